@@ -32,10 +32,10 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"--truck-share must lie between 0 and 1, but got {args.truck_share:g}.")
     start_jax()
     from jaxtraffic.calibration.saving import load
-    from jaxtraffic.data.scenario import read_scenario
+    from jaxtraffic.cli.scenario_file import read_scenario
     from jaxtraffic.macroscopic.road import simulate
     from jaxtraffic.macroscopic.scenario import without_events
-    from jaxtraffic.report.road import queue_table, road_figure, summarise, summary_text
+    from jaxtraffic.report.queues import queue_table, road_figure, summarise, summary_text
     from jaxtraffic.report.style import render
 
     fit = load(args.model)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
-from jaxtraffic.data.scenario import read_scenario
+from jaxtraffic.cli.scenario_file import read_scenario
 from tests.macroscopic.conftest import _quick_compiles  # noqa: F401
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
