@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def print_csv(table: pd.DataFrame) -> None:
-    from jaxtraffic.data.times import as_text
+    from jaxtraffic.data.quantities.times import as_text
 
     for start in range(0, max(len(table), 1), _ROWS_AT_ONCE):
         rows = table.iloc[start : start + _ROWS_AT_ONCE]

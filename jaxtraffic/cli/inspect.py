@@ -43,8 +43,8 @@ def printable(line: str) -> str:
 
 
 def _summary(observations: Observations, questions: list[str]) -> dict[str, Any]:
+    from jaxtraffic.data.quantities.times import as_text
     from jaxtraffic.data.read import needs
-    from jaxtraffic.data.times import as_text
 
     table = observations.table
     times = table["time"].dropna() if "time" in table else None

@@ -10,20 +10,20 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxtraffic.data import files, sources
-from jaxtraffic.data.delimited import read_delimited
-from jaxtraffic.data.grid import Grid, frame_grid
-from jaxtraffic.data.markup import elements, is_xml
+from jaxtraffic.data.agencies.pems import pems_dialect
+from jaxtraffic.data.agencies.sumo import sumo_dialect, sumo_grid
+from jaxtraffic.data.agencies.webtris import webtris_dialect
+from jaxtraffic.data.cells import files, sources
+from jaxtraffic.data.cells.delimited import read_delimited
+from jaxtraffic.data.cells.layout import Grid, frame_grid
+from jaxtraffic.data.cells.markup import elements, is_xml
+from jaxtraffic.data.cells.sources import Entry
+from jaxtraffic.data.cells.workbooks import read_parquet, read_workbook
 from jaxtraffic.data.mndot import bins, config, dataextract, live
 from jaxtraffic.data.mndot.series import describe
 from jaxtraffic.data.options import Options
-from jaxtraffic.data.pems import pems_dialect
+from jaxtraffic.data.quantities.tables import Dialect, read_table
 from jaxtraffic.data.samples import Samples
-from jaxtraffic.data.sources import Entry
-from jaxtraffic.data.sumo import sumo_dialect, sumo_grid
-from jaxtraffic.data.tables import Dialect, read_table
-from jaxtraffic.data.webtris import webtris_dialect
-from jaxtraffic.data.workbooks import read_parquet, read_workbook
 from jaxtraffic.errors import InputError
 
 Parts = Iterator[tuple[str, Samples]]
@@ -40,12 +40,12 @@ _MAX_NESTING = 2
 class Reader:
     options: Options
     every_row: bool
-    network: config.Network | None = None
+    metro: config.MetroConfig | None = None
     _snapshots: list[pd.DataFrame] = field(default_factory=list)
 
     def read_grid(self, grid: Grid) -> Samples:
         if (matrix := dataextract.find_matrix(grid)) is not None:
-            return dataextract.read_matrix(grid, matrix, self.network, self.options)
+            return dataextract.read_matrix(grid, matrix, self.metro, self.options)
         dialect = webtris_dialect(grid) or pems_dialect(grid) or sumo_dialect(grid) or Dialect()
         return read_table(grid, dialect, self.options, every_row=self.every_row)
 
@@ -59,17 +59,17 @@ class Reader:
                 "together with a .traffic archive, .v30 and .c30 files or a live sample."
             )
         if chosen := self.options.config or next(iter(named), None):
-            self.network = config.read_network(sources.file_entry(Path(chosen)))
+            self.metro = config.read_config(sources.file_entry(Path(chosen)))
         loose = [path for path in paths if describe(path) and not path.is_dir()]
         if loose:
-            network = self.network or config.network_beside(loose[0])
-            yield from bins.read_bins(bins.with_companions(loose), network, self.options)
+            metro = self.metro or config.config_beside(loose[0])
+            yield from bins.read_bins(bins.with_companions(loose), metro, self.options)
         for path in paths:
             if path.is_dir():
                 yield from self._read_collection(str(path), sources.folder_entries(path), 0)
             elif path not in loose:
                 if path.suffix.lower() == ".traffic":
-                    self.network = self.network or config.network_beside(path)
+                    self.metro = self.metro or config.config_beside(path)
                 if not self.options.encoding and (text := files.map_plain_table(path)):
                     grid = read_delimited(path.name, text, self.options.decimal)
                     del text
@@ -79,22 +79,22 @@ class Reader:
         if self._snapshots:
             yield (
                 "the live samples",
-                live.join_snapshots(self._snapshots, self.network, self.options),
+                live.join_snapshots(self._snapshots, self.metro, self.options),
             )
 
     def _read_collection(self, name: str, entries: list[Entry], depth: int) -> Parts:
         own = [entry for entry in entries if config.USUAL_NAME.fullmatch(entry.name)]
-        outer = self.network
-        self.network = outer or (config.read_network(own[0]) if own else None)
+        outer = self.metro
+        self.metro = outer or (config.read_config(own[0]) if own else None)
         if binned := [entry for entry in entries if describe(entry.path)]:
-            yield from bins.read_bins(binned, self.network, self.options)
+            yield from bins.read_bins(binned, self.metro, self.options)
         elif others := [e for e in entries if _DATA_NAME.fullmatch(e.name) and e not in own]:
             for entry in others:
                 yield from self._read_entry(entry, depth)
         else:
             raise InputError(f"{name} holds no detector file. Name the files themselves.")
         if not self._snapshots:
-            self.network = outer
+            self.metro = outer
 
     def _read_entry(self, entry: Entry, depth: int) -> Parts:
         name, data = entry.name, entry.load()
@@ -112,7 +112,7 @@ class Reader:
             return
         data, warnings = files.as_utf8(name, data, self.options.encoding)
         if _NUMBER_LIST.match(data):
-            yield from bins.read_unnamed(entry.path, data, self.network, self.options)
+            yield from bins.read_unnamed(entry.path, data, self.metro, self.options)
         elif (grid := self._text_grid(name, data)) is not None:
             del data
             grid.warnings += warnings

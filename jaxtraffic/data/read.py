@@ -10,15 +10,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data import cleaning, deriving, pooling
-from jaxtraffic.data.cells import spelled_out
-from jaxtraffic.data.files import check_rows
+from jaxtraffic.data.cells.files import check_rows
+from jaxtraffic.data.cells.layout import frame_grid
+from jaxtraffic.data.cleaning import deriving, faults, pooling
+from jaxtraffic.data.cleaning.merging import merge
+from jaxtraffic.data.cleaning.plausibility import implausible
 from jaxtraffic.data.formats import Reader
-from jaxtraffic.data.grid import frame_grid
-from jaxtraffic.data.merging import merge
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.options import Options
-from jaxtraffic.data.plausibility import implausible
+from jaxtraffic.data.quantities.parsing import spelled_out
 from jaxtraffic.data.samples import (
     COLUMNS,
     DENSITY,
@@ -91,8 +91,8 @@ def survey(source: Source, **options: Any) -> tuple[Observations, list[str]]:
     """
     samples, names = _gather(source, Options(**options), every_row=False, default_length=None)
     if not samples.trusted and samples.may_repeat:
-        cleaning.mark_duplicates(samples.table)
-    cleaning.mark_unusable(samples)
+        faults.mark_duplicates(samples.table)
+    faults.mark_unusable(samples)
     return _observations(samples, names), list(dict.fromkeys(samples.questions))
 
 
@@ -128,7 +128,7 @@ def read_every_row(
             else f"{name} has no density or occupancy, nor both flow and speed. If it has such a "
             "column, name it with --columns."
         )
-    table[DENSITY] = table[DENSITY].where(table[DENSITY] <= cleaning.limits(samples)[DENSITY])
+    table[DENSITY] = table[DENSITY].where(table[DENSITY] <= faults.limits(samples)[DENSITY])
     if faulty := int(((table[FAULT] > 0) | table[DENSITY].isna()).sum()):
         samples.warnings.append(f"{faulty:,} of {len(table):,} rows have an unusable value.")
     table[FAULT] = np.uint8(0)
@@ -170,7 +170,7 @@ def _paths(source: Any) -> list[Path]:
 
 
 def _prepare(samples: Samples, options: Options, every_row: bool) -> Samples:
-    cleaning.screen(samples)
+    faults.screen(samples)
     if period_s := options.aggregate or samples.usual_aggregate_s:
         pooling.pool_intervals(samples, period_s)
     if not every_row or period_s or SOURCE_ROW in samples.table:

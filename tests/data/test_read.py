@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxtraffic import InputError
-from jaxtraffic.data import files
+from jaxtraffic.data.cells import files
 from jaxtraffic.data.headers import meaning
 from jaxtraffic.data.read import read, read_every_row
 

@@ -10,8 +10,9 @@ from pathlib import Path, PurePath
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.cells.sources import Entry, file_entry
 from jaxtraffic.data.headers import meaning
-from jaxtraffic.data.mndot.config import TIME_ZONE, Network, place_detectors, station_of
+from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, place_detectors, station_of
 from jaxtraffic.data.mndot.series import BIN_S, BINS, Series, day_of, decode, describe
 from jaxtraffic.data.options import Options
 from jaxtraffic.data.samples import (
@@ -25,7 +26,6 @@ from jaxtraffic.data.samples import (
     Samples,
     mark,
 )
-from jaxtraffic.data.sources import Entry, file_entry
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
 
@@ -49,7 +49,7 @@ def with_companions(paths: Sequence[Path]) -> list[Entry]:
     return [file_entry(path) for path in found]
 
 
-def read_unnamed(path: PurePath, data: bytes, network: Network | None, options: Options) -> Parts:
+def read_unnamed(path: PurePath, data: bytes, metro: MetroConfig | None, options: Options) -> Parts:
     """A reply from Mayfly, in a file whose name doesn't say which quantity it is."""
     asked = meaning(next(iter(options.column_names), ""))
     quantity = {"flow": "counts", "occupancy": "occupancy", "speed": "speed"}.get(
@@ -62,32 +62,32 @@ def read_unnamed(path: PurePath, data: bytes, network: Network | None, options: 
             "DETECTOR.speed.json, or give --columns count, occupancy or speed."
         )
     series = Series(path.stem, day_of(path), quantity)
-    return _read_days([(series, Entry(path, lambda: data))], network, options)
+    return _read_days([(series, Entry(path, lambda: data))], metro, options)
 
 
-def read_bins(entries: Sequence[Entry], network: Network | None, options: Options) -> Parts:
+def read_bins(entries: Sequence[Entry], metro: MetroConfig | None, options: Options) -> Parts:
     described = [(series, entry) for entry in entries if (series := describe(entry.path))]
-    return _read_days(described, network, options)
+    return _read_days(described, metro, options)
 
 
 def _read_days(
-    described: list[tuple[Series, Entry]], network: Network | None, options: Options
+    described: list[tuple[Series, Entry]], metro: MetroConfig | None, options: Options
 ) -> Parts:
     days: dict[datetime.date | None, dict[str, dict[str, DetectorDay]]] = {}
     for series, entry in described:
-        station = station_of(series.detector, network, options.stations)
+        station = station_of(series.detector, metro, options.stations)
         if not options.stations or station in options.stations:
             detector = days.setdefault(series.day, {}).setdefault(station, {})
             _add(detector.setdefault(series.detector, {}), series, entry)
     every = [d for day in days.values() for station in day.values() for d in station.values()]
     quantities, notes = _choose_quantities(every)
-    if network is None:
+    if metro is None:
         notes.append("Each detector stands alone: --config metro_config.xml makes stations.")
     for day in sorted(days, key=lambda day: day or datetime.date.min):
         for batch in _batches(days[day]):
             samples = _samples(day, batch, quantities)
             samples.notes += notes
-            place_detectors(samples, network, options.stations)
+            place_detectors(samples, metro, options.stations)
             yield str(day or described[0][1].name), samples
 
 

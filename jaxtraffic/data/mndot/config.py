@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxtraffic.data import files
-from jaxtraffic.data.markup import elements, is_xml
+from jaxtraffic.data.cells import files
+from jaxtraffic.data.cells.markup import elements, is_xml
+from jaxtraffic.data.cells.sources import Entry, file_entry
 from jaxtraffic.data.samples import FIELD, LANE, STATION, Fault, Samples, mark
-from jaxtraffic.data.sources import Entry, file_entry
 from jaxtraffic.data.units import METRES_PER_FOOT
 from jaxtraffic.errors import InputError
 
@@ -36,7 +36,7 @@ class Detector:
 
 
 @dataclass(frozen=True)
-class Network:
+class MetroConfig:
     source: str
     stations: dict[str, Station]
     detectors: dict[str, Detector]
@@ -49,21 +49,21 @@ def is_config(path: Path) -> bool:
     return b"tms_config" in files.read_start(path).replace(b"\x00", b"")
 
 
-def network_beside(path: Path) -> Network | None:
+def config_beside(path: Path) -> MetroConfig | None:
     """The metro_config.xml in the folder of `path`, or in the one above it."""
     for folder in path.absolute().parents[:2]:
         for name in ("metro_config.xml", "metro_config.xml.gz"):
             if (folder / name).is_file():
-                return read_network(file_entry(folder / name))
+                return read_config(file_entry(folder / name))
     return None
 
 
-def read_network(entry: Entry) -> Network:
+def read_config(entry: Entry) -> MetroConfig:
     text, _ = files.as_utf8(entry.name, entry.load(), None)
     stream = elements(entry.name, text)
     if not is_xml(text) or next(stream)[0] != "tms_config":
         raise InputError(f"{entry.name} is not MnDOT's metro_config.xml. Check --config.")
-    network = Network(entry.name, {}, {})
+    metro = MetroConfig(entry.name, {}, {})
     corridor, station = "", None
     for tag, values in stream:
         if tag == "corridor":
@@ -71,7 +71,7 @@ def read_network(entry: Entry) -> Network:
         elif tag == "r_node":
             station = values.get("station_id") or None
             if station:
-                network.stations[station] = Station(
+                metro.stations[station] = Station(
                     corridor,
                     values.get("label", ""),
                     values.get("lanes", ""),
@@ -80,10 +80,10 @@ def read_network(entry: Entry) -> Network:
         elif tag == "detector" and (name := values.get("name")):
             mainline = not values.get("category") and values.get("abandoned") != "t"
             owner = station if mainline else None
-            network.detectors[name] = Detector(owner, _field_m(entry.name, values), mainline)
+            metro.detectors[name] = Detector(owner, _field_m(entry.name, values), mainline)
             if owner:
-                network.stations[owner].detectors.append(name)
-    return network
+                metro.stations[owner].detectors.append(name)
+    return metro
 
 
 def _field_m(source: str, detector: Mapping[str, str]) -> float:
@@ -97,41 +97,41 @@ def _field_m(source: str, detector: Mapping[str, str]) -> float:
         ) from None
 
 
-def station_of(detector: str, network: Network | None, asked: Sequence[str]) -> str:
+def station_of(detector: str, metro: MetroConfig | None, asked: Sequence[str]) -> str:
     """A detector stands alone if it is in no station, or was asked for by its own name."""
-    known = network.detectors.get(detector) if network else None
+    known = metro.detectors.get(detector) if metro else None
     return known.station if known and known.station and detector not in asked else detector
 
 
-def place_detectors(samples: Samples, network: Network | None, asked: Sequence[str]) -> None:
+def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence[str]) -> None:
     """Turn a station column that names detectors into stations, lanes and field lengths."""
     table = samples.table
     samples.usual_field_length_m = DEFAULT_FIELD_M
     names = table[STATION].unique().tolist()
-    if network is None:
+    if metro is None:
         return
-    known = {name: network.detectors[name] for name in names if name in network.detectors}
-    if unknown := [name for name in names if name not in known and name not in network.stations]:
+    known = {name: metro.detectors[name] for name in names if name in metro.detectors}
+    if unknown := [name for name in names if name not in known and name not in metro.stations]:
         samples.warnings.append(
-            f"Some detectors are not in {network.source}. Each stands alone, with a field length "
+            f"Some detectors are not in {metro.source}. Each stands alone, with a field length "
             "of 22 ft. A configuration from the time of the data fits best."
         )
     lengths = dict.fromkeys(unknown, DEFAULT_FIELD_M)
     lengths |= {name: detector.field_length_m for name, detector in known.items()}
     for name in set(names) - set(lengths):
-        lanes = [network.detectors[d].field_length_m for d in network.stations[name].detectors]
+        lanes = [metro.detectors[d].field_length_m for d in metro.stations[name].detectors]
         lengths[name] = sum(lanes) / len(lanes) if lanes else DEFAULT_FIELD_M
     table[FIELD] = table[STATION].map(lengths).astype(float)
-    samples.notes.append(f"Stations and field lengths are those of {network.source}.")
+    samples.notes.append(f"Stations and field lengths are those of {metro.source}.")
     if not known:
         return
     ramps = [name for name, found in known.items() if not found.mainline and name not in asked]
     mark(table, table[STATION].isin(ramps), Fault.NOT_MAINLINE)
-    stations = {name: station_of(name, network, asked) for name in names}
+    stations = {name: station_of(name, metro, asked) for name in names}
     table[LANE] = table[STATION]
     table[STATION] = table[STATION].map(stations).astype("str")
     whole = {station for name, station in stations.items() if station != name}
-    if any(not set(network.stations[station].detectors) <= set(known) for station in whole):
+    if any(not set(metro.stations[station].detectors) <= set(known) for station in whole):
         samples.warnings.append(
             "Not every lane of every station has data. Such a station is the mean of the others."
         )

@@ -7,13 +7,13 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data import cells
-from jaxtraffic.data.grid import Grid, Row
+from jaxtraffic.data.cells.layout import Grid, Row
 from jaxtraffic.data.mndot.bins import USUAL_AGGREGATE_S
-from jaxtraffic.data.mndot.config import Network, place_detectors
+from jaxtraffic.data.mndot.config import MetroConfig, place_detectors
 from jaxtraffic.data.options import Options
+from jaxtraffic.data.quantities import parsing
+from jaxtraffic.data.quantities.times import parse_times, usual_step
 from jaxtraffic.data.samples import DENSITY, FLOW, OCCUPANCY, SPEED, STATION, TIME, Samples
-from jaxtraffic.data.times import parse_times, usual_step
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
 
@@ -59,12 +59,14 @@ def _text_rows(head: list[Row], body: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_matrix(
-    grid: Grid, matrix: pd.DataFrame, network: Network | None, options: Options
+    grid: Grid, matrix: pd.DataFrame, metro: MetroConfig | None, options: Options
 ) -> Samples:
     matrix = matrix.loc[matrix.notna().any(axis="columns")]
-    detector, quantity, date = (cells.text(matrix.iloc[i]).reset_index(drop=True) for i in range(3))
+    detector, quantity, date = (
+        parsing.text(matrix.iloc[i]).reset_index(drop=True) for i in range(3)
+    )
     is_series = quantity.notna().to_numpy()
-    labels = cells.text(matrix.iloc[3:, max(is_series.argmax() - 1, 0)]).reset_index(drop=True)
+    labels = parsing.text(matrix.iloc[3:, max(is_series.argmax() - 1, 0)]).reset_index(drop=True)
     labels = labels.str.lower().replace({"noon": "12:00", "midnight": "24:00"})
     is_time = (labels.notna() & ~labels.str.match("sum|av|med|total|min|max")).to_numpy()
     ends = parse_times(grid.name, labels[is_time].reset_index(drop=True), order=None, usual=None)
@@ -79,14 +81,14 @@ def read_matrix(
     block = pd.Series(
         matrix.iloc[3:].to_numpy()[is_time][:, is_series].ravel(order="F"), dtype="str"
     )
-    numbers = cells.parse_numbers(
+    numbers = parsing.parse_numbers(
         grid.name, {0: block}, decimal=options.decimal, delimiter=grid.delimiter
     )[0].values
     # DataExtract labels an interval with its end, so midnight closes the day.
     starts = pd.to_timedelta(ends.where(ends > 0, _DAY_S) - interval_s, unit="s").to_numpy()
     long = pd.DataFrame(
         {
-            STATION: cells.names(detector[is_series]).repeat(len(ends)).array,
+            STATION: parsing.names(detector[is_series]).repeat(len(ends)).array,
             TIME: (days.to_numpy()[:, None] + starts).ravel().astype("datetime64[us]"),
             "quantity": quantity[is_series].str.lower().repeat(len(ends)).array,
             "value": numbers,
@@ -101,8 +103,8 @@ def read_matrix(
         samples.notes.append("The export's sums and averages were skipped.")
     if SPEED in samples.table:
         samples.notes.append("DataExtract estimates speed from flow and occupancy.")
-    _divide_stations(grid.name, samples, network, options.lanes)
-    place_detectors(samples, network, options.stations)
+    _divide_stations(grid.name, samples, metro, options.lanes)
+    place_detectors(samples, metro, options.stations)
     return samples
 
 
@@ -118,11 +120,11 @@ def _quantities(name: str, wide: pd.DataFrame, interval_s: float) -> pd.DataFram
 
 
 def _divide_stations(
-    name: str, samples: Samples, network: Network | None, lanes: int | None
+    name: str, samples: Samples, metro: MetroConfig | None, lanes: int | None
 ) -> None:
     """A station's volume is the sum of its detectors'."""
     table = samples.table
-    stations = network.stations if network else {}
+    stations = metro.stations if metro else {}
     names = table[STATION].unique().tolist()
     whole = [each for each in names if each in stations or re.fullmatch(r"[Ss]\d+", each)]
     if not whole or FLOW not in table:

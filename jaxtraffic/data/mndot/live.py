@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 from dateutil import parser as date_parser
 
-from jaxtraffic.data.cells import names, parse_numbers
-from jaxtraffic.data.markup import Element, attribute_table
-from jaxtraffic.data.mndot.config import Network, place_detectors
+from jaxtraffic.data.cells.markup import Element, attribute_table
+from jaxtraffic.data.mndot.config import MetroConfig, place_detectors
 from jaxtraffic.data.options import Options
+from jaxtraffic.data.quantities.parsing import names, parse_numbers
 from jaxtraffic.data.samples import FLOW, OCCUPANCY, SPEED, STATION, TIME, Samples
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
@@ -36,7 +36,7 @@ def read_snapshot(name: str, root: Mapping[str, str], stream: Iterator[Element])
 
 
 def join_snapshots(
-    snapshots: list[pd.DataFrame], network: Network | None, options: Options
+    snapshots: list[pd.DataFrame], metro: MetroConfig | None, options: Options
 ) -> Samples:
     table = pd.concat(snapshots, ignore_index=True)
     period = table.pop(_PERIOD).median()
@@ -45,5 +45,5 @@ def join_snapshots(
         del table[SPEED]
     else:
         samples.notes.append("At single loops, MnDOT estimates speed from flow and occupancy.")
-    place_detectors(samples, network, options.stations)
+    place_detectors(samples, metro, options.stations)
     return samples

@@ -16,11 +16,11 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
-from jaxtraffic.data import files
+from jaxtraffic.data.cells import files
+from jaxtraffic.data.cells.sources import Entry
 from jaxtraffic.data.mndot.client import Client, RequestFailed
-from jaxtraffic.data.mndot.config import TIME_ZONE, Network, read_network
+from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, read_config
 from jaxtraffic.data.mndot.series import TRUCK_LENGTH_FT, parse_reply
-from jaxtraffic.data.sources import Entry
 from jaxtraffic.errors import InputError
 from jaxtraffic.output import output_folder, write_files
 
@@ -65,7 +65,7 @@ class Mayfly:
         table = pd.DataFrame(
             [
                 (name, s.corridor, s.label, s.lanes, s.speed_limit_mph, " ".join(s.detectors))
-                for name, s in self._network()[0].stations.items()
+                for name, s in self._metro_config()[0].stations.items()
                 if s.detectors
             ],
             columns=["station", "corridor", "label", "lanes", "speed_limit_mph", "detectors"],
@@ -104,8 +104,8 @@ class Mayfly:
         output_folder(Path(out).parent)
         if Path(out).is_dir():
             raise InputError(f"{out} is a folder. Give --out the name of a ZIP file.")
-        network, config_text = self._network()
-        lanes = _detectors(network, [stations] if isinstance(stations, str) else stations)
+        metro, config_text = self._metro_config()
+        lanes = _detectors(metro, [stations] if isinstance(stations, str) else stations)
         wanted = [(day, detector) for day in days for names in lanes.values() for detector in names]
         if len(wanted) > MAX_DETECTOR_DAYS:
             raise InputError(
@@ -163,10 +163,10 @@ class Mayfly:
                 break
         return replies
 
-    def _network(self) -> tuple[Network, bytes]:
-        def parse(reply: bytes) -> tuple[Network, bytes]:
+    def _metro_config(self) -> tuple[MetroConfig, bytes]:
+        def parse(reply: bytes) -> tuple[MetroConfig, bytes]:
             text = files.unpack(_CONFIG, reply)
-            return read_network(Entry(PurePath(_CONFIG), lambda: text)), text
+            return read_config(Entry(PurePath(_CONFIG), lambda: text)), text
 
         if self._config:
             return parse(files.read_bytes(Path(self._config)))
@@ -200,17 +200,17 @@ def _days(first: datetime.date | str, last: datetime.date | str) -> list[datetim
     return [start + datetime.timedelta(n) for n in range((end - start).days + 1)]
 
 
-def _detectors(network: Network, stations: Sequence[str]) -> dict[str, list[str]]:
+def _detectors(metro: MetroConfig, stations: Sequence[str]) -> dict[str, list[str]]:
     lanes = {}
     for asked in map(str, stations):
         spellings = (asked, asked.strip().upper(), f"S{asked.strip()}")
-        name = next((name for name in spellings if name in network.stations), None)
-        if name is None or not network.stations[name].detectors:
+        name = next((name for name in spellings if name in metro.stations), None)
+        if name is None or not metro.stations[name].detectors:
             raise InputError(
                 f"There is no station {asked} with mainline detectors. `jaxtraffic fetch mndot "
                 "--list CORRIDOR` lists them."
             )
-        lanes[name] = network.stations[name].detectors
+        lanes[name] = metro.stations[name].detectors
     if not lanes:
         raise InputError("Name at least one station.")
     return lanes

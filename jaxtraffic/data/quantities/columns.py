@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from jaxtraffic.data.grid import Grid
+from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning, meaning
 from jaxtraffic.data.units import COUNT, words
 from jaxtraffic.errors import InputError

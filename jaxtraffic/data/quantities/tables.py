@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data import cells, times
-from jaxtraffic.data.columns import assign_columns, label
-from jaxtraffic.data.grid import Grid
+from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning
-from jaxtraffic.data.lanes import divide_by_lanes, stack_lanes
 from jaxtraffic.data.options import Options
+from jaxtraffic.data.quantities import parsing, times
+from jaxtraffic.data.quantities.columns import assign_columns, label
+from jaxtraffic.data.quantities.lanes import divide_by_lanes, stack_lanes
+from jaxtraffic.data.quantities.scaling import Values, to_our_units
 from jaxtraffic.data.samples import LANE, SHARE, STATION, TIME, Fault, Samples, mark
-from jaxtraffic.data.scaling import Values, to_our_units
 from jaxtraffic.errors import InputError
 
 _NUMERIC = (*OWN_COLUMNS, "trucks", "lanes", "lane_points", "observed", "short", "long", "end")
@@ -55,15 +55,15 @@ def read_table(grid: Grid, dialect: Dialect, options: Options, *, every_row: boo
     table = samples.table
     _mark_odd_rows(table, grid, body, meanings)
     if "station" in place:
-        table[STATION] = cells.coded_names(body[place["station"]])
+        table[STATION] = parsing.coded_names(body[place["station"]])
     elif dialect.station:
         table[STATION] = dialect.station
     if "direction" in place:
-        _split_by_direction(table, cells.names(body[place["direction"]]))
+        _split_by_direction(table, parsing.names(body[place["direction"]]))
     if "lane" in place:
-        table[LANE] = cells.names(body[place["lane"]])
+        table[LANE] = parsing.names(body[place["lane"]])
     if "lane_type" in place:
-        kind = cells.text(body[place["lane_type"]]).str.upper()
+        kind = parsing.text(body[place["lane_type"]]).str.upper()
         mark(table, kind.isin(["OR", "FR", "FF", "CD", "CH"]), Fault.NOT_MAINLINE)
     step = _read_times(samples, grid, body, meanings, dialect, options)
     samples.interval_s = options.interval or dialect.interval_s or step
@@ -84,11 +84,11 @@ def _data_rows(grid: Grid, meanings: dict[int, Meaning], every_row: bool) -> pd.
     probe = next(i for i, found in meanings.items() if found.role in MEASUREMENTS)
     if grid.kind in ("DataFrame", "Parquet"):
         return body
-    first = body[probe] if body[probe].dtype.kind == "f" else cells.text(body[probe])
+    first = body[probe] if body[probe].dtype.kind == "f" else parsing.text(body[probe])
     skip = np.zeros(len(body), bool)
     if first.hasnans:
         suspects = body[first.isna()]
-        skip[suspects.index] = np.all([cells.text(suspects[i]).isna() for i in body], axis=0)
+        skip[suspects.index] = np.all([parsing.text(suspects[i]).isna() for i in body], axis=0)
     if every_row:
         # Only the padding after the last row goes. A lone column has no other way to say "missing".
         skip = np.logical_and.accumulate(skip[::-1])[::-1] & (len(grid.header) != 1)
@@ -101,7 +101,7 @@ def _mark_odd_rows(
     table: pd.DataFrame, grid: Grid, body: pd.DataFrame, meanings: dict[int, Meaning]
 ) -> None:
     for extra in body.columns[len(grid.header) or grid.width :]:
-        mark(table, cells.text(body[extra]).notna(), Fault.MALFORMED)
+        mark(table, parsing.text(body[extra]).notna(), Fault.MALFORMED)
     if grid.delimiter == " ":  # With no mark for an empty cell, a short row has shifted.
         mark(table, body[(len(grid.header) or grid.width) - 1].isna(), Fault.MALFORMED)
     if body[0].dtype == "str":
@@ -145,13 +145,13 @@ def _read_times(
     column, time, table = body[place[role]], parsed[role], samples.table
     unread = time.isna() & column.notna()
     if unread.any():
-        unread &= cells.without_markers(cells.text(column)).notna()
+        unread &= parsing.without_markers(parsing.text(column)).notna()
     if unread.sum() > time.count():
-        table[TIME] = cells.names(column)
+        table[TIME] = parsing.names(column)
         samples.notes.append(f"Times such as {table[TIME][unread].iloc[0]!r} were kept as text.")
         return None
     unit = meanings[place[role]].seconds
-    is_count = time.dtype.kind == "f" and not cells.text(column.head(50)).str.contains(":").any()
+    is_count = time.dtype.kind == "f" and not parsing.text(column.head(50)).str.contains(":").any()
     if is_count and unit:
         time, is_count = time * unit, False
     if len(parsed) == 2 and not is_count and 2 * parsed["date"].count() > time.count():
@@ -160,7 +160,7 @@ def _read_times(
     table[TIME] = time
     mark(table, unread, Fault.BAD_TIME)
     if is_count and not samples.trusted:  # Only our own CSV says that a plain number is seconds.
-        table[TIME] = cells.names(column)
+        table[TIME] = parsing.names(column)
         return None
     return times.usual_step(table)
 
@@ -169,7 +169,7 @@ def _read_values(
     samples: Samples, grid: Grid, body: pd.DataFrame, meanings: dict[int, Meaning], options: Options
 ) -> Values:
     numeric = {i: body[i] for i, found in meanings.items() if found.role in _NUMERIC}
-    parsed = cells.parse_numbers(
+    parsed = parsing.parse_numbers(
         grid.name, numeric, decimal=options.decimal, delimiter=grid.delimiter
     )
     values = Values()
@@ -187,7 +187,7 @@ def _read_values(
 
 
 def _read_share_kind(samples: Samples, name: str, column: pd.Series) -> None:
-    kinds = set(cells.text(pd.Series(column.unique())).dropna().str.lower())
+    kinds = set(parsing.text(pd.Series(column.unique())).dropna().str.lower())
     if kinds not in (set(), {"road"}, {"flow"}):
         raise InputError(f"{name}: truck_share_of must be road on every row, or flow on every row.")
     samples.share_of = "flow" if "flow" in kinds else "road"

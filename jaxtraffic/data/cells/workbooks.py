@@ -12,8 +12,8 @@ from xml.etree.ElementTree import ParseError
 
 import pyarrow as pa
 
-from jaxtraffic.data.files import check_rows, check_size, unpacking
-from jaxtraffic.data.grid import HEAD_ROWS, Grid, Row, find_layout, frame_grid, text_body
+from jaxtraffic.data.cells.files import check_rows, check_size, unpacking
+from jaxtraffic.data.cells.layout import HEAD_ROWS, Grid, Row, find_layout, frame_grid, text_body
 from jaxtraffic.errors import InputError
 
 

@@ -7,12 +7,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cells import text
-from jaxtraffic.data.grid import Grid
+from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.headers import Meaning
+from jaxtraffic.data.quantities.parsing import text
+from jaxtraffic.data.quantities.scaling import Values
+from jaxtraffic.data.quantities.tables import Dialect
 from jaxtraffic.data.samples import Samples
-from jaxtraffic.data.scaling import Values
-from jaxtraffic.data.tables import Dialect
 from jaxtraffic.data.units import COUNT, period_s, words
 
 _UNITS = {"flow": COUNT, "speed": "mph"}

@@ -12,7 +12,7 @@ import pyarrow as pa
 from dateutil import parser as date_parser
 from pyarrow import compute
 
-from jaxtraffic.data.cells import plain_numbers, text, without_markers
+from jaxtraffic.data.quantities.parsing import plain_numbers, text, without_markers
 from jaxtraffic.data.samples import LANE, STATION, TIME, group_codes
 from jaxtraffic.errors import InputError
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from jaxtraffic.data.grid import Grid, frame_grid
+from jaxtraffic.data.cells.layout import Grid, frame_grid
+from jaxtraffic.data.cells.markup import Element, attribute_table
 from jaxtraffic.data.headers import Meaning
-from jaxtraffic.data.markup import Element, attribute_table
+from jaxtraffic.data.quantities.scaling import Values
+from jaxtraffic.data.quantities.tables import Dialect
 from jaxtraffic.data.samples import Samples
-from jaxtraffic.data.scaling import Values
-from jaxtraffic.data.tables import Dialect
 from jaxtraffic.errors import InputError
 
 _MEANINGS = {

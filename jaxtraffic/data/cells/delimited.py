@@ -13,8 +13,8 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from jaxtraffic.data import files
-from jaxtraffic.data.grid import HEAD_ROWS, Grid, Layout, Row, find_layout, text_body
+from jaxtraffic.data.cells import files
+from jaxtraffic.data.cells.layout import HEAD_ROWS, Grid, Layout, Row, find_layout, text_body
 from jaxtraffic.data.headers import OWN_COLUMNS, meaning
 from jaxtraffic.errors import InputError
 

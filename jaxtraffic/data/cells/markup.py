@@ -10,7 +10,7 @@ import pandas as pd
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import ParseError, iterparse
 
-from jaxtraffic.data.files import check_rows, check_size
+from jaxtraffic.data.cells.files import check_rows, check_size
 from jaxtraffic.errors import InputError
 
 Element = tuple[str, Mapping[str, str]]

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.cleaning.plausibility import looks_like_totals
 from jaxtraffic.data.headers import OWN_COLUMNS
 from jaxtraffic.data.options import MAX_LANES
-from jaxtraffic.data.plausibility import looks_like_totals
+from jaxtraffic.data.quantities.scaling import Values
 from jaxtraffic.data.samples import DENSITY, FLOW, LANE, SOURCE_ROW, Fault, Samples, mark
-from jaxtraffic.data.scaling import Values
 from jaxtraffic.errors import InputError
 
 _SUMMED = {"flow": FLOW, "density": DENSITY}

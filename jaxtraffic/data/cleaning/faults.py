@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.plausibility import looks_like_totals
+from jaxtraffic.data.cleaning.plausibility import looks_like_totals
+from jaxtraffic.data.quantities.times import as_seconds
 from jaxtraffic.data.samples import (
     DENSITY,
     FAULT,
@@ -23,7 +24,6 @@ from jaxtraffic.data.samples import (
     group_codes,
     mark,
 )
-from jaxtraffic.data.times import as_seconds
 
 # The flow is MnDOT's: 38 vehicles in 30 s is a fault.
 HIGHEST = {FLOW: 4559.0, DENSITY: 400.0, SPEED: 300.0, OCCUPANCY: 100.0, SHARE: 1.0, FIELD: 100.0}

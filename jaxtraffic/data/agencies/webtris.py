@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 
-from jaxtraffic.data.grid import Grid
+from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.headers import Meaning, meaning
+from jaxtraffic.data.quantities.scaling import Values
+from jaxtraffic.data.quantities.tables import Dialect
 from jaxtraffic.data.samples import TIME, Fault, Samples, mark
-from jaxtraffic.data.scaling import Values
-from jaxtraffic.data.tables import Dialect
 from jaxtraffic.data.units import COUNT, words
 
 # The site report's names, then those of the web service's daily report.

@@ -10,7 +10,7 @@ from itertools import islice
 
 import pandas as pd
 
-from jaxtraffic.data.files import check_rows
+from jaxtraffic.data.cells.files import check_rows
 from jaxtraffic.data.headers import MEASUREMENTS, meaning
 
 HEAD_ROWS = 200  # the header is looked for this far down

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePath
 
-from jaxtraffic.data import files
+from jaxtraffic.data.cells import files
 
 _ZIP_START = (b"PK\x03\x04", b"PK\x05\x06")
 

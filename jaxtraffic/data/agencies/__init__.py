@@ -1,0 +1,1 @@
+"""What each agency's tables leave unsaid, as a `Dialect` for the second stage."""

@@ -1,0 +1,1 @@
+"""First stage, bytes to cells: files are unpacked, decoded and split into a grid of text."""
