@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike
 from jaxtraffic.kinetic.checks import nan_unless, round_off
 from jaxtraffic.kinetic.diagram import Diagram, SpeedModel, diagram, vehicle_shares
 from jaxtraffic.kinetic.equilibrium import mixture_speeds
-from jaxtraffic.kinetic.model import Model, check_model, is_standard, with_dtype
+from jaxtraffic.kinetic.interactions import chances, perceived, require_probabilities
+from jaxtraffic.kinetic.model import Model, check_model, needs_integration, with_dtype
 
 _POINTS = 128
 _ZOOMS = 5
@@ -27,6 +28,7 @@ def capacity(
     """
     if isinstance(model, Model):
         check_model(model)
+        require_probabilities(model)
     weights = vehicle_shares(model, shares, by)
     return _capacity(with_dtype(model, weights.dtype), weights)
 
@@ -73,15 +75,28 @@ def _peak_occupancy(model: SpeedModel, weights: Array) -> Array:
     # A peak that borders on points without an answer moves in a way that can't be known.
     s = s + _derivatives_of(nan_unless(jnp.all(solved[2:] == 1), shift))
 
-    if isinstance(model, Model) and is_standard(model):
-        # At α = 1 the flux falls from the transition with infinite slope, but its place is known.
-        transition = 0.5 ** (1 / model.gamma)
+    if isinstance(model, Model) and not needs_integration(model):
+        # Without braking the flux falls from the transition with infinite slope.
+        transition, close = _transition(model, weights, places[best])
         there = jax.lax.stop_gradient(transition)
         speeds = mixture_speeds(*jax.lax.stop_gradient((model, weights)), there, "closed-form")
-        wins = (model.alpha == 1) & (there * (speeds @ weights) >= height * (1 - round_off(s)))
+        wins = close & (there * (speeds @ weights) >= height * (1 - round_off(s)))
         s = jnp.where(wins, transition, s)
     # The ODE method may fail just at the transition. More gaps than that could hide the peak.
     return nan_unless(solved[0] > 0.95, s)
+
+
+def _transition(model: Model, weights: Array, near: Array) -> tuple[Array, Array]:
+    """Where P = 1/2, by a Newton step from `near`, and whether it is that close."""
+
+    def excess(s: Array) -> Array:
+        u = perceived(model, s, 1000 * s / (weights @ model.lengths))
+        return chances(model, 0, u)[0] - 0.5
+
+    value, slope = jax.jvp(excess, (near,), (jnp.ones_like(near),))
+    close = jnp.abs(value) < round_off(near) ** 0.4 * jnp.abs(slope)
+    step = jnp.where(close, value, 0) / jax.lax.stop_gradient(jnp.where(close, slope, 1))
+    return near - step, close
 
 
 @jax.custom_jvp

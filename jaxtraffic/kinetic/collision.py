@@ -9,7 +9,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, require, unit_interval
-from jaxtraffic.kinetic.interactions import Interactions, capped, interactions_at
+from jaxtraffic.kinetic.interactions import (
+    Interactions,
+    has_failed,
+    interactions_at,
+    perceived,
+    require_probabilities,
+)
 from jaxtraffic.kinetic.model import Model, check_model, model_is_valid, reachable, with_dtype
 
 # A user's own integrator leaves small negative values, which are its error and not the user's.
@@ -22,7 +28,16 @@ def collision(model: Model, f: ArrayLike) -> Float[Array, "*batch M n"]:
     It costs O(Mn), or O(Mn²) for a model with a `rate`. Loss terms use the sum of `f` itself, never
     a stored density, so round-off in the mass does not grow.
     """
-    return _collision(model, checked_distribution(model, f))
+    state = checked_distribution(model, f)
+    change = _collision(model, state)
+    if has_failed(model, change):
+        require_probabilities_in(model, state)
+    return change
+
+
+def require_probabilities_in(model: Model, f: Array) -> None:
+    """Raise if the model's own laws give no probabilities on a road that holds `f`."""
+    require_probabilities(model, f.sum(axis=-1) @ model.lengths / 1000, f.sum(axis=(-2, -1)))
 
 
 @jax.jit
@@ -40,7 +55,7 @@ def _collision(model: Model, f: Array) -> Array:
 def interactions_in(model: Model, f: Float[Array, "M n"]) -> tuple[Interactions, Bool[Array, ""]]:
     """The interactions on a road that holds `f`, and whether they, it and the model are valid."""
     s = jnp.sum(f.sum(axis=-1) * model.lengths) / 1000
-    interactions = interactions_at(model, capped(s))
+    interactions = interactions_at(model, perceived(model, s, f.sum()))
     possible = jnp.all(_not_negative(f) & ((f == 0) | reachable(model))) & unit_interval(s)
     return interactions, possible & model_is_valid(model) & interactions.are_valid()
 

@@ -15,7 +15,7 @@ Triple = tuple[Any, Any, Any]
 
 
 class Conditions(NamedTuple):
-    """All that an equilibrium of the paper's model depends on."""
+    """All that an equilibrium depends on, where all populations share a law."""
 
     weights: tuple[Any, ...]
     up: Any

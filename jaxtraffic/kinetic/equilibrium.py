@@ -3,7 +3,7 @@
 from enum import IntEnum
 from functools import partial, reduce
 from operator import add, and_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.batching import KEPT, map_points
+from jaxtraffic.kinetic.batching import KEPT, POINTS, map_points
 from jaxtraffic.kinetic.checks import (
     as_floats,
     known,
@@ -25,15 +25,22 @@ from jaxtraffic.kinetic.checks import (
 from jaxtraffic.kinetic.collision import require_room
 from jaxtraffic.kinetic.cuts import Conditions
 from jaxtraffic.kinetic.implicit import as_root
-from jaxtraffic.kinetic.interactions import capped, interactions_at
+from jaxtraffic.kinetic.interactions import (
+    are_probabilities,
+    chances,
+    has_failed,
+    interactions_at,
+    perceived,
+    require_probabilities,
+)
 from jaxtraffic.kinetic.layouts import layout_for
 from jaxtraffic.kinetic.model import (
     Model,
     check_model,
-    gamma_law,
     is_ideal,
     is_standard,
     model_is_valid,
+    needs_integration,
     with_dtype,
 )
 from jaxtraffic.kinetic.newton import newton
@@ -82,8 +89,8 @@ def equilibrium(model: Model, density: ArrayLike, *, method: str = "auto") -> Eq
     """The stable equilibrium for densities (..., M) in veh/km/lane.
 
     Args:
-        method: "closed-form" (α = 1 only), "newton", "ode" (Diffrax to a steady state; the only
-            one for a model with its own laws or rates), or "auto", the fastest that is right.
+        method: "closed-form" (only without braking), "newton", "ode" (Diffrax to a steady state;
+            the only one for laws by vehicle or a rate), or "auto", the fastest that is right.
 
     Derivatives of any order are exact, by implicit differentiation. Invalid values raise
     `InputError`; where they are traced, they give NaN and a false `converged` instead.
@@ -99,23 +106,32 @@ def equilibrium(model: Model, density: ArrayLike, *, method: str = "auto") -> Eq
     if (values := known(densities)) is not None:
         require(values, non_negative, "density must be finite and not negative")
         require_room(model, values)
-    return _equilibria(model, densities, method)
+    result = _equilibria(model, densities, method)
+    if has_failed(model, result.flux):
+        require_probabilities(model, result.occupancy, result.density)
+    return result
 
 
 def mixture_speeds(model: Model, shares: Array, occupancy: Array, method: str = "auto") -> Array:
     """Each population's speed (..., M). Unlike densities, shares mean something at s = 0."""
     shares, occupancy = as_floats(shares, "shares"), as_floats(occupancy, "occupancy")
-    return _mixture_speeds(model, shares, occupancy, _choose(model, method))
+    speeds = _mixture_speeds(model, shares, occupancy, _choose(model, method))
+    if has_failed(model, speeds):
+        density = 1000 * occupancy * shares.sum(axis=-1) / (shares @ model.lengths)
+        require_probabilities(model, jnp.broadcast_to(occupancy, density.shape), density)
+    return speeds
 
 
 def _choose(model: Model, method: str) -> str:
     check_model(model)
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
-    if not is_standard(model):
+    if needs_integration(model):
         if method not in ("auto", "ode"):
-            raise InputError(f"{method!r} can't solve a model with its own law or rate. Use 'ode'.")
+            raise InputError(f"{method!r} can't solve laws by vehicle or a rate. Use 'ode'.")
         return "ode"
+    if not is_standard(model):
+        return method  # Whether a law of one's own brakes shows only in its values.
     ideal = is_ideal(model)
     if ideal is False and method == "closed-form":
         raise InputError("The closed form holds only at alpha = 1. Use method='auto'.")
@@ -138,7 +154,7 @@ def _equilibria(model: Model, density: Array, method: str) -> Equilibrium:
         weights = [jnp.where(empty, p == fastest, x * scale) for p, x in enumerate(parts)]
         # The first vehicle on an empty road meets only its own kind, whatever `weights` says.
         # This makes each partial derivative there the true one-sided one.
-        solved, status = _checked_solve(model, weights, s, method, parts, apart=empty)
+        solved, status = _checked_solve(model, weights, s, total, method, parts, apart=empty)
         good = status == int(Status.CONVERGED)
         fractions, speeds = ([nan_unless(good, x) for x in values] for values in solved[:2])
         fluxes = [x * u for x, u in zip(parts, speeds, strict=True)]
@@ -165,7 +181,8 @@ def _mixture_speeds(model: Model, shares: Array, occupancy: Array, method: str) 
     def one(shares: Array, s: Array) -> Array:
         parts = [shares[p] for p in range(count)]
         weights = [x / reduce(add, parts) for x in parts]
-        solved, status = _checked_solve(model, weights, s, method, parts + weights)
+        density = 1000 * s / _dot(weights, [vehicle.length for vehicle in model.vehicles])
+        solved, status = _checked_solve(model, weights, s, density, method, parts + weights)
         return nan_unless(status == int(Status.CONVERGED), jnp.stack(solved.speeds))
 
     shares = jnp.broadcast_to(shares, (*batch, count)).astype(dtype)
@@ -181,37 +198,40 @@ def _checked_solve(
     model: Model,
     weights: list[Array],
     s: Array,
+    density: Array,
     method: str,
     amounts: list[Array],
     apart: Array | None = None,
 ) -> tuple[_Solved, Array]:
     """Solve one point. Where `apart`, the road is empty and each population is by itself."""
     valid = reduce(and_, map(non_negative, amounts), unit_interval(s) & model_is_valid(model))
+    u = perceived(model, s, density)
     if method == "ode":
-        solved, valid = _integrate(model, weights, capped(s), valid, apart)
+        solved, valid = _integrate(model, weights, u, valid, apart)
     else:
+        up, down = chances(model, 0, u)
+        valid &= are_probabilities(up, down)
         # An invalid point must not hold up the iteration of its batch.
-        solved = _solve(model, weights, jnp.where(valid, capped(s), jnp.nan), method)
+        solved = _solve(model, model.classes, weights, up, jnp.where(valid, down, 0), method)
         if apart is not None:
-            solved = _alone_where(apart, model, solved)
+            solved = _alone_where(apart, model, solved, method)
     status = jnp.where(solved.converged, int(Status.CONVERGED), int(Status.NOT_CONVERGED))
     return solved, jnp.where(valid, status, int(Status.INVALID_INPUT)).astype(jnp.int8)
 
 
-def _alone_where(apart: Array, model: Model, solved: _Solved) -> _Solved:
+def _alone_where(apart: Array, model: Model, solved: _Solved, method: str) -> _Solved:
     """`solved` holds for the fastest population alone, and this mends the slower ones."""
-    fractions, speeds = list(solved.fractions), list(solved.speeds)
+    fractions, speeds, converged = list(solved.fractions), list(solved.speeds), solved.converged
+    # The paper's law does not brake on an empty road, so the closed form holds for any α.
+    method = "closed-form" if is_standard(model) else method
+    one = jnp.ones_like(model.alpha)
     for p, top in enumerate(model.classes):
         if top < max(model.classes):
-            # There is no braking on an empty road, so the closed form holds for any α.
-            layout = layout_for((top,))
-            one = jnp.ones_like(model.alpha)
-            conditions = Conditions((one,), model.alpha, 0 * one)
-            c = as_root(layout, layout.sweep(jax.lax.stop_gradient(conditions)), conditions)
-            alone = _fractions(layout.cumulative(c, one)[0], len(model.speeds))
-            fractions[p] = jnp.where(apart, alone, fractions[p])
-            speeds[p] = jnp.where(apart, alone @ model.speeds, speeds[p])
-    return _Solved(fractions, speeds, solved.converged)
+            alone = _solve(model, (top,), [one], *chances(model, p, 0 * one), method)
+            fractions[p] = jnp.where(apart, alone.fractions[0], fractions[p])
+            speeds[p] = jnp.where(apart, alone.speeds[0], speeds[p])
+            converged &= alone.converged | ~apart
+    return _Solved(fractions, speeds, converged)
 
 
 def _integrate(
@@ -230,36 +250,36 @@ def _integrate(
     return _Solved(list(fractions), [g @ model.speeds for g in fractions], converged), valid
 
 
-def _solve(model: Model, weights: list[Array], s: Array, method: str) -> _Solved:
+def _solve(
+    model: Model,
+    classes: tuple[int, ...],
+    weights: list[Array],
+    up: Array,
+    down: Array,
+    method: str,
+) -> _Solved:
     # Populations with the same top class have the same fractions, so they are solved as one.
-    tops = tuple(sorted(set(model.classes)))
-    group = [tops.index(top) for top in model.classes]
+    tops = tuple(sorted(set(classes)))
+    group = [tops.index(top) for top in classes]
     merged = [
         sum(w for w, g in zip(weights, group, strict=True) if g == k) for k in range(len(tops))
     ]
-    layout = layout_for(tops)
-    inputs = tuple(merged), s, model.alpha, model.gamma
+    layout, conditions = layout_for(tops), Conditions(tuple(merged), up, down)
 
-    def conditions(weights: tuple, *law: Array) -> Conditions:
-        return Conditions(weights, *gamma_law(*law))
+    def closed_form(conditions: Conditions) -> tuple:
+        return layout.sweep(conditions._replace(down=0)), conditions.down <= 0
 
-    def closed_form(*inputs: Any) -> tuple:
-        return layout.sweep(conditions(*inputs)._replace(down=0)), jnp.ones_like(s, bool)
-
-    def otherwise(*inputs: Any) -> tuple:
-        if method == "closed-form":
-            return jax.tree.map(jnp.zeros_like, closed_form(*inputs))
-        return newton(layout, conditions(*inputs))
-
-    frozen = jax.lax.stop_gradient(inputs)
+    frozen = jax.lax.stop_gradient(conditions)
     if method == "newton":
-        c, converged = otherwise(*frozen)
+        c, converged = newton(layout, frozen)
     else:
         # Inside a branch, XLA can't fuse the reading of densities into every step. That trebles
         # the closed form's speed, so it branches even where α is known.
-        c, converged = jax.lax.cond(is_ideal(model), closed_form, otherwise, *frozen)
-    c, converged = as_root(layout, c, conditions(*inputs)), checkpoint_name(converged, KEPT)
-    fractions = [_fractions(x, len(model.speeds)) for x in layout.cumulative(c, s)]
+        otherwise = closed_form if method == "closed-form" else partial(newton, layout)
+        brakes = jax.lax.pmax(jnp.where(frozen.down > 0, frozen.down, 0), POINTS) > 0
+        c, converged = jax.lax.cond(brakes, otherwise, closed_form, frozen)
+    c, converged = as_root(layout, c, conditions), checkpoint_name(converged, KEPT)
+    fractions = [_fractions(x, len(model.speeds)) for x in layout.cumulative(c, up)]
     speeds = layout.mean_speeds(c, model.speeds)
     return _Solved([fractions[g] for g in group], [speeds[g] for g in group], converged)
 

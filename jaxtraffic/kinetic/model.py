@@ -72,11 +72,12 @@ class Model(eqx.Module):
         alpha: The state of the road, from 0 (prohibitive) to 1 (ideal).
         gamma: The exponent of the γ-law. At α = 1, congestion starts at s = 2^(−1/γ).
         eta: The interaction rate, in km per vehicle per unit of time. It only sets the time scale.
+        kappa: The gap term, from 0 to 1. Laws then receive u = L/(L + gap) in place of s, where L
+            goes from the first vehicle's length at 0 to the mean length at 1, which gives s.
         law: Another `(s, alpha, gamma) -> (P, Q)`, for scalar s.
         rate: A positive factor on `eta`, as a function of a pair's speed difference in km/h.
 
-    A model with a `law` or a `rate` is solved by Diffrax. If either is an `equinox.Module`, its
-    parameters are leaves of the model.
+    If a `law` or a `rate` is an `equinox.Module`, its parameters are leaves of the model.
     """
 
     speeds: Float[Array, " n"]
@@ -84,6 +85,7 @@ class Model(eqx.Module):
     alpha: Float[Array, ""]
     gamma: Float[Array, ""]
     eta: Float[Array, ""]
+    kappa: Float[Array, ""] | None
     law: Law | None
     rate: Callable[[Array], ArrayLike] | None
 
@@ -95,6 +97,7 @@ class Model(eqx.Module):
         gamma: ArrayLike = 1.0,
         *,
         eta: ArrayLike = 1.0,
+        kappa: ArrayLike | None = None,
         law: Law | None = None,
         rate: Callable[[Array], ArrayLike] | None = None,
     ) -> None:
@@ -113,6 +116,7 @@ class Model(eqx.Module):
         self.alpha = _scalar(alpha, "alpha")
         self.gamma = _scalar(gamma, "gamma")
         self.eta = _scalar(eta, "eta")
+        self.kappa = None if kappa is None else _scalar(kappa, "kappa")
         self.law = as_pytree(law, "law")
         self.rate = as_pytree(rate, "rate")
         check_model(self)
@@ -145,8 +149,13 @@ class Model(eqx.Module):
 
 
 def is_standard(model: Model) -> bool:
-    """Whether this is the paper's model, the only one that the fast solvers solve."""
+    """Whether the model has only the paper's law and a constant rate."""
     return model.rate is None and model.law is None and all(v.law is None for v in model.vehicles)
+
+
+def needs_integration(model: Model) -> bool:
+    """Whether only the ODE method solves this model."""
+    return model.rate is not None or any(v.law is not None for v in model.vehicles)
 
 
 def reachable(model: Model) -> np.ndarray:
@@ -187,10 +196,16 @@ def is_ideal(model: Model) -> bool | Bool[Array, ""]:
 
 def _rules(model: Model) -> Iterator[_Rule]:
     yield model.speeds, _is_lattice, "speeds must start at 0 and increase"
-    yield model.alpha, lambda a: non_negative(a) & (a <= 1), "alpha must lie between 0 and 1"
+    yield model.alpha, _is_fraction, "alpha must lie between 0 and 1"
     yield model.gamma, positive, "gamma must be positive"
     yield model.eta, positive, "eta must be positive"
+    if model.kappa is not None:
+        yield model.kappa, _is_fraction, "kappa must lie between 0 and 1"
     yield from (vehicle._rule() for vehicle in model.vehicles)
+
+
+def _is_fraction(value: Any) -> Any:
+    return non_negative(value) & (value <= 1)
 
 
 def _is_lattice(speeds: Any) -> Any:

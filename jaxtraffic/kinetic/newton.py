@@ -56,7 +56,7 @@ def newton(layout: Layout, conditions: Conditions) -> tuple[Any, Array]:
     # Without braking, the bounds meet.
     start = (upper, jnp.sign(conditions.down), jnp.int32(0))
     c, error, _ = jax.lax.while_loop(lambda x: unsettled(x[1]) & (x[2] < 3), attempt, start)
-    return c, (error <= tolerance) | (conditions.down == 0)
+    return c, (error <= tolerance) | (conditions.down <= 0)
 
 
 def _largest(tree: Any) -> Array:

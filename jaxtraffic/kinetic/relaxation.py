@@ -11,7 +11,11 @@ from jaxtyping import Array, ArrayLike
 
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, require, round_off
-from jaxtraffic.kinetic.collision import checked_distribution, interactions_in
+from jaxtraffic.kinetic.collision import (
+    checked_distribution,
+    interactions_in,
+    require_probabilities_in,
+)
 from jaxtraffic.kinetic.interactions import Interactions
 from jaxtraffic.kinetic.model import Model, reachable, with_dtype
 
@@ -39,8 +43,9 @@ def relax(
         model, start, times, adjoint or diffrax.RecursiveCheckpointAdjoint(), max_steps
     )
     if (ys := known(solution.ys)) is not None and not np.isfinite(ys).all():
+        require_probabilities_in(model, start)
         raise SolveError(
-            "The relaxation failed. Check that the model's laws give probabilities. If ts spans "
+            "The relaxation failed. Check that the model's rate is positive. If ts spans "
             f"more than {max_steps:,} collision times, raise max_steps or use `equilibrium`."
         )
     return solution

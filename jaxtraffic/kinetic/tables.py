@@ -8,7 +8,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import as_floats, nan_unless, require, unit_interval
-from jaxtraffic.kinetic.interactions import capped, interactions_at
+from jaxtraffic.kinetic.interactions import (
+    capped,
+    has_failed,
+    interactions_at,
+    require_probabilities,
+)
 from jaxtraffic.kinetic.model import Model, check_model, model_is_valid, with_dtype
 
 
@@ -19,7 +24,7 @@ def table_of_games(
 
     Entry `[j, h, k]` is the probability that a `candidate` vehicle in class h takes class j after
     meeting a `field` vehicle in class k. Classes count from 0. Populations are given by name or
-    position, and `field` defaults to `candidate`.
+    position, and `field` defaults to `candidate`. With the gap term, give u as the occupancy.
     """
     check_model(model)
     s = as_floats(occupancy, "occupancy")
@@ -28,7 +33,10 @@ def table_of_games(
     require(s, unit_interval, "occupancy must lie between 0 and 1")
     p = _position(model, candidate)
     q = p if field is None else _position(model, field)
-    return _table(model, s, p, q)
+    table = _table(model, s, p, q)
+    if has_failed(model, table):
+        require_probabilities(model, s)
+    return table
 
 
 @partial(jax.jit, static_argnums=(2, 3))

@@ -42,18 +42,17 @@ def solve_with_gradient(model, density, method="auto"):
     return result, *gradients
 
 
-def model_of(dense):
-    """The package's model with the parameters of an `oracle.Dense`."""
-    laws = dense.laws or [None] * len(dense.classes)
+def model_of(dense, shared=None):
+    """The package's model with the parameters of an `oracle.Dense`, or with a `shared` law."""
+    laws = (not shared and dense.laws) or [None] * len(dense.classes)
     vehicles = [
         jt.Vehicle(f"kind {p}", length, classes, law=law)
         for p, (length, classes, law) in enumerate(
             zip(dense.lengths, dense.classes, laws, strict=True)
         )
     ]
-    return jt.Model(
-        dense.speeds, vehicles, dense.alpha, dense.gamma, eta=dense.eta, rate=dense.rate
-    )
+    options = {"eta": dense.eta, "rate": dense.rate, "kappa": dense.kappa, "law": shared}
+    return jt.Model(dense.speeds, vehicles, dense.alpha, dense.gamma, **options)
 
 
 def changed(model, **values):

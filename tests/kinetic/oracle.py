@@ -43,6 +43,7 @@ class Dense:
     eta: float = 1.0
     laws: Sequence[Callable | None] | None = None
     rate: Callable | None = None
+    kappa: float | None = None
 
     def chances(self, p, s):
         if self.laws and self.laws[p]:
@@ -53,6 +54,10 @@ class Dense:
         """f -> df/dt, for distributions (M, n) with these densities."""
         count, n = len(self.classes), len(self.speeds)
         s = np.dot(density, self.lengths) / 1000
+        if self.kappa is not None:
+            mean = 1000 * s / np.sum(density)
+            felt = self.lengths[0] + self.kappa * (mean - self.lengths[0])
+            s = felt / (felt + 1000 / np.sum(density) - mean)
         gaps = np.abs(np.subtract.outer(self.speeds, self.speeds))
         rates = self.eta * (self.rate(gaps) if self.rate else np.ones((n, n)))
         games = np.zeros((count, n, n, count, n))

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.kinetic.model import gamma_law
 from tests.kinetic.builders import central_differences, changed, densities, model_of, quick_jit
 from tests.kinetic.oracle import Dense, table_one
 
@@ -133,9 +132,27 @@ def test_a_peak_that_integration_cannot_reach_is_close_and_has_no_derivative(mon
     monkeypatch.setattr("jaxtraffic.kinetic.steady_state._MOST_STEPS", 2**10)
 
     def flux(gamma):
-        model = jt.Model([0, 100], [jt.Vehicle("car", 5, 2)], 1, gamma, law=gamma_law)
+        model = jt.Model([0, 100], [jt.Vehicle("car", 5, 2)], 1, gamma, rate=jnp.ones_like)
         return jt.capacity(model).flux
 
     value, slope = quick_jit(lambda g: jax.jvp(flux, (g,), (1.0,)))(1.0)
     assert 9_800 < value < 10_000
     assert np.isnan(slope)
+
+
+def test_a_peak_on_the_transition_of_an_own_law_with_the_gap_term_is_exact():
+    def ours(x):
+        law = lambda s, alpha, gamma: ((1 - s) ** x[0], 0)  # noqa: E731
+        model = jt.Model(
+            [0, 50, 100], [jt.Vehicle(n, 4 + 8 * n, 3) for n in (0, 1)], kappa=x[1], law=law
+        )
+        return (jt.capacity(model, [3, 1]).flux,) * 2
+
+    def exact(x):
+        u, felt = 1 - 0.5 ** (1 / x[0]), 4 + 2 * x[1]
+        return 100 * 1000 / (6 + felt * (1 - u) / u)
+
+    x = np.array([1.7, 0.3])
+    slopes, value = quick_jit(jax.grad(ours, has_aux=True))(x)
+    np.testing.assert_allclose(value, exact(x), rtol=1e-12)
+    np.testing.assert_allclose(slopes, central_differences(exact, x), rtol=1e-6)

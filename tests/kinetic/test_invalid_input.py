@@ -34,6 +34,7 @@ F = np.array([[10.0, 10, 10], [5, 5, 0]])
         (lambda: jt.Model([0, 50, 100], [CAR], alpha=[0.5, 1]), "vmap"),
         (lambda: jt.Model([0, 50, 100], [CAR], gamma=0), "gamma must be positive"),
         (lambda: jt.Model([0, 50, 100], [CAR], eta=-1), "eta must be positive"),
+        (lambda: jt.Model([0, 50, 100], [CAR], kappa=1.5), "kappa must lie"),
         (lambda: jt.equilibrium(changed(MODEL, alpha=2), [1, 1]), "alpha must lie"),
         (lambda: jt.equilibrium("paper", [1, 1]), "Expected a jaxtraffic.Model"),
         (lambda: jt.equilibrium(MODEL, [-1, 1]), "not negative, but got -1"),

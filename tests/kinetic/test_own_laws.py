@@ -77,11 +77,10 @@ def test_a_vehicles_law_takes_the_place_of_the_models():
 @pytest.mark.parametrize(
     "model",
     [
-        jt.Model([0, 50, 100], VEHICLES, law=cautious),
         model_of(table_one(laws=(None, cautious))),
         model_of(table_one(rate=closing)),
     ],
-    ids=["model's law", "vehicle's law", "rate"],
+    ids=["vehicle's law", "rate"],
 )
 def test_the_fast_solvers_refuse_a_model_that_they_do_not_solve(model, method):
     with pytest.raises(jt.InputError, match="Use 'ode'"):
