@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtraffic.cli.truck_shares import TruckShares
 from jaxtraffic.errors import InputError
 from jaxtraffic.macroscopic.scenario import Event, Scenario
-
-Mixture = Callable[[float | None], Any]
-"""A truck share, or None for the usual one -> each population's share."""
 
 _KEYS = {
     "road": ("length_km", "lanes", "ring"),
@@ -32,8 +30,8 @@ class ScenarioFile(NamedTuple):
     options: dict[str, Any]
 
 
-def read_scenario(path: Path, names: Sequence[str], mixture: Mixture) -> ScenarioFile:
-    """Read a file for a model with populations `names`, among which `mixture` divides totals."""
+def read_scenario(path: Path, names: Sequence[str], shares: TruckShares) -> ScenarioFile:
+    """Read a file for a model with populations `names`, among which `shares` divides totals."""
     with _naming(str(path)):
         try:
             document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -46,8 +44,8 @@ def read_scenario(path: Path, names: Sequence[str], mixture: Mixture) -> Scenari
 
         road = _read_section(document, "road", _road)
         run = _read_section(document, "run", _run)
-        demand = each("demand", lambda table: _amounts(table, "total_veh_h", names, mixture))
-        initial = each("initial", lambda table: _amounts(table, "density_veh_km", names, mixture))
+        demand = each("demand", lambda table: _amounts(table, "total_veh_h", names, shares))
+        initial = each("initial", lambda table: _amounts(table, "density_veh_km", names, shares))
         starts = each("demand", lambda table: _number(table.get("from_minute", 0), "from_minute"))
         scenario = Scenario(
             **road,
@@ -121,12 +119,15 @@ def _run(table: dict) -> dict[str, float]:
     return {key: _number(value, key) for key, value in table.items()}
 
 
-def _amounts(table: dict, key: str, names: Sequence[str], mixture: Mixture) -> np.ndarray:
+def _amounts(table: dict, key: str, names: Sequence[str], shares: TruckShares) -> np.ndarray:
     """A value for each population, from a table by name or from a total and a truck share."""
     given, share = _required(table, key), table.get("truck_share")
     if not isinstance(given, dict):
         share = None if share is None else _number(share, "truck_share", most=1)
-        return _number(given, key) * np.asarray(mixture(share))
+        total = _number(given, key)
+        is_flow = key == "total_veh_h"
+        parts = shares.of_arrivals(share) if is_flow else shares.of_density(share, total)
+        return total * np.asarray(parts)
     if share is not None:
         raise InputError(f"{key} already gives each population. Remove truck_share.")
     _check_keys(given, names)

@@ -7,7 +7,6 @@ import argparse
 import json
 import sys
 from pathlib import Path
-from typing import Any
 
 from jaxtraffic.cli.runtime import start_jax
 from jaxtraffic.errors import InputError
@@ -22,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--truck-share",
         type=float,
         metavar="SHARE",
-        help="from 0 to 1, in place of the scenario's or the fitted share",
+        help="the trucks' share of the flow, from 0 to 1, in place of the scenario's or the fit's",
     )
 
 
@@ -33,6 +32,7 @@ def run(args: argparse.Namespace) -> None:
     start_jax()
     from jaxtraffic.calibration.saving import load
     from jaxtraffic.cli.scenario_file import read_scenario
+    from jaxtraffic.cli.truck_shares import TruckShares
     from jaxtraffic.macroscopic.road import simulate
     from jaxtraffic.macroscopic.scenario import without_events
     from jaxtraffic.report.queues import queue_table, road_figure, summarise, summary_text
@@ -40,18 +40,14 @@ def run(args: argparse.Namespace) -> None:
 
     fit = load(args.model)
     names = fit.model.names
-    shares: list[float | None] = []
-
-    def mixture(share: float | None) -> Any:
-        shares.append(share if args.truck_share is None else args.truck_share)
-        return fit.mixture(shares[-1])
-
-    scenario, options = read_scenario(args.scenario, names, mixture)
-    if args.truck_share is not None and not shares:
+    shares = TruckShares(fit, args.truck_share)
+    scenario, options = read_scenario(args.scenario, names, shares)
+    if args.truck_share is not None and not shares.divided_any:
         raise InputError("The scenario gives each population by name. Remove --truck-share.")
     result = simulate(fit.model, scenario, **options)
     undisturbed = simulate(fit.model, without_events(scenario), **options)
     summary = summarise(result, undisturbed, scenario, names)
+    summary["fitted_truck_share"] = shares.record()
     # Queues hang on the capacity, so any doubt about it belongs here too.
     summary["warnings"] += [f"From the fit: {text}" for text in fit.warnings if "capacity" in text]
     write_files(

@@ -121,6 +121,12 @@ def summary_text(summary: dict[str, Any]) -> str:
             ("Not cleared by the end" if cleared is None else f"Cleared at minute {cleared:.1f}")
             + ("" if after is None else f", {after:.1f} min after the last event ended"),
         ]
+    if share := summary["fitted_truck_share"]:
+        lines.append(
+            f"Trucks ({'assumed, not counted' if share['assumed'] else 'as fitted'}): "
+            f"{share['of_vehicles_on_road']:.1%} of the vehicles on the road, which is "
+            f"{share['of_flow_at_capacity']:.1%} of the flow at capacity"
+        )
     table = pd.DataFrame(summary["populations"]).T.round(1) + 0
     table.columns = ["vehicles", "most queued", "delay (veh h)", "from events"]
     minutes_each = 60 * table["delay (veh h)"] / table["vehicles"].where(table["vehicles"] > 0)

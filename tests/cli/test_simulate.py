@@ -9,6 +9,7 @@ import pytest
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
 from jaxtraffic.cli.scenario_file import read_scenario
+from jaxtraffic.cli.truck_shares import TruckShares
 from tests.macroscopic.conftest import _quick_compiles  # noqa: F401
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -24,7 +25,8 @@ def mixture(share):
 def fitted(monkeypatch):
     """A road of known capacity, 2,000 cars a lane, in place of a slow fit."""
     model = jt.BenzoniColombo([12.5, 25.0], [100.0, 100.0], ["car", "truck"])
-    fit = SimpleNamespace(model=model, mixture=mixture, warnings=())
+    estimates = {"truck_share": SimpleNamespace(flags=("assumed",))}
+    fit = SimpleNamespace(model=model, mixture=mixture, warnings=(), estimates=estimates)
     monkeypatch.setattr("jaxtraffic.calibration.saving.load", lambda path: fit)
     return fit
 
@@ -61,6 +63,37 @@ def test_warns_of_whatever_makes_the_figures_incomplete(fitted, tmp_path, capsys
         assert cause in warnings
 
 
+def flow_of_an_open_road(folder):
+    (folder / "open.toml").write_text(
+        "[road]\nlength_km = 1\nlanes = 1\n[run]\nminutes = 60\n[[demand]]\ntotal_veh_h = 4000"
+    )
+    assert simulate(folder / "open.toml", folder) == 0
+    left = pd.read_csv(folder / "queue.csv", index_col="minute").filter(like="left_").sum(axis=1)
+    return 6 * (left[60] - left[50])
+
+
+def test_open_road_passes_the_capacity_that_a_real_fit_reported(real_data, tmp_path, monkeypatch):
+    fit = jt.fit(real_data / "roads/i405.csv")
+    monkeypatch.chdir(tmp_path)
+    fit.save("model.json")
+    capacity = fit.estimates["capacity"].value
+    assert flow_of_an_open_road(tmp_path) == pytest.approx(capacity, rel=0.01)
+
+
+def test_open_road_passes_the_capacity_of_the_fitted_mixture(fitted, tmp_path, capsys):
+    fitted.model = jt.BenzoniColombo([12.5, 25.0], [100.0, 50.0], ["car", "truck"])
+    # Half full, a tenth of the road's vehicles trucks: 500 / 13.75 veh/km at 47.5 km/h.
+    assert flow_of_an_open_road(tmp_path) == pytest.approx(500 / 13.75 * 47.5, rel=0.01)
+    printed = capsys.readouterr().out
+    assert "assumed, not counted): 10.0% of the vehicles on the road, which is 5.3%" in printed
+
+
+def test_share_of_the_flow_is_converted_for_a_density(fitted):
+    fitted.model = jt.BenzoniColombo([12.5, 25.0], [100.0, 50.0], ["car", "truck"])
+    np.testing.assert_allclose(TruckShares(fitted, 0.2).of_density(0.5, 20), [2 / 3, 1 / 3], 1e-6)
+    np.testing.assert_allclose(TruckShares(fitted).of_density(0.5, 20), [0.5, 0.5])
+
+
 def test_ring_without_events(fitted, tmp_path, capsys):
     ring = ROAD.replace("lanes = 2", "lanes = 2\nring = true")
     (tmp_path / "ring.toml").write_text(ring + "[initial]\ndensity_veh_km = { car = 20 }")
@@ -72,13 +105,13 @@ def test_ring_without_events(fitted, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.name)
-def test_examples_are_valid(path):
-    scenario, _ = read_scenario(path, ("car", "truck"), mixture)
+def test_examples_are_valid(fitted, path):
+    scenario, _ = read_scenario(path, ("car", "truck"), TruckShares(fitted))
     assert scenario.events
     assert scenario.demand.min() > 0
 
 
-def test_reads_every_form(tmp_path):
+def test_reads_every_form(fitted, tmp_path):
     path = tmp_path / "road.toml"
     path.write_text(
         f"\ufeff{ROAD}cell_metres = 20\n"
@@ -89,7 +122,7 @@ def test_reads_every_form(tmp_path):
         "[[event]]\nminutes = [5, inf]\nalpha = 0.5\nlanes = 1.5\n",
         encoding="utf-8",
     )
-    scenario, options = read_scenario(path, ("car", "truck"), mixture)
+    scenario, options = read_scenario(path, ("car", "truck"), TruckShares(fitted))
     np.testing.assert_allclose(scenario.demand, [[900, 100], [750, 250], [0, 70]])
     np.testing.assert_allclose(scenario.demand_minutes, [0, 5, 9])
     np.testing.assert_allclose(scenario.initial_density, [[9, 1]])
