@@ -28,6 +28,12 @@ def run(args: argparse.Namespace) -> None:
     table = observations.table
     if observations.share_of == "flow":
         table = table.assign(truck_share_of="flow")
+    facts = observations.stations.dropna(axis="columns", how="all")
+    if args.lanes is None or "position_km" in facts:  # A lone --lanes is not the file's own word.
+        # Under the name `lanes`, the values beside it would read back as totals.
+        for name, fact in facts.rename(columns={"lanes": "station_lanes"}).items():
+            each_row = table["station"].map(fact) if "station" in table else fact.iloc[0]
+            table = table.assign(**{name: each_row})
     for line in remarks(observations):
         print(line, file=sys.stderr)
     print_csv(table)

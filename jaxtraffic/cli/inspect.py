@@ -61,6 +61,9 @@ def _summary(observations: Observations, questions: list[str]) -> dict[str, Any]
         "dropped": dict(observations.dropped),
         "columns": list(table.columns),
         "stations": table["station"].unique().tolist() if "station" in table else [],
+        "position_km": observations.stations["position_km"].dropna().to_dict(),
+        "lanes": observations.stations["lanes"].dropna().to_dict(),
+        "units": observations.units,
         "time_span": span,
         "interval_s": observations.interval_s,
         "truck_share_of": observations.share_of if "truck_share" in table else None,
@@ -79,19 +82,28 @@ def _few(names: list[str]) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6:,} more" if len(names) > 6 else "")
 
 
+def _span(by_station: dict[str, float], unit: str) -> str:
+    if not by_station:
+        return ""
+    ends = (min(by_station.values()), max(by_station.values()))
+    return " to ".join(dict.fromkeys(f"{end:g}" for end in ends)) + unit
+
+
 def _as_text(summary: dict[str, Any], observations: Observations) -> str:
     facts = {
         "files": _few(summary["files"]),
         "format": summary["format"],
         "columns": ", ".join(summary["columns"]),
         "stations": _few(summary["stations"]),
+        "position": _span(summary["position_km"], " km"),
+        "lanes": _span(summary["lanes"], ""),
         "time": " to ".join(map(str, summary["time_span"] or [])),
         "interval": summary["interval_s"] and f"{summary['interval_s']:g} s",
     }
     lines = [f"{name:<10}{fact}" for name, fact in facts.items() if fact]
     if summary["ranges"]:
-        lines += ["", f"{'per lane':<16}{'min':>10}{'median':>10}{'max':>10}"]
+        lines += ["", f"{'per lane':<18}{'min':>10}{'median':>10}{'max':>10}"]
         for name, ends in summary["ranges"].items():
-            lines.append(f"{name:<16}" + "".join(f"{value:>10.4g}" for value in ends.values()))
+            lines.append(f"{name:<18}" + "".join(f"{value:>10.4g}" for value in ends.values()))
     verdict = [f"needed for a fit: {need}" for need in summary["needs"]] or ["Ready to fit."]
     return "\n".join(map(printable, [*lines, "", *remarks(observations), "", *verdict]))

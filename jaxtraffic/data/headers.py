@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from jaxtraffic.data import samples
-from jaxtraffic.data.units import COUNT, find_unit, words
+from jaxtraffic.data.units import COUNT, find_unit, quantity_of, words
 
 # A quantity's column in our own CSV.
 OWN_COLUMNS = {
@@ -17,10 +17,14 @@ OWN_COLUMNS = {
     "occupancy": samples.OCCUPANCY,
     "truck_share": samples.SHARE,
     "field_length": samples.FIELD,
+    "car_speed": samples.CAR_SPEED,
+    "truck_speed": samples.TRUCK_SPEED,
 }
 MEASUREMENTS = ("density", "speed", "flow", "occupancy")
 
-_TRUCKS = r"(?:trucks?|hgvs?|hv|heavy(?: vehicles?)?|lorry|lorries)"
+_TRUCKS = r"(?:trucks?|hgvs?|hv|heavy(?: vehicles?)?|lorry|lorries|lkw)"
+_CARS = r"(?:(?:passenger )?cars?|light(?: vehicles?)?|lv|pkw)"
+_SPEED = r"(?:speeds?|velocity|spd|v)"
 _COUNTS = r"volumes?|vol|counts?|(?:vehicle|veh) counts?|vehicles|n veh contrib"
 _NAMES = {
     "time": r"time|time ?stamp|date ?time|(?:start|begin|end) (?:date ?)?time|time (?:start|of day)"
@@ -32,15 +36,19 @@ _NAMES = {
     "direction": r"direction(?: of travel)?|dir",
     "lane": r"lane(?: ?(?:id|no|number|index))?",
     "lanes": r"(?:n ?|num |number of |no of )?lanes|lane count",
+    "station_lanes": r"station lanes",
+    "position": r"position",
     "lane_points": r"lane points",
     "lane_type": r"lane type",
     "observed": r"pct observed|observed pct|percent observed",
     "truck_share_of": r"truck share of",
     "field_length": r"field(?: length)?",
     "truck_share": rf"{_TRUCKS} (?:share|proportion|prop)|share of {_TRUCKS}",
+    "car_speed": rf"{_CARS} {_SPEED}|{_SPEED} (?:of )?{_CARS}",
+    "truck_speed": rf"{_TRUCKS} {_SPEED}|{_SPEED} (?:of )?{_TRUCKS}",
     "trucks": rf"{_TRUCKS}(?: (?:flow|volume|count))?",
     "density": r"density|dens|concentration|rho|k",
-    "speed": r"speeds?|velocity|spd|v",
+    "speed": _SPEED,
     "flow": rf"flows?(?: rate)?|flux|intensity|q|{_COUNTS}",
     "occupancy": r"occupancy|occs?",
 }
@@ -122,7 +130,7 @@ def _with_unit(name: str) -> Meaning | None:
             return Meaning(role, seconds=_SECONDS[spelling])
         if role == "trucks" and (unit := find_unit("truck_share", spelling)):
             return Meaning("truck_share", unit)
-        if unit := find_unit("flow" if role == "trucks" else role, spelling):
+        if unit := find_unit(quantity_of(role), spelling):
             return Meaning(role, unit, per_lane=True if spelling.endswith("pl") else None)
     if name in ("mph", "kph", "kmh", "km h"):
         return Meaning("speed", find_unit("speed", name))

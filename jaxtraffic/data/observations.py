@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.samples import DENSITY, FLOW, OCCUPANCY, SPEED, STATION
+from jaxtraffic.data.samples import DENSITY, FLOW, LANES, OCCUPANCY, POSITION, SPEED, STATION
 from jaxtraffic.errors import InputError
 
 _WORDS = {FLOW: "flow", DENSITY: "density", SPEED: "speed", OCCUPANCY: "occupancy"}
@@ -22,9 +22,10 @@ class Observations:
 
     Attributes:
         table: Per lane, with those that apply of `time`, `station`, `density_veh_km`,
-            `speed_km_h`, `flow_veh_h`, `occupancy_pct`, `truck_share` and `field_length_m`.
-            The last is there only where density and speed are nominal: worked out from a loop's
-            flow and occupancy, not measured.
+            `speed_km_h`, `flow_veh_h`, `occupancy_pct`, `truck_share`, `field_length_m`,
+            `car_speed_km_h` and `truck_speed_km_h`. A field length is there only where density
+            and speed are nominal: worked out from a loop's flow and occupancy, not measured.
+            The classes' speeds come as a pair, with NaN where a class had no vehicle.
         share_of: Whether `truck_share` is a share of the vehicles on the road or of the flow.
         dropped: How many rows were left out, by reason.
         notes: What was assumed or derived.
@@ -33,6 +34,18 @@ class Observations:
         format: The kind of file that was recognised.
         interval_s: The time that one row covers, where it is known.
         dropped_by_station: `dropped` for every station that was seen, in first-seen order.
+        stations: `position_km`, which grows in the direction of travel, and `lanes`, indexed by
+            the names of `by_station`. NaN where the source doesn't say.
+        units: "us" if the source's speeds were in mph, else "metric". `table` is always metric.
+
+    Example:
+        >>> import pandas as pd
+        >>> rows = {"station": ["A"], "lanes": [2], "flow_veh_h": [1800], "speed_mph": [60]}
+        >>> observations = jt.read(pd.DataFrame(rows))
+        >>> observations.table["flow_veh_h"].tolist(), observations.units
+        ([900.0], 'us')
+        >>> observations.stations["lanes"].to_dict()
+        {'A': 2.0}
     """
 
     table: pd.DataFrame
@@ -44,6 +57,14 @@ class Observations:
     format: str = "table"
     interval_s: float | None = None
     dropped_by_station: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    stations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    units: Literal["metric", "us"] = "metric"
+
+    def __post_init__(self) -> None:
+        if self.stations.columns.empty:
+            names = self.table[STATION].unique().tolist() if STATION in self.table else ["all"]
+            unknown = pd.DataFrame(np.nan, pd.Index(names, name=STATION), [POSITION, LANES])
+            object.__setattr__(self, "stations", unknown)
 
     @property
     def rows_read(self) -> int:
@@ -96,6 +117,7 @@ class Observations:
                 table=self.table.take(rows.get(name, [])).reset_index(drop=True),
                 dropped=dropped,
                 dropped_by_station={name: dropped},
+                stations=self.stations.reindex([name]),
             )
         return stations
 

@@ -23,11 +23,14 @@ from jaxtraffic.data.samples import (
     COLUMNS,
     DENSITY,
     FAULT,
+    LANES,
     OCCUPANCY,
+    POSITION,
     SOURCE_ROW,
     STATION,
     Fault,
     Samples,
+    group_codes,
 )
 from jaxtraffic.errors import InputError
 
@@ -218,4 +221,19 @@ def _observations(samples: Samples, names: tuple[str, ...]) -> Observations:
         format=samples.format,
         interval_s=float(samples.interval_s) if samples.interval_s else None,
         dropped_by_station=by_station,
+        stations=_stations(table, list(by_station) or ["all"]),
+        units=samples.units,
     )
+
+
+def _stations(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Each station's position, if it has just one, and its usual number of lanes."""
+    stations = pd.DataFrame(np.nan, pd.Index(names, name=STATION), [POSITION, LANES])
+    if POSITION in table or LANES in table:
+        groups = table.groupby(group_codes(table, STATION))
+        if POSITION in table:
+            low, high = groups[POSITION].min(), groups[POSITION].max()
+            stations[POSITION] = low.where((low == high) & np.isfinite(low)).to_numpy()
+        if LANES in table:
+            stations[LANES] = groups[LANES].quantile(0.5, interpolation="higher").to_numpy()
+    return stations

@@ -18,8 +18,15 @@ FLOW = "flow_veh_h"
 OCCUPANCY = "occupancy_pct"
 SHARE = "truck_share"
 FIELD = "field_length_m"
+CAR_SPEED = "car_speed_km_h"
+TRUCK_SPEED = "truck_speed_km_h"
 MEASURED = (DENSITY, SPEED, FLOW, OCCUPANCY)
-COLUMNS = (TIME, STATION, *MEASURED, SHARE, FIELD)
+CLASS_SPEEDS = (CAR_SPEED, TRUCK_SPEED)
+COLUMNS = (TIME, STATION, *MEASURED, SHARE, FIELD, *CLASS_SPEEDS)
+
+# Facts about a station. They stand on each of its rows until `Observations.stations` takes them.
+POSITION = "position_km"
+LANES = "lanes"
 
 # Working columns, gone by the time that a user sees the table.
 FAULT = "fault"  # 0, or the code of the first reason to drop the row
@@ -78,6 +85,7 @@ class Samples:
     format: str
     interval_s: float | None = None
     share_of: Literal["road", "flow"] = "road"
+    units: Literal["metric", "us"] = "metric"  # those of the source's speeds
     # Our own CSV may be simulated or typed, so repeats and zeros in it are not faults.
     trusted: bool = False
     # False once the rows have been sorted and no detector had two at one time.

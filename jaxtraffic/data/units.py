@@ -17,7 +17,10 @@ FACTORS: dict[str, dict[str, float]] = {
     "occupancy": {"percent": 1.0, "fraction": 100.0},
     "truck_share": _SHARES,
     "field_length": {"m": 1.0, "ft": METRES_PER_FOOT},
+    "position": {"km": 1.0, "m": 0.001, "mi": KM_PER_MILE},
 }
+# Columns of these roles share the units, and the --units, of another quantity.
+_MEASURED_AS = {"car_speed": "speed", "truck_speed": "speed", "cars": "flow", "trucks": "flow"}
 SYSTEMS = {
     "metric": {"speed": "km/h", "density": "veh/km", "flow": "veh/h", "field_length": "m"},
     "us": {"speed": "mph", "density": "veh/mi", "flow": "veh/h", "field_length": "ft"},
@@ -47,6 +50,7 @@ _SPELLINGS = {
     "occupancy": _PERCENT,
     "truck_share": _PERCENT,
     "field_length": {"m": "m|met(?:er|re)s?", "ft": "ft|feet"},
+    "position": {"km": "km", "m": "m|met(?:er|re)s?", "mi": _MILE},
 }
 _PERIOD = re.compile(rf"{_VEHICLES}([1-9]\d*) ?(?:(mins?|minutes?)|({_HOUR})|{_SECOND})")
 
@@ -56,6 +60,10 @@ def words(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).replace("%", " pct ")
     text = re.sub(r"[\u200b-\u200d\u2060\ufeff]", "", text).casefold()
     return " ".join(re.findall(r"[^\W\d_]+|\d+", text))
+
+
+def quantity_of(role: str) -> str:
+    return _MEASURED_AS.get(role, role)
 
 
 def find_unit(quantity: str, spelling: str) -> str | None:

@@ -44,3 +44,17 @@ def test_ga400_keeps_every_row(real_data, tmp_path, capsys):
     assert main(["convert", str(real_data / "GA400.txt"), "--columns", columns]) == 0
     (converted := tmp_path / "ga400.csv").write_text(capsys.readouterr().out)
     assert len(read(converted)) == 44_787
+
+
+def test_positions_lanes_and_class_speeds_read_back(tmp_path, capsys):
+    (path := tmp_path / "corridor.csv").write_text(
+        "time,station,position_km,lanes,flow_veh_h,speed_km_h,car_speed_km_h,truck_speed_km_h\n"
+        "0,B,1.5,2.5,2500,100,105,80\n0,A,,2,2400,90,90,\n"
+    )
+    assert main(["convert", str(path)]) == 0
+    (converted := tmp_path / "converted.csv").write_text(capsys.readouterr().out)
+    first, second = read(path), read(converted)
+    assert first.table["flow_veh_h"].tolist() == [1000, 1200]
+    assert first.stations.fillna(-1).T.to_dict("list") == {"B": [1.5, 2.5], "A": [-1, 2]}
+    pd.testing.assert_frame_equal(first.table, second.table)
+    pd.testing.assert_frame_equal(first.stations, second.stations)

@@ -8,6 +8,8 @@ import pandas as pd
 from jaxtraffic.data.cleaning.plausibility import looks_like_totals
 from jaxtraffic.data.quantities.times import as_seconds
 from jaxtraffic.data.samples import (
+    CAR_SPEED,
+    CLASS_SPEEDS,
     DENSITY,
     FAULT,
     FIELD,
@@ -19,6 +21,7 @@ from jaxtraffic.data.samples import (
     SPEED,
     STATION,
     TIME,
+    TRUCK_SPEED,
     Fault,
     Samples,
     group_codes,
@@ -50,6 +53,7 @@ def screen(samples: Samples) -> None:
             table[column] = table[column].mask(faulty & ~kept)
     if SPEED in table:
         _blank_speed_markers(table, samples.trusted)
+    _blank_class_speeds(table)
     for column, highest in limits(samples).items():
         if column in table:
             values = table[column].to_numpy()
@@ -79,6 +83,17 @@ def _blank_speed_markers(table: pd.DataFrame, trusted: bool) -> None:
         blank |= passing | ((speed < 0) & (flow == 0))
     if blank.any():
         table[SPEED] = np.where(blank, np.nan, speed)
+
+
+def _blank_class_speeds(table: pd.DataFrame) -> None:
+    """A class that had no vehicle has no speed, whatever was written. The row is still usable."""
+    if not any(column in table for column in CLASS_SPEEDS):
+        return
+    standing = table[SPEED] == 0 if SPEED in table else False
+    for column, share_without in ((CAR_SPEED, 1), (TRUCK_SPEED, 0)):
+        speed = table[column] if column in table else pd.Series(np.nan, table.index)
+        real = ((speed > 0) & (speed < _SPEED_MARKER)) | ((speed == 0) & standing)
+        table[column] = speed.where(real & (table.get(SHARE, np.nan) != share_without))
 
 
 def _has_frozen_run(values: pd.DataFrame) -> bool:

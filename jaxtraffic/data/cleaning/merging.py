@@ -43,6 +43,7 @@ def merge(parts: Sequence[tuple[str, Samples]]) -> Samples:
         ", ".join(dict.fromkeys(part.format for part in every)),
         interval_s=next(iter(intervals)) if len(intervals) == 1 else None,
         share_of=shares.pop() if shares else "road",
+        units="us" if any(part.units == "us" for part in every) else "metric",
         trusted=all(part.trusted for part in every),
         usual_field_length_m=min(part.usual_field_length_m or 0 for part in every) or None,
         notes=[note for part in every for note in part.notes],

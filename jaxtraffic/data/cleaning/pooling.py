@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.samples import (
+    CAR_SPEED,
+    CLASS_SPEEDS,
     DENSITY,
     FAULT,
     FIELD,
     FLOW,
     LANE,
+    LANES,
     MEASURED,
     OCCUPANCY,
     SHARE,
@@ -18,6 +21,7 @@ from jaxtraffic.data.samples import (
     SPEED,
     STATION,
     TIME,
+    TRUCK_SPEED,
     Fault,
     Samples,
     group_codes,
@@ -78,6 +82,8 @@ def pool_lanes(samples: Samples) -> None:
     needed = np.ones(group.max() + 1)
     needed[group] = np.maximum(lanes[station], 1)
     table = table.assign(**{FAULT: table[FAULT].where(kept, _LEFT_OUT)})
+    if LANES not in table:
+        table[LANES] = np.where(lanes > 0, lanes, np.nan)[station]
     pooled = _pool(table, group, needed, samples.share_of, Fault.MISSING)
     samples.table = pooled.drop(columns=[LANE, SOURCE_ROW], errors="ignore")
     if lanes.max() > 1:
@@ -101,7 +107,8 @@ def _pool(
     size = group.max() + 1
     complete = _complete(table)
     faults = table[FAULT].to_numpy()
-    column = {name: table[name].to_numpy() for name in (*MEASURED, SHARE, FIELD) if name in table}
+    names = (*MEASURED, SHARE, FIELD, *CLASS_SPEEDS)
+    column = {name: table[name].to_numpy() for name in names if name in table}
     ones = np.ones(len(table))
 
     def mean(values: np.ndarray, weights: np.ndarray, rows: np.ndarray = complete) -> np.ndarray:
@@ -131,6 +138,13 @@ def _pool(
         if SHARE in column:
             by_flow = share_of == "flow" and flow is not None
             pooled[SHARE] = mean(column[SHARE], column[FLOW] if by_flow else presence)
+        if CAR_SPEED in column:
+            # Weighted by its own density, a class's speed is the harmonic mean over its vehicles.
+            share = column.get(SHARE, ones / 2)
+            for name, part in ((CAR_SPEED, 1 - share), (TRUCK_SPEED, share)):
+                by_count = flow is not None and (share_of == "flow" or SHARE not in column)
+                weights = flow / column[name] if by_count else presence
+                pooled[name] = mean(column[name], np.nan_to_num(part, nan=0.5) * weights)
         if FIELD in column and OCCUPANCY in column:
             effective = 1 / mean(1 / column[FIELD], column[OCCUPANCY])
             pooled[FIELD] = np.where(np.isnan(effective), mean(column[FIELD], ones), effective)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,13 +11,14 @@ from pathlib import Path
 from jaxtraffic.data.cells import files
 from jaxtraffic.data.cells.markup import elements, is_xml
 from jaxtraffic.data.cells.sources import Entry, file_entry
-from jaxtraffic.data.samples import FIELD, LANE, STATION, Fault, Samples, mark
+from jaxtraffic.data.samples import FIELD, LANE, LANES, POSITION, STATION, Fault, Samples, mark
 from jaxtraffic.data.units import METRES_PER_FOOT
 from jaxtraffic.errors import InputError
 
 DEFAULT_FIELD_M = 22 * METRES_PER_FOOT
 USUAL_NAME = re.compile(r"(?i)metro_config\.xml(?:\.gz)?")
 TIME_ZONE = "America/Chicago"
+_EARTH_RADIUS_KM = 6371.0
 
 
 @dataclass
@@ -25,6 +27,7 @@ class Station:
     label: str
     lanes: str
     speed_limit_mph: str
+    position_km: float  # along its corridor, from the first node
     detectors: list[str] = field(default_factory=list)  # on the mainline, and in use
 
 
@@ -65,10 +68,15 @@ def read_config(entry: Entry) -> MetroConfig:
         raise InputError(f"{entry.name} is not MnDOT's metro_config.xml. Check --config.")
     metro = MetroConfig(entry.name, {}, {})
     corridor, station = "", None
+    position_km, last_place = 0.0, None
     for tag, values in stream:
         if tag == "corridor":
             corridor = f"{values.get('route', '')} {values.get('dir', '')}"
-        elif tag == "r_node":
+            position_km, last_place = 0.0, None
+        elif tag == "r_node":  # They are listed in the direction of travel.
+            if place := _place(values):
+                position_km += _distance_km(last_place or place, place)
+                last_place = place
             station = values.get("station_id") or None
             if station:
                 metro.stations[station] = Station(
@@ -76,14 +84,32 @@ def read_config(entry: Entry) -> MetroConfig:
                     values.get("label", ""),
                     values.get("lanes", ""),
                     values.get("s_limit", "55"),
+                    round(position_km, 3) if place else math.nan,
                 )
         elif tag == "detector" and (name := values.get("name")):
-            mainline = not values.get("category") and values.get("abandoned") != "t"
+            # As in IRIS, a station on a collector-distributor road is made of that road's lanes.
+            through = values.get("category", "") in (("", "CD") if station else ("",))
+            mainline = through and values.get("abandoned") != "t"
             owner = station if mainline else None
             metro.detectors[name] = Detector(owner, _field_m(entry.name, values), mainline)
             if owner:
                 metro.stations[owner].detectors.append(name)
     return metro
+
+
+def _place(node: Mapping[str, str]) -> tuple[float, float] | None:
+    """Latitude and longitude, in radians."""
+    try:
+        place = math.radians(float(node["lat"])), math.radians(float(node["lon"]))
+    except (KeyError, ValueError):
+        return None
+    return place if all(map(math.isfinite, place)) else None
+
+
+def _distance_km(start: tuple[float, float], end: tuple[float, float]) -> float:
+    """Neighbouring nodes are close enough for the Earth to be flat between them."""
+    north, east = end[0] - start[0], (end[1] - start[1]) * math.cos(start[0])
+    return _EARTH_RADIUS_KM * math.hypot(north, east)
 
 
 def _field_m(source: str, detector: Mapping[str, str]) -> float:
@@ -97,6 +123,10 @@ def _field_m(source: str, detector: Mapping[str, str]) -> float:
         ) from None
 
 
+def _lanes(station: Station) -> float:
+    return (int(station.lanes) if station.lanes.isdecimal() else len(station.detectors)) or math.nan
+
+
 def station_of(detector: str, metro: MetroConfig | None, asked: Sequence[str]) -> str:
     """A detector stands alone if it is in no station, or was asked for by its own name."""
     known = metro.detectors.get(detector) if metro else None
@@ -106,7 +136,7 @@ def station_of(detector: str, metro: MetroConfig | None, asked: Sequence[str]) -
 def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence[str]) -> None:
     """Turn a station column that names detectors into stations, lanes and field lengths."""
     table = samples.table
-    samples.usual_field_length_m = DEFAULT_FIELD_M
+    samples.usual_field_length_m, samples.units = DEFAULT_FIELD_M, "us"
     names = table[STATION].unique().tolist()
     if metro is None:
         return
@@ -123,11 +153,17 @@ def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence
         lengths[name] = sum(lanes) / len(lanes) if lanes else DEFAULT_FIELD_M
     table[FIELD] = table[STATION].map(lengths).astype(float)
     samples.notes.append(f"Stations and field lengths are those of {metro.source}.")
+    stations = {name: station_of(name, metro, asked) for name in names}
+    listed = {name: metro.stations[own] for name, own in stations.items() if own in metro.stations}
+    for column, facts in (
+        (POSITION, {name: station.position_km for name, station in listed.items()}),
+        (LANES, {name: _lanes(station) for name, station in listed.items()}),
+    ):
+        table[column] = table[STATION].map(facts).astype(float)
     if not known:
         return
     ramps = [name for name, found in known.items() if not found.mainline and name not in asked]
     mark(table, table[STATION].isin(ramps), Fault.NOT_MAINLINE)
-    stations = {name: station_of(name, metro, asked) for name in names}
     table[LANE] = table[STATION]
     table[STATION] = table[STATION].map(stations).astype("str")
     whole = {station for name, station in stations.items() if station != name}

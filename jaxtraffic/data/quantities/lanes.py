@@ -64,7 +64,7 @@ def divide_by_lanes(
         count = np.where(np.isnan(count), lanes or np.nan, count)
         if SOURCE_ROW in table:
             count = count[table[SOURCE_ROW]]
-        possible = (count >= 1) & (count <= MAX_LANES) & (count == np.floor(count))
+        possible = (count >= 1) & (count <= MAX_LANES)
         mark(table, np.isnan(count), Fault.MISSING)
         mark(table, ~possible, Fault.IMPOSSIBLE)
         count = np.where(possible, count, np.nan)

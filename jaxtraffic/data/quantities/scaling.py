@@ -30,7 +30,7 @@ class Values(list[Column]):
         """`suffix` is the unit that stood in the cells themselves."""
         if suffix:
             role = "truck_share" if (meaning.role, suffix) == ("trucks", "%") else meaning.role
-            unit = units.find_unit("flow" if role == "trucks" else role, units.words(suffix))
+            unit = units.find_unit(units.quantity_of(role), units.words(suffix))
             clashes = meaning.unit not in (None, unit) and suffix != "%"
             if role in OWN_COLUMNS and (unit is None or clashes):
                 raise InputError(
@@ -62,18 +62,21 @@ def to_our_units(
     _mark_imputed(samples, values)
     unknown: dict[str, str] = {}
     flow_factor = 1.0
-    for quantity in OWN_COLUMNS:
-        for column in values.of(quantity):
+    for role in OWN_COLUMNS:
+        quantity = units.quantity_of(role)
+        for column in values.of(role):
             unit = (
                 options.unit_of.get(quantity)
                 or column.meaning.unit
                 or usual.get(quantity)
                 or options.usual_unit_of.get(quantity)
-                or _evident_unit(samples, values, quantity, unsure=bool(unknown))
+                or _evident_unit(samples, values, role, unsure=bool(unknown))
             )
             if unit is None:
                 unknown[quantity] = column.label
                 continue
+            if unit == "mph":
+                samples.units = "us"
             factor = _factor(name, samples, quantity, unit)
             flow_factor = factor if quantity == "flow" else flow_factor
             if factor != 1:

@@ -10,15 +10,29 @@ import pandas as pd
 
 from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning
-from jaxtraffic.data.options import Options
+from jaxtraffic.data.options import MAX_LANES, Options
 from jaxtraffic.data.quantities import parsing, times
 from jaxtraffic.data.quantities.columns import assign_columns, label
 from jaxtraffic.data.quantities.lanes import divide_by_lanes, stack_lanes
 from jaxtraffic.data.quantities.scaling import Values, to_our_units
-from jaxtraffic.data.samples import LANE, SHARE, STATION, TIME, Fault, Samples, mark
+from jaxtraffic.data.samples import (
+    LANE,
+    LANES,
+    POSITION,
+    SHARE,
+    STATION,
+    TIME,
+    Fault,
+    Samples,
+    mark,
+)
+from jaxtraffic.data.units import factor
 from jaxtraffic.errors import InputError
 
-_NUMERIC = (*OWN_COLUMNS, "trucks", "lanes", "lane_points", "observed", "short", "long", "end")
+_NUMERIC = (
+    *(*OWN_COLUMNS, "trucks", "lanes", "station_lanes", "position"),
+    *("lane_points", "observed", "short", "long", "end"),
+)
 _SUMMARY = r"(?i)(?:grand |sub)?(?:totals?|sum|average|avg|mean|median|min|max)\b[ :]*(?:\(.*)?"
 
 
@@ -71,6 +85,7 @@ def read_table(grid: Grid, dialect: Dialect, options: Options, *, every_row: boo
     if dialect.adjust:
         dialect.adjust(samples, values)
     to_our_units(grid.name, samples, values, options, dialect.units)
+    _describe_stations(samples.table, values, options.lanes)
     stack_lanes(samples, values)
     if "truck_share_of" in place and SHARE in samples.table:
         _read_share_kind(samples, grid.name, body[place["truck_share_of"]])
@@ -184,6 +199,17 @@ def _read_values(
         values.add(meanings[i], label(grid, i), numbers.values, suffix=numbers.unit)
     samples.notes += [f"The {role} column is empty." for role in values.drop_empty()]
     return values
+
+
+def _describe_stations(table: pd.DataFrame, values: Values, lanes: int | None) -> None:
+    for column in values.of("position"):
+        if column.meaning.unit:
+            table[POSITION] = column.numbers * factor("position", column.meaning.unit)
+    if counts := values.of("station_lanes") or values.of("lanes"):
+        count = counts[0].numbers
+        table[LANES] = np.where((count >= 1) & (count <= MAX_LANES), count, lanes or np.nan)
+    elif lanes and lanes > 1:  # --lanes 1 only says that the values are per lane.
+        table[LANES] = float(lanes)
 
 
 def _read_share_kind(samples: Samples, name: str, column: pd.Series) -> None:
