@@ -1,23 +1,26 @@
 """Traffic on one road: ∂t ρᵖ + ∂x(ρᵖuᵖ) = 0, closed by any model that gives speeds."""
 
 import math
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import while_loop
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.checks import known, nan_unless, unit_interval
 from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.kinetic.model import Model, check_model, with_dtype
-from jaxtraffic.macroscopic.scenario import Scenario, check_scenario, fixed, scenario_is_valid
-from jaxtraffic.macroscopic.scheme import Road, State, speeds_and_queue
-from jaxtraffic.macroscopic.tabulation import Table, tabulate
+from jaxtraffic.macroscopic.arguments import fixed
+from jaxtraffic.macroscopic.scenario import Scenario, check_scenario, scenario_is_valid
+from jaxtraffic.macroscopic.solver import travel
+from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
+from jaxtraffic.macroscopic.solver.frames import run_frames
+from jaxtraffic.macroscopic.solver.scheme import COURANT, Scheme
+from jaxtraffic.macroscopic.solver.tabulation import Table, fastest_wave, tabulate
 
-_COURANT = 0.9
 _MOST_STEPS = 5_000_000
 _MOST_VALUES = 20_000_000
 
@@ -29,11 +32,19 @@ class Simulation(eqx.Module):
         minutes, km: The times of the frames and the centres of the cells.
         lanes: The lanes in use. A closing lane counts until its vehicles have left it.
         density, speed, occupancy: In veh/km/lane and km/h, and the occupied fraction s.
-        waiting, left: Vehicles held at the entrance, and those that have left the far end.
+        waiting: Vehicles held at the entrance.
+        entered, left, exited: Those that have passed the entrance, the far end and any off-ramp.
+        ramp_waiting: Vehicles in the queue of each of the scenario's on-ramps.
         queue_km: The length of road that is below 80% of its speed at capacity.
-        queued: The vehicles on that road or waiting.
+        queued: The vehicles on that road, or waiting at the entrance or on a ramp.
         delay: Vehicle-hours, waiting included, beyond those of the same distance on an empty road.
         steps: How many time steps were taken.
+
+    Example:
+        >>> road = jt.ClassicalDiagram("triangular", free_speed=100, wave_speed=20, jam_density=120)
+        >>> run = jt.simulate(road, jt.Scenario(length_km=5, minutes=10, demand=[1000]))
+        >>> round(float(run.travel_minutes[0, 0]), 2)
+        3.0
     """
 
     minutes: Float[Array, " frames"]
@@ -43,7 +54,10 @@ class Simulation(eqx.Module):
     speed: Float[Array, "frames cells M"]
     occupancy: Float[Array, "frames cells"]
     waiting: Float[Array, "frames M"]
+    entered: Float[Array, "frames M"]
     left: Float[Array, "frames M"]
+    exited: Float[Array, "frames M"]
+    ramp_waiting: Float[Array, "frames ramps M"]
     queue_km: Float[Array, " frames"]
     queued: Float[Array, "frames M"]
     delay: Float[Array, " M"]
@@ -56,6 +70,25 @@ class Simulation(eqx.Module):
         following = jnp.append(self.minutes[..., 1:], self.minutes[..., -1:] + jnp.inf, axis=-1)
         last = jnp.where(self.queued.sum(axis=-1) >= 1, following, 0).max(axis=-1)
         return nan_unless(self.converged, last)
+
+    @property
+    def travel_minutes(self) -> Float[Array, "frames M"]:
+        """From the entrance, waiting included, to the far end, for a departure at each frame.
+
+        It is NaN for a trip that the run's end cuts short.
+        """
+        return _travel_minutes(self.minutes, self.km, self.speed, self.entered, self.waiting)
+
+
+@jax.jit
+@partial(jnp.vectorize, signature="(t),(x),(t,x,m),(t,m),(t,m)->(t,m)")
+def _travel_minutes(
+    minutes: Array, km: Array, speed: Array, entered: Array, waiting: Array
+) -> Array:
+    entries = travel.entry_minutes(minutes, entered.sum(axis=1), waiting.sum(axis=1))
+    follow = jax.vmap(travel.exit_minutes, (None, 2, None, None), 1)
+    exits = follow(minutes, speed, jnp.full_like(km, 2 * km[0]), entries)
+    return jnp.where(exits <= minutes[-1], exits - minutes[:, None], jnp.nan)
 
 
 def simulate(
@@ -70,14 +103,24 @@ def simulate(
 
     Args:
         model: A `Model`, a `BenzoniColombo` or a `ClassicalDiagram`.
-        cell_metres: The longest that a cell may be. The scheme is of first order.
+        scenario: The road, its traffic and its events.
+        cell_metres: The longest that a cell may be. A corridor keeps its own cells.
         frame_seconds: The longest time between saved frames.
         forward_mode: Allow `jax.jvp` and `jax.jacfwd`, in place of `jax.grad`.
 
     It works under jit, vmap and grad. Bad input raises `InputError` and a failed solve
     `SolveError`; where values are traced, both give NaN and a false `converged` instead.
+
+    Example:
+        >>> road = jt.ClassicalDiagram("triangular", free_speed=100, wave_speed=20, jam_density=120)
+        >>> run = jt.simulate(road, jt.Scenario(length_km=5, minutes=10, demand=[2600]))
+        >>> round(float(run.waiting[-1, 0]))  # 600 veh/h too many, for ten minutes
+        100
     """
     cells = _count(1000 * scenario.length_km, fixed(cell_metres, "cell_metres"))
+    recorded = scenario.recording is not None
+    if scenario.recording is not None:
+        cells = scenario.recording.cells
     frames = _count(60 * scenario.minutes, fixed(frame_seconds, "frame_seconds"))
     if cells * frames * len(model.names) > _MOST_VALUES:
         raise InputError(
@@ -85,11 +128,13 @@ def simulate(
             "Raise cell_metres or frame_seconds."
         )
     _check(model, scenario)
+    check_ramps_fit(scenario, cells)
     model, scenario = with_dtype((model, scenario), model.lengths.dtype)  # type: ignore[arg-type,misc]
     tables = _tables(model, _alphas(model, scenario))
-    road = Road(scenario, tables, model.lengths / 1000, cells)
-    wave_speed = tables.wave_speed.max()
-    steps = jnp.ceil(wave_speed * scenario.minutes / 60 / frames / (_COURANT * road.dx))
+    dx = scenario.length_km / cells
+    scheme = Scheme(tables, model.lengths / 1000, dx, scenario.ring, sharp=recorded)
+    wave_speed = _fastest_wave(tables, scenario)
+    steps = jnp.ceil(wave_speed * scenario.minutes / 60 / frames / (COURANT * dx))
     if (needed := known(steps)) is not None:
         if np.isnan(needed):
             raise SolveError(
@@ -102,8 +147,8 @@ def simulate(
                 f"and the most is {_MOST_STEPS:,}. Raise cell_metres or shorten the run. "
                 "An alpha further below 1 also slows the waves."
             )
-    traced = any(known(leaf) is None for leaf in jax.tree.leaves(road))
-    result = _run(road, steps, frames, traced and not forward_mode)
+    traced = any(known(leaf) is None for leaf in jax.tree.leaves((scheme, scenario)))
+    result = _run(scheme, scenario, steps, cells, frames, traced and not forward_mode)
     if known(result.converged) is not None and not result.converged:
         raise SolveError("The simulation overflowed. Check the units of the demand and the lanes.")
     return result
@@ -120,7 +165,7 @@ def _check(model: SpeedModel, scenario: Scenario) -> None:
     elif any(event.changes_alpha for event in scenario.events):
         raise InputError(
             f"An event sets alpha, which a {type(model).__name__} doesn't have. "
-            "Use a kinetic model, or give the event a fractional number of lanes."
+            "Use a kinetic model, or give the event a capacity_factor."
         )
     if scenario.demand.shape[1] != len(model.names):
         raise InputError(
@@ -153,50 +198,33 @@ def _tables(model: SpeedModel, alphas: Array | None) -> Table:
 
 
 @eqx.filter_jit
-def _run(road: Road, needed: Array, frames: int, reversible: bool) -> Simulation:
-    scenario, dtype = road.scenario, road.lengths_km.dtype
-    fits = unit_interval(scenario.initial_density @ road.lengths_km).all()
+def _fastest_wave(tables: Table, scenario: Scenario) -> Array:
+    gain = scenario.capacity_factor[None]
+    for event in scenario.events:
+        if event.capacity_factor is not None:
+            gain *= jnp.maximum(event.capacity_factor, 1)
+    if scenario.recording is None:
+        return fastest_wave(tables, gain, jnp.ones_like(gain))
+    road = scenario.recording.conditions
+    return fastest_wave(
+        tables, gain * road.capacity_factor[0] / road.jam_factor[0], road.speed_factor[0]
+    )
+
+
+@eqx.filter_jit
+def _run(
+    scheme: Scheme, scenario: Scenario, needed: Array, cells: int, frames: int, reversible: bool
+) -> Simulation:
+    dtype = scheme.lengths_km.dtype
+    fits = unit_interval(scenario.initial_density @ scheme.lengths_km).all()
     valid = scenario_is_valid(scenario) & fits & (needed * frames <= _MOST_STEPS)
     steps = jnp.where(valid, jnp.maximum(needed, 1), 1)
     minutes = jnp.linspace(0, scenario.minutes, frames + 1, dtype=dtype)
-    dt = scenario.minutes / 60 / frames / steps
-
-    def frame(state: State, t: Array) -> tuple[State, State]:
-        # The count is traced, and JAX's own while_loop has no reverse mode.
-        _, state = while_loop(
-            lambda carry: carry[0] < steps,
-            lambda carry: (carry[0] + 1, road.step(carry[1], t + carry[0] * dt, dt)),
-            (jnp.zeros_like(steps), state),
-            kind="checkpointed" if reversible else "lax",
-            checkpoints=32,
-        )
-        return state, state
-
-    def describe(state: State, t: Array) -> dict[str, Array]:
-        cells = road.survey(state.vehicles, t, dt)
-        speed, slow = speeds_and_queue(cells)
-        return {
-            "lanes": cells.width,
-            "density": state.vehicles / (road.dx * cells.width[:, None]),
-            "speed": speed,
-            "occupancy": cells.occupancy,
-            "waiting": state.waiting,
-            "left": state.left,
-            "queue_km": road.dx * slow.sum(dtype=dtype),
-            "queued": slow.astype(dtype) @ state.vehicles + state.waiting,
-        }
-
-    first = road.start(dt)
-    last, later = jax.lax.scan(jax.checkpoint(frame), first, minutes[:-1] / 60)
-    states = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
-    results = jax.vmap(describe)(states, minutes / 60)
-    free_speeds = road.tables.free_speeds[0]
-    free_hours = last.vehicle_km / jnp.where(free_speeds > 0, free_speeds, 1)
-    results["delay"] = last.vehicle_hours - free_hours
+    results = run_frames(scheme, scenario, cells, minutes, steps, reversible)
     converged = valid & jnp.isfinite(results["delay"]).all()
     return Simulation(
         minutes=minutes,
-        km=road.dx * (jnp.arange(road.cells, dtype=dtype) + 0.5),
+        km=scheme.dx * (jnp.arange(cells, dtype=dtype) + 0.5),
         steps=frames * steps.astype(int),
         converged=converged,
         **{name: nan_unless(converged, value) for name, value in results.items()},

@@ -1,6 +1,6 @@
 """A road, the traffic that wants to use it, and what happens to it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,54 +9,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, known, non_negative, positive, require
+from jaxtraffic.kinetic.checks import as_floats, non_negative, positive, require
+from jaxtraffic.macroscopic.arguments import (
+    Rule,
+    capacity_factor_rule,
+    fixed,
+    one_number,
+    optional_number,
+    period_starts,
+    population_rows,
+    starts_rule,
+)
+from jaxtraffic.macroscopic.events import Event, event_rules
+from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp, ramp_rules
+from jaxtraffic.macroscopic.solver.recording import Recording
 
-_Rule = tuple[Any, Callable[[Any], Any], str]
-
-
-class Event(eqx.Module):
-    """Other lanes or another α, on a stretch of the road for a while. A later event prevails.
-
-    Args:
-        km: From where to where; the whole road by default.
-        minutes: From when to when; the whole run by default. The end may be infinite.
-        lanes: How many are open. It may be 0, or a fraction to allow for the loss in merging.
-        alpha: The kinetic model's α there, as in bad weather.
-        alpha_factor: Instead of `alpha`, a factor from 0 to 1 on the model's own.
-    """
-
-    km: Float[Array, " 2"]
-    minutes: Float[Array, " 2"]
-    lanes: Float[Array, ""] | None
-    alpha: Float[Array, ""] | None
-    alpha_factor: Float[Array, ""] | None
-
-    def __init__(
-        self,
-        *,
-        km: Sequence[ArrayLike] = (0.0, np.inf),
-        minutes: Sequence[ArrayLike] = (0.0, np.inf),
-        lanes: ArrayLike | None = None,
-        alpha: ArrayLike | None = None,
-        alpha_factor: ArrayLike | None = None,
-    ) -> None:
-        self.km, self.minutes = as_floats(km, "km"), as_floats(minutes, "minutes")
-        if not self.km.shape == self.minutes.shape == (2,):
-            raise InputError("An event's km and minutes must each be a pair: from and to.")
-        self.lanes, self.alpha, self.alpha_factor = (
-            None if value is None else _number(value, name)
-            for name, value in [("lanes", lanes), ("alpha", alpha), ("alpha_factor", alpha_factor)]
-        )
-        if alpha is not None and alpha_factor is not None:
-            raise InputError("Give an event alpha or alpha_factor, not both.")
-        if lanes is None and not self.changes_alpha:
-            raise InputError("An event changes nothing. Give it lanes, alpha or alpha_factor.")
-        for rule in _event_rules(self):
-            require(*rule)
-
-    @property
-    def changes_alpha(self) -> bool:
-        return self.alpha is not None or self.alpha_factor is not None
+_MOST_DROP = 0.5
 
 
 class Scenario(eqx.Module):
@@ -73,6 +41,17 @@ class Scenario(eqx.Module):
         initial_density: veh/km/lane at the start: (M,), or (K, M) for K equal stretches. The road
             starts empty by default.
         ring: Whether the end joins the start. A ring has an initial density and no demand.
+        ramps: `OnRamp`s and `OffRamp`s.
+        capacity_drop: The part of its capacity, up to 0.5, that the road loses where it is fed
+            from a queue, as at an active bottleneck.
+        capacity_factor: A factor on the model's capacity, everywhere and always.
+        recording: A real road and its traffic, which `Corridor.scenario` supplies.
+
+    Example:
+        >>> ramp = jt.OnRamp(km=3, demand=[900])
+        >>> merge = jt.Scenario(length_km=5, minutes=60, lanes=2, demand=[3400], ramps=[ramp])
+        >>> merge.demand.shape
+        (1, 1)
     """
 
     length_km: float = eqx.field(static=True)
@@ -83,6 +62,10 @@ class Scenario(eqx.Module):
     demand_minutes: Float[Array, " K"]
     events: tuple[Event, ...]
     initial_density: Float[Array, "stretches M"]
+    ramps: tuple[OnRamp | OffRamp, ...]
+    capacity_drop: Float[Array, ""] | None
+    capacity_factor: Float[Array, ""]
+    recording: Recording | None
 
     def __init__(
         self,
@@ -95,31 +78,45 @@ class Scenario(eqx.Module):
         events: Sequence[Event] = (),
         initial_density: Any = None,
         ring: bool = False,
+        ramps: Sequence[OnRamp | OffRamp] = (),
+        capacity_drop: ArrayLike | None = None,
+        capacity_factor: ArrayLike = 1.0,
+        recording: Recording | None = None,
     ) -> None:
         self.length_km, self.minutes = fixed(length_km, "length_km"), fixed(minutes, "minutes")
-        self.lanes = _number(lanes, "lanes")
+        self.lanes = one_number(lanes, "lanes")
         self.ring = bool(ring)
+        self.capacity_drop = optional_number(capacity_drop, "capacity_drop")
+        self.capacity_factor = one_number(capacity_factor, "capacity_factor")
+        self.recording = recording
+        if not _is_list_of(events, Event):
+            raise InputError("events must be a list of jaxtraffic.Event.")
+        if not _is_list_of(ramps, OnRamp, OffRamp):
+            raise InputError("ramps must be a list of jaxtraffic.OnRamp and jaxtraffic.OffRamp.")
+        self.events, self.ramps = tuple(events), tuple(ramps)
         if ring and demand is not None:
             raise InputError("A ring has no entrance. Give it an initial density, not a demand.")
-        if demand is None and initial_density is None:
+        arrivals, start = (
+            None if value is None else population_rows(value, name)
+            for name, value in [("demand", demand), ("initial_density", initial_density)]
+        )
+        joining = [ramp.demand for ramp in ramps if isinstance(ramp, OnRamp)]
+        counts = {x.shape[1] for x in (arrivals, start, *joining) if x is not None}
+        if not counts:
             raise InputError("The road has no traffic. Give it a demand or an initial density.")
-        arrivals = None if demand is None else _rows(demand, "demand")
-        start = None if initial_density is None else _rows(initial_density, "initial_density")
-        counts = {x.shape[1] for x in (arrivals, start) if x is not None}
         if len(counts) > 1:
-            raise InputError("demand and initial_density must list the same populations.")
+            raise InputError(
+                "demand, initial_density and each ramp's demand must list the same populations."
+            )
         nobody = as_floats(np.zeros((1, *counts)), "nobody")
         self.demand = nobody if arrivals is None else arrivals
         self.initial_density = nobody if start is None else start
-        self.demand_minutes = as_floats(demand_minutes, "demand_minutes")
-        if self.demand_minutes.shape != self.demand.shape[:1]:
-            raise InputError(
-                f"demand has {len(self.demand)} rows, so demand_minutes must list as many times."
-            )
-        if not isinstance(events, Sequence) or not all(isinstance(e, Event) for e in events):
-            raise InputError("events must be a list of jaxtraffic.Event.")
-        self.events = tuple(events)
+        self.demand_minutes = period_starts(demand_minutes, self.demand, "demand")
         check_scenario(self)
+
+    @property
+    def on_ramps(self) -> tuple[OnRamp, ...]:
+        return tuple(ramp for ramp in self.ramps if isinstance(ramp, OnRamp))
 
 
 def without_events(scenario: Scenario) -> Scenario:
@@ -143,26 +140,27 @@ def scenario_is_valid(scenario: Scenario) -> Bool[Array, ""]:
     return jnp.stack([jnp.all(holds(value)) for value, holds, _ in _rules(scenario)]).all()
 
 
-def fixed(value: Any, name: str) -> float:
-    """A positive number that sets the size of arrays."""
-    if known(value) is None:
-        raise InputError(f"{name} sets the size of the grid, so it can't be traced.")
-    number = _number(value, name)
-    require(number, positive, f"{name} must be positive")
-    return float(value)
-
-
-def _rules(scenario: Scenario) -> Iterator[_Rule]:
+def _rules(scenario: Scenario) -> Iterator[Rule]:
     yield scenario.lanes, positive, "lanes must be positive"
     yield scenario.demand, non_negative, "demand must be finite and not negative"
     yield scenario.initial_density, non_negative, "initial density must be finite and not negative"
-    yield (
-        scenario.demand_minutes,
-        lambda t: non_negative(t).all() & (t[1:] > t[:-1]).all(),
-        "The demand's times must increase, from 0 or later",
-    )
+    yield starts_rule(scenario.demand_minutes, "The demand's")
+    yield capacity_factor_rule(scenario.capacity_factor)
+    if scenario.capacity_drop is not None:
+        yield (
+            scenario.capacity_drop,
+            lambda drop: (drop >= 0) & (drop <= _MOST_DROP),
+            f"capacity_drop must lie between 0 and {_MOST_DROP}, such as 0.07 for 7%",
+        )
+    for ramp in scenario.ramps:
+        yield from ramp_rules(ramp)
+        yield (
+            ramp.km,
+            lambda km: km < scenario.length_km,
+            f"A ramp's km must be on the road, before its end at km {scenario.length_km:g}",
+        )
     for event in scenario.events:
-        yield from _event_rules(event)
+        yield from event_rules(event)
         yield (
             event.km,
             lambda km: km[0] < scenario.length_km,
@@ -175,29 +173,5 @@ def _rules(scenario: Scenario) -> Iterator[_Rule]:
         )
 
 
-def _event_rules(event: Event) -> Iterator[_Rule]:
-    for name, span in [("km", event.km), ("minutes", event.minutes)]:
-        yield span, _is_span, f"An event's {name} must increase, from 0 or more"
-    if event.lanes is not None:
-        yield event.lanes, non_negative, "An event's lanes must be finite and not negative"
-    for name, value in [("alpha", event.alpha), ("alpha_factor", event.alpha_factor)]:
-        if value is not None:
-            yield value, lambda x: (x >= 0) & (x <= 1), f"{name} must lie between 0 and 1"
-
-
-def _is_span(span: Any) -> Any:
-    return non_negative(span[0]) & (span[1] > span[0])
-
-
-def _number(value: Any, name: str) -> Array:
-    array = as_floats(value, name)
-    if array.ndim:
-        raise InputError(f"{name} must be one number. Use jax.vmap to sweep over several.")
-    return array
-
-
-def _rows(value: Any, name: str) -> Array:
-    array = as_floats(value, name)
-    if array.ndim not in (1, 2) or not array.size:
-        raise InputError(f"{name} must list a value for each population, or rows of such values.")
-    return array if array.ndim == 2 else as_floats([value], name)
+def _is_list_of(items: Any, *kinds: type) -> bool:
+    return isinstance(items, Sequence) and all(isinstance(item, kinds) for item in items)

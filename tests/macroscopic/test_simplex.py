@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtraffic.macroscopic.simplex import corners, mixtures
+from jaxtraffic.macroscopic.solver.simplex import corners, mixtures
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 6])

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.kinetic.checks import round_off
 from jaxtraffic.kinetic.diagram import SpeedModel, diagram
-from jaxtraffic.macroscopic.simplex import corners, mixtures
+from jaxtraffic.macroscopic.solver.simplex import corners, mixtures
 
 _BRANCH = 128
 """Intervals on each side of the critical occupancy."""
@@ -35,9 +35,11 @@ class Table(NamedTuple):
 
     critical: Float[Array, " mixtures"]
     critical_speed: Float[Array, " mixtures"]
+    capacity: Float[Array, " mixtures"]
     entries: Float[Array, "mixtures points 4+M"]
     free_speeds: Float[Array, " M"]
     wave_speed: Float[Array, ""]
+    queue_wave_speed: Float[Array, ""]
 
 
 class Traffic(NamedTuple):
@@ -53,6 +55,7 @@ class Traffic(NamedTuple):
     fall: Array
     relative_speed: Array
     critical_speed: Array
+    capacity: Array
 
 
 def tabulate(model: SpeedModel) -> Table:
@@ -60,10 +63,11 @@ def tabulate(model: SpeedModel) -> Table:
     grid = mixtures(len(model.names))
     shares = jnp.asarray(grid, model.lengths.dtype)
     s, speeds = _sample_around_peaks(model, shares)
-    critical_speed, entries, wave_speeds = jax.vmap(_one_mixture)(shares, s, speeds)
+    critical_speed, entries, wave_speeds, queue_waves = jax.vmap(_one_mixture)(shares, s, speeds)
     wave_speed = jnp.where(jnp.isfinite(speeds).all(), wave_speeds.max(), jnp.nan)
     alone = jnp.diagonal(speeds[grid.argmax(axis=0), 0])
-    return Table(s[:, _BRANCH], critical_speed, entries, alone, jax.lax.stop_gradient(wave_speed))
+    fastest = jax.lax.stop_gradient((wave_speed, queue_waves.max()))
+    return Table(s[:, _BRANCH], critical_speed, entries[:, 0, 1], entries, alone, *fastest)
 
 
 def _sample_around_peaks(model: SpeedModel, shares: Array) -> tuple[Array, Array]:
@@ -101,7 +105,7 @@ def _drift(flux: Array) -> Array:
     return (tilt - jax.lax.stop_gradient(tilt)) / jnp.where(peaked, 2 * bend, jnp.inf)
 
 
-def _one_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, Array, Array]:
+def _one_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ...]:
     speed, widths = speeds @ shares, jnp.diff(s)
     flux = s * speed
     # A curve that never stops must still take in nothing when full. This binds for no other.
@@ -122,14 +126,28 @@ def _one_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, Array, 
     waves = (jnp.abs(jnp.diff(hull)) + flux[peak] * jnp.expm1(jnp.abs(steps[1:]))) / widths
     leaving = demand[1:] / s[1:] * relative[1:].max(axis=1)
     fastest = jnp.max(jnp.concatenate([waves, leaving, speeds[0]]))
-    return speed[_BRANCH], jnp.hstack([columns, relative]), fastest
+    return speed[_BRANCH], jnp.hstack([columns, relative]), fastest, waves[_BRANCH:].max()
 
 
-def look_up(tables: Table, blend: Float[Array, " tables"], shares: Array, s: Array) -> Traffic:
-    """Interpolate in stacked tables, one for each α, for shares of the space and an occupancy."""
+def look_up(
+    tables: Table,
+    blend: Float[Array, " tables"],
+    shares: Array,
+    s: Array,
+    capacity_factor: Array,
+    speed_factor: Array,
+) -> Traffic:
+    """Interpolate in stacked tables, one for each α, for shares of the space and an occupancy.
+
+    The factors move the peak and stretch each branch to meet it. The jam stays where it is.
+    """
     index, weights = corners(shares)
     weights = jnp.outer(blend, weights)
-    critical = jnp.sum(weights * tables.critical[:, index])
+
+    def mean_of(field: Array) -> Array:
+        return jnp.sum(weights * field[:, index])
+
+    critical = _moved_critical(mean_of(tables.critical), capacity_factor, speed_factor)
     place = _BRANCH * jnp.where(s < critical, s / critical, 2 - (1 - s) / (1 - critical))
     below = jnp.clip(place.astype(int), 0, 2 * _BRANCH - 1)
     rest = place - below.astype(s.dtype)
@@ -138,6 +156,27 @@ def look_up(tables: Table, blend: Float[Array, " tables"], shares: Array, s: Arr
         weights[a, k] * ((1 - rest) * around[a, k, 0] + rest * around[a, k, 1])
         for a, k in np.ndindex(weights.shape)
     )
-    critical_speed = jnp.sum(weights * tables.critical_speed[:, index])
-    relative = entry[4:] / jnp.sum(entry[4:] * shares)
-    return Traffic(entry[0], entry[1], entry[2], entry[3], relative, critical_speed)
+    return Traffic(
+        demand=capacity_factor * entry[0],
+        supply=capacity_factor * entry[1],
+        rise=entry[2],
+        fall=entry[3],
+        relative_speed=entry[4:] / jnp.sum(entry[4:] * shares),
+        critical_speed=speed_factor * mean_of(tables.critical_speed),
+        capacity=capacity_factor * mean_of(tables.capacity),
+    )
+
+
+def fastest_wave(tables: Table, capacity_factor: Array, speed_factor: Array) -> Array:
+    """A bound in km/h on waves and vehicles, for flat arrays of factors as in `look_up`."""
+    critical = tables.critical.max()
+    moved = _moved_critical(critical, capacity_factor, speed_factor)
+    steepening = capacity_factor * jnp.maximum((1 - critical) / (1 - moved), 1)
+    forward = tables.wave_speed.max() * jnp.max(capacity_factor * critical / moved)
+    backward = tables.queue_wave_speed.max() * steepening.max()
+    return jax.lax.stop_gradient(jnp.maximum(forward, backward))
+
+
+def _moved_critical(critical: Array, capacity_factor: Array, speed_factor: Array) -> Array:
+    """It goes at most half of the way to the jam, which keeps a queue's waves slow."""
+    return jnp.minimum(critical * capacity_factor / speed_factor, (1 + critical) / 2)

@@ -1,0 +1,1 @@
+"""The road solver: a table of the diagram, the conditions on each cell, and one step."""

@@ -1,0 +1,219 @@
+"""One step of the finite-volume scheme. Lengths are in km and times in hours.
+
+The space that crosses a face is the lesser of the demand behind it and the supply ahead of it,
+each times its lanes. Populations share it in proportion to their own fluxes behind the face. For
+one population this is a monotone scheme, and Godunov's where the diagram has a single peak.
+
+Face i is the downstream end of cell i.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtraffic.macroscopic.arguments import UNLIMITED
+from jaxtraffic.macroscopic.solver.tabulation import Table, Traffic, look_up
+
+COURANT = 0.9
+"""The most of a cell that a wave or a vehicle may cross in a step."""
+
+_TRACE = 1e-12
+"""A trace of every population, which gives an empty cell a mixture and a speed."""
+
+_NARROWEST = 0.01
+"""Lanes. A closed cell that holds less than this counts as emptying, not as jammed."""
+
+_QUEUED_BELOW = 0.8
+"""Traffic is queued below this fraction of its speed at capacity."""
+
+
+class Ramps(NamedTuple):
+    """The ramps at each face. Where there is none, `arrivals` and `split` are zero."""
+
+    arrivals: Float[Array, "cells M"]
+    lanes: Float[Array, " cells"]
+    priority: Float[Array, " cells"]
+    metering: Float[Array, " cells"]
+    split: Float[Array, " cells"]
+
+
+class Conditions(NamedTuple):
+    """All that acts on the road during a step. Flows are in veh/h, and None costs no time.
+
+    Attributes:
+        arrivals: At the entrance.
+        capacity_factor, speed_factor, jam_factor: On the diagram's capacity, free speed and jam
+            density.
+        blend: Each cell's weight on each table.
+        capacity_drop: The part of its capacity that a cell loses when it is fed from a queue.
+        flow_limit: The most that may cross each face.
+    """
+
+    arrivals: Float[Array, " M"]
+    lanes: Float[Array, " cells"]
+    capacity_factor: Float[Array, " cells"]
+    speed_factor: Float[Array, " cells"]
+    jam_factor: Float[Array, " cells"]
+    blend: Float[Array, "cells tables"]
+    capacity_drop: Float[Array, " cells"] | None = None
+    flow_limit: Float[Array, " cells"] | None = None
+    ramps: Ramps | None = None
+
+
+class State(NamedTuple):
+    """Vehicles in each cell, at the entrance, and on the on-ramp at each face."""
+
+    vehicles: Float[Array, "cells M"]
+    waiting: Float[Array, " M"]
+    ramp_waiting: Float[Array, "cells M"]
+
+
+class Moved(NamedTuple):
+    """Vehicles that entered the road, left each cell, and of those took an off-ramp."""
+
+    entering: Float[Array, " M"]
+    leaving: Float[Array, "cells M"]
+    exiting: Float[Array, "cells M"]
+
+
+class Cells(NamedTuple):
+    """The road at one moment, with lanes times the jam factor. `width` may exceed those open."""
+
+    lanes: Array
+    width: Array
+    occupancy: Array
+    traffic: Traffic
+
+
+class Scheme(eqx.Module):
+    """A model on a grid. `tables` stacks the model's own and one for each event that sets α.
+
+    `sharp` reconstructs the supply to second order, so that stop-and-go waves that enter at the
+    far end cross the road without being smeared away.
+    """
+
+    tables: Table
+    lengths_km: Float[Array, " M"]
+    dx: float = eqx.field(static=True)
+    ring: bool = eqx.field(static=True, default=False)
+    sharp: bool = eqx.field(static=True, default=False)
+
+    def start(self, density: Float[Array, "cells M"], lanes: Float[Array, " cells"]) -> State:
+        vehicles = density * lanes[:, None] * self.dx
+        return State(vehicles, jnp.zeros_like(vehicles[0]), jnp.zeros_like(vehicles))
+
+    def survey(self, vehicles: Array, now: Conditions) -> Cells:
+        # More room in a jam is the same as more lanes, each of less capacity.
+        lanes, capacity_factor = now.lanes * now.jam_factor, now.capacity_factor / now.jam_factor
+        space = vehicles * self.lengths_km[None] / self.dx + _TRACE
+        filled = space.sum(axis=1)
+        # Vehicles caught in a lane as it closes keep it until they can leave.
+        width = jnp.maximum(jnp.maximum(lanes, _NARROWEST), filled)
+        s = filled / width
+        traffic = jax.vmap(look_up, (None, 0, 0, 0, 0, 0))(
+            self.tables, now.blend, space / filled[:, None], s, capacity_factor, now.speed_factor
+        )
+        return Cells(lanes, width, s, traffic)
+
+    def step(self, state: State, now: Conditions, dt: Array | float) -> tuple[State, Moved]:
+        cells = self.survey(state.vehicles, now)
+        lanes, width, s, traffic = cells
+        demand, supply = self._across_faces(cells, now)
+        # The vehicles that leave a cell with each unit of the flux of space.
+        per_flux = state.vehicles * traffic.relative_speed * (dt / self.dx / (width * s))[:, None]
+        if now.flow_limit is not None:
+            demand *= _part_that_fits(demand * per_flux.sum(axis=1), now.flow_limit * dt)
+
+        joining, ramp_waiting = jnp.zeros_like(state.vehicles), state.ramp_waiting
+        if now.ramps is None:
+            flux = jnp.minimum(demand, supply)
+        else:
+            ramp_waiting += now.ramps.arrivals * dt
+            flux, joining = self._merge(cells, now, demand, supply, ramp_waiting, dt)
+        flux *= jnp.minimum(traffic.rise * self._ahead(traffic.fall), 1)
+        leaving = jnp.minimum(flux[:, None] * per_flux, state.vehicles)
+        exiting = leaving * (0 if now.ramps is None else now.ramps.split[:, None])
+        crossing = leaving - exiting + joining
+
+        waiting = state.waiting + now.arrivals * dt
+        room = lanes[0] * traffic.supply[0] * dt
+        entering = waiting * _part_that_fits(waiting @ self.lengths_km, room)
+        first = crossing[-1] if self.ring else entering
+        arriving = jnp.concatenate([first[None], crossing[:-1]])
+        after = State(
+            state.vehicles - leaving + arriving, waiting - entering, ramp_waiting - joining
+        )
+        return after, Moved(entering, leaving, exiting)
+
+    def _across_faces(self, cells: Cells, now: Conditions) -> tuple[Array, Array]:
+        """The demand behind each face and the supply ahead of it, over all lanes."""
+        lanes, width, _, traffic = cells
+        demand, own_supply = width * traffic.demand, lanes * traffic.supply
+        supply, most = self._ahead(own_supply), self._ahead(lanes * traffic.capacity)
+        if self.sharp:
+            supply += self._ahead(_limited_slope(own_supply) / 2, beyond=0)
+            supply = jnp.minimum(supply, most)
+        if now.capacity_drop is not None:
+            # After Jin, Gan and Lebacque (2015), with a ramp in place of their switch, so that
+            # there are gradients. It is complete well before the flow that a queue discharges.
+            queued = 2 * (1 - traffic.supply / traffic.capacity)
+            kept = 1 - jnp.clip(queued, 0, self._ahead(now.capacity_drop, beyond=0))
+            demand, supply = demand * kept, jnp.minimum(supply, most * kept)
+        return demand, supply
+
+    def _merge(
+        self,
+        cells: Cells,
+        now: Conditions,
+        demand: Array,
+        supply: Array,
+        waiting: Array,
+        dt: Array | float,
+    ) -> tuple[Array, Array]:
+        """The flux out of each cell, and the vehicles that join: Daganzo's merge and diverge."""
+        assert now.ramps is not None
+        capacity = now.ramps.lanes * now.jam_factor * cells.traffic.capacity
+        queue = waiting @ self.lengths_km / dt
+        released = jnp.minimum(
+            _part_that_fits(waiting.sum(axis=1), now.ramps.metering * dt),
+            _part_that_fits(queue, capacity),
+        )
+        wanted, staying = released * queue, demand * (1 - now.ramps.split)
+        if now.capacity_drop is not None:
+            # An overloaded merge is an active bottleneck, even if only the ramp has a queue.
+            most = self._ahead(cells.lanes * cells.traffic.capacity)
+            excess = jnp.minimum(staying + wanted - most, wanted)
+            loss = jnp.clip(2 * excess, 0, most * self._ahead(now.capacity_drop, beyond=0))
+            supply = jnp.minimum(supply, most - loss)
+        offered = jnp.maximum(now.ramps.priority * supply, supply - staying)
+        admitted = _part_that_fits(wanted, offered)
+        flux = demand * _part_that_fits(staying, jnp.maximum(supply - admitted * wanted, 0))
+        return flux, waiting * (released * admitted)[:, None]
+
+    def _ahead(self, values: Array, beyond: Array | float = UNLIMITED) -> Array:
+        """For each face, the value in the next cell."""
+        return jnp.append(values[1:], values[0] if self.ring else beyond)
+
+
+def _part_that_fits(wanted: Array, room: Array) -> Array:
+    crowded = wanted > room + _TRACE
+    return jnp.where(crowded, room / jnp.where(crowded, wanted, 1), 1)
+
+
+def _limited_slope(values: Array) -> Array:
+    """How much each value exceeds the next, by van Leer's monotonised central limiter."""
+    falls = -jnp.diff(values, prepend=values[:1], append=values[-1:])
+    behind, ahead = falls[:-1], falls[1:]
+    size = jnp.minimum(2 * jnp.minimum(abs(behind), abs(ahead)), abs(behind + ahead) / 2)
+    return jnp.where(behind * ahead > 0, jnp.sign(ahead) * size, 0)
+
+
+def speeds_and_queue(cells: Cells) -> tuple[Float[Array, "cells M"], Array]:
+    """Each population's speed, and whether each cell is queued."""
+    traffic = cells.traffic
+    flux = jnp.minimum(traffic.demand, traffic.supply) * jnp.minimum(traffic.rise * traffic.fall, 1)
+    speed = flux / cells.occupancy
+    return speed[:, None] * traffic.relative_speed, speed < _QUEUED_BELOW * traffic.critical_speed
