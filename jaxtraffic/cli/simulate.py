@@ -1,6 +1,6 @@
 """Run a scenario on a fitted road, and report its queue, the time to clear and the delay.
 
-Writes space_time.png, queue.csv and summary.json.
+Writes space_time.png, queue.csv, travel_times.png, travel_times.csv and summary.json.
 """
 
 import argparse
@@ -11,6 +11,8 @@ from pathlib import Path
 from jaxtraffic.cli.runtime import start_jax
 from jaxtraffic.errors import InputError
 from jaxtraffic.output import csv_text, output_folder, write_files
+
+_FEWEST_DRAWS, _MOST_DRAWS = 20, 500
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,40 +25,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="the trucks' share of the flow, from 0 to 1, in place of the scenario's or the fit's",
     )
+    parser.add_argument(
+        "--draws",
+        type=int,
+        default=40,
+        metavar="N",
+        help="draws of the fit's uncertainty, for the ranges (default: 40; 0 for none)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     out = output_folder(args.out)
     if args.truck_share is not None and not 0 <= args.truck_share <= 1:
         raise InputError(f"--truck-share must lie between 0 and 1, but got {args.truck_share:g}.")
+    if args.draws and not _FEWEST_DRAWS <= args.draws <= _MOST_DRAWS:
+        raise InputError(f"--draws must be 0, or from {_FEWEST_DRAWS} to {_MOST_DRAWS}.")
     start_jax()
-    from jaxtraffic.calibration.saving import load
-    from jaxtraffic.cli.scenario_file import read_scenario
-    from jaxtraffic.cli.truck_shares import TruckShares
-    from jaxtraffic.macroscopic.road import simulate
-    from jaxtraffic.macroscopic.scenario import without_events
-    from jaxtraffic.report.queues import queue_table, road_figure, summarise, summary_text
+    from jaxtraffic.cli.what_if.study import study_of_model
+    from jaxtraffic.report import queues
     from jaxtraffic.report.style import render
 
-    fit = load(args.model)
-    names = fit.model.names
-    shares = TruckShares(fit, args.truck_share)
-    scenario, options = read_scenario(args.scenario, names, shares)
-    if args.truck_share is not None and not shares.divided_any:
-        raise InputError("The scenario gives each population by name. Remove --truck-share.")
-    result = simulate(fit.model, scenario, **options)
-    undisturbed = simulate(fit.model, without_events(scenario), **options)
-    summary = summarise(result, undisturbed, scenario, names)
-    summary["fitted_truck_share"] = shares.record()
-    # Queues hang on the capacity, so any doubt about it belongs here too.
-    summary["warnings"] += [f"From the fit: {text}" for text in fit.warnings if "capacity" in text]
-    write_files(
-        {
-            out / "space_time.png": render(road_figure(result, scenario, names)),
-            out / "queue.csv": csv_text(queue_table(result, names).round(4)),
-            out / "summary.json": json.dumps(summary, indent=2, allow_nan=False) + "\n",
-        }
-    )
-    print(f"{summary_text(summary)}\n\nWrote space_time.png, queue.csv and summary.json in {out}")
+    study = study_of_model(args.model, args.scenario, args.truck_share, args.draws)
+    result, undisturbed, scenario, names = study[:4]
+    summary = queues.summarise(result, undisturbed, scenario, names) | study.figures
+    summary["warnings"] += study.warnings
+    files: dict[str, str | bytes] = {
+        "space_time.png": render(queues.road_figure(result, scenario, names)),
+        "queue.csv": csv_text(queues.queue_table(result, names).round(4)),
+        "travel_times.png": render(queues.travel_figure(result, undisturbed, scenario, names)),
+        "travel_times.csv": csv_text(queues.travel_table(result, names).round(4)),
+        "summary.json": json.dumps(summary, indent=2, allow_nan=False) + "\n",
+    }
+    write_files({out / name: content for name, content in files.items()})
+    print(f"{queues.summary_text(summary)}\n\nWrote {', '.join(files)} in {out}")
     for warning in summary["warnings"]:
         print(f"jaxtraffic: warning: {warning}", file=sys.stderr)

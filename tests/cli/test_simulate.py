@@ -2,14 +2,15 @@ import json
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
-from jaxtraffic.cli.scenario_file import read_scenario
-from jaxtraffic.cli.truck_shares import TruckShares
+from jaxtraffic.cli.what_if.fitted_road import FittedRoad
+from jaxtraffic.cli.what_if.scenario_file import read_scenario_file
 from tests.macroscopic.conftest import _quick_compiles  # noqa: F401
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -27,12 +28,14 @@ def fitted(monkeypatch):
     model = jt.BenzoniColombo([12.5, 25.0], [100.0, 100.0], ["car", "truck"])
     estimates = {"truck_share": SimpleNamespace(flags=("assumed",))}
     fit = SimpleNamespace(model=model, mixture=mixture, warnings=(), estimates=estimates)
-    monkeypatch.setattr("jaxtraffic.calibration.saving.load", lambda path: fit)
+    monkeypatch.setattr("jaxtraffic.cli.what_if.study.load", lambda path: fit)
     return fit
 
 
 def simulate(scenario, out, *options):
-    return main(["simulate", "model.json", str(scenario), "--out", str(out), *options])
+    return main(
+        ["simulate", "model.json", str(scenario), "--out", str(out), "--draws", "0", *options]
+    )
 
 
 def test_closure_writes_its_picture_table_and_summary(fitted, tmp_path, capsys):
@@ -55,12 +58,72 @@ def test_closure_writes_its_picture_table_and_summary(fitted, tmp_path, capsys):
 
 
 def test_warns_of_whatever_makes_the_figures_incomplete(fitted, tmp_path, capsys):
-    fitted.warnings = ("Its capacity is off.",)
-    assert simulate(EXAMPLES / "lane_closure.toml", tmp_path, "--truck-share", "0.5") == 0
+    doubt = type("Doubt", (str,), {"concerns_capacity": True})
+    aside = type("Aside", (str,), {"concerns_capacity": False})
+    fitted.warnings = (doubt("Its capacity is off."), aside("The capacity is fine, but"))
+
+    def no_draws(count):
+        raise jt.InputError("This model lacks its covariance.")
+
+    fitted.draws = no_draws
+    assert (
+        simulate(EXAMPLES / "lane_closure.toml", tmp_path, "--truck-share", "0.5", "--draws", "20")
+        == 0
+    )
     assert json.loads((tmp_path / "summary.json").read_text())["cleared_minute"] is None
     warnings = capsys.readouterr().err
-    for cause in ("queue remains", "waited at the entrance", "capacity is off"):
+    for cause in ("queue remains", "waited at the entrance", "capacity is off", "lacks its"):
         assert cause in warnings
+    assert "is fine" not in warnings
+
+
+def test_ramps_travel_times_and_the_fit_s_own_drop(fitted, tmp_path, capsys):
+    fitted.model = jt.ClassicalDiagram("triangular", free_speed=100, wave_speed=20, jam_density=120)
+    fitted.mixture = lambda share: np.ones(1)
+    fitted.estimates = {
+        name: SimpleNamespace(value=flow, lower=flow, upper=flow)
+        for name, flow in [("breakdown_flow", 2100.0), ("discharge_flow", 1900.0)]
+    }
+    (tmp_path / "merge.toml").write_text(
+        DEMAND.replace("lanes = 2", 'lanes = 2\ncapacity_drop = "fit"')
+        + "[[off_ramp]]\nkm = 1\nsplit = 0.1\n"
+        + "[[on_ramp]]\nkm = 4\nfrom_minute = [0, 15]\ntotal_veh_h = [1450, 1800]\n"
+    )
+    assert simulate(tmp_path / "merge.toml", tmp_path) == 0
+    table = pd.read_csv(tmp_path / "queue.csv", index_col="minute")
+    flows = 12 * table.diff(20)
+    # 4,150 veh/h pass two lanes that break down at 4,200. Then 4,500 don't, and 3,800 get out.
+    assert flows["left_vehicle"][[14, 30]].tolist() == pytest.approx([4150, 3800], rel=1e-3)
+    assert flows["exited_vehicle"][14] == pytest.approx(300, rel=1e-3)
+    assert flows["on_ramp_1_vehicle"][30] == pytest.approx(1800 - 3800 / 3, rel=1e-3)
+    trips = pd.read_csv(tmp_path / "travel_times.csv")["minutes_vehicle"]
+    assert trips[0] == pytest.approx(3)
+    assert np.isnan(trips.iloc[-1])
+    assert (tmp_path / "travel_times.png").read_bytes().startswith(b"\x89PNG")
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["populations"]["vehicle"]["vehicles"] == pytest.approx(1500 + 3250 / 4)
+    assert "queues discharge at 1,900" in capsys.readouterr().out
+
+
+def test_ranges_follow_the_draws(fitted, tmp_path, capsys):
+    def draws(count):
+        top_speeds = np.linspace([95, 95], [105, 105], count)
+        models = jax.vmap(lambda v: jt.BenzoniColombo([12.5, 25.0], v, ["car", "truck"]))(
+            top_speeds
+        )
+        return models, np.tile([1.0, 0.0], (count, 1))
+
+    fitted.draws = draws
+    (tmp_path / "full.toml").write_text(DEMAND.replace("3000", "6000") + "[[event]]\nlanes = 2")
+    assert simulate(tmp_path / "full.toml", tmp_path, "--draws", "21") == 0
+    ranges = json.loads((tmp_path / "summary.json").read_text())["ranges"]
+    # The second fastest and the second slowest of 21 roads.
+    for end, speed in zip(ranges["delay_veh_h"], [104.5, 95.5], strict=True):
+        model = jt.BenzoniColombo([12.5, 25.0], [speed, speed], ["car", "truck"])
+        alone = jt.simulate(model, jt.Scenario(length_km=5, minutes=30, lanes=2, demand=[6000, 0]))
+        assert end == pytest.approx(float(alone.delay.sum()), rel=1e-3)
+    assert ranges["cleared_minute"] == [None, None]
+    assert "90% ranges, from 21 draws" in capsys.readouterr().out
 
 
 def flow_of_an_open_road(folder):
@@ -90,8 +153,8 @@ def test_open_road_passes_the_capacity_of_the_fitted_mixture(fitted, tmp_path, c
 
 def test_share_of_the_flow_is_converted_for_a_density(fitted):
     fitted.model = jt.BenzoniColombo([12.5, 25.0], [100.0, 50.0], ["car", "truck"])
-    np.testing.assert_allclose(TruckShares(fitted, 0.2).of_density(0.5, 20), [2 / 3, 1 / 3], 1e-6)
-    np.testing.assert_allclose(TruckShares(fitted).of_density(0.5, 20), [0.5, 0.5])
+    np.testing.assert_allclose(FittedRoad(fitted, 0.2).present(0.5, 20), [2 / 3, 1 / 3], 1e-6)
+    np.testing.assert_allclose(FittedRoad(fitted).present(0.5, 20), [0.5, 0.5])
 
 
 def test_ring_without_events(fitted, tmp_path, capsys):
@@ -106,8 +169,8 @@ def test_ring_without_events(fitted, tmp_path, capsys):
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.name)
 def test_examples_are_valid(fitted, path):
-    scenario, _ = read_scenario(path, ("car", "truck"), TruckShares(fitted))
-    assert scenario.events
+    scenario = read_scenario_file(path).scenario(FittedRoad(fitted))
+    assert scenario.events or scenario.ramps
     assert scenario.demand.min() > 0
 
 
@@ -122,7 +185,8 @@ def test_reads_every_form(fitted, tmp_path):
         "[[event]]\nminutes = [5, inf]\nalpha = 0.5\nlanes = 1.5\n",
         encoding="utf-8",
     )
-    scenario, options = read_scenario(path, ("car", "truck"), TruckShares(fitted))
+    file = read_scenario_file(path)
+    scenario, options = file.scenario(FittedRoad(fitted)), file.options()
     np.testing.assert_allclose(scenario.demand, [[900, 100], [750, 250], [0, 70]])
     np.testing.assert_allclose(scenario.demand_minutes, [0, 5, 9])
     np.testing.assert_allclose(scenario.initial_density, [[9, 1]])
@@ -154,6 +218,17 @@ def test_reads_every_form(fitted, tmp_path):
         (DEMAND + "[[event]]\nkm = [2, 3]", "changes nothing"),
         (DEMAND + "[[event]]\nalpha = 1.5", "between 0 and 1"),
         (DEMAND + "[[event]]\nalpha = 0.5", "doesn't have"),
+        (DEMAND + "[[event]]\nkind = 'rian'", "[[event]] 1: kind 'rian' is not known. Did you"),
+        (DEMAND + "[[event]]\nkind = [1]", "Use blocked_lane, work_zone"),
+        (DEMAND + "[[event]]\nkind = 'blocked_lane'\nlanes = 1", "Remove lanes"),
+        (DEMAND + "[[event]]\ncapacity_factor = 90", "capacity_factor must be above 0"),
+        (DEMAND + "[[on_ramp]]\nkm = 7\ntotal_veh_h = 5", "[[on_ramp]] 1: km = 7 is off the road"),
+        (DEMAND + "[[on_ramp]]\nkm = 2", "total_veh_h is missing"),
+        (DEMAND + "[[on_ramp]]\nkm = 2\ntotal_veh_h = [5, 6]", "from_minute must list"),
+        (DEMAND + "[[on_ramp]]\nkm = 2\ntotal_veh_h = 5\n" * 2, "join the same cell"),
+        (DEMAND + "[[off_ramp]]\nkm = 2\nsplit = 15", "[[off_ramp]] 1: split = 15 is above 1"),
+        (DEMAND.replace("[run]", "capacity_drop = 7\n[run]"), "such as 0.07 for 7%"),
+        (DEMAND.replace("[run]", "capacity_drop = 'fit'\n[run]"), "has no breakdown_flow"),
         (ROAD + "[[initial]]\ndensity_veh_km = 500", "initial density fills"),
     ],
 )

@@ -23,11 +23,7 @@ _WORTH_RETRYING = (408, 429, 500, 502, 503, 504)
 
 
 class RequestFailed(InputError):
-    """A request still failed after its retries. `status` is the last HTTP status, if any."""
-
-    def __init__(self, message: str, status: int | None = None) -> None:
-        super().__init__(message)
-        self.status = status
+    """A request still failed after its retries."""
 
 
 class Client:
@@ -66,9 +62,8 @@ class Client:
         return fresh
 
     def _download(self, url: str, check: Callable[[bytes], object]) -> bytes | None:
-        problem = status = None
+        problem = None
         for attempt in range(self._retries + 1):
-            status = None
             time.sleep(max(self._next_request - time.monotonic(), 0))
             self._next_request = time.monotonic() + self._pause
             wait = self._pause * 4 ** (attempt + 1)
@@ -80,7 +75,7 @@ class Client:
                 error.close()
                 if error.code == 404:
                     return None
-                problem, status = f"HTTP {error.code}", error.code
+                problem = f"HTTP {error.code}"
                 if error.code not in _WORTH_RETRYING:
                     raise InputError(f"{url} was refused ({problem}). Check --base-url.") from None
                 asked = error.headers.get("Retry-After", "")
@@ -88,7 +83,7 @@ class Client:
             except (OSError, http.client.HTTPException) as error:
                 problem = str(getattr(error, "reason", error))
             self._next_request = time.monotonic() + min(wait, _LONGEST_WAIT_S)
-        raise RequestFailed(f"{url} failed {self._retries + 1} time(s): {problem}.", status)
+        raise RequestFailed(f"{url} failed {self._retries + 1} time(s): {problem}.")
 
     def _request(self, url: str) -> bytes:
         headers = {"User-Agent": f"jaxtraffic/{version('jaxtraffic')}"}

@@ -1,0 +1,1 @@
+"""What `simulate` does between reading its arguments and writing its files."""
