@@ -20,7 +20,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "aggregate": {
         "type": float,
         "metavar": "SECONDS",
-        "help": "average over this time (default: 300 for MnDOT's 30 s bins, otherwise none)",
+        "help": "average over this time (default: 300 for MnDOT's bins, 60 for single vehicles)",
     },
     "field_length": {
         "type": float,
@@ -43,6 +43,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "decimal": {"choices": ("point", "comma"), "help": "for numbers such as 1,234"},
     "encoding": {"metavar": "NAME", "help": "for text that is not Unicode, such as cp1251"},
     "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
+    "truck_classes": {
+        "metavar": "NAMES",
+        "help": "the classes that are trucks, such as 4,5,6, if rows are by class or vehicle",
+    },
 }
 
 

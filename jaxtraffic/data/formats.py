@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePath
 
 import pandas as pd
 
+from jaxtraffic.data.agencies import sumo
+from jaxtraffic.data.agencies.named import named_dialect
 from jaxtraffic.data.agencies.pems import pems_dialect
-from jaxtraffic.data.agencies.sumo import sumo_dialect, sumo_grid
 from jaxtraffic.data.agencies.webtris import webtris_dialect
-from jaxtraffic.data.cells import files, sources
+from jaxtraffic.data.cells import files, pieces, sources
 from jaxtraffic.data.cells.delimited import read_delimited
-from jaxtraffic.data.cells.layout import Grid, frame_grid
+from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.cells.markup import elements, is_xml
 from jaxtraffic.data.cells.sources import Entry
 from jaxtraffic.data.cells.workbooks import read_parquet, read_workbook
@@ -30,10 +30,11 @@ Parts = Iterator[tuple[str, Samples]]
 
 # Of the files in a folder or an archive, only these are opened.
 _DATA_NAME = re.compile(
-    r"(?i)(?!readme|licen[cs]e).*\.(csv|tsv|txt|dat|xml|xlsx|parquet|json|traffic|zip)(\.\w+)?"
+    r"(?i)(?!readme|licen[cs]e).*\.(csv|tsv|txt|dat|att|xml|xlsx|parquet|json|traffic|zip)(\.\w+)?"
 )
 _NUMBER_LIST = re.compile(rb"\s*\[\s*(?:-?\d|null|\])")
 _MAX_NESTING = 2
+_DIALECTS = (webtris_dialect, pems_dialect, sumo.sumo_dialect, named_dialect)
 
 
 @dataclass
@@ -42,12 +43,22 @@ class Reader:
     every_row: bool
     metro: config.MetroConfig | None = None
     _snapshots: list[pd.DataFrame] = field(default_factory=list)
+    _pieces: dict[tuple[str, ...], list[Grid]] = field(default_factory=dict)
 
     def read_grid(self, grid: Grid) -> Samples:
         if (matrix := dataextract.find_matrix(grid)) is not None:
             return dataextract.read_matrix(grid, matrix, self.metro, self.options)
-        dialect = webtris_dialect(grid) or pems_dialect(grid) or sumo_dialect(grid) or Dialect()
+        found = (recognise(grid) for recognise in _DIALECTS)
+        dialect = next(filter(None, found), Dialect())
         return read_table(grid, dialect, self.options, every_row=self.every_row)
+
+    def _read_table(self, path: PurePath, grid: Grid) -> Parts:
+        """The table's samples, unless it is a piece of a larger one and must wait for the rest."""
+        pieces.add_partitions(path, grid)
+        if grid.piece_of:
+            self._pieces.setdefault((grid.piece_of, *grid.header), []).append(grid)
+        else:
+            yield grid.name, replace(self.read_grid(grid), origin=path)
 
     def read_files(self, paths: Sequence[Path]) -> Parts:
         """Each file's samples. MnDOT's loose files, and its snapshots, are read together."""
@@ -73,9 +84,11 @@ class Reader:
                 if not self.options.encoding and (text := files.map_plain_table(path)):
                     grid = read_delimited(path.name, text, self.options.decimal)
                     del text
-                    yield path.name, self.read_grid(grid)
+                    yield from self._read_table(path.absolute(), grid)
                 else:
                     yield from self._read_entry(sources.file_entry(path), 0)
+        for same_table in self._pieces.values():
+            yield same_table[0].name, self.read_grid(pieces.put_together(same_table))
         if self._snapshots:
             yield (
                 "the live samples",
@@ -101,14 +114,16 @@ class Reader:
         if sources.is_zip(data):
             with sources.archive_entries(entry.path, data) as members:
                 if any(member.name == "workbook.xml" for member in members):
-                    yield name, self.read_grid(read_workbook(name, data, self.options.sheet))
+                    yield from self._read_table(
+                        entry.path, read_workbook(name, data, self.options.sheet)
+                    )
                 elif depth < _MAX_NESTING and not name.lower().endswith(".ods"):
                     yield from self._read_collection(name, members, depth + 1)
                 else:
                     raise InputError(f"{name} can't be read as it is. Save its table as CSV.")
             return
         if data.startswith(b"PAR1"):
-            yield name, self.read_grid(read_parquet(name, data))
+            yield from self._read_table(entry.path, read_parquet(name, data))
             return
         data, warnings = files.as_utf8(name, data, self.options.encoding)
         if _NUMBER_LIST.match(data):
@@ -116,34 +131,21 @@ class Reader:
         elif (grid := self._text_grid(name, data)) is not None:
             del data
             grid.warnings += warnings
-            yield name, self.read_grid(grid)
+            yield from self._read_table(entry.path, grid)
 
     def _text_grid(self, name: str, text: bytes) -> Grid | None:
         if re.match(rb'\s*(?:\[\s*)?\{\s*"', text):
-            return _json_grid(name, text)
+            return pieces.json_grid(name, text)
         if not is_xml(text):
             return read_delimited(name, text, self.options.decimal)
         stream = elements(name, text)
         root, attributes = next(stream)
-        if root == "detector":
-            return sumo_grid(name, stream)
+        if root in sumo.ROOTS:
+            return sumo.sumo_grid(name, root, stream)
         if root == "traffic_sample":
             self._snapshots.append(live.read_snapshot(name, attributes, stream))
             return None
         raise InputError(
             f"{name} is XML with the root <{root}>. Only MnDOT's <traffic_sample> and SUMO's "
-            "<detector> hold measurements that are read. Export the data as CSV."
+            "<detector>, <instantE1> and <meandata> are read. Export the data as CSV."
         )
-
-
-def _json_grid(name: str, text: bytes) -> Grid:
-    """A list of records, alone or under "Rows", as the WebTRIS web service sends it."""
-    files.check_size(name, len(text), xml=True)
-    try:
-        content = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{name} is not valid JSON ({error}). Get it again.") from None
-    rows = content.get("Rows") if isinstance(content, dict) else content
-    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
-        raise InputError(f"{name} is JSON, but not a list of rows. Export the data as CSV.")
-    return frame_grid(name, "JSON", pd.DataFrame(rows).astype("str"))

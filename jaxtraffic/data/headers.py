@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from jaxtraffic.data import samples
@@ -21,18 +21,35 @@ OWN_COLUMNS = {
     "truck_speed": samples.TRUCK_SPEED,
 }
 MEASUREMENTS = ("density", "speed", "flow", "occupancy")
+SIGNS_OF_TRAFFIC = (*MEASUREMENTS, "cars", "car_speed")  # A table needs one of these.
 
 _TRUCKS = r"(?:trucks?|hgvs?|hv|heavy(?: vehicles?)?|lorry|lorries|lkw)"
 _CARS = r"(?:(?:passenger )?cars?|light(?: vehicles?)?|lv|pkw)"
 _SPEED = r"(?:speeds?|velocity|spd|v)"
 _COUNTS = r"volumes?|vol|counts?|(?:vehicle|veh) counts?|vehicles|n veh contrib"
+_AMOUNT = r"(?:flow|volume|vol|count|q)"
+_TRUCK_PARTS = (
+    r"(?:medium|heavy|single unit|combination|rigid|articulated|small|large|short|long) trucks?"
+)
+_EVENT = (
+    r"(?:start|begin|read|reading|sample|measurement|observation|record|collection|count|report)"
+)
+_VEHICLE_CLASS = r"(?:vehicle|veh|length|fhwa) ?(?:class|category|type)(?: id)?|v ?class|v ?type"
 _NAMES = {
-    "time": r"time|time ?stamp|date ?time|(?:start|begin|end) (?:date ?)?time|time (?:start|of day)"
-    r"|interval (?:start|begin|end)|time period ending|begin|start|unix ?time|epoch|hour"
-    r"|(?:5|15) minutes|sample time",
-    "date": r"date|day|report date",
+    "time": rf"time|time ?stamp|date ?time|{_EVENT} ?(?:date ?)?time|time (?:start|of day)"
+    r"|(?:interval|period) (?:start|begin)|time period ending|begin|start|unix ?time|epoch"
+    r"|(?:5|15) minutes|(?:time )?hhmm(?:ss)?|(?:uhr)?zeit",
+    "end": r"end|end ?(?:date ?)?time|(?:time|interval|period) end",
+    "date": rf"date|{_EVENT} ?date|datum|yyyymmdd",
+    "year": r"year|yr|yyyy",
+    "month": r"month",
+    "day": r"day(?: of (?:month|year))?|doy",
+    "hour": r"hour(?: of day)?|hr|hh",
+    "minute": r"minutes?|min",
+    "second": r"seconds?|sec",
+    "slot": r"(?:time ?)?(?:interval|period|slot)|duration",
     "station": r"(?:station|site|detector|sensor|vds|loop|location)(?: ?(?:id|no|number))?"
-    r"|(?:station|site|detector) name|fk pems id",
+    r"|(?:station|site|detector) name|fk pems id|det ?id",
     "direction": r"direction(?: of travel)?|dir",
     "lane": r"lane(?: ?(?:id|no|number|index))?",
     "lanes": r"(?:n ?|num |number of |no of )?lanes|lane count",
@@ -41,20 +58,29 @@ _NAMES = {
     "lane_points": r"lane points",
     "lane_type": r"lane type",
     "observed": r"pct observed|observed pct|percent observed",
+    "imputed": r"(?:is )?(?:imputed|filled(?: in)?|infilled|interpolated|estimated)(?: flag)?",
+    "not_imputed": r"(?:is )?observed",
+    "faulty": r"(?:is |data )?(?:faulty|error|invalid)(?: flag)?",
+    "not_faulty": r"(?:is )?valid",
+    "status": r"(?:data |quality )?(?:status|quality|flag|source)",
+    "class": rf"{_VEHICLE_CLASS}|class|category|type",
+    "vehicle": r"(?:vehicle|veh) ?(?:id|no|number)",
+    "length": r"(?:(?:vehicle|veh|v) )?length",
     "truck_share_of": r"truck share of",
     "field_length": r"field(?: length)?",
     "truck_share": rf"{_TRUCKS} (?:share|proportion|prop)|share of {_TRUCKS}",
     "car_speed": rf"{_CARS} {_SPEED}|{_SPEED} (?:of )?{_CARS}",
     "truck_speed": rf"{_TRUCKS} {_SPEED}|{_SPEED} (?:of )?{_TRUCKS}",
-    "trucks": rf"{_TRUCKS}(?: (?:flow|volume|count))?",
+    "trucks": rf"(?:{_TRUCKS}|{_TRUCK_PARTS})(?: {_AMOUNT})?|(?:{_AMOUNT}|n) {_TRUCKS}",
+    "cars": rf"{_CARS}(?: {_AMOUNT})?|(?:{_AMOUNT}|n) {_CARS}",
     "density": r"density|dens|concentration|rho|k",
     "speed": _SPEED,
     "flow": rf"flows?(?: rate)?|flux|intensity|q|{_COUNTS}",
-    "occupancy": r"occupancy|occs?",
+    "occupancy": r"occupancy|occupy|occs?",
 }
 _ROLE = re.compile("|".join(f"(?P<{role}>{form})" for role, form in _NAMES.items()))
 _FILLER = re.compile(
-    r"\b(?:avg|ave|average|mean|harmonic|space|value|local|utc|traffic|measured|carriageway)\b"
+    r"\b(?:agg|avg|ave|average|mean|harmonic|space|value|local|utc|traffic|measured|carriageway)\b"
 )
 _TOTAL = re.compile(r"\b(?:total|all lanes)\b")
 _PER_LANE = re.compile(r"(?<=.) (?:per )?(?:lane|ln)\b")
@@ -70,6 +96,8 @@ class Meaning:
     per_lane: bool | None = None  # None where the name doesn't say
     own: bool = False
     seconds: float | None = None  # in one unit of a time that is a plain number
+    part: str | None = None  # which of several columns that add up to the quantity
+    asked: str | None = field(default=None, compare=False)  # its label, if --columns named it
 
 
 _OWN = {
@@ -109,7 +137,7 @@ def _with_lane(name: str) -> Meaning | None:
     for pattern, per_lane in ((_LANE_NUMBER, True), (_PER_LANE, True), (_TOTAL, False)):
         if match := pattern.search(name):
             found = _with_unit(" ".join(pattern.sub("", name, count=1).split()))
-            if found and found.role in (*OWN_COLUMNS, "trucks"):
+            if found and found.role in (*OWN_COLUMNS, "cars", "trucks"):
                 lane = int(match[1] or match[2]) if pattern is _LANE_NUMBER else None
                 return replace(found, lane=lane, per_lane=per_lane)
     return None
@@ -122,16 +150,28 @@ def _with_unit(name: str) -> Meaning | None:
         if (match := _ROLE.fullmatch(stem)) is None:
             continue
         role, spelling = str(match.lastgroup), spelling.removeprefix("in ")
-        if stem == "hour" and not spelling:
-            return Meaning(role, seconds=3600.0)
         if not spelling:
-            return Meaning(role, COUNT if re.fullmatch(_COUNTS, stem) else None)
-        if role == "time" and spelling in _SECONDS:
-            return Meaning(role, seconds=_SECONDS[spelling])
+            return _without_unit(role, stem)
+        if role in ("time", "end", "slot") and spelling in _SECONDS:
+            return Meaning("duration" if role == "slot" else role, seconds=_SECONDS[spelling])
         if role == "trucks" and (unit := find_unit("truck_share", spelling)):
-            return Meaning("truck_share", unit)
+            return Meaning("truck_share", unit, part=_without_unit(role, stem).part)
         if unit := find_unit(quantity_of(role), spelling):
-            return Meaning(role, unit, per_lane=True if spelling.endswith("pl") else None)
+            per_lane = True if spelling.endswith("pl") else None
+            return replace(_without_unit(role, stem), unit=unit, per_lane=per_lane)
     if name in ("mph", "kph", "kmh", "km h"):
         return Meaning("speed", find_unit("speed", name))
     return Meaning("flow", "veh/h") if name == "vph" else None
+
+
+def _without_unit(role: str, stem: str) -> Meaning:
+    if role in ("cars", "trucks"):
+        # A bare "trucks" is in the unit of the flow beside it. "Cars" may have to be that flow.
+        counted = r"\b(?:count|n)\b" if role == "trucks" else r"^(?!.*\b(?:flow|q)\b)"
+        part = re.match(_TRUCK_PARTS, stem)
+        return Meaning(role, COUNT if re.search(counted, stem) else None, part=part and part[0])
+    if role == "class":
+        return Meaning(role, part="vehicle" if re.fullmatch(_VEHICLE_CLASS, stem) else None)
+    if "hhmm" in stem:
+        return Meaning(role, "hhmm")
+    return Meaning(role, COUNT if re.fullmatch(_COUNTS, stem) else None)

@@ -10,10 +10,33 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.samples import DENSITY, FLOW, LANES, OCCUPANCY, POSITION, SPEED, STATION
+from jaxtraffic.data.samples import (
+    DENSITY,
+    FIELD,
+    FLOW,
+    LANES,
+    OCCUPANCY,
+    POSITION,
+    SPEED,
+    STATION,
+    Fault,
+)
 from jaxtraffic.errors import InputError
 
 _WORDS = {FLOW: "flow", DENSITY: "density", SPEED: "speed", OCCUPANCY: "occupancy"}
+# What to do when most rows were dropped for one reason. For any other, no flag can help.
+_ADVICE = {
+    Fault.MALFORMED: "Check --decimal, or the file's separators",
+    Fault.BAD_TIME: "Check --date-order, or name the time's columns with --columns",
+    Fault.BAD_NUMBER: "Check --decimal and --columns",
+    Fault.MISSING: "If other columns hold the values, name them with --columns",
+    Fault.IMPOSSIBLE: "Check --units, --lanes and --interval",
+    Fault.CONTRADICTION: "To do without the occupancy, skip it with --columns _=NAME",
+    Fault.NOT_MAINLINE: "No flag can help: choose a mainline station",
+    Fault.GAPS: "Give a shorter --aggregate",
+    Fault.NO_FIELD: "Give --field-length METRES",
+    Fault.IMPUTED: "No flag can help: nothing was measured. Export another period or station",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +101,11 @@ class Observations:
         """Raise `InputError`, with the reasons, if no row is usable."""
         if len(self) == 0:
             reasons = "; ".join(f"{why}: {count:,}" for why, count in self.dropped.items())
-            detail = f" ({reasons}). Check --columns, --units and --lanes" if reasons else ""
+            commonest = max(self.dropped, key=self.dropped.__getitem__, default="")
+            advice = {fault.value: text for fault, text in _ADVICE.items()}.get(
+                commonest, "No flag can help: export another period or station"
+            )
+            detail = f" ({reasons}). {advice}" if reasons else ""
             raise InputError(" ".join([f"{self._name} has no usable row{detail}.", *self.warnings]))
 
     def require_diagram(self) -> None:
@@ -101,7 +128,7 @@ class Observations:
             lacking = "flow, density or occupancy"
         raise InputError(
             f"{self._name} has {' and '.join(present)} only, and a fit also needs {lacking}. "
-            "Export the data again with one of them, or name its column with --columns."
+            "Name its column with --columns, or export it too and give both files."
         )
 
     def by_station(self) -> dict[str, Observations]:
@@ -112,9 +139,12 @@ class Observations:
         stations = {}
         for name in dict.fromkeys([*self.dropped_by_station, *rows]):
             dropped = self.dropped_by_station.get(name, {})
+            table = self.table.take(rows.get(name, [])).reset_index(drop=True)
+            if FIELD in table and len(table) and table[FIELD].isna().all():
+                del table[FIELD]  # This station measures its speed, though others don't.
             stations[name] = replace(
                 self,
-                table=self.table.take(rows.get(name, [])).reset_index(drop=True),
+                table=table,
                 dropped=dropped,
                 dropped_by_station={name: dropped},
                 stations=self.stations.reindex([name]),

@@ -12,6 +12,9 @@ from typing import Any
 from jaxtraffic.data import units as unit_names
 from jaxtraffic.errors import InputError
 
+Columns = str | Sequence[str] | Mapping[str, str | int | Sequence[str | int]]
+Labels = str | int | Sequence[str | int]
+
 MAX_LANES = 20
 _RANGES = {
     "lanes": (1, MAX_LANES, "lanes"),
@@ -25,23 +28,26 @@ _CHOICES = {"date_order": ("dmy", "mdy"), "decimal": ("point", "comma")}
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `read`. `columns`, `units` and `station` are taken apart into the last three fields."""
+    """See `read`. The lists among them are taken apart into the last fields."""
 
     lanes: int | None = None
-    columns: str | Sequence[str] | Mapping[str, str | int] | None = None
+    columns: Columns | None = None
     units: str | Mapping[str, str] | None = None
     interval: float | None = None
     aggregate: float | None = None
     field_length: float | None = None
     free_speed: float | None = None
-    station: str | int | Sequence[str | int] | None = None
+    station: Labels | None = None
     config: str | os.PathLike[str] | None = None
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    truck_classes: Labels | None = None
 
-    column_names: list[str] | dict[str, str] = field(init=False)
+    # Each name of --columns, with the header or number that it is for, unless they are in order.
+    column_names: list[tuple[str, str | None]] = field(init=False)
+    truck_labels: tuple[str, ...] = field(init=False)
     stations: tuple[str, ...] = field(init=False)
     unit_of: dict[str, str] = field(init=False)  # overrules a header
     usual_unit_of: dict[str, str] = field(init=False)  # for a header that names none
@@ -67,6 +73,7 @@ class Options:
         object.__setattr__(self, "usual_unit_of", usual_unit_of)
         object.__setattr__(self, "column_names", _parse_columns(self.columns))
         object.__setattr__(self, "stations", tuple(filter(None, _items(self.station))))
+        object.__setattr__(self, "truck_labels", tuple(filter(None, _items(self.truck_classes))))
 
 
 def _flag(name: str) -> str:
@@ -77,23 +84,24 @@ def _items(value: Any) -> list[str]:
     if value is None:
         return []
     if isinstance(value, Mapping):
-        return [f"{key}={item}" for key, item in value.items()]
+        lists = {key: v if isinstance(v, list | tuple) else [v] for key, v in value.items()}
+        return [f"{key}={item}" for key, items in lists.items() for item in items]
     if isinstance(value, str | Real):
         value = str(value).split(",")
     return [str(item).strip() for item in value]
 
 
-def _parse_columns(columns: Any) -> list[str] | dict[str, str]:
+def _parse_columns(columns: Any) -> list[tuple[str, str | None]]:
     items = _items(columns)
     pairs = [item.split("=", 1) for item in items if "=" in item]
     if not pairs:
-        return items
+        return [(item, None) for item in items]
     if len(pairs) < len(items):
         raise InputError(
             "--columns takes a name for every column in order (flow_veh_h,_,speed_mph), or "
             "pairs (speed_mph=Spd,flow_veh_h=3), but not a mixture."
         )
-    return {name.strip(): column.strip() for name, column in pairs}
+    return [(name.strip(), column.strip()) for name, column in pairs]
 
 
 def _parse_units(units: Any) -> tuple[dict[str, str], dict[str, str]]:
@@ -106,12 +114,12 @@ def _parse_units(units: Any) -> tuple[dict[str, str], dict[str, str]]:
         named, _, spelling = item.lower().rpartition("=")
         found = {
             quantity: unit
-            for quantity in unit_names.FACTORS
+            for quantity in unit_names.FLAGGED
             if named.strip() in ("", quantity)
             and (unit := unit_names.find_unit(quantity, unit_names.words(spelling)))
         }
         if len(found) != 1:
-            known = "; ".join(f"{name}={unit_names.choices(name)}" for name in unit_names.FACTORS)
+            known = "; ".join(f"{name}={unit_names.choices(name)}" for name in unit_names.FLAGGED)
             raise InputError(f"--units {item} is not understood. Give metric, us, or: {known}.")
         chosen |= found
     return chosen, usual

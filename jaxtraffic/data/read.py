@@ -12,25 +12,25 @@ import pandas as pd
 
 from jaxtraffic.data.cells.files import check_rows
 from jaxtraffic.data.cells.layout import frame_grid
-from jaxtraffic.data.cleaning import deriving, faults, pooling
-from jaxtraffic.data.cleaning.merging import merge
-from jaxtraffic.data.cleaning.plausibility import implausible
+from jaxtraffic.data.cleaning import deriving, faults, occupancy, pooling
+from jaxtraffic.data.cleaning.account import to_observations
+from jaxtraffic.data.cleaning.class_rows import pool_classes
+from jaxtraffic.data.cleaning.joining import join_quantities
+from jaxtraffic.data.cleaning.lane_rows import pool_lanes
+from jaxtraffic.data.cleaning.merging import merge, settle_interval
 from jaxtraffic.data.formats import Reader
 from jaxtraffic.data.observations import Observations
-from jaxtraffic.data.options import Options
-from jaxtraffic.data.quantities.parsing import spelled_out
+from jaxtraffic.data.options import Columns, Labels, Options
 from jaxtraffic.data.samples import (
-    COLUMNS,
     DENSITY,
     FAULT,
-    LANES,
+    KIND,
     OCCUPANCY,
-    POSITION,
     SOURCE_ROW,
     STATION,
     Fault,
     Samples,
-    group_codes,
+    not_observations,
 )
 from jaxtraffic.errors import InputError
 
@@ -42,18 +42,19 @@ def read(
     source: Source,
     *,
     lanes: int | None = None,
-    columns: str | Sequence[str] | Mapping[str, str | int] | None = None,
+    columns: Columns | None = None,
     units: str | Mapping[str, str] | None = None,
     interval: float | None = None,
     aggregate: float | None = None,
     field_length: float | None = None,
     free_speed: float | None = None,
-    station: str | int | Sequence[str | int] | None = None,
+    station: Labels | None = None,
     config: FilePath | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    truck_classes: Labels | None = None,
 ) -> Observations:
     """Read a file, several files or a DataFrame, and keep the usable rows, per lane.
 
@@ -63,10 +64,12 @@ def read(
         source: A path, a sequence of paths or a DataFrame.
         lanes: The number of lanes that flows and densities are the total of.
         columns: A name for each column in order, as in `["flow_veh_h", "_", "speed_mph"]`, or
-            names for some, as in `{"speed_mph": "Spd"}`.
+            names for some, as in `{"speed_mph": "Spd"}`. Columns that add up take a list, as in
+            `{"trucks": ["Rigid", "Artic"]}`.
         units: "metric" or "us" for columns that name no unit, or such as `{"speed": "mph"}`.
         interval: The seconds that one row covers, where the times don't show it.
-        aggregate: Average over this many seconds. MnDOT's 30 s bins default to 300.
+        aggregate: Average over this many seconds. MnDOT's 30 s bins default to 300, and
+            single vehicles to 60.
         field_length: Metres of a vehicle plus the loop, to turn occupancy into density.
         free_speed: The speed of light traffic in km/h, to derive each station's field length.
         station: Keep only this station, or these.
@@ -75,9 +78,17 @@ def read(
         decimal: "point" or "comma", where the numbers don't show it.
         encoding: The encoding of a text that is not UTF-8 and has no byte-order mark.
         sheet: The sheet of a workbook.
+        truck_classes: The classes that are trucks, where rows are for a class or a vehicle and
+            the classes' names don't say.
 
     Raises:
         InputError: The source can't be read, is ambiguous, or has no usable row.
+
+    Example:
+        >>> import pandas as pd
+        >>> counts = pd.DataFrame({"volume": [300, 450], "speed_km_h": [100, 90]})
+        >>> jt.read(counts, lanes=3, interval=300).table["density_veh_km"].tolist()
+        [12.0, 20.0]
     """
     options = {name: value for name, value in locals().items() if name != "source"}
     observations, questions = survey(source, **options)
@@ -93,10 +104,8 @@ def survey(source: Source, **options: Any) -> tuple[Observations, list[str]]:
     While there are questions, the count of rows is right but their values may not be.
     """
     samples, names = _gather(source, Options(**options), every_row=False, default_length=None)
-    if not samples.trusted and samples.may_repeat:
-        faults.mark_duplicates(samples.table)
     faults.mark_unusable(samples)
-    return _observations(samples, names), list(dict.fromkeys(samples.questions))
+    return to_observations(samples, names), list(dict.fromkeys(samples.questions))
 
 
 def needs(observations: Observations, questions: Sequence[str]) -> list[str]:
@@ -135,7 +144,7 @@ def read_every_row(
     if faulty := int(((table[FAULT] > 0) | table[DENSITY].isna()).sum()):
         samples.warnings.append(f"{faulty:,} of {len(table):,} rows have an unusable value.")
     table[FAULT] = np.uint8(0)
-    return _observations(samples, names)
+    return to_observations(samples, names)
 
 
 def _gather(
@@ -147,19 +156,29 @@ def _gather(
     parts: Iterable[tuple[str, Samples]] = reader.read_files(paths)
     if is_frame:
         parts = [("The table", reader.read_grid(frame_grid("The table", "DataFrame", source)))]
-    prepared, rows = [], 0
+    prepared, tables, rows = [], [], 0
     for name, part in parts:
-        prepared.append((name, _prepare(part, options, every_row)))
+        _set_aside(part, every_row)
+        pool_classes(part)
+        if part.usual_aggregate_s:  # MnDOT's bins would fill the memory if they all waited.
+            prepared.append((name, _prepare(part, options, every_row)))
+        else:
+            tables.append((name, part))
         rows += len(part.table)
         check_rows("The input", rows)
+    tables = join_quantities(tables, lambda part: _pool(part, options, lanes=True))
+    prepared += [(name, _prepare(part, options, every_row)) for name, part in tables]
     if not prepared:
         raise InputError(
             f"No detector of {', '.join(options.stations)} has data here. Check --station. A "
             "station's name, unlike a detector's, needs --config metro_config.xml."
         )
     samples = merge(prepared)
+    if not every_row and (len(paths) > 1 or len(prepared) > 1 or samples.fixed_units):
+        faults.mark_overlap(samples)
     if options.stations:
         _keep_stations(samples, options.stations)
+    settle_interval(samples)
     deriving.use_occupancy(samples, options, default_length)
     return samples, tuple(path.name for path in paths)
 
@@ -172,13 +191,40 @@ def _paths(source: Any) -> list[Path]:
     return [Path(item).expanduser() for item in items]
 
 
-def _prepare(samples: Samples, options: Options, every_row: bool) -> Samples:
+def _set_aside(samples: Samples, every_row: bool) -> None:
+    """Take out the rows that must not be pooled with the others. They return to be counted."""
+    table = samples.table
+    aside = not_observations(table)
+    if samples.single_vehicles:
+        # A vehicle with an unreadable speed has passed all the same.
+        table[FAULT] = table[FAULT].mask(table[FAULT] == Fault.BAD_NUMBER.code, np.uint8(0))
+        aside = (table[FAULT] > 0).to_numpy() & (table[FAULT] != Fault.GAPS.code).to_numpy()
+    if every_row and KIND not in table:
+        table[FAULT] = table[FAULT].mask(table[FAULT] == Fault.DUPLICATE.code, np.uint8(0))
+    elif aside.any() and not aside.all():
+        rows = table[aside].drop_duplicates(SOURCE_ROW) if SOURCE_ROW in table else table[aside]
+        if not every_row:
+            samples.set_aside.append(rows[[name for name in (STATION, FAULT) if name in rows]])
+        samples.table, samples.timeline = table[~aside].reset_index(drop=True), None
+
+
+def _pool(samples: Samples, options: Options, *, lanes: bool) -> None:
+    occupancy.check_scale(samples, unit_given="occupancy" in options.unit_of)
     faults.screen(samples)
     if period_s := options.aggregate or samples.usual_aggregate_s:
         pooling.pool_intervals(samples, period_s)
-    if not every_row or period_s or SOURCE_ROW in samples.table:
-        pooling.pool_lanes(samples)
+    if lanes or period_s or SOURCE_ROW in samples.table:
+        pool_lanes(samples)
+
+
+def _prepare(samples: Samples, options: Options, every_row: bool) -> Samples:
+    _pool(samples, options, lanes=not every_row)
+    if not every_row:
+        faults.ask_for_longer_intervals(samples)
     deriving.complete_diagram(samples)
+    table = samples.table
+    if samples.set_aside:
+        samples.table = pd.concat([table, *samples.set_aside], ignore_index=True)[table.columns]
     return samples
 
 
@@ -191,49 +237,3 @@ def _keep_stations(samples: Samples, wanted: Sequence[str]) -> None:
         shown = ", ".join(present[:10]) + (", ..." if len(present) > 10 else "")
         raise InputError(f"There is no station {absent[0]}. Give --station one of: {shown}")
     samples.table = table[table[STATION].isin(wanted)].reset_index(drop=True)
-
-
-def _observations(samples: Samples, names: tuple[str, ...]) -> Observations:
-    table = samples.table
-    codes = table[FAULT].to_numpy()
-    reasons = {fault.code: fault.value for fault in Fault}
-    counts = np.bincount(codes)
-    by_station: dict[str, dict[str, int]] = {}
-    if STATION in table:
-        by_station = {name: {} for name in table[STATION].unique().tolist()}
-        faulty = table.loc[codes > 0, [STATION, FAULT]]
-        for (name, code), count in faulty.groupby([STATION, FAULT]).size().items():
-            by_station[name][reasons[code]] = int(count)
-    usable = table[[column for column in COLUMNS if column in table]]
-    if codes.any():
-        good = codes == 0
-        usable = pd.DataFrame({name: usable[name].array[good] for name in usable}, copy=False)
-    if STATION in usable:
-        usable[STATION] = spelled_out(usable[STATION])
-    doubts = [] if samples.questions else implausible(usable)
-    return Observations(
-        usable,
-        share_of=samples.share_of,
-        dropped={reasons[c]: int(counts[c]) for c in np.argsort(-counts) if c and counts[c]},
-        notes=tuple(dict.fromkeys(samples.notes)),
-        warnings=tuple(dict.fromkeys([*samples.warnings, *doubts])),
-        sources=names,
-        format=samples.format,
-        interval_s=float(samples.interval_s) if samples.interval_s else None,
-        dropped_by_station=by_station,
-        stations=_stations(table, list(by_station) or ["all"]),
-        units=samples.units,
-    )
-
-
-def _stations(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """Each station's position, if it has just one, and its usual number of lanes."""
-    stations = pd.DataFrame(np.nan, pd.Index(names, name=STATION), [POSITION, LANES])
-    if POSITION in table or LANES in table:
-        groups = table.groupby(group_codes(table, STATION))
-        if POSITION in table:
-            low, high = groups[POSITION].min(), groups[POSITION].max()
-            stations[POSITION] = low.where((low == high) & np.isfinite(low)).to_numpy()
-        if LANES in table:
-            stations[LANES] = groups[LANES].quantile(0.5, interpolation="higher").to_numpy()
-    return stations

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from enum import Enum
-from typing import Literal
+from enum import Enum, IntEnum
+from pathlib import PurePath
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,8 @@ MEASURED = (DENSITY, SPEED, FLOW, OCCUPANCY)
 CLASS_SPEEDS = (CAR_SPEED, TRUCK_SPEED)
 COLUMNS = (TIME, STATION, *MEASURED, SHARE, FIELD, *CLASS_SPEEDS)
 
+SPEED_MARKER = 255  # A byte with every bit set means that there is no speed.
+
 # Facts about a station. They stand on each of its rows until `Observations.stations` takes them.
 POSITION = "position_km"
 LANES = "lanes"
@@ -32,6 +35,17 @@ LANES = "lanes"
 FAULT = "fault"  # 0, or the code of the first reason to drop the row
 LANE = "lane"  # which of its station's lanes the row is for
 SOURCE_ROW = "source_row"  # shared by the lanes that stood side by side in one row of a file
+INTERVAL = "interval_s"  # the seconds that the row covers, where rows differ
+CLASS = "class"  # the source's name for the vehicles that the row is for
+KIND = "kind"  # the `Kind` of those vehicles
+SINGLE_LOOP = "single_loop"  # whether the row's station measures no speed, though others do
+
+
+class Kind(IntEnum):
+    OTHER = 1
+    CAR = 2
+    TRUCK = 3
+    ALL = 4
 
 
 class Fault(Enum):
@@ -46,14 +60,18 @@ class Fault(Enum):
     IMPOSSIBLE = "impossible value"
     ZERO_SPEED = "speed 0 with vehicles passing, a marker for missing"
     IMPUTED = "filled in by the agency, not measured"
+    FLAGGED = "marked as faulty by the agency"
     NOT_MAINLINE = "not a mainline detector"
     OUTAGE = "outage: no vehicle for 4 hours"
     LOCKED = "stuck loop: 100% occupancy for 2 minutes"
     STUCK = "stuck detector: the same values repeat"
+    FROZEN = "stuck detector: one value repeats while the others change"
+    CONTRADICTION = "the occupancy contradicts the flow and the speed"
     CLOCK_CHANGE = "the hour in which the clocks changed"
     DUPLICATE = "repeats an earlier row"
     GAPS = "under half of the interval was measured"
     NO_FIELD = "no field length"
+    STANDING = "a vehicle stood on the loop and none passed, so the density is unknown"
     EMPTY_ROAD = "no vehicles"
 
     @property
@@ -61,12 +79,19 @@ class Fault(Enum):
         return list(Fault).index(self) + 1
 
 
-def mark(table: pd.DataFrame, rows: ArrayLike, fault: Fault) -> None:
-    """Give `fault` to those of `rows` that have none yet."""
+def mark(table: pd.DataFrame, rows: ArrayLike, fault: Fault, over: Fault | None = None) -> None:
+    """Give `fault` to those of `rows` that have none yet, or only the fault `over`."""
     rows = np.asarray(rows, bool)
     if rows.any():
         codes = table[FAULT].to_numpy()
-        table[FAULT] = np.where(rows & (codes == 0), np.uint8(fault.code), codes)
+        free = (codes == 0) | (codes == over.code) if over else codes == 0
+        table[FAULT] = np.where(rows & free, np.uint8(fault.code), codes)
+
+
+def not_observations(table: pd.DataFrame) -> np.ndarray:
+    """The summaries and the repeats. Unlike a faulty row, they leave no gap when they go."""
+    codes = table[FAULT].to_numpy()
+    return (codes == Fault.SUMMARY.code) | (codes == Fault.DUPLICATE.code)
 
 
 def group_codes(table: pd.DataFrame, *columns: str) -> np.ndarray:
@@ -76,7 +101,12 @@ def group_codes(table: pd.DataFrame, *columns: str) -> np.ndarray:
         return np.zeros(len(table), np.int64)
     if len(present) == 1:
         return pd.factorize(table[present[0]], use_na_sentinel=False)[0]
-    return table.groupby(present, sort=False, dropna=False).ngroup().to_numpy()
+    return table.groupby(present, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+
+
+class Timeline(NamedTuple):
+    order: np.ndarray  # the rows, by detector and then by time
+    steps: np.ndarray  # seconds from each of them to the next; infinite to another detector
 
 
 @dataclass
@@ -88,8 +118,16 @@ class Samples:
     units: Literal["metric", "us"] = "metric"  # those of the source's speeds
     # Our own CSV may be simulated or typed, so repeats and zeros in it are not faults.
     trusted: bool = False
-    # False once the rows have been sorted and no detector had two at one time.
-    may_repeat: bool = True
+    simulated: bool = False
+    single_vehicles: bool = False
+    # Whether --units and --lanes would change nothing, so that no message may advise them.
+    fixed_units: bool = False
+    fixed_lanes: bool = False
+    per_lane: bool = False  # the file or the user has settled that values are no totals
+    timeline: Timeline | None = None  # Sorting is slow, so it is kept until the rows change.
+    set_aside: list[pd.DataFrame] = field(default_factory=list)  # rows kept out of the pooling
+    origin: PurePath | None = None
+    about_station: str | None = None  # named outside the table, only to tell files apart
     # The agency's habit, for where the user asks for nothing else.
     usual_aggregate_s: float | None = None
     usual_field_length_m: float | None = None

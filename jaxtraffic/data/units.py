@@ -14,13 +14,16 @@ FACTORS: dict[str, dict[str, float]] = {
     "speed": {"km/h": 1.0, "mph": KM_PER_MILE, "m/s": KM_H_PER_M_S, "ft/s": 1.09728},
     "density": {"veh/km": 1.0, "veh/mi": 1 / KM_PER_MILE, "veh/m": 1000.0},
     "flow": {"veh/h": 1.0, "veh/min": 60.0, "veh/s": 3600.0},
-    "occupancy": {"percent": 1.0, "fraction": 100.0},
+    "occupancy": {"percent": 1.0, "fraction": 100.0, "permille": 0.1},
     "truck_share": _SHARES,
     "field_length": {"m": 1.0, "ft": METRES_PER_FOOT},
     "position": {"km": 1.0, "m": 0.001, "mi": KM_PER_MILE},
+    "length": {"m": 1.0, "ft": METRES_PER_FOOT, "cm": 0.01},
 }
 # Columns of these roles share the units, and the --units, of another quantity.
 _MEASURED_AS = {"car_speed": "speed", "truck_speed": "speed", "cars": "flow", "trucks": "flow"}
+# Those that --units can set. A position or a length takes its unit from its name.
+FLAGGED = ("speed", "density", "flow", "occupancy", "truck_share", "field_length")
 SYSTEMS = {
     "metric": {"speed": "km/h", "density": "veh/km", "flow": "veh/h", "field_length": "m"},
     "us": {"speed": "mph", "density": "veh/mi", "flow": "veh/h", "field_length": "ft"},
@@ -47,17 +50,18 @@ _SPELLINGS = {
         "veh/s": rf"{_VEHICLES}{_SECOND}",
         COUNT: rf"counts?|{_VEHICLES}interval|veh|vehicles",
     },
-    "occupancy": _PERCENT,
+    "occupancy": _PERCENT | {"permille": "per ?mille|tenths"},
     "truck_share": _PERCENT,
     "field_length": {"m": "m|met(?:er|re)s?", "ft": "ft|feet"},
     "position": {"km": "km", "m": "m|met(?:er|re)s?", "mi": _MILE},
+    "length": {"m": "m|met(?:er|re)s?", "ft": "ft|feet", "cm": "cm"},
 }
 _PERIOD = re.compile(rf"{_VEHICLES}([1-9]\d*) ?(?:(mins?|minutes?)|({_HOUR})|{_SECOND})")
 
 
 def words(text: str) -> str:
     """Lower-case words and numbers, with one space between them and no punctuation."""
-    text = unicodedata.normalize("NFKC", text).replace("%", " pct ")
+    text = unicodedata.normalize("NFKC", text).replace("%", " pct ").replace("‰", " permille ")
     text = re.sub(r"[\u200b-\u200d\u2060\ufeff]", "", text).casefold()
     return " ".join(re.findall(r"[^\W\d_]+|\d+", text))
 

@@ -102,13 +102,56 @@ def test_days_when_the_clocks_change(fetch, day, hour):
     found = read(fetch.out)
     assert found.dropped == {"the hour in which the clocks changed": 12}
     assert set(range(24)) - set(found.table["time"].dt.hour) == {hour}
+    assert any("an hour late" in warning for warning in found.warnings) == (hour == 1)
 
 
-def test_trucks(server, fetch):
-    server.days["20240506", "11", "trucks"] = alternating(2, 1).tolist()
-    server.days["20240506", "12", "trucks"] = [0] * 2880  # It logs no lengths.
-    fetch(last="2024-05-06", trucks=True)
-    np.testing.assert_allclose(read(fetch.out).table["truck_share"], 0.2)
+@pytest.mark.parametrize(
+    ("logging", "said"), [(["11", "12"], None), (["11"], "lane"), ([], "None of these")]
+)
+def test_a_truck_share_needs_every_lane(server, fetch, logging, said):
+    for lane in ("11", "12"):  # A detector that logs no lengths answers with zeros.
+        server.days["20240506", lane, "trucks"] = (alternating(2, 1) * (lane in logging)).tolist()
+    gaps = fetch(last="2024-05-06", trucks=True)
+    found = read(fetch.out)
+    if said:
+        assert said in gaps[0]
+        assert said in found.warnings[0]
+        assert "truck_share" not in found.table
+    else:
+        assert (gaps, found.warnings) == ([], ())
+        np.testing.assert_allclose(found.table["truck_share"], 0.2)
+
+
+def test_a_malformed_vehicle_log_costs_only_what_it_holds(server, fetch):
+    for day, lane, _ in list(server.days):
+        server.troubles[day, lane, "speed"] = [500] * 3
+    assert fetch(skip_failed=True) == [
+        "Mayfly can't read the speed of 4 of 4 detector-days (HTTP 500)."
+    ]
+    assert len(read(fetch.out)) == 2 * 288
+
+
+def test_skip_failed_passes_any_number_of_malformed_days(server, fetch):
+    server.troubles = {
+        (f"2024050{day}", lane, "counts"): [500] * 3 for day in "345" for lane in ("11", "12")
+    }
+    assert len(fetch(first="2024-05-03", skip_failed=True)) == 6
+    assert len(read(fetch.out)) == 2 * 288
+
+
+def test_counts_without_occupancy_are_a_gap(server, fetch):
+    del server.days["20240507", "11", "occupancy"]
+    assert fetch() == ["Mayfly has counts but no occupancy for 1 of 4 detector-days."]
+
+
+def test_logs_binned_by_elapsed_time_follow_the_clock_in_spring(server, fetch):
+    for lane in ("11", "12"):
+        counts = alternating(10, 1) + 5 * (np.arange(2880) // 120 == 7)  # 7 h after midnight
+        server.days["20240310", lane, "counts"] = [*counts[:-120].tolist(), *[None] * 120]
+        server.days["20240310", lane, "occupancy"][-120:] = [None] * 120
+    fetch(first="2024-03-10", last="2024-03-10")
+    table = read(fetch.out).table
+    assert (len(table), set(table["time"].dt.hour[table["flow_veh_h"] > 1500])) == (23 * 12, {8})
 
 
 @pytest.mark.parametrize(

@@ -123,8 +123,8 @@ def test_undated_days_of_one_detector_are_not_merged(save):
         read([save(one_byte(1), "monday/7.v30"), save(one_byte(2), "tuesday/7.v30")])
 
 
-def live(second, samples):
-    stamp = f"Mon May 06 17:00:{second} CDT 2024"
+def live(end, samples):
+    stamp = f"Mon May 06 17:{end} CDT 2024"
     return f"<traffic_sample time_stamp='{stamp}' period='30'>{samples}</traffic_sample>"
 
 
@@ -133,7 +133,7 @@ def test_live_samples(save):
         "<sample sensor='11' flow='1200' speed='60' occ='8'/>"
         "<sample sensor='12' flow='600' speed='15' occ='20'/><sample sensor='21' flow='UNKNOWN'/>"
     )
-    paths = [save(live(second, lanes), f"det_{second}.xml") for second in ("00", "30")]
+    paths = [save(live(end, lanes), f"det_{end[:2]}.xml") for end in ("00:30", "01:00")]
     assert read(paths[0]).table["speed_km_h"].tolist() == [60 * MPH, 15 * MPH]
     found = read(paths, config=save(CONFIG, "config.xml"), aggregate=60)
     assert found.table[["time", "station"]].to_numpy().tolist() == [

@@ -1,56 +1,150 @@
-"""The output of SUMO's induction loops (E1 detectors), as XML or as a table."""
+"""SUMO's induction loops and its edge and lane data, as XML or as a table."""
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Iterator
+
+import pandas as pd
 
 from jaxtraffic.data.cells.layout import Grid, frame_grid
 from jaxtraffic.data.cells.markup import Element, attribute_table
+from jaxtraffic.data.cells.text import TEXT
 from jaxtraffic.data.headers import Meaning
-from jaxtraffic.data.quantities.scaling import Values
+from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.tables import Dialect
-from jaxtraffic.data.samples import Samples
 from jaxtraffic.errors import InputError
 
-_MEANINGS = {
-    "begin": Meaning("time", seconds=1.0),
-    "end": Meaning("end"),
-    "id": Meaning("station"),
+ROOTS = ("detector", "meandata", "instantE1")
+
+_WHEN = {"begin": Meaning("time", seconds=1.0), "end": Meaning("end"), "id": Meaning("station")}
+# Of two names for one role, the first that a table has is used.
+_LOOPS = _WHEN | {
     "flow": Meaning("flow", "veh/h", per_lane=True),
     "occupancy": Meaning("occupancy", "percent"),
     "harmonicMeanSpeed": Meaning("speed", "m/s"),
     "speed": Meaning("speed", "m/s"),
 }
+_EDGES = _WHEN | {
+    "lane": Meaning("lane"),
+    "laneDensity": Meaning("density", "veh/km", per_lane=True),
+    "density": Meaning("density", "veh/km", per_lane=False),
+    "speed": Meaning("speed", "m/s"),
+}
+_VEHICLES = {
+    "time": Meaning("time", seconds=1.0),
+    "id": Meaning("station"),
+    "speed": Meaning("speed", "m/s"),
+    "length": Meaning("length", "m"),
+    "type": Meaning("class"),
+}
+_TYPE_IN_ID = re.compile(
+    r"(?i)(?:^|[-_.])(cars?|passenger|pkw|trucks?|hgvs?|lorry|trailer|bus|lkw|all)(?![^-_.])"
+)
 
 
-def sumo_grid(name: str, stream: Iterator[Element]) -> Grid:
-    table = attribute_table(name, stream, "interval", [*_MEANINGS, "nVehContrib"])
-    if "nVehContrib" not in table:
+def sumo_grid(name: str, root: str, stream: Iterator[Element]) -> Grid:
+    if root == "instantE1":
+        entries = (element for element in stream if element[1].get("state") == "enter")
+        table = attribute_table(name, entries, "instantOut", [*_VEHICLES, "vehID"])
+    elif root == "meandata":
+        table = attribute_table(name, _stretches(stream), "edge", [*_EDGES, "data"])
+    else:
+        names = dict.fromkeys([*_LOOPS, *_EDGES, "nVehContrib"])
+        table = attribute_table(name, stream, "interval", list(names))
+    if not {"nVehContrib", "density", "laneDensity", "vehID"} & set(table):
         raise InputError(
-            f"{name} is not the output of SUMO's <inductionLoop>, the only kind of SUMO "
-            "detector that is read. Add such loops to the simulation."
+            f"{name} is not the output of SUMO's <inductionLoop>, <instantInductionLoop>, "
+            "<edgeData> or <laneData>, the kinds that are read. Add one to the simulation."
         )
-    return frame_grid(name, "XML", table)
+    grid = frame_grid(name, "SUMO", table)
+    labels = [label for key in ("id", "data") if key in table for label in table[key].unique()]
+    if root != "instantE1" and any(_TYPE_IN_ID.search(str(label)) for label in labels):
+        grid.piece_of = "SUMO's vehicle types"  # The other types may be in other files.
+    return grid
+
+
+def _stretches(stream: Iterator[Element]) -> Iterator[Element]:
+    """Each edge or lane, with the attributes of the interval and the edge around it."""
+    around: dict[str, str] = {}
+    for tag, values in stream:
+        if tag == "interval":
+            around = {key: values.get(key, "") for key in ("begin", "end")}
+            around["data"] = values.get("id", "")
+        elif tag == "edge":
+            around["id"] = values.get("id", "")
+        inside_junction = around.get("id", "").startswith(":")
+        if tag in ("edge", "lane") and len(values) > 1 and not inside_junction:
+            lane = {"lane": values.get("id", "")} if tag == "lane" else {}
+            yield "edge", {**values, **around, **lane}
 
 
 def sumo_dialect(grid: Grid) -> Dialect | None:
-    names = [name.removeprefix("interval_") for name in grid.header]
-    if "nVehContrib" not in names or "begin" not in names:
+    names = [re.sub("^(?:interval|edge)_", "", name) for name in grid.header]
+    if "nVehContrib" in names and "begin" in names:
+        columns, kind = _LOOPS, "induction loops"
+        mean = "harmonic" if "harmonicMeanSpeed" in names else "arithmetic"
+        note = f"Each loop is a station, and speed is its {mean} mean."
+    elif grid.kind == "SUMO" and "vehID" in names:
+        columns, kind, note = _VEHICLES, "instant loops", "Each loop is a station."
+    elif "begin" in names and ("laneDensity" in names or grid.kind == "SUMO"):
+        columns, kind, note = _EDGES, "edge data", "Each edge, or mesoscopic loop, is a station."
+    else:
         return None
-    harmonic = "harmonicMeanSpeed" in names
-    meanings = {
-        i: _MEANINGS[name]
-        for i, name in enumerate(names)
-        if name in _MEANINGS and not (harmonic and name == "speed")
+    # In a table of edges, the interval's id comes before the edge's.
+    place = {name: i for i, name in enumerate(names)}
+    chosen: dict[str, tuple[int, Meaning]] = {}
+    for name, meaning in columns.items():
+        if name in place:
+            chosen.setdefault(meaning.role, (place[name], meaning))
+    for role in {"time", "end"} & set(chosen):
+        grid.body[chosen[role][0]] = _seconds(grid.body[chosen[role][0]])
+    meanings = dict(chosen.values())
+    if "density" in chosen:  # SUMO writes none for an empty edge.
+        density = chosen["density"][0]
+        grid.body[density] = parsing.text(grid.body[density]).fillna("0")
+    if {"density", "laneDensity"} <= set(place) and "lane" not in place:
+        total, each = (
+            pd.to_numeric(grid.body[place[name]].astype(object), errors="coerce")
+            for name in ("density", "laneDensity")
+        )
+        grid.body[place["density"]] = (total / each.where(each > 0)).round()
+        meanings[place["density"]] = Meaning("station_lanes")
+    if columns is not _VEHICLES and "id" in place and (types := _split_types(grid, place["id"])):
+        meanings[types] = Meaning("class", part="vehicle")
+    return Dialect(
+        f"SUMO {kind}",
+        meanings,
+        simulated=True,
+        fixed_units=True,
+        single_vehicles=columns is _VEHICLES,
+        notes=(f"Simulated. {note}",),
+    )
+
+
+def _seconds(column: pd.Series) -> pd.Series:
+    """With --human-readable-time, SUMO writes 00:05:00, and 1:00:05:00 after the first day."""
+    cells = parsing.text(column)
+    if not cells.head(1).str.contains(":").any():
+        return column
+    parts = cells.str.extract(r"^(?:(\d+):)?(\d+):(\d\d):(\d\d(?:\.\d+)?)$").astype(float)
+    return parts.fillna({0: 0}) @ [86_400, 3600, 60, 1]
+
+
+def _split_types(grid: Grid, ids: int) -> int | None:
+    """Make the loops d_car and d_truck two classes of the station d. Return the new column."""
+    labels = parsing.names(grid.body[ids])
+    stations = {
+        name: _TYPE_IN_ID.sub("", name, 1).strip("-_.") or "loop" for name in labels.unique()
     }
-
-    def adjust(samples: Samples, values: Values) -> None:
-        samples.trusted = True  # A simulation may well repeat itself.
-        time = samples.table.get("time")
-        if values.of("end") and time is not None and time.dtype.kind == "f":
-            step = (values.of("end")[0].numbers - time).median()
-            samples.interval_s = step if step > 0 else samples.interval_s
-        mean = "harmonic" if harmonic else "arithmetic"
-        samples.notes.append(f"Simulated. Each loop is a station, and speed is its {mean} mean.")
-
-    return Dialect("SUMO induction loops", meanings, adjust=adjust)
+    loops = Counter(stations.values())
+    types = {
+        name: match[1] if (match := _TYPE_IN_ID.search(name)) and loops[station] > 1 else "all"
+        for name, station in stations.items()
+    }
+    if max(loops.values()) == 1:
+        return None
+    kept = {name: station if loops[station] > 1 else name for name, station in stations.items()}
+    grid.body[ids] = labels.map(kept).astype(TEXT)
+    return grid.add_column("vehicle type", labels.map(types).astype(TEXT))

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.headers import Meaning, meaning
-from jaxtraffic.data.quantities.scaling import Values
 from jaxtraffic.data.quantities.tables import Dialect
-from jaxtraffic.data.samples import TIME, Fault, Samples, mark
+from jaxtraffic.data.quantities.values import Values
+from jaxtraffic.data.samples import INTERVAL, STATION, TIME, Fault, Samples, group_codes, mark
 from jaxtraffic.data.units import COUNT, words
 
 # The site report's names, then those of the web service's daily report.
@@ -53,7 +53,10 @@ def _site(grid: Grid) -> str | None:
 
 def _adjust(samples: Samples, values: Values) -> None:
     table = samples.table
-    samples.interval_s = samples.interval_s or _INTERVAL_S
+    if INTERVAL not in table:
+        samples.interval_s = samples.interval_s or _INTERVAL_S
+    for flow in values.of("flow"):
+        mark(table, flow.numbers % 1 > 0, Fault.IMPUTED)  # No detector counts half a vehicle.
     if TIME in table and table[TIME].dtype.kind == "M":
         # Newer reports stamp a row with the last minute that it covers.
         table[TIME] = table[TIME].dt.floor(f"{_INTERVAL_S}s")
@@ -62,8 +65,10 @@ def _adjust(samples: Samples, values: Values) -> None:
     short, long = (np.sum([c.numbers for c in values.of(role)], axis=0) for role in _CLASSES)
     unclassified = np.isnan(short + long)
     # Where a site classifies at all, a total without classes is the agency's estimate.
-    if unclassified.mean() < 0.5 and values.of("flow"):
-        mark(table, unclassified & (values.of("flow")[0].numbers > 0), Fault.IMPUTED)
+    site = group_codes(table, STATION)
+    classifies = (np.bincount(site, ~unclassified) > 0)[site]
+    for flow in values.of("flow"):
+        mark(table, classifies & unclassified & (flow.numbers > 0), Fault.IMPUTED)
     share = long / np.where((short >= 0) & (short + long > 0), short + long, np.nan)
     values.add(Meaning("truck_share", "fraction"), "the length classes", share)
     samples.notes.append("Trucks are the vehicles over 6.6 m.")

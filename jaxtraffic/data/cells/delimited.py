@@ -15,6 +15,7 @@ from pyarrow import csv as arrow_csv
 
 from jaxtraffic.data.cells import files
 from jaxtraffic.data.cells.layout import HEAD_ROWS, Grid, Layout, Row, find_layout, text_body
+from jaxtraffic.data.cells.text import TEXT
 from jaxtraffic.data.headers import OWN_COLUMNS, meaning
 from jaxtraffic.errors import InputError
 
@@ -133,7 +134,12 @@ def _regular_body(
         )
     except pa.ArrowInvalid:
         return None
-    return table.to_pandas(split_blocks=True).set_axis(range(width), axis="columns")
+    return _numbered(table.to_pandas(split_blocks=True, types_mapper={pa.large_string(): TEXT}.get))
+
+
+def _numbered(body: pd.DataFrame) -> pd.DataFrame:
+    body.columns = pd.RangeIndex(body.shape[1])
+    return body
 
 
 def _checked_rows(name: str, lines: Iterable[str], delimiter: str, skipped: int) -> Iterator[Row]:

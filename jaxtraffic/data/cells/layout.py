@@ -11,7 +11,8 @@ from itertools import islice
 import pandas as pd
 
 from jaxtraffic.data.cells.files import check_rows
-from jaxtraffic.data.headers import MEASUREMENTS, meaning
+from jaxtraffic.data.cells.text import TEXT
+from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, meaning
 
 HEAD_ROWS = 200  # the header is looked for this far down
 Row = Sequence[str]
@@ -31,6 +32,18 @@ class Grid:
     preamble: list[Row] = field(default_factory=list)
     delimiter: str | None = None
     warnings: list[str] = field(default_factory=list)
+    about: list[Row] = field(default_factory=list)  # the first rows of a workbook's other sheets
+    piece_of: str | None = None  # Grids with the same value here are read as one table.
+    neighbours: set[str] = field(default_factory=set)  # "next" and "prev", for a page of a reply
+    total_rows: int = 0  # on all its pages
+
+    def add_column(self, name: str, cells: pd.Series) -> int:
+        """Put a column after the named ones, and return its number."""
+        at = len(self.header)
+        self.body = self.body.rename(columns=lambda i: i + (i >= at))
+        self.body.insert(at, at, cells)
+        self.header, self.width = [*self.header, name], self.width + 1
+        return at
 
 
 @dataclass(frozen=True)
@@ -86,7 +99,7 @@ def _value_share(row: Row) -> float:
 
 def _known_names(row: Row) -> int:
     roles = [found.role for cell in row[:200] if (found := meaning(cell.strip()))]
-    return len(roles) if any(role in MEASUREMENTS for role in roles) else 0
+    return len(roles) if any(role in SIGNS_OF_TRAFFIC for role in roles) else 0
 
 
 def _with_units(header: list[str], below: Row) -> list[str] | None:
@@ -107,9 +120,9 @@ def text_body(name: str, rows: Iterable[Row], width: int) -> pd.DataFrame:
         count += len(block)
         check_rows(name, count, width)
         padded = [[*row[:width], *[""] * (width - len(row)), "".join(row[width:])] for row in block]
-        blocks.append(pd.DataFrame(padded, dtype="str"))
+        blocks.append(pd.DataFrame(padded, dtype=TEXT))
     if not blocks:
-        return pd.DataFrame(columns=range(width), dtype="str")
+        return pd.DataFrame(columns=range(width), dtype=TEXT)
     body = pd.concat(blocks, ignore_index=True)
     return body.mask(body == "")
 

@@ -11,6 +11,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import ParseError, iterparse
 
 from jaxtraffic.data.cells.files import check_rows, check_size
+from jaxtraffic.data.cells.text import TEXT
 from jaxtraffic.errors import InputError
 
 Element = tuple[str, Mapping[str, str]]
@@ -56,4 +57,4 @@ def attribute_table(
             check_rows(name, len(rows))
     if not rows:
         raise InputError(f"{name} has no <{tag}> element, so it holds no measurements.")
-    return pd.DataFrame(rows, columns=attributes, dtype="str").dropna(axis="columns", how="all")
+    return pd.DataFrame(rows, columns=attributes, dtype=TEXT).dropna(axis="columns", how="all")

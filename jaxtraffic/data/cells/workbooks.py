@@ -16,6 +16,8 @@ from jaxtraffic.data.cells.files import check_rows, check_size, unpacking
 from jaxtraffic.data.cells.layout import HEAD_ROWS, Grid, Row, find_layout, frame_grid, text_body
 from jaxtraffic.errors import InputError
 
+_ABOUT_ROWS = 40
+
 
 def read_parquet(name: str, data: bytes) -> Grid:
     from pyarrow import parquet
@@ -61,6 +63,8 @@ def _read_sheet(name: str, book: Any, sheet: str | None) -> Grid:
     rows = filter(None, islice(_rows(book[title]), layout.start, None))
     body = text_body(name, rows, layout.width)
     grid = Grid(name, "xlsx", layout.header, body, layout.width, layout.preamble)
+    for other in (other for other in titles if other != title):
+        grid.about += islice(_rows(book[other]), _ABOUT_ROWS)
     if others := [other for other in layouts if other != title and layouts[other].score[0] > 1]:
         grid.warnings.append(
             f"Only the sheet {title} of {name} was read. Choose {' or '.join(others)} with --sheet."

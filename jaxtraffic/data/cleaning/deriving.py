@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ from jaxtraffic.data.samples import (
     FIELD,
     FLOW,
     OCCUPANCY,
+    SINGLE_LOOP,
     SPEED,
     STATION,
     Fault,
@@ -52,13 +55,22 @@ def use_occupancy(samples: Samples, options: Options, default_length: float | No
         if not asked:
             samples.notes.append("Density and speed are nominal: they rest on the field length.")
             return
-        del table[DENSITY], table[SPEED]
+        if (table[FIELD].isna() & (table[DENSITY] > 0)).any():
+            table[SINGLE_LOOP] = table[FIELD].notna()
+        else:
+            del table[DENSITY], table[SPEED]
+    if SINGLE_LOOP in table:
+        _use_at_single_loops(samples, options, default_length)
+        return
     if DENSITY in table or OCCUPANCY not in table:
         if asked:
             flag = "--field-length" if options.field_length else "--free-speed"
             why = "density is known" if DENSITY in table else "there is no occupancy"
             samples.notes.append(f"{flag} was not used, because {why}.")
-        samples.table = table.drop(columns=FIELD, errors="ignore")
+        elif FIELD in table and not samples.fixed_units:
+            samples.notes.append("The field length was not used, as density doesn't need it.")
+        if FIELD in table:
+            del table[FIELD]
         return
     if options.free_speed and FLOW in table:
         table[FIELD] = _length_from_free_speed(table, options.free_speed)
@@ -93,15 +105,39 @@ def use_occupancy(samples: Samples, options: Options, default_length: float | No
     complete_diagram(samples)
 
 
+def _use_at_single_loops(samples: Samples, options: Options, default_length: float | None) -> None:
+    """Give nominal speeds to the stations that measure none, and leave the others theirs."""
+    table = samples.table
+    single = table.pop(SINGLE_LOOP).eq(True)
+    if not single.any():
+        use_occupancy(samples, options, default_length)
+        return
+    loops = replace(samples, table=table[single].drop(columns=[DENSITY, SPEED]))
+    use_occupancy(loops, options, default_length)
+    names = loops.table[STATION].unique().tolist() if STATION in table else ["one"]
+    which = f"{len(names):,} station(s), such as {names[0]}, measure no speed"
+    if DENSITY not in loops.table:
+        mark(table, single, Fault.NO_FIELD)
+        samples.warnings.append(
+            f"{which}. To keep them, give --field-length METRES or --free-speed KMH."
+        )
+        return
+    table[FIELD] = loops.table[FIELD]
+    for column in (DENSITY, SPEED, FAULT):
+        table.loc[single, column] = loops.table[column]
+    if not single.all():
+        samples.warnings.append(
+            f"{which}. Theirs is nominal, while the others' is measured: fit each station apart."
+        )
+
+
 def _is_nominal(table: pd.DataFrame) -> bool:
     """Whether density and speed were made from the field length beside them, as by `convert`."""
     if not all(column in table for column in (DENSITY, SPEED, FLOW, OCCUPANCY, FIELD)):
         return False
     agrees = np.isclose(table[DENSITY] * table[FIELD], 10 * table[OCCUPANCY], rtol=0.02)
-    if agrees.sum() <= 0.9 * (table[DENSITY] * table[OCCUPANCY]).count():
-        return False
-    mark(table, ~(table[FIELD] > 0), Fault.NO_FIELD)
-    return True
+    known = table[DENSITY] * table[OCCUPANCY] * table[FIELD]
+    return bool(agrees.sum() > 0.9 * known.count())
 
 
 def _length_from_free_speed(table: pd.DataFrame, free_speed: float) -> pd.Series:

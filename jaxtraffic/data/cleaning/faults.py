@@ -5,8 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cleaning.plausibility import looks_like_totals
-from jaxtraffic.data.quantities.times import as_seconds
+from jaxtraffic.data.cleaning import occupancy, runs
+from jaxtraffic.data.cleaning.plausibility import advice_on_totals
+from jaxtraffic.data.limits import HIGHEST, RARE, highest_flow, looks_like_totals
+from jaxtraffic.data.quantities.intervals import in_order
+from jaxtraffic.data.quantities.rows import mark_repeats
 from jaxtraffic.data.samples import (
     CAR_SPEED,
     CLASS_SPEEDS,
@@ -14,39 +17,39 @@ from jaxtraffic.data.samples import (
     FAULT,
     FIELD,
     FLOW,
-    LANE,
+    INTERVAL,
     MEASURED,
     OCCUPANCY,
     SHARE,
     SPEED,
-    STATION,
+    SPEED_MARKER,
     TIME,
     TRUCK_SPEED,
     Fault,
     Samples,
-    group_codes,
     mark,
 )
 
-# The flow is MnDOT's: 38 vehicles in 30 s is a fault.
-HIGHEST = {FLOW: 4559.0, DENSITY: 400.0, SPEED: 300.0, OCCUPANCY: 100.0, SHARE: 1.0, FIELD: 100.0}
-_OUTAGE_S, _LOCKED_S, _STUCK_S, _STUCK_ROWS = 4 * 3600, 120, 600, 6
 _GAP_MARKERS = (-1, -9, -99, -999, -9999)  # In a column that a fit can do without, no fault.
-_SPEED_MARKER = 255  # a byte with every bit set
+_STANDING_PCT = 50
+_SHORTEST_INTERVAL_S = 10
+_MANY = 0.15  # Once the lanes are settled, fewer high rows than this are faults, not totals.
 
 
 def screen(samples: Samples) -> None:
     """Mark the faulty rows and blank the values that can't be used. An empty road is no fault."""
+    occupancy.find_single_loops(samples)
     table = samples.table
     measured = [column for column in MEASURED if column in table]
-    if not samples.trusted and TIME in table and samples.interval_s:
-        if (ordered := _in_order(table)) is not None:
-            _mark_runs(table, measured, samples.interval_s, *ordered)
-            samples.may_repeat = bool((ordered[1] == 0).any())
-    elif TIME in table and len(measured) > 1 and _has_frozen_run(table[measured]):
+    timed = TIME in table and table[TIME].dtype.kind in "Mf"
+    if not samples.trusted and timed and (samples.interval_s or INTERVAL in table):
+        if line := samples.timeline or in_order(table):
+            runs.mark_runs(samples, line)
+    elif TIME in table and len(measured) > 1 and runs.has_frozen_run(table[measured]):
         samples.warnings.append(
             "The same values repeat for many rows, as from a stuck detector. They were kept."
         )
+    samples.timeline = None
     if (faulty := table[FAULT].to_numpy() > 0).any():
         kept = table[FAULT].isin([Fault.BAD_NUMBER.code, Fault.BAD_TIME.code])  # One cell's fault.
         for column in measured:
@@ -54,11 +57,22 @@ def screen(samples: Samples) -> None:
     if SPEED in table:
         _blank_speed_markers(table, samples.trusted)
     _blank_class_speeds(table)
-    for column, highest in limits(samples).items():
+    _mark_out_of_range(samples, spare_occupancy=len(measured) > 2)
+    occupancy.mark_contradictions(samples)
+
+
+def _mark_out_of_range(samples: Samples, *, spare_occupancy: bool) -> None:
+    table, highest_of = samples.table, limits(samples)
+    if highest_of[DENSITY] == HIGHEST[DENSITY] and looks_like_totals(table):
+        samples.warnings.append(
+            "Some flows or densities are too high for one lane, and the highest were dropped. "
+            + advice_on_totals(samples)
+        )
+    for column, highest in highest_of.items():
         if column in table:
             values = table[column].to_numpy()
             negative, high = values < 0, values > highest
-            is_extra = column == SHARE or (column == OCCUPANCY and len(measured) > 2)
+            is_extra = column == SHARE or (column == OCCUPANCY and spare_occupancy)
             is_gap = np.isin(values, _GAP_MARKERS) if is_extra and negative.any() else np.False_
             mark(table, negative & ~is_gap, Fault.NEGATIVE)
             mark(table, high, Fault.IMPOSSIBLE)
@@ -66,16 +80,18 @@ def screen(samples: Samples) -> None:
                 table[column] = np.where(negative | high, np.nan, values)
 
 
-def limits(samples: Samples) -> dict[str, float]:
+def limits(samples: Samples) -> dict[str, float | np.ndarray]:
     """Totals are warned of or asked about, not thinned out until they look like one lane."""
-    if samples.questions or looks_like_totals(samples.table):
-        return HIGHEST | {FLOW: 20 * HIGHEST[FLOW], DENSITY: 10 * HIGHEST[DENSITY]}
-    return HIGHEST
+    table = samples.table
+    if samples.questions or looks_like_totals(table, _MANY if samples.per_lane else RARE):
+        return {**HIGHEST, FLOW: 20 * HIGHEST[FLOW], DENSITY: 10 * HIGHEST[DENSITY]}
+    interval_s = table[INTERVAL].to_numpy() if INTERVAL in table else samples.interval_s
+    return {**HIGHEST, FLOW: highest_flow(interval_s)}
 
 
 def _blank_speed_markers(table: pd.DataFrame, trusted: bool) -> None:
     speed = table[SPEED].to_numpy()
-    blank = np.zeros(len(table), bool) if trusted else speed == _SPEED_MARKER
+    blank = np.zeros(len(table), bool) if trusted else speed == SPEED_MARKER
     if FLOW in table:
         flow = table[FLOW].to_numpy()
         passing = (speed == 0) & (flow > 0)
@@ -92,86 +108,28 @@ def _blank_class_speeds(table: pd.DataFrame) -> None:
     standing = table[SPEED] == 0 if SPEED in table else False
     for column, share_without in ((CAR_SPEED, 1), (TRUCK_SPEED, 0)):
         speed = table[column] if column in table else pd.Series(np.nan, table.index)
-        real = ((speed > 0) & (speed < _SPEED_MARKER)) | ((speed == 0) & standing)
+        real = ((speed > 0) & (speed < SPEED_MARKER)) | ((speed == 0) & standing)
         table[column] = speed.where(real & (table.get(SHARE, np.nan) != share_without))
 
 
-def _has_frozen_run(values: pd.DataFrame) -> bool:
-    columns = [values[name].to_numpy() for name in values]
-    same = np.all([(each[1:] == each[:-1]) & (each[1:] > 0) for each in columns], axis=0)
-    return b"\x01" * (2 * _STUCK_ROWS) in same.tobytes()
+def ask_for_longer_intervals(samples: Samples) -> None:
+    """Rows of a vehicle or two are no flow: without the empty ones, they are far too high."""
+    table, interval_s = samples.table, samples.interval_s
+    if interval_s and interval_s < _SHORTEST_INTERVAL_S and FLOW in table and DENSITY not in table:
+        samples.questions[:] = [asked for asked in samples.questions if "too high" not in asked]
+        period_s = interval_s * np.ceil(60 / interval_s)
+        samples.questions.append(
+            f"Rows of {interval_s:g} s hold too few vehicles to measure a flow. Give --aggregate "
+            f"{period_s:g} to average them."
+        )
 
 
-def _in_order(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray] | None:
-    """The rows by detector and time, and the seconds from each to the next of its detector."""
-    if TIME not in table or (seconds := as_seconds(table[TIME])) is None:
-        return None
-    coded = LANE not in table and STATION in table and table[STATION].dtype == "category"
-    detector = table[STATION].cat.codes.to_numpy() if coded else group_codes(table, STATION, LANE)
-    detector = detector.astype(np.min_scalar_type(detector.max()))  # Small integers sort fast.
-    counts = np.bincount(detector)
-    last_rows = np.cumsum(counts[counts > 0])[:-1] - 1
-
-    def steps(order: np.ndarray) -> np.ndarray:
-        between = np.diff(seconds[order])
-        between[last_rows] = np.inf
-        return between
-
-    order = np.argsort(detector, kind="stable")
-    if not ((between := steps(order)) >= 0).all():
-        order = np.lexsort((seconds, detector))
-        between = steps(order)
-    return order, between
-
-
-def _mark_runs(
-    table: pd.DataFrame,
-    measured: list[str],
-    interval_s: float,
-    order: np.ndarray,
-    steps: np.ndarray,
-) -> None:
-    """Mark outages and stuck loops: runs of a detector's rows, in order of time."""
-    follows = steps <= 5 * interval_s
-    values = {column: table[column].to_numpy() for column in measured}
-
-    def mark_long(state: np.ndarray, joined: np.ndarray, rows: float, fault: Fault) -> None:
-        if len(at := np.flatnonzero(state)):
-            run = np.cumsum(np.r_[False, (np.diff(at) > 1) | ~joined[at[:-1]]])
-            long = np.zeros(len(table), bool)
-            long[order[at[np.bincount(run)[run] >= rows]]] = True
-            mark(table, long, fault)
-
-    if OCCUPANCY in values:
-        mark_long((values[OCCUPANCY] == 100)[order], follows, _LOCKED_S / interval_s, Fault.LOCKED)
-    amount = next((values[c] for c in (FLOW, DENSITY, OCCUPANCY) if c in values), None)
-    if amount is None:
-        return
-    mark_long((amount == 0)[order], follows, _OUTAGE_S / interval_s, Fault.OUTAGE)
-    # One value may well repeat. Stuck means that two or more do, and that the rest are missing.
-    sorted_amount = amount[order]
-    at = np.flatnonzero(
-        follows & (sorted_amount[1:] == sorted_amount[:-1]) & (sorted_amount[1:] > 0)
-    )
-    before, after = (np.array([v[order[i]] for v in values.values()]) for i in (at, at + 1))
-    equal = before == after
-    same = np.zeros(len(follows), bool)
-    same[at] = (equal | (np.isnan(before) & np.isnan(after))).all(axis=0) & (equal.sum(axis=0) > 1)
-    rows = max(_STUCK_ROWS, _STUCK_S / interval_s)
-    mark_long(np.r_[same, False] | np.r_[False, same], same, rows, Fault.STUCK)
-
-
-def mark_duplicates(table: pd.DataFrame) -> None:
-    """Rows with the same station, moment and values, as where two exports overlap."""
-    if TIME not in table or table[TIME].dtype.kind != "M" or (ordered := _in_order(table)) is None:
-        return
-    order, steps = ordered
-    at = np.flatnonzero(steps == 0)
-    keys = [column for column in (TIME, STATION, *MEASURED) if column in table]
-    rows = np.unique(order[np.r_[at, at + 1]])
-    repeats = np.zeros(len(table), bool)
-    repeats[rows] = table[keys].take(rows).duplicated()
-    mark(table, repeats, Fault.DUPLICATE)
+def mark_overlap(samples: Samples) -> None:
+    """Rows that an earlier file gave too, as where two exports overlap."""
+    table = samples.table
+    if TIME in table and table[TIME].dtype.kind == "M":
+        samples.timeline = in_order(table)
+        mark_repeats(samples, [table[name].to_numpy() for name in MEASURED if name in table])
 
 
 def mark_unusable(samples: Samples) -> None:
@@ -183,6 +141,9 @@ def mark_unusable(samples: Samples) -> None:
     # is a loop held on.
     has_queues = diagram and samples.trusted and FIELD not in table
     signs = (DENSITY,) if has_queues else (FLOW, DENSITY, OCCUPANCY)
+    if FLOW in table and OCCUPANCY in table and (idle := table[FLOW].to_numpy() == 0).any():
+        unknown = ~(table[DENSITY] > 0) if has_queues else True
+        mark(table, idle & unknown & (table[OCCUPANCY] >= _STANDING_PCT), Fault.STANDING)
     if sign := next((column for column in signs if column in table), None):
         mark(table, table[sign] == 0, Fault.EMPTY_ROAD)
     for column in needed:

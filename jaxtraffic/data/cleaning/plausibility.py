@@ -1,75 +1,147 @@
-"""Warnings of values that are possible, but not likely on one lane of a road."""
+"""The last check, on what any reader produced: are these the values of a road?"""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.samples import DENSITY, FIELD, FLOW, MEASURED, OCCUPANCY, SPEED
+from jaxtraffic.data.limits import (
+    HIGH_DENSITY,
+    HIGH_FLOW,
+    RARE,
+    looks_like_totals,
+    share_above,
+    thinned,
+)
+from jaxtraffic.data.samples import DENSITY, FIELD, FLOW, OCCUPANCY, SPEED, STATION, Samples
 
-_HIGH_FLOW, _HIGH_DENSITY, _HIGH_SPEED = 3000, 200, 160
-_ENOUGH_ROWS = 100_000
-_RARE = 0.02  # Short intervals throw up a few extremes on any road.
-
-
-def _share_above(table: pd.DataFrame, column: str, limit: float) -> float:
-    return float((table[column] > limit).mean()) if column in table and len(table) else 0.0
-
-
-def _thinned(table: pd.DataFrame) -> pd.DataFrame:
-    """Enough rows to judge by. Random ones, since every nth might all be of one station."""
-    if len(table) <= _ENOUGH_ROWS:
-        return table
-    rows = np.sort(np.random.default_rng(0).integers(len(table), size=_ENOUGH_ROWS))
-    return table[[name for name in (*MEASURED, FIELD) if name in table]].take(rows)
-
-
-def looks_like_totals(table: pd.DataFrame) -> bool:
-    table = _thinned(table)
-    if FLOW not in table and DENSITY in table and SPEED in table:
-        table = table.assign(**{FLOW: table[DENSITY] * table[SPEED]})
-    for column, high in ((FLOW, _HIGH_FLOW), (DENSITY, _HIGH_DENSITY)):
-        # Totals pass through the values just above the limit. A few wild faults don't.
-        above = _share_above(table, column, high)
-        just_above = above - _share_above(table, column, 1.5 * high)
-        if above > 0.4 or (just_above > _RARE and just_above * len(table) > 2):
-            return True
-    return False
+_HIGH_SPEED, _LOW_SPEED, _LOW_FLOW = 160, 40, 200
+_LEAST_ROWS = 10
+_NO_FLAG = "This format fixes its units and lanes, so no flag can help: check the source."
+_AS_COUNTS = (
+    "give --units flow=count, with --interval SECONDS if the times don't show it and --lanes N "
+    "for totals"
+)
 
 
-def implausible(table: pd.DataFrame) -> list[str]:
-    """A sentence for each sign of a wrong unit or lane count, among usable rows."""
-    table = _thinned(table)
-    found = []
-    if looks_like_totals(table):
-        found.append(
-            f"Flows above {_HIGH_FLOW:,} veh/h or densities above {_HIGH_DENSITY} veh/km are "
-            "common here, and implausible for one lane. If they are totals, give --lanes N."
-        )
-    speed_flag = "--field-length" if FIELD in table else "--units"
-    if (share := _share_above(table, SPEED, _HIGH_SPEED)) > _RARE:
-        found.append(f"{share:.0%} of speeds are above {_HIGH_SPEED} km/h. Check {speed_flag}.")
-    if len(table) < 20:
-        return found
-    if SPEED in table and table[SPEED].max() < 40:
-        found.append(f"No speed reaches 40 km/h. Unless the road is that slow, check {speed_flag}.")
-    if FLOW in table and table[FLOW].max() < 200:
-        found.append(
-            "No flow reaches 200 veh/h a lane. If flows are counts, give --units flow=count and "
-            "check --interval."
-        )
-    if all(column in table for column in (FLOW, DENSITY, SPEED)):
-        ratio = (table[FLOW] / (table[DENSITY] * table[SPEED])).median()
-        if abs(ratio - 1) > 0.2:
-            found.append(
-                f"Flow is typically {ratio:.3g} times density × speed, which it should equal. "
-                "Check --units and --lanes."
-            )
-    if OCCUPANCY in table and DENSITY in table and FIELD not in table:
-        length = (10 * table[OCCUPANCY] / table[DENSITY]).median()
-        if np.isfinite(length) and not 2.5 < length < 15:
-            found.append(
-                f"Occupancy and density imply vehicles of {length:.2g} m. Check --lanes and "
-                "--units."
-            )
-    return found
+def implausible(table: pd.DataFrame, samples: Samples) -> list[str]:
+    """A sentence for each sign of a wrong unit or lane count among the usable rows of `table`."""
+    table = thinned(table)
+    findings = [_too_full(table, samples), _too_fast(table)]
+    if len(table) >= _LEAST_ROWS:
+        findings += [_too_slow(table), _too_empty(table), _unequal(table), _odd_vehicles(table)]
+        findings.append(None if any(findings) else _odd_stations(table))
+    return [
+        f"{sign} {_NO_FLAG if samples.fixed_units and '--units' in cause else cause}"
+        for sign, cause in filter(None, findings)
+    ]
+
+
+Finding = tuple[str, str] | None  # what was seen, and its likely cause with the fix
+
+
+def advice_on_totals(samples: Samples) -> str:
+    if samples.fixed_lanes:
+        return "They are per lane already, so check the flow's unit (--units) and --interval."
+    if samples.per_lane:
+        return "Check --lanes, which is the number that they are the total of, and --units."
+    return "If they are totals, give --lanes N."
+
+
+def _too_full(table: pd.DataFrame, samples: Samples) -> Finding:
+    if not looks_like_totals(table):
+        return None
+    return (
+        f"Flows above {HIGH_FLOW:,} veh/h or densities above {HIGH_DENSITY} veh/km are common "
+        "here, and implausible for one lane.",
+        advice_on_totals(samples),
+    )
+
+
+def _too_fast(table: pd.DataFrame) -> Finding:
+    if (share := share_above(table, SPEED, _HIGH_SPEED)) <= RARE:
+        return None
+    return f"{share:.0%} of speeds are above {_HIGH_SPEED} km/h.", (
+        "They come from flow and occupancy: if the flow is a total, give --lanes N; if occupancy "
+        "is a fraction, --units occupancy=fraction; or else a shorter --field-length."
+        if FIELD in table
+        else "If they were in km/h already, give --units speed=km/h."
+    )
+
+
+def _too_slow(table: pd.DataFrame) -> Finding:
+    if SPEED not in table or table[SPEED].max() >= _LOW_SPEED:
+        return None
+    return f"No speed reaches {_LOW_SPEED} km/h.", (
+        "Unless the road is that slow, occupancy may be in tenths of a percent (--units "
+        "occupancy=permille), flows may be counts (--units flow=count), or --field-length is short."
+        if FIELD in table
+        else "Unless the road is that slow, give their unit: --units speed=m/s or speed=mph."
+    )
+
+
+def _too_empty(table: pd.DataFrame) -> Finding:
+    if FLOW not in table:
+        return None
+    if table[FLOW].max() < _LOW_FLOW:
+        return f"No flow reaches {_LOW_FLOW} veh/h a lane.", f"If flows are counts, {_AS_COUNTS}."
+    if SPEED not in table or DENSITY not in table or table[FLOW].quantile(0.99) > 900:
+        return None
+    slow = table[SPEED] < 0.6 * table[SPEED].quantile(0.9)
+    # A few slow vehicles at night are no congestion, which carries much of the highest flow.
+    congested = table[slow & (table[FLOW] > 0.4 * table[FLOW].quantile(0.99))]
+    if len(congested) < 0.05 * len(table) or (density := congested[DENSITY].median()) > 20:
+        return None
+    return (
+        f"Traffic is congested at only {density:.2g} veh/km, with under 900 veh/h a lane.",
+        f"The flows look like counts: {_AS_COUNTS}. If they are right, --lanes may be too high.",
+    )
+
+
+def _unequal(table: pd.DataFrame) -> Finding:
+    if not all(column in table for column in (FLOW, DENSITY, SPEED)):
+        return None
+    ratio = (table[FLOW] / (table[DENSITY] * table[SPEED])).median()
+    if not abs(ratio - 1) > 0.2:
+        return None
+    return (
+        f"Flow is typically {ratio:.3g} times density × speed, which it should equal.",
+        "Give the unit of each with --units, or skip the one in doubt with --columns _=NAME.",
+    )
+
+
+def _odd_vehicles(table: pd.DataFrame) -> Finding:
+    if OCCUPANCY not in table or DENSITY not in table or FIELD in table:
+        return None
+    length = (10 * table[OCCUPANCY] / table[DENSITY]).median()
+    if not np.isfinite(length) or 2.5 < length < 15:
+        return None
+    causes = (
+        (0, "The occupancy is not measured: skip it with --columns _=NAME."),
+        (0.2, "If occupancy is a fraction, give --units occupancy=fraction."),
+        (2.5, "If the flow is a total, give --lanes N; otherwise check --units."),
+        (45, f"The flow is too low for that occupancy. If it is a count, {_AS_COUNTS}."),
+        (
+            np.inf,
+            "If occupancy is in tenths of a percent, give --units occupancy=permille. If "
+            f"flows are counts, {_AS_COUNTS}.",
+        ),
+    )
+    cause = next(cause for highest, cause in causes if length <= highest)
+    return f"Occupancy and density imply vehicles of {length:.2g} m.", cause
+
+
+def _odd_stations(table: pd.DataFrame) -> Finding:
+    """A few stations in other units than the rest don't show in the whole."""
+    if STATION not in table or SPEED not in table or FLOW not in table:
+        return None
+    stations = table.groupby(STATION, sort=False, observed=True)
+    top = stations[[SPEED, FLOW]].quantile(0.8)[stations.size() >= _LEAST_ROWS]
+    odd = top.index[(top[SPEED] > _HIGH_SPEED) | (top[SPEED] < 15) | (top[FLOW] > HIGH_FLOW)]
+    if odd.empty:
+        return None
+    return (
+        f"The usual speeds or flows of {len(odd):,} station(s), such as {odd[0]}, are not those "
+        "of one lane of a road.",
+        "They may be faulty, or differ in their lanes or units. Look at each with --station.",
+    )

@@ -16,6 +16,7 @@ from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, place_detectors
 from jaxtraffic.data.mndot.series import BIN_S, BINS, Series, day_of, decode, describe
 from jaxtraffic.data.options import Options
 from jaxtraffic.data.samples import (
+    FAULT,
     FLOW,
     OCCUPANCY,
     SHARE,
@@ -32,6 +33,7 @@ from jaxtraffic.errors import InputError
 USUAL_AGGREGATE_S = 300
 _DETECTORS_AT_ONCE = 100  # A whole archive has 13 million bins.
 _SPEED_COVERAGE = 0.9
+NO_LENGTHS = "None of these detectors logs the lengths of vehicles, so there is no truck share."
 
 DetectorDay = dict[str, tuple[Series, Entry]]  # by quantity
 Parts = Iterator[tuple[str, Samples]]
@@ -51,7 +53,7 @@ def with_companions(paths: Sequence[Path]) -> list[Entry]:
 
 def read_unnamed(path: PurePath, data: bytes, metro: MetroConfig | None, options: Options) -> Parts:
     """A reply from Mayfly, in a file whose name doesn't say which quantity it is."""
-    asked = meaning(next(iter(options.column_names), ""))
+    asked = meaning(next((name for name, _ in options.column_names), ""))
     quantity = {"flow": "counts", "occupancy": "occupancy", "speed": "speed"}.get(
         asked.role if asked else ""
     )
@@ -81,12 +83,15 @@ def _read_days(
             _add(detector.setdefault(series.detector, {}), series, entry)
     every = [d for day in days.values() for station in day.values() for d in station.values()]
     quantities, notes = _choose_quantities(every)
+    no_lengths = "trucks" in quantities and not any(np.nansum(_load(d, "trucks")) for d in every)
     if metro is None:
         notes.append("Each detector stands alone: --config metro_config.xml makes stations.")
     for day in sorted(days, key=lambda day: day or datetime.date.min):
         for batch in _batches(days[day]):
             samples = _samples(day, batch, quantities)
             samples.notes += notes
+            if no_lengths:
+                samples.warnings.append(NO_LENGTHS)
             place_detectors(samples, metro, options.stations)
             yield str(day or described[0][1].name), samples
 
@@ -159,8 +164,32 @@ def _samples(
     else:
         # Bins follow the wall clock: an hour is skipped in spring, and written twice in autumn.
         changing = starts.tz_localize(TIME_ZONE, ambiguous="NaT", nonexistent="NaT").isna()
+        if changing.any():
+            _follow_the_clock(samples, starts[changing][0], detectors)
         mark(table, np.tile(changing, len(detectors)), Fault.CLOCK_CHANGE)
     return samples
+
+
+def _follow_the_clock(
+    samples: Samples, change: pd.Timestamp, detectors: dict[str, DetectorDay]
+) -> None:
+    """Mayfly bins a log of vehicles by the time elapsed since midnight, not by the wall clock."""
+    table, hour = samples.table, 3600 // BIN_S
+    replies = [any(series.dtype is None for series, _ in d.values()) for d in detectors.values()]
+    if change.month > 6:  # Nothing in the day's bins shows which way they were made.
+        if any(replies):
+            samples.warnings.append(
+                f"The clocks went back on {change:%Y-%m-%d}. For detectors that log single "
+                "vehicles, the times after the change may be an hour late."
+            )
+        return
+    names = [name for name in table if name not in (TIME, STATION, FAULT)]
+    values = table[names].to_numpy(copy=True).reshape(len(detectors), BINS, -1)
+    start = change.hour * hour
+    busy = (values > 0).any(axis=2)
+    elapsed = busy[:, start : start + hour].any(axis=1) & ~busy[:, -hour:].any(axis=1) & replies
+    values[elapsed, start + hour :] = values[elapsed, start:-hour]
+    table[names] = values.reshape(len(table), -1)
 
 
 def _classes(detector: DetectorDay) -> np.ndarray:

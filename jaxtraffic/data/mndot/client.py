@@ -23,7 +23,11 @@ _WORTH_RETRYING = (408, 429, 500, 502, 503, 504)
 
 
 class RequestFailed(InputError):
-    """A request still failed after its retries."""
+    """A request still failed after its retries. `status` is the last HTTP status, if any."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Client:
@@ -62,8 +66,9 @@ class Client:
         return fresh
 
     def _download(self, url: str, check: Callable[[bytes], object]) -> bytes | None:
-        problem = None
+        problem = status = None
         for attempt in range(self._retries + 1):
+            status = None
             time.sleep(max(self._next_request - time.monotonic(), 0))
             self._next_request = time.monotonic() + self._pause
             wait = self._pause * 4 ** (attempt + 1)
@@ -75,7 +80,7 @@ class Client:
                 error.close()
                 if error.code == 404:
                     return None
-                problem = f"HTTP {error.code}"
+                problem, status = f"HTTP {error.code}", error.code
                 if error.code not in _WORTH_RETRYING:
                     raise InputError(f"{url} was refused ({problem}). Check --base-url.") from None
                 asked = error.headers.get("Retry-After", "")
@@ -83,7 +88,7 @@ class Client:
             except (OSError, http.client.HTTPException) as error:
                 problem = str(getattr(error, "reason", error))
             self._next_request = time.monotonic() + min(wait, _LONGEST_WAIT_S)
-        raise RequestFailed(f"{url} failed {self._retries + 1} time(s): {problem}.")
+        raise RequestFailed(f"{url} failed {self._retries + 1} time(s): {problem}.", status)
 
     def _request(self, url: str) -> bytes:
         headers = {"User-Agent": f"jaxtraffic/{version('jaxtraffic')}"}

@@ -11,6 +11,7 @@ from pathlib import Path
 from jaxtraffic.data.cells import files
 from jaxtraffic.data.cells.markup import elements, is_xml
 from jaxtraffic.data.cells.sources import Entry, file_entry
+from jaxtraffic.data.cells.text import TEXT
 from jaxtraffic.data.samples import FIELD, LANE, LANES, POSITION, STATION, Fault, Samples, mark
 from jaxtraffic.data.units import METRES_PER_FOOT
 from jaxtraffic.errors import InputError
@@ -137,6 +138,7 @@ def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence
     """Turn a station column that names detectors into stations, lanes and field lengths."""
     table = samples.table
     samples.usual_field_length_m, samples.units = DEFAULT_FIELD_M, "us"
+    samples.fixed_units = samples.fixed_lanes = True
     names = table[STATION].unique().tolist()
     if metro is None:
         return
@@ -165,7 +167,7 @@ def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence
     ramps = [name for name, found in known.items() if not found.mainline and name not in asked]
     mark(table, table[STATION].isin(ramps), Fault.NOT_MAINLINE)
     table[LANE] = table[STATION]
-    table[STATION] = table[STATION].map(stations).astype("str")
+    table[STATION] = table[STATION].map(stations).astype(TEXT)
     whole = {station for name, station in stations.items() if station != name}
     if any(not set(metro.stations[station].detectors) <= set(known) for station in whole):
         samples.warnings.append(

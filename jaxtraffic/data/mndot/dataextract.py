@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.layout import Grid, Row
+from jaxtraffic.data.cells.text import TEXT, is_text
 from jaxtraffic.data.mndot.bins import USUAL_AGGREGATE_S
 from jaxtraffic.data.mndot.config import MetroConfig, place_detectors
 from jaxtraffic.data.options import Options
 from jaxtraffic.data.quantities import parsing
-from jaxtraffic.data.quantities.times import parse_times, usual_step
+from jaxtraffic.data.quantities.intervals import usual_step
+from jaxtraffic.data.quantities.times import duration, parse_times
 from jaxtraffic.data.samples import DENSITY, FLOW, OCCUPANCY, SPEED, STATION, TIME, Samples
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
@@ -25,13 +27,14 @@ _USED = {
 }
 _QUANTITIES = {"volume", *_USED, "headway", "capacity", "sample"}
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ,]+\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
+_STATION_NAME = re.compile(r"(?i)S[A-Z]?\d+|\d+[NSEW]\d+")  # S123, ST123, 35N470
 _DAY_S = 86_400
 
 
 def find_matrix(grid: Grid) -> pd.DataFrame | None:
     """The export with its rows as detector, quantity, date and then the times. Or None."""
     body = grid.body
-    if body.empty or body.shape[1] < 2 or body[0].dtype != "str":
+    if body.empty or body.shape[1] < 2 or not is_text(body[0]):
         return None
     head = [*grid.preamble[-1:], *([grid.header] if grid.header else [])]
     below = body.head(3).dropna(how="all").head(1).to_numpy().ravel().tolist()
@@ -75,17 +78,17 @@ def read_matrix(
         unread = spelled[parsed.isna().to_numpy() | (parsed.dtype.kind != kind)]
         if len(unread):
             raise InputError(f"{grid.name}: {unread.iloc[0]!r} is no time or date. Correct it.")
-    interval_s = options.interval or usual_step(pd.DataFrame({TIME: ends}))
+    interval_s = options.interval or usual_step(np.diff(np.sort(ends)))
     if interval_s is None:
         raise InputError(f"{grid.name} doesn't show how long a row took. Give --interval SECONDS.")
     block = pd.Series(
-        matrix.iloc[3:].to_numpy()[is_time][:, is_series].ravel(order="F"), dtype="str"
+        matrix.iloc[3:].to_numpy()[is_time][:, is_series].ravel(order="F"), dtype=TEXT
     )
     numbers = parsing.parse_numbers(
         grid.name, {0: block}, decimal=options.decimal, delimiter=grid.delimiter
     )[0].values
     # DataExtract labels an interval with its end, so midnight closes the day.
-    starts = pd.to_timedelta(ends.where(ends > 0, _DAY_S) - interval_s, unit="s").to_numpy()
+    starts = duration(ends.where(ends > 0, _DAY_S) - interval_s).to_numpy()
     long = pd.DataFrame(
         {
             STATION: parsing.names(detector[is_series]).repeat(len(ends)).array,
@@ -126,7 +129,7 @@ def _divide_stations(
     table = samples.table
     stations = metro.stations if metro else {}
     names = table[STATION].unique().tolist()
-    whole = [each for each in names if each in stations or re.fullmatch(r"[Ss]\d+", each)]
+    whole = [each for each in names if each in stations or _STATION_NAME.fullmatch(each)]
     if not whole or FLOW not in table:
         return
     counts = {each: lanes or (each in stations and len(stations[each].detectors)) for each in whole}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Iterator, Mapping
 
 import pandas as pd
@@ -11,6 +12,7 @@ from jaxtraffic.data.cells.markup import Element, attribute_table
 from jaxtraffic.data.mndot.config import MetroConfig, place_detectors
 from jaxtraffic.data.options import Options
 from jaxtraffic.data.quantities.parsing import names, parse_numbers
+from jaxtraffic.data.quantities.times import MOMENT
 from jaxtraffic.data.samples import FLOW, OCCUPANCY, SPEED, STATION, TIME, Samples
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
@@ -25,9 +27,11 @@ def read_snapshot(name: str, root: Mapping[str, str], stream: Iterator[Element])
     try:
         time = date_parser.parse(root["time_stamp"], ignoretz=True)
         period = float(root.get("period", 30))
+        time -= datetime.timedelta(seconds=period)  # IRIS stamps a sample with its interval's end.
     except (KeyError, ValueError, OverflowError):
         raise InputError(f"{name} has no readable time_stamp and period. Get it again.") from None
     table = pd.DataFrame({TIME: time, STATION: names(cells["sensor"]), _PERIOD: period})
+    table[TIME] = table[TIME].astype(MOMENT)
     columns = {i: cells[attribute] for i, attribute in enumerate(_COLUMNS)}
     parsed = parse_numbers(name, columns, decimal="point", delimiter=None)
     for i, (column, factor) in enumerate(_COLUMNS.values()):

@@ -9,15 +9,19 @@ import math
 import os
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from urllib.parse import quote, urlencode
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells import files
 from jaxtraffic.data.cells.sources import Entry
+from jaxtraffic.data.mndot.bins import NO_LENGTHS
 from jaxtraffic.data.mndot.client import Client, RequestFailed
 from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, read_config
 from jaxtraffic.data.mndot.series import TRUCK_LENGTH_FT, parse_reply
@@ -30,9 +34,53 @@ _CONFIG = "metro_config.xml"
 _CONFIG_KEPT_S = 7 * 86_400
 _FIRST_DAY = datetime.date(1994, 1, 1)
 _FAILURES_IN_A_ROW = 4
+_BAD_FILE = 500  # Mayfly's answer for a malformed file, such as a log of vehicles
 _RESUME = "What has arrived is cached: run the same command again to resume."
 
 FilePath = str | os.PathLike[str]
+
+
+@dataclass
+class _Log:
+    """What a download found, and what it didn't."""
+
+    found: list[str] = field(default_factory=list)  # a detector for each of its days with data
+    failures: list[str] = field(default_factory=list)
+    unreadable: Counter[str] = field(default_factory=Counter)
+    with_lengths: set[str] = field(default_factory=set)
+    asked: int = 0
+    absent: int = 0
+    without_occupancy: int = 0
+
+    def add(self, detector: str, replies: dict[str, bytes]) -> None:
+        def has(quantity: str) -> bool:
+            return quantity in replies and np.nansum(parse_reply(replies[quantity])) > 0
+
+        self.asked += 1
+        self.found += [detector] if replies else []
+        self.without_occupancy += has("counts") and not has("occupancy")
+        self.with_lengths |= {detector} if has("trucks") else set()
+
+    def gaps(self, lanes: dict[str, list[str]], trucks: bool) -> list[str]:
+        gaps = [f"{name} has no data." for name in lanes if not set(lanes[name]) & set(self.found)]
+        of_all = f"of {self.asked:,} detector-days"
+        if self.absent:
+            gaps.append(f"Mayfly has no data for {self.absent:,} {of_all}.")
+        if self.without_occupancy:
+            gaps.append(
+                f"Mayfly has counts but no occupancy for {self.without_occupancy:,} {of_all}."
+            )
+        for quantity, count in self.unreadable.items():
+            gaps.append(f"Mayfly can't read the {quantity} of {count:,} {of_all} (HTTP 500).")
+        if trucks and not self.with_lengths:
+            gaps.append(NO_LENGTHS)
+        elif trucks:
+            gaps += [
+                f"Not every lane of {name} logs the lengths of vehicles, so it has no truck share."
+                for name, detectors in lanes.items()
+                if set(detectors) & set(self.found) - self.with_lengths
+            ]
+        return gaps + [f"Skipped: {failure}" for failure in self.failures]
 
 
 class Mayfly:
@@ -94,7 +142,7 @@ class Mayfly:
 
         Args:
             trucks: Also ask for the counts of long vehicles, which some detectors log.
-            skip_failed: Leave out a detector's day that keeps failing, instead of raising.
+            skip_failed: Leave out what keeps failing of a detector's day, instead of raising.
             progress: Called with the detector-days done, and their total.
 
         Returns:
@@ -112,56 +160,69 @@ class Mayfly:
                 f"That is {len(wanted):,} detector-days, and the limit is {MAX_DETECTOR_DAYS:,}. "
                 "Ask for fewer stations or days at a time."
             )
-        packed, found, failures = io.BytesIO(), list[str](), list[str]()
+        packed, log = io.BytesIO(), _Log()
         with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr(_CONFIG, config_text)
-            for done, (day, detector, replies) in enumerate(self._each(wanted, trucks, failures)):
+            each = self._each(wanted, trucks, skip_failed, log)
+            for done, (day, detector, replies) in enumerate(each):
                 for quantity, reply in replies.items():
                     archive.writestr(f"{day:%Y%m%d}/{quote(detector, '')}.{quantity}.json", reply)
-                found += [detector] if replies else []
+                log.add(detector, replies)
                 if progress:
                     progress(done + 1, len(wanted))
+        failures = log.failures
         if failures and not skip_failed:
             raise InputError(
                 f"{len(failures)} detector-day(s) failed. {failures[0]} {_RESUME} If the same ones "
                 "fail again, add --skip-failed."
             )
-        if not found:
-            raise InputError(f"Mayfly has no data for {', '.join(lanes)} then. Try other days.")
+        if not log.found:
+            why = f" {failures[0]}" if failures else ""
+            raise InputError(
+                f"Mayfly has no data for {', '.join(lanes)} then.{why} Try other days."
+            )
         write_files({Path(out): packed.getvalue()})
-        gaps = [f"{name} has no data." for name in lanes if not set(lanes[name]) & set(found)]
-        if absent := len(wanted) - len(found) - len(failures):
-            gaps.append(f"Mayfly has no data for {absent:,} of {len(wanted):,} detector-days.")
-        return gaps + [f"Skipped: {failure}" for failure in failures]
+        return log.gaps(lanes, trucks)
 
     def _each(
-        self, wanted: list[tuple[datetime.date, str]], trucks: bool, failures: list[str]
+        self, wanted: list[tuple[datetime.date, str]], trucks: bool, skip_failed: bool, log: _Log
     ) -> Iterator[tuple[datetime.date, str, dict[str, bytes]]]:
         in_a_row = 0
         for day, detector in wanted:
+            replies: dict[str, bytes] = {}
             try:
-                replies, in_a_row = self._detector_day(day, detector, trucks), 0
+                replies.update(self._detector_day(day, detector, trucks, log))
+                log.absent, in_a_row = log.absent + (not replies), 0
             except RequestFailed as error:
-                failures.append(str(error))
-                replies, in_a_row = {}, in_a_row + 1
+                log.failures.append(str(error))
+                in_a_row += not (skip_failed and error.status == _BAD_FILE)
                 if in_a_row == _FAILURES_IN_A_ROW:
-                    raise InputError(f"The server seems to be down. {error} {_RESUME}") from None
+                    skip = " If only these files are bad, add --skip-failed."
+                    advice = _RESUME + skip * (error.status == _BAD_FILE)
+                    raise InputError(f"The server seems to be down. {error} {advice}") from None
             yield day, detector, replies
 
-    def _detector_day(self, day: datetime.date, detector: str, trucks: bool) -> dict[str, bytes]:
+    def _detector_day(
+        self, day: datetime.date, detector: str, trucks: bool, log: _Log
+    ) -> Iterator[tuple[str, bytes]]:
         query = urlencode({"district": "metro", "date": f"{day:%Y%m%d}", "detector": detector})
         paths = {name: f"/mayfly/{name}?{query}" for name in ("counts", "occupancy", "speed")}
         if trucks:
             paths["trucks"] = f"{paths['counts']}&length_ft_min={TRUCK_LENGTH_FT}"
         # Mayfly itself treats today and yesterday as still changing.
         kept_s = math.inf if (_today() - day).days >= 2 else 0
-        replies = {}
         for quantity, path in paths.items():
-            if reply := self._client.get(path, parse_reply, kept_s=kept_s):
-                replies[quantity] = reply
+            try:
+                reply = self._client.get(path, parse_reply, kept_s=kept_s)
+            except RequestFailed as error:
+                if quantity in ("counts", "occupancy") or error.status != _BAD_FILE:
+                    raise
+                log.unreadable[quantity] += 1  # The loop's own two quantities are still good.
+                continue
+            if reply:
+                yield quantity, reply
             elif quantity == "counts":
-                break
-        return replies
+                return
 
     def _metro_config(self) -> tuple[MetroConfig, bytes]:
         def parse(reply: bytes) -> tuple[MetroConfig, bytes]:

@@ -5,11 +5,22 @@ from __future__ import annotations
 from dataclasses import replace
 
 from jaxtraffic.data.cells.layout import Grid
-from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning, meaning
+from jaxtraffic.data.headers import OWN_COLUMNS, SIGNS_OF_TRAFFIC, Meaning, meaning
+from jaxtraffic.data.samples import Samples
 from jaxtraffic.data.units import COUNT, words
 from jaxtraffic.errors import InputError
 
 _SKIPPED = ("", "_", "-", "skip")
+_ADDED_UP = ("cars", "trucks", "truck_share")
+# A role that the user names also overrules these, if they were only found in the header.
+_OVERRULES = {
+    "hour": ("time", "end"),
+    "time": ("hour", "minute", "second"),
+    "day": ("date",),
+    "year": ("date",),
+    "date": ("day",),
+    "trucks": ("truck_share",),
+}
 _EXAMPLE = "flow_veh_h, count, density_veh_km, speed_km_h, speed_mph, occupancy_pct, time, station"
 
 
@@ -18,22 +29,28 @@ def label(grid: Grid, column: int) -> str:
     return f'the column "{named}"' if named else f"column {column + 1}"
 
 
+def say_unused(samples: Samples, meaning: Meaning, why: str) -> None:
+    """A column that the user named is never passed over in silence."""
+    if meaning.asked:
+        samples.warnings.append(f"--columns names {meaning.asked}, but it was not used: {why}.")
+
+
 def assign_columns(
-    grid: Grid, asked: list[str] | dict[str, str], known: dict[int, Meaning] | None
+    grid: Grid, asked: list[tuple[str, str | None]], known: dict[int, Meaning] | None
 ) -> dict[int, Meaning]:
-    """One column for each role and lane. `known` is an agency's layout, in place of the header."""
+    """One column for each role, lane and part. `known` is an agency's layout, if there is one."""
     if known is None:
         known = {i: found for i, name in enumerate(grid.header) if (found := meaning(name))}
-    if isinstance(asked, dict):
-        named = {_locate(grid, place): _asked_meaning(name) for name, place in asked.items()}
-        if len(named) < len(asked):
+    if pairs := [(name, i) for name, place in asked if place for i in _locate(grid, place)]:
+        named = {i: _asked_meaning(grid, i, name, known.get(i)) for name, i in pairs}
+        if len(named) < len(pairs):
             raise InputError("--columns gives one column two meanings. Name each column once.")
-        roles = {found.role for found in named.values()}
-        # A bare name keeps the unit that the header gives.
-        for i, found in named.items():
-            if found.unit is None and i in known and known[i].role == found.role:
-                named[i] = known[i]
-        known = {i: found for i, found in known.items() if found.role not in roles} | named
+        roles = {found.role for found in named.values() if found}
+        overruled = roles.union(*(_OVERRULES.get(role, ()) for role in roles))
+        if "minute" in roles:
+            overruled -= {"second"} - roles
+        known = {i: m for i, m in known.items() if m.role not in overruled and i not in named}
+        known |= {i: found for i, found in named.items() if found}
     elif asked:
         filled = grid.body.iloc[:1000, : grid.width].notna().any()
         width = max(filled.index[filled], default=0) + 1
@@ -42,25 +59,34 @@ def assign_columns(
                 f"{grid.name} has {width} columns, but --columns names {len(asked)}. Name each, "
                 "with _ for one to skip, or give pairs such as speed_mph=3."
             )
-        known = {i: _asked_meaning(name) for i, name in enumerate(asked) if name not in _SKIPPED}
-    if not any(found.role in MEASUREMENTS for found in known.values()):
-        raise InputError(_unknown_columns(grid))
+        named = {i: _asked_meaning(grid, i, name, None) for i, (name, _) in enumerate(asked)}
+        known = {i: found for i, found in named.items() if found}
+    if not any(found.role in SIGNS_OF_TRAFFIC for found in known.values()):
+        raise InputError(unknown_columns(grid))
     return _one_each(grid, known)
 
 
-def _asked_meaning(name: str) -> Meaning:
-    if found := meaning(name):
-        return found
-    raise InputError(f'--columns: "{name}" is not a known name. Use such as {_EXAMPLE}, or _.')
+def _asked_meaning(grid: Grid, column: int, name: str, header: Meaning | None) -> Meaning | None:
+    if name in _SKIPPED:
+        return None
+    if (found := meaning(name)) is None:
+        raise InputError(f'--columns: "{name}" is not a known name. Use such as {_EXAMPLE}, or _.')
+    if header and header.role == found.role and not (found.unit or found.seconds or found.lane):
+        found = header  # A bare name keeps the unit that the header gives.
+    part = str(column) if found.role in _ADDED_UP else found.part
+    return replace(found, part=part, asked=label(grid, column))
 
 
-def _locate(grid: Grid, place: str) -> int:
+def _locate(grid: Grid, place: str) -> list[int]:
+    """The column with this header or number; or several, as in A+B."""
     for same in (str, words):
         matches = [i for i, name in enumerate(grid.header) if same(name) == same(place)]
         if len(matches) == 1:
-            return matches[0]
+            return matches
     if place.isdecimal() and 1 <= int(place) <= grid.width:
-        return int(place) - 1
+        return [int(place) - 1]
+    if "+" in place:
+        return [i for part in place.split("+") for i in _locate(grid, part.strip())]
     raise InputError(
         f'--columns: {grid.name} has no single column "{place}". Give a number from 1'
         + (f", or one of: {_listing(grid)}." if grid.header else ".")
@@ -72,7 +98,7 @@ def _listing(grid: Grid) -> str:
     return shown + (", ..." if len(grid.header) > 12 else "")
 
 
-def _unknown_columns(grid: Grid) -> str:
+def unknown_columns(grid: Grid) -> str:
     if grid.header:
         return (
             f"{grid.name} has no column known as flow, density, speed or occupancy, among "
@@ -85,28 +111,38 @@ def _unknown_columns(grid: Grid) -> str:
 
 
 def _one_each(grid: Grid, known: dict[int, Meaning]) -> dict[int, Meaning]:
-    rivals: dict[tuple[str, int | None], list[int]] = {}
+    rivals: dict[tuple[str, int | None, str | None], list[int]] = {}
     for i, found in known.items():
-        rivals.setdefault((found.role, found.lane), []).append(i)
+        part = found.part if found.role in _ADDED_UP else None
+        rivals.setdefault((found.role, found.lane, part), []).append(i)
 
-    def rank(i: int) -> tuple[bool, bool, bool]:
-        return known[i].own, known[i].unit not in (None, COUNT), known[i].unit is not None
+    def rank(i: int) -> tuple[bool, ...]:
+        found = known[i]
+        return found.own, found.unit not in (None, COUNT), bool(found.unit), bool(found.part)
 
     chosen = {}
-    for (role, _), columns in rivals.items():
+    for (role, *_), columns in rivals.items():
         best, *others = sorted(columns, key=rank, reverse=True)
-        # The same quantity in two units is no dilemma, nor are a start and an end time.
-        twins = [i for i in others if known[i] == known[best] and role in (*OWN_COLUMNS, "lanes")]
+        if others and known[best].asked:
+            raise InputError(
+                f"--columns makes both {label(grid, best)} and {label(grid, others[0])} the "
+                f"{role}. Keep one; or name lanes as count_1,count_2, classes as cars,trucks, and "
+                "a time's parts as date,time or year,month,day,hour,minute."
+            )
+        # The same quantity in two units is no dilemma, nor are two spellings of a time.
+        contested = role in (*OWN_COLUMNS, "lanes", "trucks")
+        twins = [i for i in others if known[i] == known[best] and contested]
         if twins and not grid.body[best].equals(grid.body[twins[0]]):
+            both = f" To add them up, give trucks={best + 1}+{twins[0] + 1}." * (role == "trucks")
             raise InputError(
                 f"{grid.name}: {label(grid, best)} and {label(grid, twins[0])} could both be the "
-                f"{role}. Choose by number, as in --columns {role}={best + 1}."
+                f"{role}. Choose by number, as in --columns {role}={best + 1}.{both}"
             )
         chosen[best] = known[best]
     lanes = {found.lane for found in chosen.values()} - {None}
     if len(lanes) == 1:
         for i, found in list(chosen.items()):
-            if found.lane is not None and (found.role, None) in rivals:
+            if found.lane is not None and (found.role, None, None) in rivals and not found.asked:
                 del chosen[i]  # "speed" beside "speed_2" is no table of lanes.
             elif found.lane is not None:
                 chosen[i] = replace(found, lane=None)

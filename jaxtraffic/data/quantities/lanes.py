@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cleaning.plausibility import looks_like_totals
 from jaxtraffic.data.headers import OWN_COLUMNS
+from jaxtraffic.data.limits import looks_like_totals
 from jaxtraffic.data.options import MAX_LANES
-from jaxtraffic.data.quantities.scaling import Values
+from jaxtraffic.data.quantities.columns import say_unused
+from jaxtraffic.data.quantities.values import Values
 from jaxtraffic.data.samples import DENSITY, FLOW, LANE, SOURCE_ROW, Fault, Samples, mark
 from jaxtraffic.errors import InputError
 
@@ -21,6 +22,9 @@ def stack_lanes(samples: Samples, values: Values) -> None:
     summed = [[column.meaning.lane for column in values.of(role)] for role in _SUMMED]
     if any(lanes == [None] for lanes in summed):  # A total can't be shared out among the lanes.
         pooled = {column.meaning.role for column in values if column.meaning.lane is None}
+        for column in values.of(*pooled):
+            if column.meaning.lane is not None:
+                say_unused(samples, column.meaning, "another column gives it for all lanes")
         values[:] = [c for c in values if c.meaning.lane is None or c.meaning.role not in pooled]
     measured = [column for column in values if column.meaning.role in OWN_COLUMNS]
     lanes = sorted({column.meaning.lane for column in measured if column.meaning.lane is not None})
@@ -28,8 +32,9 @@ def stack_lanes(samples: Samples, values: Values) -> None:
     if lanes:
         table = table.loc[table.index.repeat(len(lanes))].reset_index(names=SOURCE_ROW)
         table[LANE] = np.tile(lanes, rows)
+        samples.timeline = None
     for role, name in OWN_COLUMNS.items():
-        by_lane = {column.meaning.lane: column.numbers for column in values.of(role)}
+        by_lane = values.by_lane(role)
         if by_lane and lanes:
             shared = by_lane[None] if list(by_lane) == [None] else np.full(rows, np.nan)
             table[name] = np.column_stack([by_lane.get(lane, shared) for lane in lanes]).ravel()
@@ -52,6 +57,8 @@ def divide_by_lanes(
         if not row_is_lane and not any(column.meaning.per_lane for column in columns)
     ]
     called_total = any(found[role][0].meaning.per_lane is False for role in unsettled)
+    samples.fixed_lanes = not unsettled or bool(values.of("lanes"))
+    samples.per_lane = samples.fixed_lanes or bool(lanes)
     if not unsettled:
         if lanes and lanes > 1 and found:
             samples.notes.append(f"--lanes was not used: {name} is per lane already.")

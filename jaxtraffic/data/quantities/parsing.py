@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxtraffic.data.cells.text import TEXT
 from jaxtraffic.errors import InputError
 
 _MISSING = (
@@ -18,6 +19,13 @@ _MISSING = (
 _PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _SUFFIX = r" ?(?:%|[a-z][a-z/]*)$"
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
+_SUMMARY = (
+    r"(?i)(?:(?:grand|daily|hourly|monthly|weekly|site|station) |sub[ -]?)?"
+    r"(?:totals?|sum|summe|gesamt|average|avg|mean|median|min(?:imum)?|max(?:imum)?|overall|combined"
+    r"|both|st(?:an)?d(?:ard)?[ ._]?(?:dev(?:iation)?)?|stdev|variance"
+    r"|all(?:[ _]?(?:lanes|stations|sites).*)?)"
+    r"[ :.]*(?:\(.*)?"
+)
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 
 
@@ -32,13 +40,19 @@ def text(column: pd.Series) -> pd.Series:
     """The cells as trimmed text. An empty one is missing."""
     if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
         column = column.map("{:.0f}".format, na_action="ignore")
-    cells = column.astype("str").str.strip(' \t\r\n"\xa0\u202f\u200b\ufeff')
+    cells = column.astype(TEXT).str.strip(' \t\r\n"\xa0\u202f\u200b\ufeff')
     empty = cells == ""
     return cells.mask(empty) if empty.any() else cells
 
 
 def without_markers(cells: pd.Series) -> pd.Series:
     return cells.mask(cells.str.lower().isin(_MISSING))
+
+
+def is_summary(column: pd.Series) -> np.ndarray:
+    """The cells that say Total, Average or the like."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return text(pd.Series(distinct)).str.fullmatch(_SUMMARY).to_numpy(bool)[codes]
 
 
 def names(column: pd.Series) -> pd.Series:
@@ -48,8 +62,8 @@ def names(column: pd.Series) -> pd.Series:
 
 def spelled_out(column: pd.Series) -> pd.Series:
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        return column.astype("str")
-    spellings = column.cat.categories.astype("str").array
+        return column.astype(TEXT)
+    spellings = pd.array(column.cat.categories, TEXT)
     return pd.Series(spellings.take(column.cat.codes.to_numpy()), column.index)
 
 
@@ -71,7 +85,7 @@ def plain_numbers(column: pd.Series) -> np.ndarray | None:
     if column.dtype.kind in "iuf":
         return column.to_numpy(float, na_value=np.nan)
     try:
-        cells = pa.array(column.astype("str"))
+        cells = pa.array(column.astype(TEXT))
         cells[:100].cast(pa.float64())  # A cast that fails costs more than one that works.
         return np.asarray(cells.cast(pa.float64()))
     except pa.ArrowInvalid:
@@ -108,7 +122,7 @@ def parse_numbers(
 
 def _tidy(column: pd.Series) -> pd.Series:
     cells = without_markers(text(column))
-    if not cells.dropna().str.isascii().all():
+    if cells.str.contains(r"[^ -~]").any():
         cells = cells.str.normalize("NFKC").str.replace("−", "-")
     return cells.str.lower().str.replace("^'|^=\"|[ '’]([0-9]{3}\\b)", r"\1", regex=True)
 

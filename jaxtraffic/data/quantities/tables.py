@@ -1,4 +1,4 @@
-"""From a table's cells to samples: numbers, times, units and lanes."""
+"""From a table's cells to samples: the steps of this stage, in order."""
 
 from __future__ import annotations
 
@@ -8,32 +8,32 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data import units
 from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning
-from jaxtraffic.data.options import MAX_LANES, Options
-from jaxtraffic.data.quantities import parsing, times
-from jaxtraffic.data.quantities.columns import assign_columns, label
+from jaxtraffic.data.options import Options
+from jaxtraffic.data.quantities import classes, clock, intervals, parsing, places, rows, vehicles
+from jaxtraffic.data.quantities.columns import assign_columns, label, say_unused, unknown_columns
 from jaxtraffic.data.quantities.lanes import divide_by_lanes, stack_lanes
-from jaxtraffic.data.quantities.scaling import Values, to_our_units
+from jaxtraffic.data.quantities.scaling import to_our_units
+from jaxtraffic.data.quantities.values import Values
 from jaxtraffic.data.samples import (
+    CLASS,
+    FAULT,
+    KIND,
     LANE,
-    LANES,
-    POSITION,
-    SHARE,
     STATION,
     TIME,
     Fault,
     Samples,
+    group_codes,
     mark,
 )
-from jaxtraffic.data.units import factor
 from jaxtraffic.errors import InputError
 
-_NUMERIC = (
-    *(*OWN_COLUMNS, "trucks", "lanes", "station_lanes", "position"),
-    *("lane_points", "observed", "short", "long", "end"),
-)
-_SUMMARY = r"(?i)(?:grand |sub)?(?:totals?|sum|average|avg|mean|median|min|max)\b[ :]*(?:\(.*)?"
+# A row can do without these, so text in one of their cells costs only that cell.
+_OPTIONAL = ("car_speed", "truck_speed", "cars", "station_lanes", "position", "length", "duration")
+_NUMERIC = (*OWN_COLUMNS, *_OPTIONAL, "trucks", "lanes", "lane_points", "observed", "short", "long")
 
 
 @dataclass(frozen=True)
@@ -45,139 +45,81 @@ class Dialect:
     units: dict[str, str] = field(default_factory=dict)
     date_order: str | None = None
     interval_s: float | None = None
+    day: pd.Timestamp | None = None
     station: str | None = None
     totals: bool = False  # a flow that names no lane is the sum of the lanes
+    truck_classes: tuple[str, ...] = ()
+    simulated: bool = False
+    fixed_units: bool = False
+    single_vehicles: bool = False
+    notes: tuple[str, ...] = ()
     # Runs before the units are converted, and may change either argument.
     adjust: Callable[[Samples, Values], None] | None = None
 
 
 def read_table(grid: Grid, dialect: Dialect, options: Options, *, every_row: bool) -> Samples:
     meanings = assign_columns(grid, options.column_names, dialect.meanings)
-    body = _data_rows(grid, meanings, every_row)
+    body = rows.data_rows(grid, meanings, every_row)
     if body.empty:
         raise InputError(f"{grid.name} has a header but no rows. Check the export.")
-    place = {found.role: i for i, found in meanings.items()}
-    own = not options.column_names and all(
-        found.own for found in meanings.values() if found.role in MEASUREMENTS
-    )
-    samples = Samples(
-        pd.DataFrame(index=body.index),
-        dialect.format or ("jaxtraffic CSV" if own and grid.kind == "CSV" else grid.kind),
-        trusted=own and dialect.format is None,
-        warnings=list(grid.warnings),
-    )
+    cells = {found.role: body[i] for i, found in meanings.items()}
+    samples = _empty_samples(grid, body, meanings, dialect, options)
     table = samples.table
-    _mark_odd_rows(table, grid, body, meanings)
-    if "station" in place:
-        table[STATION] = parsing.coded_names(body[place["station"]])
-    elif dialect.station:
-        table[STATION] = dialect.station
-    if "direction" in place:
-        _split_by_direction(table, parsing.names(body[place["direction"]]))
-    if "lane" in place:
-        table[LANE] = parsing.names(body[place["lane"]])
-    if "lane_type" in place:
-        kind = parsing.text(body[place["lane_type"]]).str.upper()
-        mark(table, kind.isin(["OR", "FR", "FF", "CD", "CH"]), Fault.NOT_MAINLINE)
-    step = _read_times(samples, grid, body, meanings, dialect, options)
-    samples.interval_s = options.interval or dialect.interval_s or step
+
+    rows.mark_malformed(table, grid, body)
+    places.read_places(samples, cells, dialect.station)
+    when = {m.role: m for m in meanings.values() if m.role in clock.DATE_ROLES + clock.CLOCK_ROLES}
+    time_columns = clock.TimeColumns(
+        grid.name, {role: cells[role] for role in when}, when, options, dialect.date_order
+    )
+    clock.read_times(samples, time_columns, dialect.day)
+    rows.mark_labelled_summaries(table, body, cells)
     values = _read_values(samples, grid, body, meanings, options)
+    rows.mark_flagged(samples, cells, values)
+
+    if dialect.single_vehicles or vehicles.are_single(table, values, cells):
+        vehicles.prepare(grid.name, samples, values, cells, options, dialect.truck_classes)
+    else:
+        classes.add_up_columns(values)
+        rows.sort_out_shared_times(samples, grid, body, meanings, values)
+        stated = _durations(values) if values.of("duration") else clock.stated_lengths(time_columns)
+        if dialect.interval_s and not options.interval:
+            samples.interval_s = dialect.interval_s
+        else:
+            counts = _counts(values, dialect, options)
+            intervals.set_intervals(samples, options.interval, stated, counts)
+        _name_kinds(grid.name, samples, values, options)
+        _say_what_is_unused(samples, meanings)
     if dialect.adjust:
         dialect.adjust(samples, values)
+
     to_our_units(grid.name, samples, values, options, dialect.units)
-    _describe_stations(samples.table, values, options.lanes)
+    classes.settle_share(grid.name, samples, values)
+    if "truck_share_of" in cells and values.of("truck_share"):
+        _read_share_kind(samples, grid.name, cells["truck_share_of"])
+    classes.speed_from_classes(samples, values)
+    places.describe_stations(samples, values, options.lanes)
+    if not values.of(*MEASUREMENTS):
+        raise InputError(unknown_columns(grid))
     stack_lanes(samples, values)
-    if "truck_share_of" in place and SHARE in samples.table:
-        _read_share_kind(samples, grid.name, body[place["truck_share_of"]])
     divide_by_lanes(grid.name, samples, values, options.lanes, totals=dialect.totals)
     return samples
 
 
-def _data_rows(grid: Grid, meanings: dict[int, Meaning], every_row: bool) -> pd.DataFrame:
-    """The body without repeats of the header, and without empty rows unless each must be kept."""
-    body = grid.body
-    probe = next(i for i, found in meanings.items() if found.role in MEASUREMENTS)
-    if grid.kind in ("DataFrame", "Parquet"):
-        return body
-    first = body[probe] if body[probe].dtype.kind == "f" else parsing.text(body[probe])
-    skip = np.zeros(len(body), bool)
-    if first.hasnans:
-        suspects = body[first.isna()]
-        skip[suspects.index] = np.all([parsing.text(suspects[i]).isna() for i in body], axis=0)
-    if every_row:
-        # Only the padding after the last row goes. A lone column has no other way to say "missing".
-        skip = np.logical_and.accumulate(skip[::-1])[::-1] & (len(grid.header) != 1)
-    if first.dtype == "str" and probe < len(grid.header):
-        skip |= (first == grid.header[probe]).to_numpy()
-    return body[~skip].reset_index(drop=True) if skip.any() else body
-
-
-def _mark_odd_rows(
-    table: pd.DataFrame, grid: Grid, body: pd.DataFrame, meanings: dict[int, Meaning]
-) -> None:
-    for extra in body.columns[len(grid.header) or grid.width :]:
-        mark(table, parsing.text(body[extra]).notna(), Fault.MALFORMED)
-    if grid.delimiter == " ":  # With no mark for an empty cell, a short row has shifted.
-        mark(table, body[(len(grid.header) or grid.width) - 1].isna(), Fault.MALFORMED)
-    if body[0].dtype == "str":
-        labels = body[0].tail(20).drop_duplicates(keep=False).str.strip()
-        summary = np.zeros(len(body), bool)
-        summary[labels.index[labels.str.fullmatch(_SUMMARY)]] = True
-        for i, found in meanings.items():
-            if found.role == "time" and i > 0:  # A row with a time is of a station named so.
-                summary &= body[i].isna().to_numpy()
-        mark(table, summary, Fault.SUMMARY)
-
-
-def _split_by_direction(table: pd.DataFrame, direction: pd.Series) -> None:
-    """The two sides of a road are two stations."""
-    if STATION not in table:
-        if direction.nunique() > 1:
-            table[STATION] = direction
-    elif direction.groupby(table[STATION]).nunique().max() > 1:
-        table[STATION] = table[STATION].astype("str") + " " + direction
-
-
-def _read_times(
-    samples: Samples,
-    grid: Grid,
-    body: pd.DataFrame,
-    meanings: dict[int, Meaning],
-    dialect: Dialect,
-    options: Options,
-) -> float | None:
-    """Add the time column, and return the step between rows if it can be told."""
-    place = {found.role: i for i, found in meanings.items() if found.role in ("date", "time")}
-    parsed = {
-        role: times.parse_times(
-            grid.name, body[i], order=options.date_order, usual=dialect.date_order
-        )
-        for role, i in place.items()
-    }
-    role = "time" if "time" in place else "date"
-    if role not in place or body[place[role]].isna().all():
-        return None
-    column, time, table = body[place[role]], parsed[role], samples.table
-    unread = time.isna() & column.notna()
-    if unread.any():
-        unread &= parsing.without_markers(parsing.text(column)).notna()
-    if unread.sum() > time.count():
-        table[TIME] = parsing.names(column)
-        samples.notes.append(f"Times such as {table[TIME][unread].iloc[0]!r} were kept as text.")
-        return None
-    unit = meanings[place[role]].seconds
-    is_count = time.dtype.kind == "f" and not parsing.text(column.head(50)).str.contains(":").any()
-    if is_count and unit:
-        time, is_count = time * unit, False
-    if len(parsed) == 2 and not is_count and 2 * parsed["date"].count() > time.count():
-        time = times.join_date_and_clock(parsed["date"], time)
-        unread |= time.isna() & parsed["time"].notna() & body[place["date"]].notna()
-    table[TIME] = time
-    mark(table, unread, Fault.BAD_TIME)
-    if is_count and not samples.trusted:  # Only our own CSV says that a plain number is seconds.
-        table[TIME] = parsing.names(column)
-        return None
-    return times.usual_step(table)
+def _empty_samples(
+    grid: Grid, body: pd.DataFrame, meanings: dict[int, Meaning], dialect: Dialect, options: Options
+) -> Samples:
+    measurements = [found for found in meanings.values() if found.role in MEASUREMENTS]
+    own = bool(measurements) and not options.column_names and all(m.own for m in measurements)
+    return Samples(
+        pd.DataFrame(index=body.index),
+        dialect.format or ("jaxtraffic CSV" if own and grid.kind == "CSV" else grid.kind),
+        trusted=dialect.simulated or (own and dialect.format is None),
+        simulated=dialect.simulated,
+        fixed_units=dialect.fixed_units,
+        notes=list(dialect.notes),
+        warnings=list(grid.warnings),
+    )
 
 
 def _read_values(
@@ -188,28 +130,61 @@ def _read_values(
         grid.name, numeric, decimal=options.decimal, delimiter=grid.delimiter
     )
     values = Values()
-    for i, numbers in parsed.items():
-        if numbers.unreadable.any():
-            row = int(numbers.unreadable.argmax())
-            mark(samples.table, numbers.unreadable, Fault.BAD_NUMBER)
-            samples.warnings.append(
-                f"In {grid.name}, {label(grid, i)} has text that is not a number, such as "
-                f"{str(body[i].iloc[row])[:40]!r} in data row {row + 1}."
-            )
+    for i, numbers in sorted(parsed.items()):
+        unreadable = numbers.unreadable
+        if unreadable.any() and (meanings[i].asked or meanings[i].role not in _OPTIONAL):
+            unreadable = unreadable & (samples.table[FAULT].to_numpy() != Fault.SUMMARY.code)
+            mark(samples.table, unreadable & (meanings[i].role not in _OPTIONAL), Fault.BAD_NUMBER)
+            for row in np.flatnonzero(unreadable)[:1]:
+                samples.warnings.append(
+                    f"In {grid.name}, {label(grid, i)} has text that is not a number, such as "
+                    f"{str(body[i].iloc[row])[:40]!r} in data row {row + 1}."
+                )
         values.add(meanings[i], label(grid, i), numbers.values, suffix=numbers.unit)
     samples.notes += [f"The {role} column is empty." for role in values.drop_empty()]
     return values
 
 
-def _describe_stations(table: pd.DataFrame, values: Values, lanes: int | None) -> None:
-    for column in values.of("position"):
-        if column.meaning.unit:
-            table[POSITION] = column.numbers * factor("position", column.meaning.unit)
-    if counts := values.of("station_lanes") or values.of("lanes"):
-        count = counts[0].numbers
-        table[LANES] = np.where((count >= 1) & (count <= MAX_LANES), count, lanes or np.nan)
-    elif lanes and lanes > 1:  # --lanes 1 only says that the values are per lane.
-        table[LANES] = float(lanes)
+def _durations(values: Values) -> np.ndarray | None:
+    """A column called an interval may also be a clock, which would take many values."""
+    column = values.of("duration")[0]
+    seconds = column.numbers * (column.meaning.seconds or np.nan)
+    return seconds if len(pd.unique(seconds)) <= max(1, min(10, len(seconds) / 3)) else None
+
+
+def _counts(values: Values, dialect: Dialect, options: Options) -> np.ndarray | None:
+    """Each row's vehicles, if the flow is a count."""
+    flows = values.of("flow")
+    header = flows[0].meaning.unit if flows else None
+    unit = options.unit_of.get("flow") or header or dialect.units.get("flow")
+    if not flows or unit != units.COUNT:
+        return None
+    return flows[0].numbers if len(flows) == 1 else np.nansum([c.numbers for c in flows], axis=0)
+
+
+def _name_kinds(name: str, samples: Samples, values: Values, options: Options) -> None:
+    table = samples.table
+    if CLASS not in table:
+        if options.truck_labels:
+            samples.warnings.append(
+                f"--truck-classes was not used: {name} has no row for each class or vehicle. If it "
+                "has, name the column with --columns class=NAME."
+            )
+        return
+    total = None
+    for flow in values.of("flow")[:1]:
+        moment = group_codes(table, STATION, LANE, TIME)
+        observed = np.where(table[FAULT] == Fault.DUPLICATE.code, 0, flow.numbers)
+        total = rows.total_label(table[CLASS], moment, observed)
+    table[KIND] = classes.kinds_of_rows(name, samples, table[CLASS], options.truck_labels, total)
+
+
+def _say_what_is_unused(samples: Samples, meanings: dict[int, Meaning]) -> None:
+    for meaning in meanings.values():
+        if meaning.role in ("length", "vehicle"):
+            say_unused(samples, meaning, "the rows are not single vehicles with times")
+        elif meaning.role in ("lane", "class") and TIME not in samples.table:
+            say_unused(samples, meaning, "there is no time to join its rows on")
 
 
 def _read_share_kind(samples: Samples, name: str, column: pd.Series) -> None:

@@ -12,8 +12,8 @@ import pyarrow as pa
 from dateutil import parser as date_parser
 from pyarrow import compute
 
+from jaxtraffic.data.cells.text import TEXT
 from jaxtraffic.data.quantities.parsing import plain_numbers, text, without_markers
-from jaxtraffic.data.samples import LANE, STATION, TIME, group_codes
 from jaxtraffic.errors import InputError
 
 _CLOCK = (
@@ -25,7 +25,7 @@ _RANGE = r"(\d\d?):(\d\d)(?::00)? ?[-–] ?(\d\d?):(\d\d)(?::\d\d)?$"
 _NUMERIC_DATE = re.compile(r"(\d{1,4})[-/. ] ?(\d\d?)[-/. ] ?(\d{1,4})\.?")
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EXCEL_DAYS = (30_000, 60_000)  # a spreadsheet's numbers for 1982 to 2064
-_MOMENT = "datetime64[us]"
+MOMENT = "datetime64[us]"
 
 
 def parse_times(name: str, column: pd.Series, *, order: str | None, usual: str | None) -> pd.Series:
@@ -38,7 +38,7 @@ def parse_times(name: str, column: pd.Series, *, order: str | None, usual: str |
         return _from_numbers(pd.Series(numbers))
     if _are_ranges(text(column.head(200))):
         column = text(column).str.replace(_RANGE, r"\1:\2", regex=True)
-    if (moments := _from_iso(column.astype("str"))) is not None:
+    if (moments := _from_iso(column.astype(TEXT))) is not None:
         return moments
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     cells = without_markers(text(pd.Series(distinct))).str.replace(
@@ -73,7 +73,7 @@ def _from_numbers(numbers: pd.Series) -> pd.Series:
         if 1.97 * 10 ** (digits - 1) < low <= high < 2.1 * 10 ** (digits - 1):
             moments = pd.to_datetime(text(numbers), format=form, errors="coerce")
             if moments.count() == numbers.count():
-                return moments.astype(_MOMENT)
+                return moments.astype(MOMENT)
     if _EXCEL_DAYS[0] < low < high < _EXCEL_DAYS[1]:
         step_days = np.median(np.diff(np.unique(numbers.dropna())))
         return _from_excel(numbers) if step_days < 0.05 else numbers
@@ -81,7 +81,7 @@ def _from_numbers(numbers: pd.Series) -> pd.Series:
 
 
 def _from_excel(days: pd.Series) -> pd.Series:
-    return pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("s").astype(_MOMENT)
+    return pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("s").astype(MOMENT)
 
 
 def _from_iso(cells: pd.Series) -> pd.Series | None:
@@ -103,7 +103,9 @@ def _from_iso(cells: pd.Series) -> pd.Series | None:
 
 def _from_text(name: str, cells: pd.Series, order: str | None, usual: str | None) -> pd.Series:
     found = compute.extract_regex(pa.array(cells), _CLOCK)
-    parts = pa.table(dict(zip(found.type.names, found.flatten(), strict=True))).to_pandas()
+    parts = (
+        pa.table(dict(zip(found.type.names, found.flatten(), strict=True))).to_pandas().astype(TEXT)
+    )
     dotted_date = (parts["date"] == "") & cells.str.fullmatch(r"\d+\.\d+\.\d+")
     parts = parts.mask(dotted_date, axis="index")
     hour, minute, second = (
@@ -118,17 +120,17 @@ def _from_text(name: str, cells: pd.Series, order: str | None, usual: str | None
         return clock.where(dates == "")
     days = _parse_dates(name, dates.dropna().unique().tolist(), order, usual)
     clock = clock.where(hour <= 24).mask(hour.isna(), 0)
-    moments = pd.to_datetime(dates.map(days)).astype(_MOMENT) + _duration(clock)
+    moments = pd.to_datetime(dates.map(days)).astype(MOMENT) + duration(clock)
     offsets = {zone: _offset_s(zone) for zone in parts["zone"].dropna().unique() if zone}
     if not offsets:
         return moments
-    moments = (moments - _duration(parts["zone"].map(offsets))).dt.tz_localize(datetime.UTC)
+    moments = (moments - duration(parts["zone"].map(offsets))).dt.tz_localize(datetime.UTC)
     offset, *others = set(offsets.values())
     zone = datetime.UTC if others else datetime.timezone(datetime.timedelta(seconds=offset))
     return moments.dt.tz_convert(zone)
 
 
-def _duration(seconds: pd.Series) -> pd.Series:
+def duration(seconds: pd.Series) -> pd.Series:
     return pd.to_timedelta(seconds.astype(float), unit="s").dt.as_unit("us")
 
 
@@ -191,40 +193,30 @@ def _parse_date(cell: str, order: str) -> datetime.datetime | None:
     return one if one == other else None
 
 
-def join_date_and_clock(dates: pd.Series, clock: pd.Series) -> pd.Series:
-    if dates.dtype.kind == "f" and dates.dropna().between(*_EXCEL_DAYS).all():
-        dates = _from_excel(dates)
-    if dates.dtype.kind != "M" or clock.dtype.kind == "M":
-        return clock
-    return dates.dt.normalize() + _duration(clock.where(clock.abs() <= 86_400))
+def as_dates(parsed: pd.Series) -> pd.Series:
+    """In a column of dates, a plain number may be a spreadsheet's day, or YYMMDD."""
+    if parsed.dtype.kind != "f" or parsed.isna().all():
+        return parsed
+    if parsed.dropna().between(*_EXCEL_DAYS).all():
+        return _from_excel(parsed)
+    if parsed.dropna().between(1e5, 1e6).all():
+        return pd.to_datetime(text(parsed), format="%y%m%d", errors="coerce").astype(MOMENT)
+    return parsed
+
+
+def period_starts(times: pd.Series, period_s: float) -> pd.Series:
+    """The start of the period of the clock that each time falls in."""
+    if times.dtype.kind == "f":
+        return times // period_s * period_s
+    clock = times.dt.tz_localize(None)
+    return times - (clock - clock.dt.floor(pd.Timedelta(seconds=period_s))).dt.as_unit("us")
 
 
 def as_seconds(times: pd.Series) -> np.ndarray | None:
     """Seconds from any origin, or None for times that are only labels."""
     if times.dtype.kind == "M":
-        return times.to_numpy(_MOMENT).view("timedelta64[us]") / np.timedelta64(1, "s")
+        return times.to_numpy(MOMENT).view("timedelta64[us]") / np.timedelta64(1, "s")
     return times.to_numpy() if times.dtype.kind == "f" else None
-
-
-def usual_step(table: pd.DataFrame) -> float | None:
-    """The time from one row of a detector to its next, if most rows agree on it."""
-    if TIME not in table:
-        return None
-    head = table.head(200_000)
-    if (seconds := as_seconds(head[TIME])) is None:
-        return None
-    detector = group_codes(head, STATION, LANE)
-    order = np.lexsort((seconds, detector))
-    steps = np.diff(seconds[order])[np.diff(detector[order]) == 0]
-    steps, counts = np.unique(steps[np.isfinite(steps)].round(), return_counts=True)
-    # Many equal times mean that the seconds were cut off, or that rows are of unnamed lanes.
-    if len(steps) == 0 or counts[steps == 0].sum() > 0.3 * counts.sum():
-        return None
-    step = steps[counts.argmax()]
-    if not 0 < step <= 86_400:
-        return None
-    regular = counts[steps % step == 0].sum() >= 0.8 * counts.sum()
-    return float(step) if regular or counts.max() > 0.5 * counts.sum() else None
 
 
 def as_text(times: pd.Series) -> pd.Series:
@@ -233,5 +225,5 @@ def as_text(times: pd.Series) -> pd.Series:
         return times
     if times.dt.tz is None and not times.dt.microsecond.any():
         spelled = np.datetime_as_string(times.to_numpy(), unit="s")
-        return pd.Series(spelled, times.index, dtype="str").where(times.notna())
+        return pd.Series(spelled, times.index, dtype=TEXT).where(times.notna())
     return times.map({time: time.isoformat() for time in times.dropna().unique()})

@@ -1,0 +1,146 @@
+"""Classes of vehicle: which are the trucks, and their share, from a column or a row for each."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxtraffic.data.headers import Meaning
+from jaxtraffic.data.quantities.columns import say_unused
+from jaxtraffic.data.quantities.values import Column, Values
+from jaxtraffic.data.samples import Kind, Samples
+from jaxtraffic.data.units import METRES_PER_FOOT, words
+from jaxtraffic.errors import InputError
+
+TRUCK_LENGTH_M = 6.6  # as in WebTRIS
+_SHORTEST_TRUCK_CLASS_M, _LONGEST_CAR_CLASS_M = 5.5, 7.0
+# The first that matches decides: a light truck is a car, and a heavy van a truck.
+_WORDS = (
+    (
+        Kind.ALL,
+        r"^(?:all|any|total|sum|combined|alle|kfz)(?: ?(?:vehicles?|classes|types|traffic))?$",
+    ),
+    (Kind.TRUCK, r"heavy|hgvs?|hdv|hv"),
+    (
+        Kind.CAR,
+        r"cars?|passenger|light|short|vans?|lgvs?|ldv|lv|pkw|suv|pickup|auto"
+        r"|motor ?(?:cycle|bike)s?",
+    ),
+    (
+        Kind.TRUCK,
+        r"trucks?|lorry|lorries|long|medium|lkw|bus|buses|coach|semi|trailer|artic\w*|rigid|ogv",
+    ),
+    (Kind.OTHER, r"other|unknown|unclassified|unnamed"),
+)
+
+
+def kind_of(label: str) -> Kind | None:
+    """What the name of a class says, in words or as a range of lengths."""
+    name = words(label)
+    for kind, pattern in _WORDS:
+        if re.search(rf"\b(?:{pattern})\b", name):
+            return kind
+    is_length = re.search(r"\d ?(?:m|cm|ft)\b|[<>]|than", label, re.IGNORECASE)
+    if not is_length or not (numbers := re.findall(r"\d+(?:[.,]\d+)?", label)):
+        return None
+    metres = METRES_PER_FOOT if "ft" in name else 0.01 if "cm" in name else 1.0
+    bounds = [float(number.replace(",", ".")) * metres for number in numbers]
+    if len(bounds) == 1:
+        above = re.search(r"(?i)>|\+|greater|above|over|more", label)
+        bounds = [bounds[0], np.inf] if above else [0, bounds[0]]
+    if max(bounds) <= _LONGEST_CAR_CLASS_M:
+        return Kind.CAR
+    return Kind.TRUCK if min(bounds) >= _SHORTEST_TRUCK_CLASS_M else None
+
+
+def kinds_of_rows(
+    name: str, samples: Samples, labels: pd.Series, trucks: Sequence[str], total: str | None = None
+) -> np.ndarray:
+    """Each row's `Kind`. `trucks` are the labels of the trucks, if given; `total` sums the rest."""
+    kinds = {label: Kind.ALL if label == total else kind_of(label) for label in labels.unique()}
+    shown = ", ".join(sorted(kinds)[:15]) + (", ..." if len(kinds) > 15 else "")
+    if trucks:
+        wanted = {label.casefold() for label in trucks}
+        if not wanted & {label.casefold() for label in kinds}:
+            raise InputError(f"{name} has no class {trucks[0]}. Give --truck-classes from: {shown}")
+        for label, kind in kinds.items():
+            if kind is not Kind.ALL:
+                kinds[label] = Kind.TRUCK if label.casefold() in wanted else Kind.CAR
+    elif None in kinds.values():
+        samples.warnings.append(
+            f"{name} has the vehicle classes {shown}, and doesn't say which are trucks. For a "
+            "truck share, list those with --truck-classes."
+        )
+        kinds = {label: kind if kind is Kind.ALL else Kind.OTHER for label, kind in kinds.items()}
+    if heavy := sorted(label for label, kind in kinds.items() if kind is Kind.TRUCK):
+        samples.notes.append(f"Trucks are the vehicles of class {', '.join(heavy)}.")
+    return labels.map({label: int(kind or 0) for label, kind in kinds.items()}).to_numpy(np.uint8)
+
+
+def add_up_columns(values: Values) -> None:
+    """Make one column of a class's parts, and a flow of the classes where there is none."""
+    flow_lanes = set(values.by_lane("flow"))
+    for role in ("cars", "trucks", "truck_share"):
+        by_lane: dict[int | None, list[Column]] = {}
+        for column in values.of(role):
+            # Beside a flow with no lanes, trucks_1 and trucks_2 add up, as lanes or as classes.
+            apart = flow_lanes != {None} or role == "truck_share"
+            by_lane.setdefault(column.meaning.lane if apart else None, []).append(column)
+        values.forget(role)
+        for lane, columns in by_lane.items():
+            whole = [c for c in columns if not c.meaning.part and c.meaning.lane == lane]
+            parts = whole or columns
+            numbers = _sum([c.numbers for c in parts]) if len(parts) > 1 else parts[0].numbers
+            values.append(Column(replace(parts[0].meaning, lane=lane), parts[0].label, numbers))
+    trucks = values.by_lane("trucks")
+    for cars in [] if flow_lanes else values.of("cars"):
+        if (lane := cars.meaning.lane) in trucks:
+            flow = replace(cars.meaning, role="flow")
+            values.append(Column(flow, cars.label, _sum([cars.numbers, trucks[lane]])))
+
+
+def _sum(parts: list[np.ndarray]) -> np.ndarray:
+    """Missing if any part is, since a marker such as -1 must not be added."""
+    return np.sum([np.where(part >= 0, part, np.nan) for part in parts], axis=0)
+
+
+def settle_share(name: str, samples: Samples, values: Values) -> None:
+    """Turn flows of trucks into a share. Only our own column is a share of the road."""
+    flows, has_share = values.by_lane("flow"), bool(values.of("truck_share"))
+    for column in values.of("trucks"):
+        if has_share or (flow := flows.get(column.meaning.lane)) is None:
+            why = "there is a truck share" if has_share else "there is no flow of the same lanes"
+            say_unused(samples, column.meaning, why)
+        else:
+            share = column.numbers / np.where(flow > 0, flow, np.nan)
+            share = np.where(column.numbers < 0, np.nan, share)
+            values.append(Column(Meaning("truck_share", lane=column.meaning.lane), "", share))
+    for column in [] if values.of("trucks") else values.of("cars"):
+        say_unused(samples, column.meaning, "there is no column of trucks beside it")
+    for column in values.of("truck_share"):
+        if column.meaning.own and (column.numbers > 1).sum() > 0.5 * (column.numbers > 0).sum():
+            raise InputError(
+                f"{name}: truck_share must be 0 to 1, but most of it is above 1. If it is in "
+                "percent, give --units truck_share=percent."
+            )
+        if not column.meaning.own:
+            samples.share_of = "flow"
+            samples.notes.append("The truck share is a share of the flow, as a detector counts it.")
+
+
+def speed_from_classes(samples: Samples, values: Values) -> None:
+    """Where only each class has a speed, add the mean speed of all vehicles."""
+    cars, trucks = values.by_lane("car_speed"), values.by_lane("truck_speed")
+    for lane, share in {} if values.of("speed") else values.by_lane("truck_share").items():
+        if lane in cars and lane in trucks:
+            power = -1 if samples.share_of == "flow" else 1  # Passing vehicles average in pace.
+            terms = [
+                np.where(part == 0, 0, part * np.where(speed > 0, speed, np.nan) ** power)
+                for part, speed in ((1 - share, cars[lane]), (share, trucks[lane]))
+            ]
+            values.add(Meaning("speed", lane=lane), "", (terms[0] + terms[1]) ** power)
+            samples.notes.append("Speed is the harmonic mean over the cars and the trucks.")

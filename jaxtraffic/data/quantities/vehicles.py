@@ -1,0 +1,161 @@
+"""Records of single vehicles, made into rows that add up to the flow of their interval."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxtraffic.data import units
+from jaxtraffic.data.headers import Meaning
+from jaxtraffic.data.options import Options
+from jaxtraffic.data.quantities import parsing
+from jaxtraffic.data.quantities.classes import TRUCK_LENGTH_M, kind_of, kinds_of_rows
+from jaxtraffic.data.quantities.intervals import in_order, usual_step
+from jaxtraffic.data.quantities.rows import mark_repeats
+from jaxtraffic.data.quantities.times import as_seconds, period_starts
+from jaxtraffic.data.quantities.values import Column, Values
+from jaxtraffic.data.samples import (
+    FAULT,
+    KIND,
+    LANE,
+    STATION,
+    TIME,
+    Fault,
+    Kind,
+    Samples,
+    group_codes,
+    mark,
+    not_observations,
+)
+from jaxtraffic.errors import InputError
+
+USUAL_PERIOD_S = 60
+_LEAST_VEHICLES = 10
+_STRAY_SHARE = 0.01  # A lane with less of its station's traffic has only vehicles that strayed.
+_SILENT_HEADWAYS = 5  # So long with no vehicle is under 1% likely while the detector records.
+_OUTAGE_S = 600
+# The median vehicle is a car, which tells the unit of a length that names none.
+_LENGTH_UNITS = ((2, 9, 1.0), (9, 25, units.METRES_PER_FOOT), (25, 90, 0.1), (200, 900, 0.01))
+
+
+def are_single(table: pd.DataFrame, values: Values, cells: dict[str, pd.Series]) -> bool:
+    """Whether each row is one vehicle: a speed, a length, a class or a count of 1, at any time."""
+    flows = values.of("flow")
+    if len(table) < _LEAST_VEHICLES or len(values.of("speed")) != 1 or values.of("density"):
+        return False
+    counts_one = len(flows) == 1 and flows[0].meaning.unit in (None, units.COUNT)
+    if flows and not (counts_one and np.mean(flows[0].numbers == 1) > 0.98):
+        return False
+    if not (flows or values.of("length") or "class" in cells or "vehicle" in cells):
+        return False
+    if TIME not in table or table[TIME].dtype.kind not in "Mf" or not (line := in_order(table)):
+        return False
+    steps = line.steps[np.isfinite(line.steps)]
+    if len(steps) == 0 or np.median(steps) > 120:
+        return False
+    step = usual_step(steps[steps >= 0.5])
+    cut_to_minutes = np.mean(steps == 0) > 0.5 and bool(flows or values.of("length"))
+    return step is None or step < 20 or cut_to_minutes
+
+
+def prepare(
+    name: str,
+    samples: Samples,
+    values: Values,
+    cells: dict[str, pd.Series],
+    options: Options,
+    truck_classes: tuple[str, ...],
+) -> None:
+    """Give each vehicle its interval, its part of that interval's flow, and its kind."""
+    table = samples.table
+    if "vehicle" in cells:
+        visits = pd.DataFrame({"at": group_codes(table, STATION), "id": cells["vehicle"]}).dropna()
+        if len(visits) > _LEAST_VEHICLES * len(visits.drop_duplicates()):
+            raise InputError(
+                f"{name} follows each vehicle along the road, so its rows are not vehicles passing "
+                "a detector. No flag can help: keep one row for each vehicle, at one position."
+            )
+    samples.timeline = in_order(table)
+    steps = samples.timeline.steps if samples.timeline else np.array([])
+    if (steps[np.isfinite(steps)] % 60).any():  # Within a whole minute, many vehicles look alike.
+        mark_repeats(samples, [column.numbers for column in values], by_chance=True)
+    period = float(options.aggregate or options.interval or USUAL_PERIOD_S)
+    table[KIND] = _kinds(name, samples, values, cells, options.truck_labels or truck_classes)
+    if LANE in table:
+        if not options.lanes and not values.of("lanes"):
+            values.add(Meaning("lanes"), "the lanes", _lanes_in_use(table))
+        del table[LANE]
+    starts = period_starts(table[TIME], period)
+    mark(table, starts.isna(), Fault.BAD_TIME)
+    covered = _covered_s(table, starts, period)
+    mark(table, covered < period / 2, Fault.GAPS)
+    table[TIME] = starts
+    values.forget("flow", "occupancy", "cars", "trucks", "truck_share")
+    values.append(Column(Meaning("flow", "veh/h"), "the vehicles", 3600 / covered))
+    samples.interval_s, samples.timeline, samples.single_vehicles = period, None, True
+    samples.notes.append(
+        f"{len(table):,} single vehicles were pooled into intervals of {period:g} s, with the "
+        "harmonic mean for speed. --aggregate sets another length."
+    )
+
+
+def _kinds(
+    name: str,
+    samples: Samples,
+    values: Values,
+    cells: dict[str, pd.Series],
+    truck_classes: tuple[str, ...],
+) -> np.ndarray:
+    """By class where we know which classes are trucks, and otherwise by length."""
+    lengths = _metres(values.of("length")[0]) if values.of("length") else None
+    if "class" in cells:
+        labels = parsing.names(cells["class"])
+        if truck_classes or lengths is None or all(map(kind_of, labels.unique())):
+            kinds = kinds_of_rows(name, samples, labels, truck_classes)
+            return np.where(kinds == Kind.ALL, Kind.OTHER, kinds)
+    if lengths is None:
+        return np.full(len(samples.table), Kind.OTHER)
+    samples.notes.append(f"Trucks are the vehicles over {TRUCK_LENGTH_M} m.")
+    return np.select([lengths > TRUCK_LENGTH_M, lengths > 0], [Kind.TRUCK, Kind.CAR], Kind.OTHER)
+
+
+def _metres(length: Column) -> np.ndarray | None:
+    if length.meaning.unit:
+        return length.numbers * units.factor("length", length.meaning.unit)
+    typical = pd.Series(length.numbers[length.numbers > 0]).median()
+    factor = next((factor for low, high, factor in _LENGTH_UNITS if low <= typical < high), None)
+    return None if factor is None else length.numbers * factor
+
+
+def _lanes_in_use(table: pd.DataFrame) -> np.ndarray:
+    station, lane = group_codes(table, STATION), group_codes(table, STATION, LANE)
+    vehicles = np.bincount(lane)[lane]
+    in_use = vehicles >= _STRAY_SHARE * np.bincount(station)[station]
+    return np.bincount(station, in_use / vehicles).round()[station]
+
+
+def _covered_s(table: pd.DataFrame, starts: pd.Series, period: float) -> np.ndarray:
+    """For each vehicle, the seconds of its interval in which the detector was recording.
+
+    A record begins and ends anywhere, as does an outage. It shows as a silence at the edge of an
+    interval that is too long for the traffic in the rest of it.
+    """
+    seconds, begins = as_seconds(table[TIME]), as_seconds(starts)
+    frame = pd.DataFrame({"station": group_codes(table, STATION), "begin": begins, "at": seconds})
+    counted = frame[~not_observations(table) & (table[FAULT] != Fault.BAD_TIME.code)]
+    spans = counted.groupby(["station", "begin"])["at"].agg(["min", "max", "size"]).reset_index()
+    headway = (spans["max"] - spans["min"]) / (spans["size"] - 1)
+    by_station = spans.groupby("station")
+    edges = (
+        (spans["min"] - spans["begin"], spans["min"] - by_station["max"].shift(1)),
+        (spans["begin"] + period - spans["max"], by_station["min"].shift(-1) - spans["max"]),
+    )
+    spans["covered"] = period
+    for silence, gap in edges:
+        cut = ~(gap < _OUTAGE_S) & (headway > 0) & (silence > _SILENT_HEADWAYS * headway)
+        spans["covered"] -= (silence - headway / 2).where(cut, 0)
+    # One or two vehicles at the very end of a busy record have no headway to judge by.
+    beside = pd.concat([by_station["size"].shift(1), by_station["size"].shift(-1)], axis=1)
+    stub = beside.isna().any(axis=1) & (spans["size"] < 3) & (beside.max(axis=1) >= _LEAST_VEHICLES)
+    spans["covered"] = spans["covered"].mask(stub, period / _LEAST_VEHICLES)
+    return frame.merge(spans, how="left")["covered"].fillna(period).to_numpy()
