@@ -19,9 +19,11 @@ from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.cells.markup import elements, is_xml
 from jaxtraffic.data.cells.sources import Entry
 from jaxtraffic.data.cells.workbooks import read_parquet, read_workbook
+from jaxtraffic.data.headers import MEASUREMENTS, meaning
 from jaxtraffic.data.mndot import bins, config, dataextract, live
 from jaxtraffic.data.mndot.series import describe
 from jaxtraffic.data.options import Options
+from jaxtraffic.data.quantities.columns import has_column
 from jaxtraffic.data.quantities.tables import Dialect, read_table
 from jaxtraffic.data.samples import Samples
 from jaxtraffic.errors import InputError
@@ -43,6 +45,8 @@ class Reader:
     every_row: bool
     metro: config.MetroConfig | None = None
     _snapshots: list[pd.DataFrame] = field(default_factory=list)
+    _several: bool = False
+    _columns_found: set[str] = field(default_factory=set)
     _pieces: dict[tuple[str, ...], list[Grid]] = field(default_factory=dict)
 
     def read_grid(self, grid: Grid) -> Samples:
@@ -50,7 +54,19 @@ class Reader:
             return dataextract.read_matrix(grid, matrix, self.metro, self.options)
         found = (recognise(grid) for recognise in _DIALECTS)
         dialect = next(filter(None, found), Dialect())
-        return read_table(grid, dialect, self.options, every_row=self.every_row)
+        return read_table(grid, dialect, self._options_for(grid), every_row=self.every_row)
+
+    def _options_for(self, grid: Grid) -> Options:
+        """Among several files, a quantity that --columns names may be in another one."""
+        pairs = [(name, place) for name, place in self.options.column_names if place]
+        if not pairs or not self._several:
+            return self.options
+        kept = []
+        for name, place in pairs:
+            if has_column(grid, place) or not ((m := meaning(name)) and m.role in MEASUREMENTS):
+                kept.append(f"{name}={place}")
+                self._columns_found.add(place)
+        return replace(self.options, columns=kept)
 
     def _read_table(self, path: PurePath, grid: Grid) -> Parts:
         """The table's samples, unless it is a piece of a larger one and must wait for the rest."""
@@ -71,6 +87,7 @@ class Reader:
             )
         if chosen := self.options.config or next(iter(named), None):
             self.metro = config.read_config(sources.file_entry(Path(chosen)))
+        self._several = len(paths) > 1
         loose = [path for path in paths if describe(path) and not path.is_dir()]
         if loose:
             metro = self.metro or config.config_beside(loose[0])
@@ -88,7 +105,12 @@ class Reader:
                 else:
                     yield from self._read_entry(sources.file_entry(path), 0)
         for same_table in self._pieces.values():
-            yield same_table[0].name, self.read_grid(pieces.put_together(same_table))
+            apart = all(grid.stands_alone for grid in same_table)
+            for grid in same_table if apart else [pieces.put_together(same_table)]:
+                yield grid.name, self.read_grid(grid)
+        for _, place in self.options.column_names if self._several else []:
+            if place and place not in self._columns_found:
+                raise InputError(f'--columns: none of the files has a single column "{place}".')
         if self._snapshots:
             yield (
                 "the live samples",
@@ -102,6 +124,7 @@ class Reader:
         if binned := [entry for entry in entries if describe(entry.path)]:
             yield from bins.read_bins(binned, self.metro, self.options)
         elif others := [e for e in entries if _DATA_NAME.fullmatch(e.name) and e not in own]:
+            self._several |= len(others) > 1
             for entry in others:
                 yield from self._read_entry(entry, depth)
         else:

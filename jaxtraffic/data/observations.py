@@ -126,9 +126,13 @@ class Observations:
         lacking = "speed, density or occupancy" if FLOW in self.table else "flow or speed"
         if SPEED in self.table:
             lacking = "flow, density or occupancy"
+        vehicles = (
+            " Single vehicles need a time and a length or a class, as in --columns "
+            "time_s=NAME,length_m=NAME."
+        ) * (SPEED in self.table)
         raise InputError(
             f"{self._name} has {' and '.join(present)} only, and a fit also needs {lacking}. "
-            "Name its column with --columns, or export it too and give both files."
+            f"Name its column with --columns, or export it too and give both files.{vehicles}"
         )
 
     def by_station(self) -> dict[str, Observations]:

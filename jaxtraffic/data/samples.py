@@ -126,6 +126,7 @@ class Samples:
     per_lane: bool = False  # the file or the user has settled that values are no totals
     timeline: Timeline | None = None  # Sorting is slow, so it is kept until the rows change.
     set_aside: list[pd.DataFrame] = field(default_factory=list)  # rows kept out of the pooling
+    shared_times: str | None = None  # a sentence, if rows share a time for no known reason
     origin: PurePath | None = None
     about_station: str | None = None  # named outside the table, only to tell files apart
     # The agency's habit, for where the user asks for nothing else.

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 from jaxtraffic.cli.main import main
 
@@ -33,3 +34,10 @@ def test_the_m1_file_without_lanes(real_data, capsys):
     summary = json.loads(capsys.readouterr().out)
     assert summary["rows"] == 30_331
     assert "--lanes" in summary["needs"][0]
+
+
+def test_both_commands_show_the_last_check(capsys):
+    path = Path(__file__).parents[1] / "data/faults/flow_is_5min_total.csv"
+    for command in ("inspect", "convert"):
+        assert main([command, str(path), "--units", "us"]) == 0
+        assert "The flows look like counts" in "".join(capsys.readouterr())

@@ -1,5 +1,7 @@
 import pytest
 
+from jaxtraffic.data.cells import files
+
 
 @pytest.fixture
 def save(tmp_path):
@@ -12,3 +14,10 @@ def save(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture(params=["copied", "in place"])
+def both_routes(request, monkeypatch):
+    """Run a test again as if its files were large enough to be read where they lie."""
+    if request.param == "in place":
+        monkeypatch.setattr(files, "LEAST_MAPPED_BYTES", 1)

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -115,6 +116,8 @@ def test_sumo(save):
         ("mndot/station_sample.xml", {}, 1_378),
         ("mndot/i94_excerpt.csv", {}, 276),
         ("sumo/e1.xml", {}, 106),
+        ("ndw/a20.csv", {}, 6_981),
+        ("corridors/i24.csv.gz", {}, 16 * 360),
     ],
 )
 def test_real_files(real_data, name, options, rows):
@@ -146,3 +149,113 @@ def test_real_counts_add_up(real_data, save, names):
         else save((folder / "1234.v30").read_bytes(), "1234.v30")
     )
     assert read(paths).table["flow_veh_h"].sum() / 12 == pytest.approx(8340)
+
+
+def test_real_contours_give_the_published_station(real_data):
+    found = read([real_data / f"pems/contour_{name}.xlsx" for name in ("flow", "speed")])
+    station = found.by_station()["1209243"].table
+    both = station.merge(read(real_data / "roads/i405.csv").table, on="time")
+    assert len(both) > 100
+    for name in ("flow_veh_h", "speed_km_h"):
+        np.testing.assert_allclose(both[f"{name}_x"], both[f"{name}_y"], rtol=1e-5)
+    assert (list(found.dropped), found.units) == (["filled in by the agency, not measured"], "us")
+    assert found.stations["position_km"].between(8 * MPH, 15 * MPH).all()
+
+
+def test_pems_contours_take_their_day_and_heading_from_the_description(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Time", "Postmile (Abs)", "VDS", "AggFlow", "# Lane Points", "% Observed"])
+    for row in (["10:00", 2, 7, 300, 3, 100], ["10:05", 2, 7, 330, 3, 100]):
+        book.active.append(row)
+    about = book.create_sheet()
+    for row in (["Quantity", "Flow"], ["Segment Name", "I5-S"], ["Start Date", "04/02/2019 00:00"]):
+        about.append([None, *row])
+    book.save(tmp_path / "contour.xlsx")
+    found = read(tmp_path / "contour.xlsx")
+    assert found.table.iloc[0].tolist() == [pd.Timestamp("2019-04-02 10:00"), "7", 1200]
+    assert found.stations.loc["7"].tolist() == [-2 * MPH, 3]
+
+
+def test_pems_raw_keeps_single_loops_beside_stations_with_speed(save):
+    rows = [
+        f"03/04/2024 07:00:{second},{station},10,.1,{speed},10,.1,{speed}" + "," * 18
+        for second in ("00", "30")
+        for station, speed in ((401234, 50), (401235, ""))
+    ]
+    path = save("\n".join(rows))
+    assert "such as 401235, measure no speed. To keep them, give --field" in read(path).warnings[0]
+    found = read(path, field_length=6)
+    np.testing.assert_allclose(found.table["speed_km_h"], [50 * MPH, 72] * 2)
+    assert ["field_length_m" in s.table for s in found.by_station().values()] == [False, True]
+    pd.testing.assert_frame_equal(read(found.table).table, found.table)
+
+
+def test_pems_lane_types(save):
+    rows = [
+        f"03/04/2024 07:00:00,40123{i},4,880,S,{kind},.5,10,100,100,.1,50,10,100,.1,50,1"
+        for i, kind in enumerate(("ML", "CH", "HV", "FR"))
+    ]
+    found = read(save("\n".join(rows)))
+    assert found.table["flow_veh_h"].tolist() == [1200] * 3
+    assert "carpool" in found.warnings[0]
+
+
+def test_ndw_with_lanes_classes_and_a_row_for_the_carriageway(save):
+    header = "start_meetperiode;eind_meetperiode;id_meetlocatie;rijstrook_rijbaan;voertuigcategorie"
+    rows = [
+        f"2024-03-14 06:0{minute}:00;2024-03-14 06:0{minute + 1}:00;A;{lane};{kind};{flow};{speed}"
+        for minute in (0, 1)
+        for lane in ("lane1", "lane2", "allLanesCompleteCarriageway")
+        for kind, flow, speed in (
+            ("lessThan 5.60", 900, 100),
+            ("greaterThan 5.60 and lessThan 12.20", 0, -1),
+            ("greaterThan 12.20", 300, 80),
+            ("anyVehicle", 1200, 94),
+        )
+    ]
+    table = read(save("\n".join([f"{header};gem_intensiteit;gem_snelheid", *rows]))).table
+    np.testing.assert_allclose(table.iloc[:, 3:], [[94, 1200, 0.25, 100, 80]] * 2)
+
+
+def test_fintraffic_raw(save):
+    rows = [
+        f"146;19;17;6;0;{second};0;4.5;1;1;{kind};80;0;{2_160_000 + 100 * second};300;0"
+        for second, kind in zip(range(1, 60, 3), [1, 1, 1, 4] * 5, strict=True)
+    ]
+    row = read(save("\n".join(rows))).table.iloc[0]
+    assert row.tolist()[:6] == [
+        pd.Timestamp("2019-01-17 06:00"),
+        "146",
+        15,
+        pytest.approx(80),
+        1200,
+        0.25,
+    ]
+
+
+STRETCH = 'density="20" laneDensity="10" speed="25"'
+SUMO = {
+    "readable times": '<detector><interval begin="00:01:00" end="00:02:00" id="a" nVehContrib="15" '
+    'flow="900" speed="25"/></detector>',
+    "mesoscopic": f'<detector><interval begin="60" end="120" id="a" {STRETCH}/></detector>',
+    "edges": f'<meandata><interval begin="60" end="120" id="m"><edge id="a" {STRETCH}/>'
+    f'<edge id=":junction" {STRETCH}/><edge id="b" sampledSeconds="0"/></interval></meandata>',
+    "lanes": '<meandata><interval begin="60" end="120" id="m"><edge id="a">'
+    '<lane id="a_0" laneDensity="15" speed="20"/><lane id="a_1" laneDensity="5" speed="40"/>'
+    "</edge></interval></meandata>",
+    "vehicles": "<instantE1>{}</instantE1>".format(
+        "".join(
+            f'<instantOut id="a" time="{second}" state="{state}" vehID="{second}" speed="25"/>'
+            for second in range(62, 120, 4)
+            for state in ("enter", "stay", "leave")
+        )
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", SUMO)
+def test_sumo_outputs(save, kind):
+    found = read(save(SUMO[kind]))
+    assert found.table.to_numpy().tolist() == [pytest.approx([60, "a", 10, 90, 900])]
+    assert found.interval_s == 60
+    assert (found.stations["lanes"].iloc[0] == 2) == (kind in ("mesoscopic", "edges", "lanes"))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxtraffic import InputError
 from jaxtraffic.data.read import read
 
 SPEEDS = ["car_speed_km_h", "truck_speed_km_h"]
@@ -31,3 +32,115 @@ def test_class_speeds_are_pooled_harmonically_by_their_counts(share_of):
     )
     expected = counts.sum(axis=0) / (counts / speeds).sum(axis=0)
     np.testing.assert_allclose(read(rows, aggregate=180).table[SPEEDS], [expected])
+
+
+TIMES = pd.date_range("2024-03-14 06:00", periods=12, freq="5min")
+CARS, TRUCKS = 100.0 + np.arange(12), np.arange(12.0)
+MEAN_SPEED = (CARS + TRUCKS) / (CARS / 110 + TRUCKS / 80)
+
+
+def assert_mix(found):
+    table = found.table
+    np.testing.assert_allclose(table["flow_veh_h"], 12 * (CARS + TRUCKS))
+    np.testing.assert_allclose(table["speed_km_h"], MEAN_SPEED)
+    np.testing.assert_allclose(table["truck_share"], TRUCKS / (CARS + TRUCKS))
+    np.testing.assert_allclose(table[SPEEDS], [[110, np.nan], *[[110, 80]] * 11])
+    assert found.share_of == "flow"
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("cars", "trucks", "car_speed_km_h", "truck_speed_km_h"),
+        ("Car Count", "HGV Count", "Speed Cars (km/h)", "Speed HGV"),
+        ("n_pkw", "n_lkw", "v_pkw_kmh", "v_lkw_kmh"),
+    ],
+)
+def test_a_column_for_each_class(names):
+    columns = dict(zip(names, (CARS, TRUCKS, 110, 80), strict=True))
+    assert_mix(read(pd.DataFrame({"time": TIMES, **columns})))
+
+
+@pytest.mark.parametrize(
+    ("column", "labels", "options"),
+    [
+        ("class", ("car", "truck"), {}),
+        ("Fahrzeugart", ("Pkw", "Lkw", "Kfz"), {}),
+        ("category", ("< 5.6 m", ">= 5.6 m", "Total"), {}),
+        ("code", (1, 2, 0), {"truck_classes": 2}),
+        ("code", ("a", "b"), {"columns": "class=code", "truck_classes": "b"}),
+    ],
+)
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_row_for_each_class(column, labels, options, copies):
+    values = ((CARS, 110), (TRUCKS, 80), (CARS + TRUCKS, MEAN_SPEED))
+    rows = [
+        pd.DataFrame({"time": TIMES, column: label, "count": count, "speed_km_h": speed})
+        for label, (count, speed) in zip(labels, values, strict=False)
+    ]
+    assert_mix(read(pd.concat(rows * copies), **options))
+
+
+@pytest.mark.parametrize("ids", [("d_car", "d_truck"), ("d", "truck_d")])
+def test_sumo_loops_by_type_in_two_files(save, ids):
+    first = (CARS, np.full(12, 110)) if "car" in ids[0] else (CARS + TRUCKS, MEAN_SPEED)
+    texts = [
+        "".join(
+            f'<interval begin="{300 * i}" end="{300 * i + 300}" id="{name}" nVehContrib="{n}" '
+            f'flow="{12 * n}" harmonicMeanSpeed="{speed / 3.6 if n else -1}"/>'
+            for i, (n, speed) in enumerate(zip(*values, strict=True))
+        )
+        for name, values in zip(ids, (first, (TRUCKS, np.full(12, 80))), strict=True)
+    ]
+    found = read([save(f"<detector>{text}</detector>", f"{i}.xml") for i, text in enumerate(texts)])
+    assert_mix(found)
+    assert list(found.by_station()) == ["d"]
+
+
+def passing_vehicles():
+    rows = []
+    for start, cars, trucks in zip(TIMES, CARS.astype(int), TRUCKS.astype(int), strict=True):
+        offsets = pd.to_timedelta(np.linspace(0.5, 299.5, cars + trucks), unit="s")
+        rows.append(
+            pd.DataFrame({"time": start + offsets, "heavy": np.arange(cars + trucks) < trucks})
+        )
+    table = pd.concat(rows, ignore_index=True)
+    heavy = table.pop("heavy")
+    return table.assign(speed_km_h=np.where(heavy, 80, 110)), heavy
+
+
+@pytest.mark.parametrize(
+    ("column", "car", "truck", "options"),
+    [
+        ("length_m", 4.5, 12, {}),
+        ("length", 15, 40, {}),
+        ("vehicle_type", "car", "bus", {}),
+        ("class", 2, 9, {"truck_classes": [8, 9]}),
+    ],
+)
+def test_single_vehicles(column, car, truck, options):
+    table, heavy = passing_vehicles()
+    table[column] = np.where(heavy, truck, car)
+    assert_mix(read(table, aggregate=300, **options))
+    both_lanes = pd.concat([table.assign(lane=1), table.assign(lane=2)] * 2)
+    assert_mix(read(both_lanes, aggregate=300, **options))
+
+
+def test_an_interval_that_a_record_only_partly_covers_is_not_light_traffic():
+    table = passing_vehicles()[0].assign(length_m=4.5)[30:-80]
+    found = read(table, aggregate=300)
+    np.testing.assert_allclose(found.table["flow_veh_h"], 12 * (CARS + TRUCKS)[:-1], rtol=0.02)
+
+
+def test_trajectories_are_not_passing_vehicles():
+    table = passing_vehicles()[0]
+    with pytest.raises(InputError, match="follows each vehicle"):
+        read(table.assign(vehicle_id=table.index // 50))
+
+
+def test_a_real_day_of_vehicles_gives_the_published_road(real_data):
+    found = read(real_data / "finland/tms146_2019-01-17.parquet", station="146 1")
+    road = read(real_data / "roads/helsinki.csv").table
+    road = road[road["time"].isin(found.table["time"])]
+    columns = ["flow_veh_h", "speed_km_h", *SPEEDS]
+    np.testing.assert_allclose(found.table[columns], road[columns], rtol=1e-5)

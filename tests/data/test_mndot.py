@@ -169,3 +169,22 @@ def test_dataextract(save, rows):
     assert table["time"].tolist() == list(pd.to_datetime(["2024-05-06 23:30", "2024-05-06 23:45"]))
     assert table["flow_veh_h"].tolist() == [1200, 600]
     assert table["density_veh_km"][0] == pytest.approx(100 / (25 * FOOT))
+
+
+def test_a_station_with_another_prefix_is_a_total_too(save):
+    path = save("\n".join(map(",".join, DATAEXTRACT)).replace("S1", "ST123"))
+    assert read(path, lanes=2).table["flow_veh_h"].tolist() == [1200, 600]
+
+
+def test_positions_lanes_and_collector_distributor_roads(save):
+    config = """<tms_config><corridor route='I-35E' dir='NB'>
+        <r_node station_id='S1' lat='45' lon='-93' lanes='3'><detector name='11'/></r_node>
+        <r_node lat='45.01' lon='-93'/>
+        <r_node station_id='S2' lat='45.01' lon='-92.99'><detector name='21' category='CD'/>
+        </r_node>
+        </corridor></tms_config>"""
+    members = loop_files(11) | loop_files(21) | {"metro_config.xml": config}
+    found = read(save(archive(members), "20240506.traffic"))
+    assert (found.dropped, list(found.stations.index), found.units) == ({}, ["S1", "S2"], "us")
+    # A degree of latitude is 111.2 km, and one of longitude at 45 degrees north 78.6 km.
+    np.testing.assert_allclose(found.stations, [[0, 3], [1.112 + 0.786, 1]], atol=0.002)

@@ -11,7 +11,10 @@ import pandas as pd
 import pytest
 
 from jaxtraffic import InputError
+from jaxtraffic.data.cells.text import TEXT
 from jaxtraffic.data.read import read
+
+pytestmark = pytest.mark.usefixtures("both_routes")
 
 CLEAN = """time,station,speed_km_h,flow_veh_h
 2024-03-14T07:00:00,Süd,100.5,1206
@@ -26,7 +29,7 @@ EXPECTED = pd.DataFrame(
         "speed_km_h": [100.5, 50.25, 80.5],
         "flow_veh_h": [1206.0, 1809.0, 644.0],
     }
-)
+).astype({"time": "datetime64[us]", "station": TEXT})
 HEADER, BODY = CLEAN.split("\n", 1)
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 

@@ -108,7 +108,7 @@ def _spread_arrays(grid: Grid) -> None:
     if "flows 1" not in names or not is_text(grid.body[first := names.index("flows 1")]):
         return
     body = grid.body
-    packed = body[first].str.strip(' "').str.startswith("{")
+    packed = body[first].str.strip(' "').str.startswith("{", na=False)
     if not packed.any():
         return
     rows = []

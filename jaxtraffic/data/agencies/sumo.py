@@ -60,8 +60,9 @@ def sumo_grid(name: str, root: str, stream: Iterator[Element]) -> Grid:
         )
     grid = frame_grid(name, "SUMO", table)
     labels = [label for key in ("id", "data") if key in table for label in table[key].unique()]
-    if root != "instantE1" and any(_TYPE_IN_ID.search(str(label)) for label in labels):
-        grid.piece_of = "SUMO's vehicle types"  # The other types may be in other files.
+    if root != "instantE1":  # A loop's other vehicle types may be in other files.
+        grid.piece_of = "SUMO"
+        grid.stands_alone = not any(_TYPE_IN_ID.search(str(label)) for label in labels)
     return grid
 
 

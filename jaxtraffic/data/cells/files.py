@@ -87,7 +87,7 @@ def map_plain_table(path: Path) -> mmap.mmap | None:
         if path.is_file() and LEAST_MAPPED_BYTES <= path.stat().st_size <= MAX_BYTES:
             with path.open("rb") as file:
                 text = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            is_table = re.match(rb'["\w][\t\r\n -~]*\Z', text[:4096]) and text[-1] != 0x1A
+            is_table = re.match(rb'(?!PAR1)["\w][\t\r\n -~]*\Z', text[:4096]) and text[-1] != 0x1A
             # As signed bytes, those beyond ASCII are negative.
             if is_table and np.frombuffer(text, np.int8).min() >= ord("\t"):
                 return text

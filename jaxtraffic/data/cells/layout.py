@@ -34,6 +34,7 @@ class Grid:
     warnings: list[str] = field(default_factory=list)
     about: list[Row] = field(default_factory=list)  # the first rows of a workbook's other sheets
     piece_of: str | None = None  # Grids with the same value here are read as one table.
+    stands_alone: bool = False  # unless another of those pieces doesn't
     neighbours: set[str] = field(default_factory=set)  # "next" and "prev", for a page of a reply
     total_rows: int = 0  # on all its pages
 

@@ -11,5 +11,10 @@ except TypeError:
     TEXT = pd.StringDtype("pyarrow_numpy")
 
 
+def full_match(cells: pd.Series, pattern: str) -> pd.Series:
+    """Whether each cell matches as a whole. Older pandas says NaN for a missing one."""
+    return cells.str.fullmatch(f"(?:{pattern})", na=False).astype(bool)
+
+
 def is_text(column: pd.Series) -> bool:
     return bool(column.dtype == TEXT)

@@ -9,7 +9,7 @@ from jaxtraffic.data.cleaning import occupancy, runs
 from jaxtraffic.data.cleaning.plausibility import advice_on_totals
 from jaxtraffic.data.limits import HIGHEST, RARE, highest_flow, looks_like_totals
 from jaxtraffic.data.quantities.intervals import in_order
-from jaxtraffic.data.quantities.rows import mark_repeats
+from jaxtraffic.data.quantities.repeats import mark_repeats
 from jaxtraffic.data.samples import (
     CAR_SPEED,
     CLASS_SPEEDS,

@@ -39,11 +39,17 @@ def join_quantities(parts: list[Part], pool: Callable[[Samples], None]) -> list[
     for name, part in parts:
         held = tuple(column for column in MEASURED if column in part.table)
         groups.setdefault(held, []).append((name, part))
-    held = tuple(column for columns in groups for column in columns)
-    if len(groups) < 2 or len(set(held)) < len(held):
+    every = [part for _, part in parts]
+    quantities = [column for held in groups for column in held]
+    stations = {frozenset(p.table[STATION].unique() if STATION in p.table else ()) for p in every}
+    same_stations = len(stations) == 1 and all(stations)
+    # Files that share a quantity are more likely of different stations, unless they say otherwise.
+    if len(groups) < 2 or (
+        len(set(quantities)) < len(quantities)
+        and not (same_stations and _overlap([p.table[TIME] for p in every if TIME in p.table]))
+    ):
         return parts
     title = " and ".join(group[0][0] for group in groups.values())
-    every = [part for _, part in parts]
     for name, part in parts:
         if TIME not in part.table:
             raise InputError(

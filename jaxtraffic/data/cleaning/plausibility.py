@@ -13,11 +13,27 @@ from jaxtraffic.data.limits import (
     share_above,
     thinned,
 )
-from jaxtraffic.data.samples import DENSITY, FIELD, FLOW, OCCUPANCY, SPEED, STATION, Samples
+from jaxtraffic.data.samples import (
+    DENSITY,
+    FAULT,
+    FIELD,
+    FLOW,
+    OCCUPANCY,
+    SPEED,
+    STATION,
+    Fault,
+    Samples,
+)
+
+Finding = tuple[str, str] | None  # what was seen, and its likely cause with the fix
 
 _HIGH_SPEED, _LOW_SPEED, _LOW_FLOW = 160, 40, 200
 _LEAST_ROWS = 10
 _NO_FLAG = "This format fixes its units and lanes, so no flag can help: check the source."
+_NOMINAL_TOO_FAST = (
+    "Speeds come from flow and occupancy: if the flow is a total, give --lanes N; if occupancy is "
+    "a fraction, --units occupancy=fraction; or else a shorter --field-length."
+)
 _AS_COUNTS = (
     "give --units flow=count, with --interval SECONDS if the times don't show it and --lanes N "
     "for totals"
@@ -27,7 +43,7 @@ _AS_COUNTS = (
 def implausible(table: pd.DataFrame, samples: Samples) -> list[str]:
     """A sentence for each sign of a wrong unit or lane count among the usable rows of `table`."""
     table = thinned(table)
-    findings = [_too_full(table, samples), _too_fast(table)]
+    findings = [_too_full(table, samples), _too_fast(table), _too_many_impossible(samples)]
     if len(table) >= _LEAST_ROWS:
         findings += [_too_slow(table), _too_empty(table), _unequal(table), _odd_vehicles(table)]
         findings.append(None if any(findings) else _odd_stations(table))
@@ -37,7 +53,16 @@ def implausible(table: pd.DataFrame, samples: Samples) -> list[str]:
     ]
 
 
-Finding = tuple[str, str] | None  # what was seen, and its likely cause with the fix
+def _too_many_impossible(samples: Samples) -> Finding:
+    """A wrong unit can put the busiest or the fastest rows out of range, and leave the rest."""
+    impossible = np.count_nonzero(samples.table[FAULT].to_numpy() == Fault.IMPOSSIBLE.code)
+    if impossible < max(_LEAST_ROWS / 2, 0.2 * len(samples.table)):
+        return None
+    return f"{impossible / len(samples.table):.0%} of the rows have an impossible value.", (
+        _NOMINAL_TOO_FAST
+        if FIELD in samples.table
+        else "Unless they are markers for missing, check --units, --lanes and --interval."
+    )
 
 
 def advice_on_totals(samples: Samples) -> str:
@@ -62,8 +87,7 @@ def _too_fast(table: pd.DataFrame) -> Finding:
     if (share := share_above(table, SPEED, _HIGH_SPEED)) <= RARE:
         return None
     return f"{share:.0%} of speeds are above {_HIGH_SPEED} km/h.", (
-        "They come from flow and occupancy: if the flow is a total, give --lanes N; if occupancy "
-        "is a fraction, --units occupancy=fraction; or else a shorter --field-length."
+        _NOMINAL_TOO_FAST
         if FIELD in table
         else "If they were in km/h already, give --units speed=km/h."
     )
@@ -73,8 +97,8 @@ def _too_slow(table: pd.DataFrame) -> Finding:
     if SPEED not in table or table[SPEED].max() >= _LOW_SPEED:
         return None
     return f"No speed reaches {_LOW_SPEED} km/h.", (
-        "Unless the road is that slow, occupancy may be in tenths of a percent (--units "
-        "occupancy=permille), flows may be counts (--units flow=count), or --field-length is short."
+        "Unless the road is that slow, give occupancy's unit (--units occupancy=percent, or "
+        "permille for tenths), or the flow's (--units flow=count), or a longer --field-length."
         if FIELD in table
         else "Unless the road is that slow, give their unit: --units speed=m/s or speed=mph."
     )
@@ -83,6 +107,8 @@ def _too_slow(table: pd.DataFrame) -> Finding:
 def _too_empty(table: pd.DataFrame) -> Finding:
     if FLOW not in table:
         return None
+    if DENSITY in table and table[DENSITY].max() < 0.4 and table[FLOW].max() < 5:
+        return "No density reaches 1 veh/km.", "If it is per metre, give --units density=veh/m."
     if table[FLOW].max() < _LOW_FLOW:
         return f"No flow reaches {_LOW_FLOW} veh/h a lane.", f"If flows are counts, {_AS_COUNTS}."
     if SPEED not in table or DENSITY not in table or table[FLOW].quantile(0.99) > 900:

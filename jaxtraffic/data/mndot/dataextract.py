@@ -71,7 +71,7 @@ def read_matrix(
     is_series = quantity.notna().to_numpy()
     labels = parsing.text(matrix.iloc[3:, max(is_series.argmax() - 1, 0)]).reset_index(drop=True)
     labels = labels.str.lower().replace({"noon": "12:00", "midnight": "24:00"})
-    is_time = (labels.notna() & ~labels.str.match("sum|av|med|total|min|max")).to_numpy()
+    is_time = (labels.notna() & ~labels.str.match("sum|av|med|total|min|max", na=False)).to_numpy()
     ends = parse_times(grid.name, labels[is_time].reset_index(drop=True), order=None, usual=None)
     days = parse_times(grid.name, date[is_series], order=options.date_order, usual="mdy")
     for spelled, parsed, kind in ((labels[is_time], ends, "f"), (date[is_series], days, "M")):

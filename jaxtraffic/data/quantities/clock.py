@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.cells.text import full_match
 from jaxtraffic.data.headers import Meaning
 from jaxtraffic.data.options import Options
 from jaxtraffic.data.quantities import parsing, times
@@ -133,6 +134,12 @@ def _dates(columns: TimeColumns) -> pd.Series | None:
         later = 0 * days if "month" in columns.cells else days.where(days.between(1, 366)) - 1
         return dates.astype(times.MOMENT) + times.duration(later * _DAY_S)
     if day and whole[day].dtype.kind == "f" and whole[day].max() < 1000:
+        if "month" in columns.cells and whole[day].nunique() > 1:
+            # With no year, a leap year has room for every date.
+            parts = {"year": 2000, "month": columns.numbers("month"), "day": columns.numbers(day)}
+            return pd.to_datetime(pd.DataFrame(parts), errors="coerce").dt.day_of_year * float(
+                _DAY_S
+            )
         if "month" not in columns.cells and (
             whole[day].nunique() > 1 or columns.meanings[day].asked
         ):
@@ -171,7 +178,7 @@ def _add_time(samples: Samples, columns: TimeColumns, role: str, dates: pd.Serie
         clock = time.where(time.abs() <= _DAY_S)
         moments = dates.dtype.kind == "M"
         joined = dates.dt.normalize() + times.duration(clock) if moments else dates + clock
-        unread, time = unread | (joined.isna() & time.notna()), joined
+        unread, time = unread | (joined.isna() & (time.notna() | dates.notna())), joined
     table[TIME] = time
     mark(table, unread, Fault.BAD_TIME)
 
@@ -200,7 +207,7 @@ def _clock_seconds(
     elif meaning.seconds:
         return numbers * meaning.seconds
     spellings = _spellings(numbers, columns.options.interval)
-    if meaning.unit == "hhmm" or cells.str.fullmatch(r"0\d{3}|0\d{5}").any():
+    if meaning.unit == "hhmm" or full_match(cells, r"0\d{3}|0\d{5}").any():
         digits = "HHMMSS" if cells.str.len().max() > 4 else "HHMM"
         if digits in spellings:
             return spellings[digits]
@@ -225,9 +232,15 @@ def _spellings(numbers: pd.Series, interval: float | None) -> dict[str, pd.Serie
     found = {"hours": 3600 * numbers, "minutes": 60 * numbers, "seconds": numbers}
     if high < 1 and high > 0:
         return {"a fraction of a day": (_DAY_S * numbers).round()}
-    if (numbers % 100).max() < 60:
+    hundredths = (100 * numbers).round(6)
+    if (numbers % 1).any():
+        if not (hundredths % 1).any() and (hundredths % 100).max() < 60:
+            found["H.MM"] = 3600 * (hundredths // 100) + 60 * (hundredths % 100)
+    elif (numbers % 100).max() < 60:
         found["HHMM"] = 3600 * (numbers // 100) + 60 * (numbers % 100)
-        if (numbers // 100 % 100).max() < 60:
+        if high <= 2400 and not interval:  # Few files hold only the day's first minutes.
+            del found["seconds"]
+        elif (numbers // 100 % 100).max() < 60:
             hours, minutes = numbers // 10_000, numbers // 100 % 100
             found["HHMMSS"] = 3600 * hours + 60 * minutes + numbers % 100
     if interval:
@@ -252,9 +265,19 @@ def _evident_spelling(
     if not interval and distinct.diff().min() == 1 and not ("hours" in gaps or numbers.max() > 288):
         return None  # 0, 1, 2 and so on may number intervals of any length.
     # The numbers 555, 600, 605 leave no gap as HHMM, and 0 to 23 are hours before all else.
-    preference = ["hours", "HHMM", "HHMMSS", "minutes", "seconds", "the number of an interval"]
+    preference = [
+        "hours",
+        "H.MM",
+        "HHMM",
+        "HHMMSS",
+        "minutes",
+        "seconds",
+        "the number of an interval",
+    ]
     best = [name for name in preference if name in gaps and gaps[name][0] == min(gaps.values())[0]]
-    if best and (best[0] == "hours" or len({gaps[name][1] for name in best}) == 1):
+    if best and (
+        (best[0] == "hours" and "H.MM" not in best) or len({gaps[name][1] for name in best}) == 1
+    ):
         return best[0]
     whole_hours = "HHMM" in best and gaps["HHMM"][1] == 3600
     return "HHMM" if whole_hours else None

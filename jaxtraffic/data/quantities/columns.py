@@ -41,6 +41,9 @@ def assign_columns(
     """One column for each role, lane and part. `known` is an agency's layout, if there is one."""
     if known is None:
         known = {i: found for i, name in enumerate(grid.header) if (found := meaning(name))}
+        names = [words(name) for name in grid.header]
+        if "min" in names and "max" in names:  # a minimum, not a minute
+            del known[names.index("min")]
     if pairs := [(name, i) for name, place in asked if place for i in _locate(grid, place)]:
         named = {i: _asked_meaning(grid, i, name, known.get(i)) for name, i in pairs}
         if len(named) < len(pairs):
@@ -64,6 +67,13 @@ def assign_columns(
     if not any(found.role in SIGNS_OF_TRAFFIC for found in known.values()):
         raise InputError(unknown_columns(grid))
     return _one_each(grid, known)
+
+
+def has_column(grid: Grid, place: str) -> bool:
+    try:
+        return bool(_locate(grid, place))
+    except InputError:
+        return False
 
 
 def _asked_meaning(grid: Grid, column: int, name: str, header: Meaning | None) -> Meaning | None:

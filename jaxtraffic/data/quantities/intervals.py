@@ -12,9 +12,11 @@ from jaxtraffic.data.samples import (
     LANE,
     STATION,
     TIME,
+    Fault,
     Samples,
     Timeline,
     group_codes,
+    mark,
     not_observations,
 )
 
@@ -49,6 +51,15 @@ def in_order(table: pd.DataFrame) -> Timeline | None:
 
     line = timeline(np.argsort(detector, kind="stable"))
     return line if (line.steps >= 0).all() else timeline(np.lexsort((seconds, detector)))
+
+
+def shared_times(line: Timeline | None) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that share their detector and time with another, and a number for each such time."""
+    ties = np.flatnonzero(line.steps == 0) if line else np.array([], int)
+    if line is None or len(ties) == 0:
+        return ties, ties
+    at = np.union1d(ties, ties + 1)
+    return line.order[at], np.cumsum(~np.isin(at, ties + 1)) - 1
 
 
 def usual_step(steps: np.ndarray) -> float | None:
@@ -86,6 +97,8 @@ def set_intervals(
         short = (0 if lengths is None else lengths) - stated
         stated = stated + np.where((short == 1) | ((short == 60) & (stated >= 240)), short, 0)
         lengths = np.where(stated > 0, stated, np.median(stated[stated > 0]))
+        if line:
+            _mark_longer_rows(samples, line, lengths)
         if counts is None and line:  # A last interval that was cut short has a rate like the rest.
             last = line.order[np.r_[np.isinf(line.steps), True]]
             if np.ptp(rest := np.delete(lengths, last) if len(last) < len(table) else lengths) == 0:
@@ -101,6 +114,16 @@ def set_intervals(
         table[INTERVAL] = lengths
     elif lengths is not None:
         samples.interval_s = float(np.min(lengths))
+
+
+def _mark_longer_rows(samples: Samples, line: Timeline, lengths: np.ndarray) -> None:
+    """An hour's row among those of its quarters sums them up."""
+    rows, moment = shared_times(line)
+    longer = lengths[rows] > pd.Series(lengths[rows]).groupby(moment).transform("min").to_numpy()
+    if longer.any():
+        mark(samples.table, np.isin(np.arange(len(lengths)), rows[longer]), Fault.SUMMARY)
+        lengths[rows[longer]] = np.min(lengths[rows])
+        samples.timeline = in_order(samples.table)
 
 
 def _listed(lengths: float | np.ndarray) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxtraffic.data.cells.text import TEXT
+from jaxtraffic.data.cells.text import TEXT, full_match
 from jaxtraffic.errors import InputError
 
 _MISSING = (
@@ -20,7 +20,7 @@ _PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _SUFFIX = r" ?(?:%|[a-z][a-z/]*)$"
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
 _SUMMARY = (
-    r"(?i)(?:(?:grand|daily|hourly|monthly|weekly|site|station) |sub[ -]?)?"
+    r"(?:(?:grand|daily|hourly|monthly|weekly|site|station) |sub[ -]?)?"
     r"(?:totals?|sum|summe|gesamt|average|avg|mean|median|min(?:imum)?|max(?:imum)?|overall|combined"
     r"|both|st(?:an)?d(?:ard)?[ ._]?(?:dev(?:iation)?)?|stdev|variance"
     r"|all(?:[ _]?(?:lanes|stations|sites).*)?)"
@@ -52,7 +52,7 @@ def without_markers(cells: pd.Series) -> pd.Series:
 def is_summary(column: pd.Series) -> np.ndarray:
     """The cells that say Total, Average or the like."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    return text(pd.Series(distinct)).str.fullmatch(_SUMMARY).to_numpy(bool)[codes]
+    return full_match(text(pd.Series(distinct)).str.lower(), _SUMMARY).to_numpy(bool)[codes]
 
 
 def names(column: pd.Series) -> pd.Series:
@@ -75,7 +75,7 @@ def coded_names(column: pd.Series) -> pd.Series:
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
     cleaned = text(pd.Series(distinct)).str.replace(r"^'([=+\-@])", r"\1", regex=True)
     cleaned = cleaned.str.normalize("NFC").str.replace("\xa0", " ")
-    if cleaned.dropna().str.fullmatch(r"\d+\.0").all():  # Numbers that passed through floats.
+    if full_match(cleaned.dropna(), r"\d+\.0").all():  # Numbers that passed through floats.
         cleaned = cleaned.str.removesuffix(".0")
     return pd.Series(pd.Categorical(cleaned.fillna("unnamed")).take(codes))
 
@@ -131,18 +131,18 @@ def _mark_shown(cells: pd.Series) -> str | None:
     """The decimal mark that most of the cells prove: 1,5 proves a comma, but 1,500 nothing."""
     votes = {}
     for mark, (decimal, grouping) in _MARKS.items():
-        fits = cells.str.fullmatch(rf"[-+]?[\d{grouping}]*[{decimal}]\d+(?:e[-+]?\d+)? ?[%a-z/]*")
-        votes[mark] = (fits & ~cells.str.fullmatch(_GROUPED.format(decimal))).sum()
+        fits = full_match(cells, rf"[-+]?[\d{grouping}]*[{decimal}]\d+(?:e[-+]?\d+)? ?[%a-z/]*")
+        votes[mark] = (fits & ~full_match(cells, _GROUPED.format(decimal))).sum()
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
 def _mark_by_habit(name: str, cells: pd.Series, delimiter: str | None) -> str:
     """The mark for a column that proves neither, unless it has a number that is in doubt."""
-    has_whole = cells.str.fullmatch(r"\d{2,3}").any()
+    has_whole = full_match(cells, r"\d{2,3}").any()
     if delimiter == ";" and not has_whole:
         return "comma" if cells.str.contains(",").any() else "point"
     doubtful = {",": "" if has_whole else ",", ";": ",."}.get(delimiter or "", ",")
-    if doubtful and len(examples := cells[cells.str.fullmatch(_GROUPED.format(doubtful))]):
+    if doubtful and len(examples := cells[full_match(cells, _GROUPED.format(doubtful))]):
         raise InputError(
             f"{name}: {examples.iloc[0]} (data row {examples.index[0] + 1}) may be a decimal or "
             "over a thousand. Say which mark is the decimal one: --decimal point or "
@@ -155,13 +155,13 @@ def _convert(cells: pd.Series, mark: str) -> Numbers:
     decimal, grouping = _MARKS[mark]
     unit, written = _usual_suffix(cells), cells.notna()
     if unit:
-        cells = cells.where(cells.str.endswith(unit) | (cells == "0"))
+        cells = cells.where(cells.str.endswith(unit, na=False) | (cells == "0"))
         cells = cells.str.removesuffix(unit).str.rstrip()
-    grouped = cells.str.fullmatch(rf"{_GROUPED.format(grouping)}(?:[{decimal}]\d*)?")
+    grouped = full_match(cells, rf"{_GROUPED.format(grouping)}(?:[{decimal}]\d*)?")
     if grouped.any():
         cells = cells.mask(grouped, cells.str.replace(grouping, ""))
     cells = cells.str.replace(decimal, ".")
-    readable = cells.str.fullmatch(_PLAIN)
+    readable = full_match(cells, _PLAIN)
     values = np.asarray(pa.array(cells.where(readable).str.removeprefix("+")).cast(pa.float64()))
     return Numbers(values, (written & ~readable).to_numpy(), unit)
 

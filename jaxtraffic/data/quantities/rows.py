@@ -6,24 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.layout import Grid
-from jaxtraffic.data.cells.text import is_text
+from jaxtraffic.data.cells.text import TEXT, full_match, is_text
 from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning
 from jaxtraffic.data.quantities import parsing
-from jaxtraffic.data.quantities.classes import kind_of
-from jaxtraffic.data.quantities.columns import label
-from jaxtraffic.data.quantities.intervals import in_order
 from jaxtraffic.data.quantities.values import Values
 from jaxtraffic.data.samples import (
-    CLASS,
-    FAULT,
-    LANE,
-    STATION,
     TIME,
     Fault,
-    Kind,
     Samples,
-    Timeline,
-    group_codes,
     mark,
 )
 from jaxtraffic.data.units import words
@@ -32,7 +22,6 @@ MIN_OBSERVED_PCT = 50
 _YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
 _FILLED_IN = r"(?:imputed|estimated|interpolated|(?:in|gap)?[ _-]?filled(?:[ _-]in)?|patched)"
 _FAULTY = r"(?:invalid|faulty?|error|bad|failed|rejected)"
-_MEANS = ("mean", "avg", "average")
 _ENOUGH_ROWS = 20_000
 
 
@@ -85,8 +74,10 @@ def mark_labelled_summaries(
                 mark(table, names.isin(summaries) & (untimed | (not lone_name)), Fault.SUMMARY)
 
 
-def mark_flagged(samples: Samples, cells: dict[str, pd.Series], values: Values) -> None:
-    """Rows that a column of the agency's own calls filled in, or faulty."""
+def mark_flagged(
+    samples: Samples, cells: dict[str, pd.Series], spare: list[pd.Series], values: Values
+) -> None:
+    """Rows that the agency calls filled in or faulty. `spare` columns have no known meaning."""
     table = samples.table
     for role, fault in (("imputed", Fault.IMPUTED), ("faulty", Fault.FLAGGED)):
         for key, says_so in ((role, _YES), (f"not_{role}", _NO)):
@@ -96,116 +87,18 @@ def mark_flagged(samples: Samples, cells: dict[str, pd.Series], values: Values) 
                     mark(table, flags.isin(says_so), fault)
     if "status" in cells:
         status = parsing.text(cells["status"]).str.lower()
-        mark(table, status.str.fullmatch(_FILLED_IN), Fault.IMPUTED)
-        mark(table, status.str.fullmatch(_FAULTY), Fault.FLAGGED)
+        mark(table, full_match(status, _FILLED_IN), Fault.IMPUTED)
+        mark(table, full_match(status, _FAULTY), Fault.FLAGGED)
+    for labels in spare:
+        if labels.dtype.kind == "O" and labels.head(_ENOUGH_ROWS).astype(TEXT).nunique() < 20:
+            names = parsing.coded_names(labels.astype(TEXT))
+            filled = full_match(
+                pd.Series(names.cat.categories).astype(TEXT).str.lower(), _FILLED_IN
+            )
+            mark(table, filled.to_numpy()[names.cat.codes] & ~filled.all(), Fault.IMPUTED)
     for column in values.of("observed"):
         mark(table, column.numbers < MIN_OBSERVED_PCT, Fault.IMPUTED)
         if partly := ((column.numbers >= MIN_OBSERVED_PCT) & (column.numbers < 100)).sum():
             samples.warnings.append(
                 f"The agency filled in a part of {partly:,} rows that are kept."
             )
-
-
-def sort_out_shared_times(
-    samples: Samples, grid: Grid, body: pd.DataFrame, meanings: dict[int, Meaning], values: Values
-) -> None:
-    """Find why rows share a detector and a time: classes, statistics of one sample, or repeats."""
-    table = samples.table
-    flow = next((column.numbers for column in values.of("flow")), None)
-    classes = next((i for i, found in meanings.items() if found.role == "class"), None)
-    if classes is not None and meanings[classes].asked and TIME in table:
-        table[CLASS] = parsing.names(body[classes])
-    if LANE in table and TIME in table and flow is not None:
-        moment = group_codes(table.head(10 * _ENOUGH_ROWS), STATION, TIME, CLASS)
-        if total := total_label(table[LANE].head(len(moment)), moment, flow[: len(moment)]):
-            mark(table, table[LANE] == total, Fault.SUMMARY)
-    samples.timeline = in_order(table)
-    unexplained = None
-    for i in body.columns:
-        if (i in meanings and meanings[i].role not in ("class", "status")) or (
-            i == classes and CLASS in table
-        ):
-            continue
-        rows, moment = shared_times(samples.timeline)
-        if len(rows) == 0:
-            break
-        rows, moment = rows[:_ENOUGH_ROWS], moment[:_ENOUGH_ROWS]
-        labels = parsing.names(body[i].take(rows))
-        summary, distinct = parsing.is_summary(labels), labels.nunique()
-        tells_apart = labels.groupby(moment).nunique().gt(1).mean() > 0.5
-        if not tells_apart or (distinct > 2 * np.bincount(moment).max() and not summary.any()):
-            continue
-        kinds = {kind_of(name) for name in labels.unique()}
-        if CLASS not in table and (
-            kinds & {Kind.CAR, Kind.TRUCK}
-            or (i == classes and meanings[i].part == "vehicle")
-            or (flow is not None and total_label(labels, moment, flow[rows]))
-        ):
-            table[CLASS] = parsing.names(body[i])
-        elif summary.any():
-            _mark_statistics(table, parsing.names(body[i]))
-        else:
-            unexplained = unexplained or label(grid, i)
-            continue
-        samples.timeline = in_order(table)
-    mark_repeats(samples, [column.numbers for column in values])
-    if (
-        unexplained
-        and not samples.simulated
-        and len(shared_times(samples.timeline)[0]) > 0.3 * len(table)
-    ):
-        samples.warnings.append(
-            f"In {grid.name}, rows share a time and differ in {unexplained}. Each was taken as an "
-            "observation. If it is their station, lane, vehicle class or time of day, say so, as "
-            "in --columns station=NAME, lane=NAME, class=NAME or time=NAME."
-        )
-
-
-def _mark_statistics(table: pd.DataFrame, labels: pd.Series) -> None:
-    """Keep the samples. If there are only statistics, keep the mean."""
-    summary = parsing.is_summary(labels)
-    if summary.all():
-        summary = ~labels.str.lower().isin(_MEANS).to_numpy()
-    mark(table, summary, Fault.SUMMARY)
-
-
-def shared_times(line: Timeline | None) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that share their detector and time with another, and a number for each such time."""
-    ties = np.flatnonzero(line.steps == 0) if line else np.array([], int)
-    if line is None or len(ties) == 0:
-        return ties, ties
-    at = np.union1d(ties, ties + 1)
-    return line.order[at], np.cumsum(~np.isin(at, ties + 1)) - 1
-
-
-def total_label(labels: pd.Series, moment: np.ndarray, flow: np.ndarray) -> str | None:
-    """The label, if any, whose flow is the sum of two or more others' at each moment."""
-    flow = np.where(flow > 0, flow, 0)
-    half, parts = np.bincount(moment, flow)[moment] / 2, np.bincount(moment, flow > 0)[moment]
-    telling = parts >= 3
-    is_sum = pd.Series(np.isclose(flow, half, rtol=0.005)[telling])
-    shares = is_sum.groupby(labels.to_numpy()[telling]).agg(["mean", "size"])
-    sums = shares.index[(shares["mean"] >= 0.9) & (shares["size"] >= 3)]
-    return sums[0] if len(sums) == 1 else None
-
-
-def mark_repeats(samples: Samples, columns: list[np.ndarray], *, by_chance: bool = False) -> None:
-    """Mark rows with the detector, the time and the values of an earlier one.
-
-    Where rows may well agree `by_chance`, only copying on a large scale counts. That is so too for
-    a clock with no date, and in our own CSV, unless all its rows are alike, as in a steady state.
-    """
-    table = samples.table
-    rows, moment = shared_times(samples.timeline)
-    if len(rows) == 0 or samples.simulated:
-        return
-    cells = pd.DataFrame(dict(enumerate(column[rows] for column in columns)))
-    if samples.trusted and len(cells.drop_duplicates()) == 1 < moment.max():
-        return
-    repeats = cells.assign(moment=moment).duplicated().to_numpy()
-    by_chance = by_chance or samples.trusted or table[TIME].dtype.kind != "M"
-    if repeats.sum() > (0.5 * (len(rows) - moment.max() - 1) if by_chance else 0):
-        chosen = np.zeros(len(table), bool)
-        chosen[rows[repeats]] = True
-        table[FAULT] = np.where(chosen, np.uint8(Fault.DUPLICATE.code), table[FAULT])
-        samples.timeline = in_order(table)

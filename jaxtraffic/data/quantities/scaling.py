@@ -41,6 +41,8 @@ def to_our_units(
             if unit is None:
                 unknown.setdefault(quantity, column.label)
                 continue
+            if unit == units.COUNT:
+                column.numbers = _without_marker(column.numbers)
             if unit == "mph":
                 samples.units = "us"
             factor = _factor(name, samples, quantity, unit)
@@ -48,6 +50,16 @@ def to_our_units(
                 column.numbers = column.numbers * factor
     if unknown:
         samples.questions.append(_ask_for_units(name, unknown))
+
+
+def _without_marker(counts: np.ndarray) -> np.ndarray:
+    """255 or 999 can be a count. As the highest value, repeated, with none near, it is a marker."""
+    highest = np.fmax.reduce(counts)
+    if highest in (255, 999):
+        marked = counts == highest
+        if 1 < marked.sum() == (counts > 0.85 * highest).sum() < (counts > 0).sum():
+            return np.where(marked, -1, counts)
+    return counts
 
 
 def _ask_for_units(name: str, unknown: dict[str, str]) -> str:
@@ -68,6 +80,10 @@ def _factor(name: str, samples: Samples, quantity: str, unit: str) -> float | np
     if INTERVAL in table:
         samples.notes.append("Counts were taken as vehicles in their own row's interval.")
         return 3600 / table[INTERVAL].to_numpy()
+    if samples.interval_s is None and samples.shared_times:
+        samples.questions.append(samples.shared_times)
+        samples.questions.append("If each row is an observation, give --interval SECONDS.")
+        return 1.0
     if samples.interval_s is None:
         samples.questions.append(
             f"{name} has counts, but no regular times to show how long each took. Give "
@@ -87,7 +103,7 @@ def _evident_unit(samples: Samples, values: Values, quantity: str, *, unsure: bo
         unnamed = [column for column in values.of(quantity) if column.meaning.unit is None]
         numbers = np.concatenate([column.numbers[sound] for column in unnamed])
         numbers = numbers[(numbers > 0) & (numbers < _LEAST_MARKER)]
-        is_fraction = len(numbers) and (numbers > 1).mean() <= 0.02
+        is_fraction = len(numbers) and (numbers > 1.1).mean() <= 0.02
         unit = "fraction" if is_fraction else "percent"
         samples.notes.append(f"From its range, {quantity} was taken as a {unit}.")
         return unit

@@ -12,7 +12,16 @@ from jaxtraffic.data import units
 from jaxtraffic.data.cells.layout import Grid
 from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning
 from jaxtraffic.data.options import Options
-from jaxtraffic.data.quantities import classes, clock, intervals, parsing, places, rows, vehicles
+from jaxtraffic.data.quantities import (
+    classes,
+    clock,
+    intervals,
+    parsing,
+    places,
+    repeats,
+    rows,
+    vehicles,
+)
 from jaxtraffic.data.quantities.columns import assign_columns, label, say_unused, unknown_columns
 from jaxtraffic.data.quantities.lanes import divide_by_lanes, stack_lanes
 from jaxtraffic.data.quantities.scaling import to_our_units
@@ -75,13 +84,16 @@ def read_table(grid: Grid, dialect: Dialect, options: Options, *, every_row: boo
     clock.read_times(samples, time_columns, dialect.day)
     rows.mark_labelled_summaries(table, body, cells)
     values = _read_values(samples, grid, body, meanings, options)
-    rows.mark_flagged(samples, cells, values)
+    spare = [body[i] for i in body if i not in meanings or meanings[i].role == "class"]
+    rows.mark_flagged(samples, cells, spare, values)
 
     if dialect.single_vehicles or vehicles.are_single(table, values, cells):
         vehicles.prepare(grid.name, samples, values, cells, options, dialect.truck_classes)
     else:
         classes.add_up_columns(values)
-        rows.sort_out_shared_times(samples, grid, body, meanings, values)
+        repeats.sort_out(
+            samples, grid, body, meanings, values, has_classes=bool(options.truck_labels)
+        )
         stated = _durations(values) if values.of("duration") else clock.stated_lengths(time_columns)
         if dialect.interval_s and not options.interval:
             samples.interval_s = dialect.interval_s
@@ -174,8 +186,7 @@ def _name_kinds(name: str, samples: Samples, values: Values, options: Options) -
     total = None
     for flow in values.of("flow")[:1]:
         moment = group_codes(table, STATION, LANE, TIME)
-        observed = np.where(table[FAULT] == Fault.DUPLICATE.code, 0, flow.numbers)
-        total = rows.total_label(table[CLASS], moment, observed)
+        total = repeats.total_label(table[CLASS], moment, flow.numbers)
     table[KIND] = classes.kinds_of_rows(name, samples, table[CLASS], options.truck_labels, total)
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from dateutil import parser as date_parser
 from pyarrow import compute
 
-from jaxtraffic.data.cells.text import TEXT
+from jaxtraffic.data.cells.text import TEXT, full_match
 from jaxtraffic.data.quantities.parsing import plain_numbers, text, without_markers
 from jaxtraffic.errors import InputError
 
@@ -23,7 +23,7 @@ _CLOCK = (
 )
 _RANGE = r"(\d\d?):(\d\d)(?::00)? ?[-–] ?(\d\d?):(\d\d)(?::\d\d)?$"
 _NUMERIC_DATE = re.compile(r"(\d{1,4})[-/. ] ?(\d\d?)[-/. ] ?(\d{1,4})\.?")
-_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EXCEL_DAYS = (30_000, 60_000)  # a spreadsheet's numbers for 1982 to 2064
 MOMENT = "datetime64[us]"
 
@@ -44,7 +44,7 @@ def parse_times(name: str, column: pd.Series, *, order: str | None, usual: str |
     cells = without_markers(text(pd.Series(distinct))).str.replace(
         "[\\s\xa0\u202f]+", " ", regex=True
     )
-    numeric = cells.str.fullmatch(r"-?\d+(?:[.,]\d+)?")
+    numeric = full_match(cells, r"-?\d+(?:[.,]\d+)?")
     if 2 * numeric.sum() > cells.count():
         times = _from_numbers(cells.where(numeric).str.replace(",", ".").astype(float))
     else:
@@ -65,15 +65,15 @@ def _are_ranges(cells: pd.Series) -> bool:
 def _from_numbers(numbers: pd.Series) -> pd.Series:
     numbers = numbers.where(np.isfinite(numbers))
     low, high = numbers.min(), numbers.max()
-    for per_second in (1, 1e3, 1e6, 1e9):  # Unix time, from 1989 to 2096
-        if 6e8 * per_second < low <= high < 4e9 * per_second:
-            microseconds = (numbers * (1e6 / per_second)).round()
-            return pd.to_datetime(microseconds, unit="us", utc=True).dt.as_unit("us")
     for digits, form in _COMPACT.items():
         if 1.97 * 10 ** (digits - 1) < low <= high < 2.1 * 10 ** (digits - 1):
             moments = pd.to_datetime(text(numbers), format=form, errors="coerce")
             if moments.count() == numbers.count():
                 return moments.astype(MOMENT)
+    for per_second in (1, 1e3, 1e6, 1e9):  # Unix time, from 1989 to 2096
+        if 6e8 * per_second < low <= high < 4e9 * per_second:
+            microseconds = (numbers * (1e6 / per_second)).round()
+            return pd.to_datetime(microseconds, unit="us", utc=True).dt.as_unit("us")
     if _EXCEL_DAYS[0] < low < high < _EXCEL_DAYS[1]:
         step_days = np.median(np.diff(np.unique(numbers.dropna())))
         return _from_excel(numbers) if step_days < 0.05 else numbers
@@ -96,7 +96,7 @@ def _from_iso(cells: pd.Series) -> pd.Series | None:
         if zone is None:
             return moments
         first = cells[cells.first_valid_index()]
-        one_offset = (cells.str.endswith(first[-6:]) | cells.isna()).all()
+        one_offset = (cells.str.endswith(first[-6:], na=True)).all()
         return moments.dt.tz_convert(pd.Timestamp(first).tz if one_offset else datetime.UTC)
     return None
 
@@ -106,7 +106,7 @@ def _from_text(name: str, cells: pd.Series, order: str | None, usual: str | None
     parts = (
         pa.table(dict(zip(found.type.names, found.flatten(), strict=True))).to_pandas().astype(TEXT)
     )
-    dotted_date = (parts["date"] == "") & cells.str.fullmatch(r"\d+\.\d+\.\d+")
+    dotted_date = (parts["date"] == "") & full_match(cells, r"\d+\.\d+\.\d+")
     parts = parts.mask(dotted_date, axis="index")
     hour, minute, second = (
         parts[part].str.replace(",", ".").replace("", "0").astype(float)

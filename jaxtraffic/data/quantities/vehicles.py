@@ -11,7 +11,7 @@ from jaxtraffic.data.options import Options
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.classes import TRUCK_LENGTH_M, kind_of, kinds_of_rows
 from jaxtraffic.data.quantities.intervals import in_order, usual_step
-from jaxtraffic.data.quantities.rows import mark_repeats
+from jaxtraffic.data.quantities.repeats import mark_repeats
 from jaxtraffic.data.quantities.times import as_seconds, period_starts
 from jaxtraffic.data.quantities.values import Column, Values
 from jaxtraffic.data.samples import (
@@ -51,10 +51,11 @@ def are_single(table: pd.DataFrame, values: Values, cells: dict[str, pd.Series])
     if TIME not in table or table[TIME].dtype.kind not in "Mf" or not (line := in_order(table)):
         return False
     steps = line.steps[np.isfinite(line.steps)]
-    if len(steps) == 0 or np.median(steps) > 120:
+    varied_lengths = any(len(pd.unique(column.numbers)) > 1 for column in values.of("length"))
+    if len(steps) == 0 or np.median(steps) > (1800 if flows or varied_lengths else 120):
         return False
     step = usual_step(steps[steps >= 0.5])
-    cut_to_minutes = np.mean(steps == 0) > 0.5 and bool(flows or values.of("length"))
+    cut_to_minutes = np.mean(steps == 0) > (0.5 if flows or values.of("length") else 0.85)
     return step is None or step < 20 or cut_to_minutes
 
 
