@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum
 from pathlib import PurePath
@@ -9,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 TIME = "time"
 STATION = "station"
@@ -39,6 +40,8 @@ INTERVAL = "interval_s"  # the seconds that the row covers, where rows differ
 CLASS = "class"  # the source's name for the vehicles that the row is for
 KIND = "kind"  # the `Kind` of those vehicles
 SINGLE_LOOP = "single_loop"  # whether the row's station measures no speed, though others do
+
+_BLOCK_ROWS = 2**16
 
 
 class Kind(IntEnum):
@@ -94,6 +97,15 @@ def not_observations(table: pd.DataFrame) -> np.ndarray:
     return (codes == Fault.SUMMARY.code) | (codes == Fault.DUPLICATE.code)
 
 
+def blockwise(compute: Callable[[slice], np.ndarray], size: int, dtype: DTypeLike) -> np.ndarray:
+    """`compute` for all of `size` rows. In blocks, its intermediate arrays stay in the cache."""
+    result = np.empty(max(size, 0), dtype)
+    for start in range(0, size, _BLOCK_ROWS):
+        block = slice(start, min(start + _BLOCK_ROWS, size))
+        result[block] = compute(block)
+    return result
+
+
 def group_codes(table: pd.DataFrame, *columns: str) -> np.ndarray:
     """Number the distinct combinations of those `columns` that exist, in first-seen order."""
     present = [column for column in columns if column in table]
@@ -107,6 +119,18 @@ def group_codes(table: pd.DataFrame, *columns: str) -> np.ndarray:
 class Timeline(NamedTuple):
     order: np.ndarray  # the rows, by detector and then by time
     steps: np.ndarray  # seconds from each of them to the next; infinite to another detector
+
+
+def between_neighbours(
+    values: np.ndarray, order: np.ndarray, compare: Callable[..., np.ndarray], dtype: DTypeLike
+) -> np.ndarray:
+    """`compare(next, this)` for each of `values` but the last, taken in `order`."""
+
+    def compute(block: slice) -> np.ndarray:
+        ordered = values[order[block.start : block.stop + 1]]
+        return compare(ordered[1:], ordered[:-1])
+
+    return blockwise(compute, len(order) - 1, dtype)
 
 
 @dataclass

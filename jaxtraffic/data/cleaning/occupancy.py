@@ -15,6 +15,7 @@ from jaxtraffic.data.samples import (
     STATION,
     Fault,
     Samples,
+    blockwise,
     group_codes,
     mark,
 )
@@ -71,11 +72,15 @@ def mark_contradictions(samples: Samples) -> None:
     rows = rows[(rows > 0).all(axis="columns")]
     usual = (rows[OCCUPANCY] * rows[SPEED] / rows[FLOW]).median()  # a tenth of a field length
     flow, speed, occupancy = (table[name].to_numpy() for name in needed)
-    at = np.flatnonzero((flow > _DENSE_VEH_KM * speed) | (occupancy > _FULL_PCT))
-    flow, speed, occupancy = flow[at], speed[at], occupancy[at]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = occupancy * speed / (flow * usual)
-    at = at[(ratio < 1 / _TOLERANCE) | ((ratio > _TOLERANCE) & (speed > _FAST_KM_H) & (flow > 0))]
+
+    def contradicts(block: slice) -> np.ndarray:
+        q, v, o = flow[block], speed[block], occupancy[block]
+        ratio = o * v / (q * usual)
+        empty_jam = (q > _DENSE_VEH_KM * v) & (ratio < 1 / _TOLERANCE)
+        return empty_jam | ((o > _FULL_PCT) & (v > _FAST_KM_H) & (q > 0) & (ratio > _TOLERANCE))
+
+    with np.errstate(all="ignore"):
+        at = np.flatnonzero(blockwise(contradicts, len(table), bool))
     if len(at):
         station = group_codes(table, STATION)
         reports_occupancy = np.bincount(station, table[OCCUPANCY] > 0) > 0

@@ -14,6 +14,7 @@ from jaxtraffic.data.samples import (
     Fault,
     Samples,
     Timeline,
+    between_neighbours,
     mark,
 )
 
@@ -28,7 +29,14 @@ def mark_runs(samples: Samples, line: Timeline) -> None:
     seconds = table[INTERVAL].to_numpy()[order] if INTERVAL in table else samples.interval_s
     lengths = np.broadcast_to(np.asarray(seconds, float), len(order))
     follows = line.steps <= 5 * (lengths[:-1] if INTERVAL in table else lengths[0])
-    values = {column: table[column].to_numpy()[order] for column in MEASURED if column in table}
+    values = {column: table[column].to_numpy() for column in MEASURED if column in table}
+    repeats = {
+        column: follows & between_neighbours(each, order, _is_repeat, bool)
+        for column, each in values.items()
+    }
+
+    def places(rows: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(rows[order] if rows.any() else [])
 
     def long_runs(at: np.ndarray, joined: np.ndarray, least_s: float, rows: float) -> np.ndarray:
         """Those of the places `at` that lie in a run of at least so many seconds and rows."""
@@ -41,27 +49,26 @@ def mark_runs(samples: Samples, line: Timeline) -> None:
             mark(table, _chosen(order[at], len(table)), fault)
 
     if OCCUPANCY in values:
-        locked = np.flatnonzero(values[OCCUPANCY] == 100)
+        locked = places(values[OCCUPANCY] == 100)
         mark_at(long_runs(locked, follows, _LOCKED_S, 1), Fault.LOCKED)
-    amount = next((values[c] for c in (FLOW, DENSITY, OCCUPANCY) if c in values), None)
+    amount = next((c for c in (FLOW, DENSITY, OCCUPANCY) if c in values), None)
     if amount is None:
         return
-    mark_at(long_runs(np.flatnonzero(amount == 0), follows, _OUTAGE_S, 1), Fault.OUTAGE)
+    mark_at(long_runs(places(values[amount] == 0), follows, _OUTAGE_S, 1), Fault.OUTAGE)
 
     # One value may well repeat. Stuck means that two or more do, and that the rest are missing.
-    at = np.flatnonzero(follows & (amount[1:] == amount[:-1]) & (amount[1:] > 0))
-    before, after = (np.array([each[i] for each in values.values()]) for i in (at, at + 1))
+    at = np.flatnonzero(repeats[amount])
+    before, after = (np.array([each[order[i]] for each in values.values()]) for i in (at, at + 1))
     equal = before == after
     at = at[(equal | (np.isnan(before) & np.isnan(after))).all(axis=0) & (equal.sum(axis=0) > 1)]
     same = _chosen(at, len(follows))
     mark_at(long_runs(np.union1d(at, at + 1), same, _STUCK_S, _STUCK_ROWS), Fault.STUCK)
 
-    for column, each in values.items() if len(values) > 1 else ():
-        same = follows & (each[1:] == each[:-1])
+    for column, same in repeats.items() if len(values) > 1 else ():
         at = np.flatnonzero(same)
-        at = at[(each[at] > 0)]
         if not np.any(at[_STUCK_ROWS:] - at[:-_STUCK_ROWS] == _STUCK_ROWS):
             continue
+        each = values[column][order]
         suspects = long_runs(np.union1d(at, at + 1), same, _FROZEN_S, _STUCK_ROWS)
         frozen = long_runs(suspects, same, _FROZEN_S, _rows_beyond_chance(each, same, suspects))
         frozen = frozen[each[frozen] > 5 * _resolution(each)]  # A small value has few to take.
@@ -73,6 +80,10 @@ def mark_runs(samples: Samples, line: Timeline) -> None:
             )
         else:
             mark_at(frozen, Fault.FROZEN)
+
+
+def _is_repeat(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    return (later == earlier) & (later > 0)
 
 
 def _chosen(rows: np.ndarray, size: int) -> np.ndarray:

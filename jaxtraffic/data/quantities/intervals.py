@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.quantities.times import as_seconds
+from jaxtraffic.data.quantities.times import MOMENT
 from jaxtraffic.data.samples import (
     CLASS,
     INTERVAL,
@@ -15,6 +15,7 @@ from jaxtraffic.data.samples import (
     Fault,
     Samples,
     Timeline,
+    between_neighbours,
     group_codes,
     mark,
     not_observations,
@@ -33,9 +34,13 @@ def in_order(table: pd.DataFrame) -> Timeline | None:
     """
     if TIME not in table:
         return None
-    if (seconds := as_seconds(table[TIME])) is None:
-        codes = pd.factorize(table[TIME])[0]
-        seconds = np.where(codes < 0, np.nan, codes)
+    time, second = table[TIME], 1
+    if time.dtype.kind == "M":
+        ticks, second = time.to_numpy(MOMENT), np.timedelta64(1, "s")  # type: ignore[assignment]
+    elif time.dtype.kind == "f":
+        ticks = time.to_numpy()
+    else:
+        ticks = np.where(time.isna(), np.nan, pd.factorize(time)[0])
     keys = [column for column in (STATION, LANE, CLASS) if column in table]
     coded = keys == [STATION] and table[STATION].dtype == "category"
     detector = table[STATION].cat.codes.to_numpy() if coded else group_codes(table, *keys)
@@ -44,13 +49,12 @@ def in_order(table: pd.DataFrame) -> Timeline | None:
 
     def timeline(order: np.ndarray) -> Timeline:
         order = order[~skipped[order]] if skipped.any() else order
-        counts = np.bincount(detector[order] if skipped.any() else detector)
-        steps = np.diff(seconds[order])
-        steps[np.cumsum(counts[counts > 0])[:-1] - 1] = np.inf
+        steps = between_neighbours(ticks, order, lambda b, a: (b - a) / second, np.float32)
+        steps[between_neighbours(detector, order, np.not_equal, bool)] = np.inf
         return Timeline(order, steps)
 
     line = timeline(np.argsort(detector, kind="stable"))
-    return line if (line.steps >= 0).all() else timeline(np.lexsort((seconds, detector)))
+    return line if (line.steps >= 0).all() else timeline(np.lexsort((ticks, detector)))
 
 
 def shared_times(line: Timeline | None) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +149,7 @@ def _row_steps(
     bounds = np.r_[0, ends + 1, len(line.order)]
     for detector in np.unique(suspects):
         start, stop = bounds[detector : detector + 2]
-        own_rows, steps = line.order[start:stop], line.steps[start : stop - 1].round()
+        own_rows, steps = line.order[start:stop], line.steps[start : stop - 1].round().astype(float)
         if (steps > 0).sum() >= 2:
             steps = np.where(np.abs(steps - usual) <= _JITTER * usual, usual, steps)
             fresh = np.r_[True, steps > 0]

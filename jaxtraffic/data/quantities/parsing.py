@@ -77,7 +77,8 @@ def coded_names(column: pd.Series) -> pd.Series:
     cleaned = cleaned.str.normalize("NFC").str.replace("\xa0", " ")
     if full_match(cleaned.dropna(), r"\d+\.0").all():  # Numbers that passed through floats.
         cleaned = cleaned.str.removesuffix(".0")
-    return pd.Series(pd.Categorical(cleaned.fillna("unnamed")).take(codes))
+    spellings = pd.Categorical(cleaned.fillna("unnamed"))
+    return pd.Series(pd.Categorical.from_codes(spellings.codes[codes], dtype=spellings.dtype))
 
 
 def plain_numbers(column: pd.Series) -> np.ndarray | None:

@@ -65,12 +65,12 @@ def mark_labelled_summaries(
         mark(table, summary & ~summary.all(), Fault.SUMMARY)
     for role in ("station", "lane"):
         if role in cells:
-            names = parsing.coded_names(cells[role])
-            labels = pd.Series(names.cat.categories)
+            labels = parsing.names(pd.Series(cells[role].unique())).drop_duplicates()
             summaries = labels[parsing.is_summary(labels)]
             # On its own, Median or Max may well be the name of a lane or a station.
             lone_name = len(summaries) == 1 and words(summaries.iloc[0]) in ("median", "max", "min")
             if 0 < len(summaries) < len(labels):
+                names = parsing.coded_names(cells[role])
                 mark(table, names.isin(summaries) & (untimed | (not lone_name)), Fault.SUMMARY)
 
 

@@ -30,6 +30,8 @@ MOMENT = "datetime64[us]"
 
 def parse_times(name: str, column: pd.Series, *, order: str | None, usual: str | None) -> pd.Series:
     """Moments or numbers, missing where unreadable. `usual` is the agency's order of dates."""
+    if column.dtype == MOMENT:
+        return column.reset_index(drop=True)
     if column.dtype.kind == "M":
         return pd.Series(pd.DatetimeIndex(column).as_unit("us"))
     if column.dtype.kind == "m":
