@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", help="default: STATIONS_FROM_TO.zip")
     parser.add_argument("--trucks", action="store_true", help="also counts of long vehicles")
     parser.add_argument(
-        "--skip-failed", action="store_true", help="leave out a detector's day that keeps failing"
+        "--skip-failed", action="store_true", help="leave out what keeps failing, and go on"
     )
     server = parser.add_argument_group("the server")
     server.add_argument("--base-url", metavar="URL", help="default: https://data.dot.state.mn.us")

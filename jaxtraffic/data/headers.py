@@ -25,7 +25,7 @@ SIGNS_OF_TRAFFIC = (*MEASUREMENTS, "cars", "car_speed")  # A table needs one of 
 
 _TRUCKS = r"(?:trucks?|hgvs?|hv|heavy(?: vehicles?)?|lorry|lorries|lkw)"
 _CARS = r"(?:(?:passenger )?cars?|light(?: vehicles?)?|lv|pkw)"
-_SPEED = r"(?:speeds?|velocity|spd|v)"
+_SPEED = r"(?:speeds?|velocity|spd|v|snelheid)"
 _COUNTS = r"volumes?|vol|counts?|(?:vehicle|veh) counts?|vehicles|n veh contrib"
 _AMOUNT = r"(?:flow|volume|vol|count|q)"
 _TRUCK_PARTS = (
@@ -75,12 +75,12 @@ _NAMES = {
     "cars": rf"{_CARS}(?: {_AMOUNT})?|(?:{_AMOUNT}|n) {_CARS}",
     "density": r"density|dens|concentration|rho|k",
     "speed": _SPEED,
-    "flow": rf"flows?(?: rate)?|flux|intensity|q|{_COUNTS}",
+    "flow": rf"flows?(?: rate)?|flux|intensity|intensiteit|q|{_COUNTS}",
     "occupancy": r"occupancy|occupy|occs?",
 }
 _ROLE = re.compile("|".join(f"(?P<{role}>{form})" for role, form in _NAMES.items()))
 _FILLER = re.compile(
-    r"\b(?:agg|avg|ave|average|mean|harmonic|space|value|local|utc|traffic|measured|carriageway)\b"
+    r"\b(?:agg|gem|avg|ave|average|mean|harmonic|space|value|local|utc|traffic|measured|carriageway)\b"
 )
 _TOTAL = re.compile(r"\b(?:total|all lanes)\b")
 _PER_LANE = re.compile(r"(?<=.) (?:per )?(?:lane|ln)\b")

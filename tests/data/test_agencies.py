@@ -188,6 +188,9 @@ def test_pems_raw_keeps_single_loops_beside_stations_with_speed(save):
     np.testing.assert_allclose(found.table["speed_km_h"], [50 * MPH, 72] * 2)
     assert ["field_length_m" in s.table for s in found.by_station().values()] == [False, True]
     pd.testing.assert_frame_equal(read(found.table).table, found.table)
+    np.testing.assert_allclose(
+        read(found.table, field_length=7).table["speed_km_h"][:2], [50 * MPH, 84]
+    )
 
 
 def test_pems_lane_types(save):

@@ -132,6 +132,12 @@ def test_an_interval_that_a_record_only_partly_covers_is_not_light_traffic():
     np.testing.assert_allclose(found.table["flow_veh_h"], 12 * (CARS + TRUCKS)[:-1], rtol=0.02)
 
 
+def test_a_row_of_totals_is_not_a_lane():
+    table = passing_vehicles()[0].assign(length_m=4.5, lane=1).astype({"time": str})[:50]
+    totals = pd.DataFrame({"time": ["Total"], "lane": [50], "speed_km_h": [5500]})
+    pd.testing.assert_frame_equal(read(pd.concat([table, totals])).table, read(table).table)
+
+
 def test_trajectories_are_not_passing_vehicles():
     table = passing_vehicles()[0]
     with pytest.raises(InputError, match="follows each vehicle"):

@@ -91,7 +91,7 @@ def _interval_by_lanes(grid: Grid) -> int | None:
     head = grid.body[grid.body[9].notna()].head(1000)
 
     def flows(column: int) -> np.ndarray:
-        return np.nan_to_num(0 if (found := plain_numbers(head[column])) is None else found)
+        return np.nan_to_num(0 if (found := plain_numbers(text(head[column]))) is None else found)
 
     total = flows(9)
     for interval_s, starts in _LANES_BY_INTERVAL.items():

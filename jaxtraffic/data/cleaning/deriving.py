@@ -124,7 +124,7 @@ def _use_at_single_loops(samples: Samples, options: Options, default_length: flo
         return
     table[FIELD] = loops.table[FIELD]
     for column in (DENSITY, SPEED, FAULT):
-        table.loc[single, column] = loops.table[column]
+        table[column] = table[column].mask(single, loops.table[column]).astype(table[column].dtype)
     if not single.all():
         samples.warnings.append(
             f"{which}. Theirs is nominal, while the others' is measured: fit each station apart."

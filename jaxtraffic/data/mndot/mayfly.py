@@ -93,6 +93,11 @@ class Mayfly:
         timeout: Seconds for one request.
         retries: Further tries after a request fails.
         rate: Requests a second, at most.
+
+    Example:
+        Nothing is asked of the server until `stations` or `fetch` is called.
+
+        >>> mayfly = jt.Mayfly(cache="cache", rate=2)
     """
 
     def __init__(
@@ -141,6 +146,10 @@ class Mayfly:
         """Write the stations' days, `first` to `last` inclusive, to the ZIP file `out`, for `read`.
 
         Args:
+            stations: A station's name, such as "S487", or several.
+            first: The first day, as a date or YYYY-MM-DD.
+            last: The last day.
+            out: The ZIP file to write.
             trucks: Also ask for the counts of long vehicles, which some detectors log.
             skip_failed: Leave out what keeps failing of a detector's day, instead of raising.
             progress: Called with the detector-days done, and their total.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cells.text import full_match
+from jaxtraffic.data.cells.text import full_match, is_text
 from jaxtraffic.data.headers import Meaning
 from jaxtraffic.data.options import Options
 from jaxtraffic.data.quantities import parsing, times
@@ -40,6 +40,10 @@ class TimeColumns:
         cells = self.cells[role]
         if _are_number_ranges(cells):
             cells = parsing.text(cells).str.extract(_NUMBER_RANGE)[0]
+        # Beside a date, 21,600 is six in the morning, not a third of a minute past midnight.
+        of_day = self.meanings[role].seconds == 1 and "date" in self.cells and is_text(cells)
+        if of_day and full_match(cells.dropna(), r"\d{1,3}|[1-9]\d?[^\d:]\d{3}").all():
+            cells = cells.str.replace(r"\D", "", regex=True)
         order = self.options.date_order
         return times.parse_times(self.name, cells, order=order, usual=self.usual_order)
 
@@ -130,6 +134,7 @@ def _dates(columns: TimeColumns) -> pd.Series | None:
             parts = {"year": year, "month": 1.0, "day": 1.0}
         frame = pd.DataFrame(parts)
         known = frame.notna().all(axis="columns")
+        known &= frame["year"].between(1900, 2200)
         dates = pd.to_datetime(frame[known].astype(int), errors="coerce").reindex(frame.index)
         later = 0 * days if "month" in columns.cells else days.where(days.between(1, 366)) - 1
         return dates.astype(times.MOMENT) + times.duration(later * _DAY_S)
@@ -168,7 +173,8 @@ def _add_time(samples: Samples, columns: TimeColumns, role: str, dates: pd.Serie
         else:
             columns.used -= set(DATE_ROLES)
     elif time.dtype.kind == "f" and not _has_colons(cells):
-        seconds = _clock_seconds(samples, columns, role, time, dated=dates is not None)
+        clock = time if dates is None else time.where(dates.notna())
+        seconds = _clock_seconds(samples, columns, role, clock, dated=dates is not None)
         if seconds is None:
             mark(table, unread, Fault.BAD_TIME)
             table[TIME] = _labels(cells, dates)

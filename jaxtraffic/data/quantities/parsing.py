@@ -12,6 +12,7 @@ import pyarrow as pa
 from jaxtraffic.data.cells.text import TEXT, full_match
 from jaxtraffic.errors import InputError
 
+UNNAMED = "unnamed"
 _MISSING = (
     *("", "-", "--", "–", "—", ".", "?", "*", "na", "n/a", "n.a.", "nan", "null", "none", "nil"),
     *("missing", "unknown", "no data", "#n/a", "#div/0!", "#value!", "<na>", "nat", "\\n"),
@@ -77,7 +78,7 @@ def coded_names(column: pd.Series) -> pd.Series:
     cleaned = cleaned.str.normalize("NFC").str.replace("\xa0", " ")
     if full_match(cleaned.dropna(), r"\d+\.0").all():  # Numbers that passed through floats.
         cleaned = cleaned.str.removesuffix(".0")
-    spellings = pd.Categorical(cleaned.fillna("unnamed"))
+    spellings = pd.Categorical(cleaned.fillna(UNNAMED))
     return pd.Series(pd.Categorical.from_codes(spellings.codes[codes], dtype=spellings.dtype))
 
 

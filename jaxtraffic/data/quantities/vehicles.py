@@ -130,9 +130,10 @@ def _metres(length: Column) -> np.ndarray | None:
 
 def _lanes_in_use(table: pd.DataFrame) -> np.ndarray:
     station, lane = group_codes(table, STATION), group_codes(table, STATION, LANE)
-    vehicles = np.bincount(lane)[lane]
-    in_use = vehicles >= _STRAY_SHARE * np.bincount(station)[station]
-    return np.bincount(station, in_use / vehicles).round()[station]
+    sound = (table[FAULT] == 0) & table[TIME].notna() & (table[LANE] != parsing.UNNAMED)
+    vehicles = np.bincount(lane, sound)[lane]
+    in_use = (vehicles > 1) & (vehicles >= _STRAY_SHARE * np.bincount(station, sound)[station])
+    return np.maximum(np.bincount(station, in_use / np.bincount(lane)[lane]).round(), 1)[station]
 
 
 def _covered_s(table: pd.DataFrame, starts: pd.Series, period: float) -> np.ndarray:
