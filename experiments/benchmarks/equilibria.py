@@ -9,7 +9,7 @@ from baselines import diffrax_flux, lsoda_flux, numba_flux
 from timing import case, clock, compiled, mixtures, publish, start
 
 import jaxtraffic as jt
-from jaxtraffic.kinetic.model import reachable
+from jaxtraffic.kinetic.parameters import reachable
 
 COUNT = 10**6
 ACCURACY = 1e-7

@@ -47,6 +47,11 @@ def _numeric(value: Any) -> Any:
     return array
 
 
+def dot(a: Array, b: Array) -> Array:
+    """a @ b in full precision. Some cards would otherwise round float32 to ten bits."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
 def round_off(like: Any) -> float:
     """How far a sum of a few terms of size one may be from its exact value."""
     return 8 * float(jnp.finfo(like.dtype).eps)
@@ -65,6 +70,9 @@ def unit_interval(value: Any) -> Any:
 
 
 def nan_unless(good: Array, value: Array) -> Array:
-    """NaN where not `good`. It multiplies, so the gradient of a failure is NaN too, not zero."""
+    """NaN where not `good`. It divides, so the gradient of a failure is NaN too, not zero.
+
+    Also, XLA keeps a quotient, where it would work a product out again for every use.
+    """
     good = jnp.reshape(good, jnp.shape(good) + (1,) * (value.ndim - jnp.ndim(good)))
-    return value * jnp.where(good, 1, jnp.nan).astype(value.dtype)
+    return value / jnp.where(good, 1, jnp.nan).astype(value.dtype)

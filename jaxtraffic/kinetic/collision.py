@@ -8,25 +8,35 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, require, unit_interval
+from jaxtraffic.kinetic.checks import as_floats, dot, known, nan_unless, require, unit_interval
 from jaxtraffic.kinetic.interactions import (
     Interactions,
     has_failed,
     interactions_at,
-    perceived,
     require_probabilities,
 )
-from jaxtraffic.kinetic.model import Model, check_model, model_is_valid, reachable, with_dtype
+from jaxtraffic.kinetic.laws import perceived
+from jaxtraffic.kinetic.model import Model, check_model
+from jaxtraffic.kinetic.parameters import model_is_valid, reachable, with_dtype
 
 # A user's own integrator leaves small negative values, which are its error and not the user's.
 _NEGATIVE_SHARE_ALLOWED = 2e-4
 
 
 def collision(model: Model, f: ArrayLike) -> Float[Array, "*batch M n"]:
-    """df/dt for distributions `f` (..., M, n) in veh/km/lane.
+    """df/dt, in veh/km/lane per unit of time.
 
-    It costs O(Mn), or O(Mn²) for a model with a `rate`. Loss terms use the sum of `f` itself, never
-    a stored density, so round-off in the mass does not grow.
+    It costs O(Mn), or O(Mn²) with a `rate` and O(M²n³) with `games`. Loss terms use the sum of `f`
+    itself, never a stored density, so round-off in the mass does not grow.
+
+    Args:
+        model: The kinetic model.
+        f: Each population's density at each speed (..., M, n), in veh/km/lane.
+
+    Example:
+        >>> model = jt.Model([0, 100], [jt.Vehicle("car", 5.0, 2)])
+        >>> jt.collision(model, [[50.0, 0.0]]).tolist()
+        [[-1875.0, 1875.0]]
     """
     state = checked_distribution(model, f)
     change = _collision(model, state)
@@ -37,7 +47,7 @@ def collision(model: Model, f: ArrayLike) -> Float[Array, "*batch M n"]:
 
 def require_probabilities_in(model: Model, f: Array) -> None:
     """Raise if the model's own laws give no probabilities on a road that holds `f`."""
-    require_probabilities(model, f.sum(axis=-1) @ model.lengths / 1000, f.sum(axis=(-2, -1)))
+    require_probabilities(model, dot(f.sum(axis=-1), model.lengths) / 1000, f.sum(axis=(-2, -1)))
 
 
 @jax.jit

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, non_negative, require, unit_interval
-from jaxtraffic.kinetic.equilibrium import mixture_speeds
+from jaxtraffic.kinetic.checks import as_floats, dot, non_negative, require, unit_interval
+from jaxtraffic.kinetic.mixtures import mixture_speeds
 from jaxtraffic.kinetic.model import Model
 
 
@@ -30,7 +30,22 @@ class SpeedModel(Protocol):
 
 
 class Diagram(eqx.Module):
-    """Points of a fundamental diagram. Fluxes and speeds are NaN where not `converged`."""
+    """Points of a fundamental diagram. Fluxes and speeds are NaN where not `converged`.
+
+    Attributes:
+        occupancy: The fraction s of the road that is taken.
+        density: Of all vehicles, in veh/km/lane.
+        flux: Of all vehicles, in veh/h/lane.
+        speed: The mean over all vehicles, in km/h.
+        population_density: (..., M), in veh/km/lane.
+        population_flux: (..., M), in veh/h/lane.
+        population_speed: (..., M), in km/h.
+        converged: Whether the model gave an answer.
+
+    Example:
+        >>> jt.diagram(jt.Model.paper(), [1, 0], [0.25, 1.0]).density.tolist()
+        [62.5, 250.0]
+    """
 
     occupancy: Float[Array, " *batch"]
     density: Float[Array, " *batch"]
@@ -53,11 +68,16 @@ def diagram(
     """Flux and speed for mixtures and occupancies, which broadcast against each other.
 
     Args:
+        model: A `Model`, a `BenzoniColombo` or a `ClassicalDiagram`.
         shares: Proportions (..., M) of the populations; equal by default. Give shape (K, 1, M) to
             sweep K mixtures, or `random_shares(key, model, (K, S))` for the paper's scatter.
         occupancy: Values of s from 0 to 1; 201 even steps by default.
         by: Whether `shares` divide the "vehicles" or the occupied "space".
         method: How a kinetic model is solved; see `equilibrium`.
+
+    Example:
+        >>> jt.diagram(jt.Model.paper(), [1, 0], [0.25, 1.0]).flux.tolist()
+        [6250.0, 0.0]
     """
     weights = vehicle_shares(model, shares, by)
     s = jnp.linspace(0, 1, 201, dtype=weights.dtype) if occupancy is None else occupancy
@@ -75,12 +95,13 @@ def diagram(
         speeds = mixture_speeds(model, weights, s, method)
     else:
         speeds = model.mean_speeds(weights, s)
-    return _points(model.lengths, weights, s, speeds)
+    return diagram_points(model.lengths, weights, s, speeds)
 
 
 @jax.jit
-def _points(lengths: Array, weights: Array, s: Array, speeds: Array) -> Diagram:
-    density = 1000 * s / (weights @ lengths.astype(weights.dtype))
+def diagram_points(lengths: Array, weights: Array, s: Array, speeds: Array) -> Diagram:
+    """The densities and fluxes that go with each population's speed."""
+    density = 1000 * s / dot(weights, lengths.astype(weights.dtype))
     speed = jnp.sum(weights * speeds, axis=-1)
     parts = density[..., None] * weights
     return Diagram(
@@ -113,5 +134,16 @@ def _normalised(given: Array, lengths: Array | None) -> Array:
 
 
 def random_shares(key: Array, model: SpeedModel, shape: tuple[int, ...]) -> Array:
-    """Shares of the vehicles (*shape, M), for mixtures uniform over ways to divide the space."""
+    """Shares of the vehicles (*shape, M), for mixtures uniform over ways to divide the space.
+
+    Args:
+        key: A `jax.random.key`.
+        model: It gives the vehicles' lengths.
+        shape: How many mixtures to draw.
+
+    Example:
+        >>> import jax
+        >>> jt.random_shares(jax.random.key(0), jt.Model.paper(), (5,)).shape
+        (5, 2)
+    """
     return vehicle_shares(model, jax.random.exponential(key, (*shape, len(model.names))), "space")

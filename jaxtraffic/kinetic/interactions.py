@@ -1,4 +1,4 @@
-"""A model's laws and rates, evaluated at one occupancy."""
+"""A model's laws, rates and games, evaluated at one occupancy."""
 
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import known, positive, round_off, unit_interval
-from jaxtraffic.kinetic.model import Model, gamma_law, is_standard, with_dtype
+from jaxtraffic.kinetic.checks import known, positive, unit_interval
+from jaxtraffic.kinetic.games import describe_fault, faulty_meetings, tabulate_games
+from jaxtraffic.kinetic.laws import are_probabilities, capped, chances, perceived, shaped
+from jaxtraffic.kinetic.parameters import Parameters, is_standard, lattice, with_dtype
 
 
 class Interactions(eqx.Module):
@@ -25,10 +27,18 @@ class Interactions(eqx.Module):
     down: Float[Array, " M"]
     rates: Float[Array, "n n"] | None
     """The factor on η for each pair of speeds, if it is not always 1."""
+    games: Float[Array, "M M n n n"] | None
+    """A user's tables, by the two populations, the outcome, and the two classes that meet."""
+
+    def are_probabilities(self) -> Bool[Array, ""]:
+        valid = jnp.all(are_probabilities(self.up, self.down))
+        if self.games is None:
+            return valid
+        return valid & ~jnp.any(faulty_meetings(self.games, self.classes))
 
     def are_valid(self) -> Bool[Array, ""]:
-        """Whether P and Q are probabilities, and the rates positive."""
-        valid = jnp.all(are_probabilities(self.up, self.down))
+        """Whether the laws and games give probabilities, and the rates are positive."""
+        valid = self.are_probabilities()
         return valid if self.rates is None else valid & jnp.all(positive(self.rates))
 
     def highest_rate(self) -> Array | float:
@@ -39,10 +49,17 @@ class Interactions(eqx.Module):
         return np.arange(1, n) < np.array(self.classes)[:, None]
 
     def flow_down(
-        self, candidates: Float[Array, "M n"], field: Float[Array, "#M n"]
+        self, candidates: Float[Array, "M n"], meets: Float[Array, "#M M"]
     ) -> Float[Array, "M cuts"]:
-        """The net flow of `candidates` down across each cut from meeting `field`, per unit of η."""
+        """The net flow of `candidates` down across each cut, per unit of η.
+
+        Row p of `meets` weighs the populations that p meets; one row serves for all.
+        """
         n = candidates.shape[-1]
+        fields = [meets[:, q, None] * candidates[None, q] for q in range(len(candidates))]
+        if self.games is not None:
+            return self._flow_in_own_games(candidates, jnp.stack(fields, axis=1))
+        field = sum(fields[1:], fields[0])
         if self.rates is None:
             passed = _sum_from(candidates)[:, 1:] * jnp.cumsum(field, axis=1)[:, :-1]
             level, behind = candidates * field, candidates * _sum_from(field)
@@ -56,107 +73,82 @@ class Interactions(eqx.Module):
         flow = (1 - up) * passed + down * level[:, 1:] - up * behind[:, :-1]
         return jnp.where(self.open_cuts(n), flow, 0)
 
+    def _flow_in_own_games(
+        self, candidates: Float[Array, "M n"], fields: Float[Array, "#M M n"]
+    ) -> Float[Array, "M cuts"]:
+        assert self.games is not None
+        meetings = candidates[:, None, :, None] * fields[:, :, None, :]
+        if self.rates is not None:
+            meetings *= self.rates[None, None]
+        moves = jnp.sum(self.games * meetings[:, :, None], axis=(1, 4))
+        # Entry [j, h] is whether class h lies above the cut over class j.
+        n = candidates.shape[-1]
+        above = (np.arange(n - 1)[:, None] < np.arange(n))[None]
+        falls, rises = jnp.cumsum(moves, axis=1)[:, :-1], _sum_from(moves)[:, 1:]
+        return jnp.sum(jnp.where(above, falls, -rises), axis=2)
+
     def change(self, f: Float[Array, "M n"]) -> Float[Array, "M n"]:
         """df/dt per unit of η."""
-        flow = self.flow_down(f, f.sum(axis=0, keepdims=True))
+        flow = self.flow_down(f, jnp.ones((1, len(f)), f.dtype))
         return jnp.diff(jnp.pad(flow, ((0, 0), (1, 1))), axis=1)
 
 
-def are_probabilities(up: Any, down: Any) -> Any:
-    """Whether P, Q and 1 − P − Q are all at least 0, to round-off."""
-    slack = round_off(up)
-    return (up >= -slack) & (down >= -slack) & (up + down <= 1 + slack)
-
-
-def perceived(model: Model, s: Array, density: Array) -> Array:
-    """What laws receive at occupancy `s` and total `density`: s, or with the gap term, u."""
-    s = capped(s)
-    if model.kappa is None:
-        return s
-    # L and the gap, each times the density, so that an empty road needs no special case.
-    taken = model.kappa * s + (1 - model.kappa) * density * model.vehicles[0].length / 1000
-    return taken / (taken + (1 - s))
-
-
-def chances(model: Model, population: int, s: Array) -> tuple[Array, Array]:
-    """P and Q for one population, from its own law, the model's, or the paper's."""
-    law = model.vehicles[population].law or model.law
-    if law is None:
-        return gamma_law(s, model.alpha, model.gamma)
-    # Powers of s have infinite slope at 0, which would turn every derivative into NaN.
-    almost_empty = max(float(jnp.finfo(s.dtype).tiny), 1e-150)
-    result = law(s + (s == 0).astype(s.dtype) * almost_empty, model.alpha, model.gamma)
-    complaint = "A law must return two numbers, P and Q, for one occupancy."
-    if not isinstance(result, tuple | list):
-        result = list(_shaped(result, (2,), s.dtype, complaint))
-    if len(result) != 2:
-        raise InputError(complaint)
-    return _shaped(result[0], (), s.dtype, complaint), _shaped(result[1], (), s.dtype, complaint)
-
-
-def interactions_at(model: Model, s: Array) -> Interactions:
-    """The laws and rates where laws receive `s`."""
-    pairs = jnp.array([chances(model, p, s) for p in range(len(model.vehicles))])
+def interactions_at(model: Parameters, s: Array) -> Interactions:
+    """The laws, rates and tables of games where laws receive `s`."""
+    pairs = [chances(model, p, s) for p in range(len(model.vehicles))]
+    up, down = (jnp.stack(values) for values in zip(*pairs, strict=True))
     rates = None
     if model.rate is not None:
-        gaps = jnp.abs(model.speeds[:, None] - model.speeds[None, :])
+        gaps = jnp.abs(lattice(model)[:, None] - lattice(model)[None, :])
         complaint = "A rate must return one number for one speed difference."
-        rates = _shaped(jax.vmap(jax.vmap(model.rate))(gaps), gaps.shape, s.dtype, complaint)
-    return Interactions(model.classes, pairs[:, 0], pairs[:, 1], rates)
+        rates = shaped(jax.vmap(jax.vmap(model.rate))(gaps), gaps.shape, s.dtype, complaint)
+    games = None if model.games is None else tabulate_games(model, s, pairs)
+    return Interactions(model.classes, up, down, rates, games)
 
 
-def require_probabilities(model: Model, occupancy: Any = None, density: Any = None) -> None:
-    """Raise if the model's own laws give no probabilities at one of these occupancies.
+def require_probabilities(model: Parameters, occupancy: Any = None, density: Any = None) -> None:
+    """Raise if the model's own laws or games give no probabilities at one of these occupancies.
 
     By default they are 1,001 even steps. Without the total `density` at each, they are taken as
     what laws receive. Nothing is checked while JAX is tracing.
     """
     if is_standard(model):
         return
-    points = jnp.linspace(0, 1, 1001) if occupancy is None else jnp.ravel(occupancy)
-    found = _evaluate(model, points, None if density is None else jnp.ravel(density))
-    if known(found[0].up) is None:
+    s = jnp.linspace(0, 1, 1001) if occupancy is None else jnp.ravel(occupancy)
+    found = _first_fault(model, s, None if density is None else jnp.ravel(density))
+    if known(found[0]) is None or not found[0]:
         return
-    (interactions, received), s = jax.device_get(found), np.asarray(points)
-    up, down = interactions.up, interactions.down
-    wrong = ~are_probabilities(up, down) & (unit_interval(s) & unit_interval(received))[:, None]
-    if wrong.any():
-        point, p = min(np.argwhere(wrong), key=lambda index: s[index[0]])
-        whose = f" of {model.names[p]!r}" if model.vehicles[p].law else ""
-        gap = "" if received[point] == s[point] else f" (it receives u = {received[point]:.6g})"
-        raise InputError(
-            f"The law{whose} is not a probability at occupancy {s[point]:.6g}{gap}: it gives "
-            f"P = {up[point, p]:.6g} and Q = {down[point, p]:.6g}. Change it so that P ≥ 0, Q ≥ 0 "
-            "and P + Q ≤ 1 at every occupancy from 0 to 1."
-        )
+    _, s, received, interactions = jax.device_get(found)
+    where = f"at occupancy {s:.6g}" + ("" if received == s else f" (where u = {received:.6g})")
+    for vehicle, up, down in zip(model.vehicles, interactions.up, interactions.down, strict=True):
+        if not are_probabilities(up, down):
+            whose = "" if vehicle.law is None else f" of {vehicle.name!r}"
+            raise InputError(
+                f"The law{whose} is not a probability {where}: it gives P = {up:.6g} and "
+                f"Q = {down:.6g}. Change it so that P ≥ 0, Q ≥ 0 and P + Q ≤ 1 at every occupancy "
+                "from 0 to 1."
+            )
+    fault = describe_fault(model, interactions.games)
+    raise InputError(f"The table of games is not a probability {where}: {fault}")
 
 
-def has_failed(model: Model, result: Array) -> bool:
+def has_failed(model: Parameters, result: Array) -> bool:
     """Whether `result` is known to hold a NaN that a user's function could have caused."""
     values = None if is_standard(model) else known(result)
     return values is not None and bool(np.isnan(values.sum()))
 
 
 @jax.jit
-def _evaluate(model: Model, s: Array, density: Array | None) -> tuple[Interactions, Array]:
+def _first_fault(model: Parameters, s: Array, density: Array | None) -> tuple:
+    """Whether there is one, and the lowest occupancy with one: s, u and the interactions there."""
     model = with_dtype(model, s.dtype)
     received = capped(s) if density is None else perceived(model, s, density)
-    return jax.vmap(lambda u: interactions_at(model, u))(received), received
-
-
-def capped(s: Array) -> Array:
-    """Round-off may put a full road just over 1. This mends the value and keeps the slope."""
-    return s - jax.lax.stop_gradient(jnp.maximum(s - 1, 0))
-
-
-def _shaped(values: Any, shape: tuple[int, ...], dtype: Any, complaint: str) -> Array:
-    try:
-        array = jnp.array(values, dtype)
-    except (TypeError, ValueError):
-        raise InputError(complaint) from None
-    if array.shape != shape:
-        raise InputError(complaint)
-    return array
+    fine = jax.lax.map(
+        lambda u: interactions_at(model, u).are_probabilities(), received, batch_size=1024
+    )
+    wrong = ~fine & unit_interval(s) & unit_interval(received)
+    first = jnp.argmin(jnp.where(wrong, s, 2))
+    return wrong[first], s[first], received[first], interactions_at(model, received[first])
 
 
 def _sum_from(f: Array) -> Array:

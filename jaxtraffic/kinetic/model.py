@@ -2,35 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, known, non_negative, positive, require
-from jaxtraffic.kinetic.functions import as_pytree
+from jaxtraffic.kinetic.checks import as_floats, require
+from jaxtraffic.kinetic.games import Games
+from jaxtraffic.kinetic.laws import Law, as_pytree, gamma_law
+from jaxtraffic.kinetic.mixtures import mixture_speeds
+from jaxtraffic.kinetic.parameters import check_parameters, length_rule, with_dtype
 
-Law = Callable[[Array, Array, Array], tuple[ArrayLike, ArrayLike]]
-"""(s, alpha, gamma) -> (P, Q), the probabilities of speeding up and of braking."""
-
-Tree = TypeVar("Tree")
-_Rule = tuple[Array, Callable[[Any], Any], str]
-
-
-def gamma_law(s: Array, alpha: Array, gamma: Array) -> tuple[Array, Array]:
-    """The paper's law: P = α(1 − s^γ) and Q = (1 − α)s."""
-    occupied = s > 0
-    # On an empty road s^γ has slope 1 for γ = 1 and 0 above. Below, it is infinite; 0 is used.
-    power = jnp.where(
-        occupied, jnp.exp(gamma * jnp.log(jnp.where(occupied, s, 1))), s * (gamma == 1)
-    )
-    return alpha * (1 - power), (1 - alpha) * s
+__all__ = ["Law", "Model", "Vehicle", "check_model", "gamma_law", "with_dtype"]
 
 
 class Vehicle(eqx.Module):
@@ -41,6 +28,10 @@ class Vehicle(eqx.Module):
         length: The space taken in a standing queue, gap included, in metres.
         classes: How many of the model's speeds it can use, from the lowest.
         law: Its own `(s, alpha, gamma) -> (P, Q)`, in place of the model's.
+
+    Example:
+        >>> jt.Vehicle("truck", length=12.0, classes=2).classes
+        2
     """
 
     name: str = eqx.field(static=True)
@@ -57,10 +48,7 @@ class Vehicle(eqx.Module):
         self.length = _scalar(length, f"the length of {name!r}")
         self.classes = int(classes)
         self.law = as_pytree(law, "law")
-        require(*self._rule())
-
-    def _rule(self) -> _Rule:
-        return self.length, positive, f"The length of {self.name!r} must be positive, in metres"
+        require(*length_rule(self))
 
 
 class Model(eqx.Module):
@@ -74,10 +62,20 @@ class Model(eqx.Module):
         eta: The interaction rate, in km per vehicle per unit of time. It only sets the time scale.
         kappa: The gap term, from 0 to 1. Laws then receive u = L/(L + gap) in place of s, where L
             goes from the first vehicle's length at 0 to the mean length at 1, which gives s.
-        law: Another `(s, alpha, gamma) -> (P, Q)`, for scalar s.
+        law: Another `(s, alpha, gamma) -> (P, Q)`, for one occupancy s from 0 to 1.
         rate: A positive factor on `eta`, as a function of a pair's speed difference in km/h.
+        games: A table of games in place of the paper's: a function from a `Meeting` to pairs of
+            the candidate's new class and its chance.
 
-    If a `law` or a `rate` is an `equinox.Module`, its parameters are leaves of the model.
+    If a `law`, `rate` or `games` is an `equinox.Module`, its parameters are leaves of the model.
+    A model with a `rate` or `games` is solved by Diffrax, which is far slower.
+
+    Example:
+        >>> def cautious(s, alpha, gamma):
+        ...     return alpha * (1 - s) ** 2, (1 - alpha) * s
+        >>> vehicles = [jt.Vehicle("car", 4.0, 3), jt.Vehicle("truck", 12.0, 2)]
+        >>> jt.Model([0, 50, 100], vehicles, alpha=0.9, law=cautious).names
+        ('car', 'truck')
     """
 
     speeds: Float[Array, " n"]
@@ -88,6 +86,7 @@ class Model(eqx.Module):
     kappa: Float[Array, ""] | None
     law: Law | None
     rate: Callable[[Array], ArrayLike] | None
+    games: Games | None
 
     def __init__(
         self,
@@ -100,6 +99,7 @@ class Model(eqx.Module):
         kappa: ArrayLike | None = None,
         law: Law | None = None,
         rate: Callable[[Array], ArrayLike] | None = None,
+        games: Games | None = None,
     ) -> None:
         self.speeds = as_floats(speeds, "speeds")
         if self.speeds.ndim != 1 or len(self.speeds) < 2:
@@ -119,6 +119,7 @@ class Model(eqx.Module):
         self.kappa = None if kappa is None else _scalar(kappa, "kappa")
         self.law = as_pytree(law, "law")
         self.rate = as_pytree(rate, "rate")
+        self.games = as_pytree(games, "games")
         check_model(self)
 
     @classmethod
@@ -142,74 +143,24 @@ class Model(eqx.Module):
     def mean_speeds(
         self, shares: Float[Array, "*batch M"], occupancy: Float[Array, " *batch"]
     ) -> Float[Array, "*batch M"]:
-        """Each population's equilibrium speed, for shares of the vehicles and an occupancy."""
-        from jaxtraffic.kinetic.equilibrium import mixture_speeds  # It needs this class.
+        """Each population's equilibrium speed in km/h, or NaN where there is none.
 
+        Args:
+            shares: Proportions (..., M) of the vehicles.
+            occupancy: The fraction s of the road that they take, from 0 to 1.
+
+        Example:
+            >>> jt.Model.paper().mean_speeds([1.0, 0.0], 0.25).tolist()
+            [100.0, 50.0]
+        """
         return mixture_speeds(self, shares, occupancy)
-
-
-def is_standard(model: Model) -> bool:
-    """Whether the model has only the paper's law and a constant rate."""
-    return model.rate is None and model.law is None and all(v.law is None for v in model.vehicles)
-
-
-def needs_integration(model: Model) -> bool:
-    """Whether only the ODE method solves this model."""
-    return model.rate is not None or any(v.law is not None for v in model.vehicles)
-
-
-def reachable(model: Model) -> np.ndarray:
-    """Which classes each population can use, (M, n)."""
-    return np.arange(len(model.speeds)) < np.array(model.classes)[:, None]
-
-
-def with_dtype(tree: Tree, dtype: Any) -> Tree:
-    """The same in one precision. `equinox.tree_at` may have left plain numbers in a model."""
-
-    def convert(leaf: Any) -> Any:
-        plain = type(leaf) in (int, float) or getattr(leaf, "weak_type", False)
-        return jnp.asarray(leaf, dtype) if plain or eqx.is_inexact_array(leaf) else leaf
-
-    return jax.tree.map(convert, tree)
 
 
 def check_model(model: Model) -> None:
     """Raise for parameters that are known and wrong. An optimiser's update skips `__init__`."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a jaxtraffic.Model, but got {type(model).__name__}.")
-    if np.ndim(model.speeds) != 1 or any(np.ndim(rule[0]) for rule in list(_rules(model))[1:]):
-        raise InputError("This is a batch of models. Map over it with jax.vmap.")
-    for rule in _rules(model):
-        require(*rule)
-
-
-def model_is_valid(model: Model) -> Bool[Array, ""]:
-    """The same test as `check_model`, for traced parameters."""
-    return jnp.all(jnp.stack([jnp.all(holds(value)) for value, holds, _ in _rules(model)]))
-
-
-def is_ideal(model: Model) -> bool | Bool[Array, ""]:
-    """Whether α = 1: a Python bool where α is known."""
-    alpha = known(model.alpha)
-    return model.alpha == 1 if alpha is None else bool(alpha == 1)
-
-
-def _rules(model: Model) -> Iterator[_Rule]:
-    yield model.speeds, _is_lattice, "speeds must start at 0 and increase"
-    yield model.alpha, _is_fraction, "alpha must lie between 0 and 1"
-    yield model.gamma, positive, "gamma must be positive"
-    yield model.eta, positive, "eta must be positive"
-    if model.kappa is not None:
-        yield model.kappa, _is_fraction, "kappa must lie between 0 and 1"
-    yield from (vehicle._rule() for vehicle in model.vehicles)
-
-
-def _is_fraction(value: Any) -> Any:
-    return non_negative(value) & (value <= 1)
-
-
-def _is_lattice(speeds: Any) -> Any:
-    return (speeds[0] == 0) & positive(speeds[1:] - speeds[:-1]).all()
+    check_parameters(model)
 
 
 def _scalar(value: ArrayLike, name: str) -> Array:

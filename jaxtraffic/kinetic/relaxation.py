@@ -17,7 +17,8 @@ from jaxtraffic.kinetic.collision import (
     require_probabilities_in,
 )
 from jaxtraffic.kinetic.interactions import Interactions
-from jaxtraffic.kinetic.model import Model, reachable, with_dtype
+from jaxtraffic.kinetic.model import Model
+from jaxtraffic.kinetic.parameters import reachable, with_dtype
 
 
 def relax(
@@ -28,11 +29,22 @@ def relax(
     adjoint: diffrax.AbstractAdjoint | None = None,
     max_steps: int = 2**20,
 ) -> diffrax.Solution:
-    """Integrate df/dt = collision(model, f) from `f0` (..., M, n) at time `ts[0]`.
+    """Integrate df/dt = collision(model, f). A failure raises, or gives NaN where it is traced.
 
-    Returns Diffrax's solution, whose `ys` is (..., len(ts), M, n). One collision time is
-    1/(ηρ), and a step covers at most one and a half. The default adjoint is for reverse mode; pass
-    `diffrax.ForwardMode()` for `jax.jvp`. A failure raises, or gives NaN where it is traced.
+    Args:
+        model: The kinetic model.
+        f0: Each population's density at each speed (..., M, n) at `ts[0]`, in veh/km/lane.
+        ts: Increasing times, in the unit of η. One collision time is 1/(ηρ).
+        adjoint: The default is for reverse mode; pass `diffrax.ForwardMode()` for `jax.jvp`.
+        max_steps: The most steps. One covers at most one and a half collision times.
+
+    Returns:
+        Diffrax's solution, whose `ys` is (..., len(ts), M, n).
+
+    Example:
+        >>> model = jt.Model([0, 100], [jt.Vehicle("car", 5.0, 2)])
+        >>> jt.relax(model, [[50.0, 0.0]], [0.0, 10.0]).ys[-1].round(3).tolist()
+        [[0.0, 50.0]]
     """
     start = checked_distribution(model, f0)
     times = as_floats(ts, "ts")

@@ -9,22 +9,32 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import as_floats, nan_unless, require, unit_interval
 from jaxtraffic.kinetic.interactions import (
-    capped,
     has_failed,
     interactions_at,
     require_probabilities,
 )
-from jaxtraffic.kinetic.model import Model, check_model, model_is_valid, with_dtype
+from jaxtraffic.kinetic.laws import capped
+from jaxtraffic.kinetic.model import Model, check_model
+from jaxtraffic.kinetic.parameters import model_is_valid, with_dtype
 
 
 def table_of_games(
     model: Model, occupancy: ArrayLike, candidate: int | str = 0, field: int | str | None = None
 ) -> Float[Array, "test candidate field"]:
-    """The paper's A (self) or B (cross) table at one occupancy s.
+    """The paper's A (self) or B (cross) table at one occupancy, or the model's own.
 
     Entry `[j, h, k]` is the probability that a `candidate` vehicle in class h takes class j after
-    meeting a `field` vehicle in class k. Classes count from 0. Populations are given by name or
-    position, and `field` defaults to `candidate`. With the gap term, give u as the occupancy.
+    meeting a `field` vehicle in class k. Classes count from 0.
+
+    Args:
+        model: The kinetic model.
+        occupancy: What laws receive, from 0 to 1: s, or u with the gap term.
+        candidate: A population, by name or position.
+        field: Another, or by default the same.
+
+    Example:
+        >>> jt.table_of_games(jt.Model.paper(), 0.25, "car", "truck")[:, 0, 0].tolist()
+        [0.25, 0.75, 0.0]
     """
     check_model(model)
     s = as_floats(occupancy, "occupancy")
@@ -43,8 +53,11 @@ def table_of_games(
 def _table(model: Model, s: Array, p: int, q: int) -> Array:
     interactions = interactions_at(with_dtype(model, s.dtype), capped(s))
     up, down, own = interactions.up[p], interactions.down[p], model.classes[p]
-    outcomes = _outcomes(own, model.classes[q]).astype(s.dtype)
-    table = up * outcomes[0] + down * outcomes[1] + (1 - up - down) * outcomes[2]
+    if interactions.games is None:
+        outcomes = _outcomes(own, model.classes[q]).astype(s.dtype)
+        table = up * outcomes[0] + down * outcomes[1] + (1 - up - down) * outcomes[2]
+    else:
+        table = interactions.games[p, q, :own, :own, : model.classes[q]]
     return nan_unless(unit_interval(s) & model_is_valid(model) & interactions.are_valid(), table)
 
 

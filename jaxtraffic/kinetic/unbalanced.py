@@ -49,4 +49,4 @@ def relax_unbalanced(
 
 def _vector_field(t: Any, f: Array, args: tuple[Array, Array, Array]) -> Array:
     table, eta, density = args
-    return eta * (jnp.einsum("jhk,h,k->j", table, f, f) - density * f)
+    return eta * (jnp.einsum("jhk,h,k->j", table, f, f, precision="highest") - density * f)

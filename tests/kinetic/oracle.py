@@ -44,6 +44,8 @@ class Dense:
     laws: Sequence[Callable | None] | None = None
     rate: Callable | None = None
     kappa: float | None = None
+    edit: Callable | None = None
+    """(table, field population, P) -> the table of another rule."""
 
     def chances(self, p, s):
         if self.laws and self.laws[p]:
@@ -62,7 +64,9 @@ class Dense:
         rates = self.eta * (self.rate(gaps) if self.rate else np.ones((n, n)))
         games = np.zeros((count, n, n, count, n))
         for (p, own), (q, other) in product(enumerate(self.classes), repeat=2):
-            games[p, :own, :own, q, :other] = table(own, other, *self.chances(p, s))
+            P, Q = self.chances(p, s)
+            A = table(own, other, P, Q)
+            games[p, :own, :own, q, :other] = self.edit(A, q, P) if self.edit else A
         gains = (games * rates[:, None, :]).reshape(count, n, n, -1)
 
         def change(f):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import jaxtraffic as jt
 from tests.kinetic.builders import central_differences, changed, densities, model_of, quick_jit
@@ -129,7 +130,7 @@ def test_a_corner_moves_with_the_crossing_of_its_two_sides():
 
 def test_a_peak_that_integration_cannot_reach_is_close_and_has_no_derivative(monkeypatch):
     # Fewer steps widen the gap around the transition, and make each failure quick.
-    monkeypatch.setattr("jaxtraffic.kinetic.steady_state._MOST_STEPS", 2**10)
+    monkeypatch.setattr("jaxtraffic.kinetic.solvers.steady_state._MOST_STEPS", 2**10)
 
     def flux(gamma):
         model = jt.Model([0, 100], [jt.Vehicle("car", 5, 2)], 1, gamma, rate=jnp.ones_like)
@@ -156,3 +157,19 @@ def test_a_peak_on_the_transition_of_an_own_law_with_the_gap_term_is_exact():
     slopes, value = quick_jit(jax.grad(ours, has_aux=True))(x)
     np.testing.assert_allclose(value, exact(x), rtol=1e-12)
     np.testing.assert_allclose(slopes, central_differences(exact, x), rtol=1e-6)
+
+
+def test_a_peak_on_the_transition_of_laws_by_vehicle_is_exact():
+    def ours(x):
+        laws = [lambda s, alpha, gamma: (1 - s, 0), lambda s, alpha, gamma: (1 - x * s, 0)]
+        vehicles = [jt.Vehicle(p, 5, 3, law=law) for p, law in enumerate(laws)]
+        return (jt.capacity(jt.Model([0, 50, 100], vehicles), [1, 3]).flux,) * 2
+
+    def exact(x):
+        """Free flow ends where the mean of (1 − P)/P reaches 1."""
+        s = brentq(lambda s: s / (1 - s) + 3 * x[0] * s / (1 - x[0] * s) - 4, 0, 0.9, xtol=1e-15)
+        return 100 * 200 * s
+
+    slope, value = quick_jit(jax.jacfwd(ours, has_aux=True))(0.7)
+    np.testing.assert_allclose(value, exact([0.7]), rtol=1e-12)
+    np.testing.assert_allclose(slope, central_differences(exact, [0.7]), rtol=1e-6)

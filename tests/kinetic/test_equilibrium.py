@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.kinetic.layouts import Stacked, Unrolled, layout_for
+from jaxtraffic.kinetic.solvers.layouts import Scanned, Unrolled, layout_for
 from tests.kinetic.builders import (
     changed,
     densities,
@@ -23,6 +23,7 @@ from tests.kinetic.oracle import Dense, table_one
 CASES = json.loads(Path(__file__).with_name("equilibria.json").read_text())
 LARGE = Dense(np.arange(12.0) ** 1.9, (12, 7, 3, 9), (4.0, 6.5, 16.0, 9.0))
 SMALL = Dense([0, 20, 45, 80, 100, 130], (2, 5, 5, 1), (14.0, 4.0, 6.0, 8.0))
+MANY = Dense([0, 20, 45, 80, 100, 130], (6, 5, 4, 3, 2), (4.0, 5.0, 7.0, 9.0, 16.0))
 SINGLE = Dense(np.linspace(0, 120, 12), (12,), (6.0,))
 
 
@@ -48,7 +49,8 @@ def test_reference_cases(case, method):
 
 
 @pytest.mark.parametrize(
-    ("dense", "method"), [(LARGE, "auto"), (LARGE, "ode"), (SMALL, "auto"), (SINGLE, "auto")]
+    ("dense", "method"),
+    [(LARGE, "ode"), *((dense, "auto") for dense in (LARGE, SMALL, SINGLE, MANY))],
 )
 def test_random_mixtures_agree_with_integration_of_the_dense_tables(dense, method):
     random = np.random.default_rng(len(dense.speeds))
@@ -73,17 +75,18 @@ def test_random_mixtures_agree_with_integration_of_the_dense_tables(dense, metho
 
 
 def test_those_mixtures_cover_both_layouts():
-    assert isinstance(layout_for((3, 7, 9, 12)), Stacked)
+    assert isinstance(layout_for((3, 7, 9, 12)), Scanned)
     assert isinstance(layout_for((1, 2, 5)), Unrolled)
 
 
-def test_newton_converges_with_many_classes_close_to_the_transition():
+@pytest.mark.parametrize("dense", [LARGE, SINGLE], ids=["four populations", "one"])
+def test_newton_converges_with_many_classes_close_to_the_transition(dense):
     random, count = np.random.default_rng(0), 1000
-    alpha, gamma = 1 - 10 ** random.uniform(-6, 0, count), random.uniform(0.3, 3, count)
-    offset = random.choice([-1, 1], count) * 10 ** random.uniform(-8, 0, count)
+    alpha, gamma = 1 - 10 ** random.uniform(-16, 0, count), random.uniform(0.3, 3, count)
+    offset = random.choice([-1, 1], count) * 10 ** random.uniform(-14, 0, count)
     s = np.clip(0.5 ** (1 / gamma) + offset, 0, 1)
-    density = densities(LARGE.lengths, random.exponential(size=(count, 4)), s)
-    model = model_of(LARGE)
+    density = densities(dense.lengths, random.exponential(size=(count, len(dense.classes))), s)
+    model = model_of(dense)
 
     def one(alpha, gamma, density):
         road = changed(model, alpha=alpha, gamma=gamma)
@@ -136,6 +139,41 @@ def test_a_batch_taken_in_chunks_has_the_values_and_gradient_of_its_points():
     np.testing.assert_allclose(speeds, 100 * (1 - s) / s)
     assert np.isfinite(np.hstack(jax.tree.leaves(gradient))).all()
     np.testing.assert_allclose(gradient.gamma, np.sum(-100 * np.log(s) / s))
+
+
+@pytest.mark.parametrize("classes", [(3, 2), (7, 5)], ids=["unrolled", "scanned"])
+def test_a_large_batch_has_the_values_and_derivatives_of_a_small_one(classes):
+    """Only a large batch finishes its stragglers apart, and has a shortcut without braking."""
+    random = np.random.default_rng(0)
+    s = np.concatenate([random.random(300), np.linspace(0.3, 0.55, 200), [0, 0.5, 1]])
+    density = densities((4, 12), random.exponential(size=(len(s), 2)), s)
+    model = model_of(Dense(np.linspace(0, 100, classes[0]), classes, (4.0, 12.0)))
+
+    def flux(alpha, density):
+        result = jt.equilibrium(changed(model, alpha=alpha), density)
+        return (result.flux * (abs(result.occupancy - 0.5) > 0.01)).mean(), result.f
+
+    def with_curvature(alpha, density):
+        return jax.jvp(lambda a: jax.grad(flux, has_aux=True)(a, density), (alpha,), (1.0,))
+
+    everything = quick_jit(with_curvature if classes == (3, 2) else jax.grad(flux, has_aux=True))
+    for alpha in (1.0, 1 - 1e-9, 0.9, 0.55):
+        small, large = (everything(alpha, np.repeat(density, k, axis=0)) for k in (1, 33))
+        f = jax.tree.leaves(large)[1][::33], jax.tree.leaves(small)[1]
+        np.testing.assert_allclose(*f, rtol=0, atol=1e-9 * 250, equal_nan=False)
+        slopes = (jax.tree.leaves(x)[::2] for x in (large, small))
+        np.testing.assert_allclose(*slopes, rtol=1e-8, equal_nan=False)
+
+
+def test_no_matrix_product_is_left_to_a_cards_default_precision():
+    def everything(model, f):
+        density = f.sum(axis=-1)
+        fluxes = (jt.equilibrium(model, density, method=x).flux for x in ("auto", "ode"))
+        return sum(fluxes) + jt.capacity(model).flux + jt.collision(model, f).sum()
+
+    program = str(jax.make_jaxpr(everything)(jt.Model.paper(), np.zeros((2, 3))))
+    assert "precision=(Precision.HIGHEST" in program
+    assert "precision=None" not in program
 
 
 def test_an_empty_batch_is_empty():

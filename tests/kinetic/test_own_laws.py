@@ -6,11 +6,22 @@ import numpy as np
 import pytest
 
 import jaxtraffic as jt
-from tests.kinetic.builders import central_differences, densities, model_of, quick_jit, solve
+from tests.kinetic.builders import (
+    central_differences,
+    densities,
+    model_of,
+    quick_jit,
+    solve,
+    solve_with_gradient,
+)
 from tests.kinetic.oracle import UNUSUAL, cautious, closing, eager, table_one
 
 DENSITY = np.array([60.0, 20.0])
 VEHICLES = jt.Model.paper().vehicles
+
+
+def timid(s, alpha, gamma):
+    return alpha * (1 - s) ** 2, (1 - alpha) * s * s
 
 
 def test_a_law_for_each_population_and_a_rate_agree_with_the_dense_tables():
@@ -20,6 +31,28 @@ def test_a_law_for_each_population_and_a_rate_agree_with_the_dense_tables():
     for f, point in zip(result.f[:-1], density[:-1], strict=True):
         np.testing.assert_allclose(f, UNUSUAL.equilibrium(point), atol=1e-9 * point.sum())
     np.testing.assert_allclose(result.population_speed[-1], [110, 30, 70])
+
+
+@pytest.mark.parametrize("alpha", [0.9, 1.0])
+def test_laws_by_vehicle_on_the_fast_path_agree_with_the_dense_tables(alpha):
+    def dense_at(x):
+        return replace(UNUSUAL, alpha=x[0], gamma=x[1], laws=(timid, None, eager), rate=None)
+
+    x = np.array([alpha, 0.8])
+    for s in (0.05, 0.3, 0.6, 0.95):
+        density = densities(UNUSUAL.lengths, [3, 1, 2], s)
+        result, by_model, _ = solve_with_gradient(model_of(dense_at(x)), density, "newton")
+        expected = dense_at(x).equilibrium(density)
+        np.testing.assert_allclose(result.f, expected, atol=1e-9 * density.sum())
+
+        def flux(gamma, density=density):
+            return np.sum(dense_at([alpha, *gamma]).equilibrium(density) @ UNUSUAL.speeds)
+
+        # The absolute part is the noise of the oracle's differences.
+        differences = central_differences(flux, x[1:])
+        np.testing.assert_allclose(by_model.gamma, differences, rtol=1e-6, atol=1e-3)
+    empty = solve_with_gradient(model_of(dense_at(x)), np.zeros(3), "newton")[0]
+    np.testing.assert_allclose(empty.population_speed, [110, 30, 70])
 
 
 def test_derivatives_reach_values_that_a_law_or_a_rate_closes_over():
@@ -77,10 +110,10 @@ def test_a_vehicles_law_takes_the_place_of_the_models():
 @pytest.mark.parametrize(
     "model",
     [
-        model_of(table_one(laws=(None, cautious))),
+        jt.Model([0, 50, 100], VEHICLES, games=lambda meeting: [(0, 1)]),
         model_of(table_one(rate=closing)),
     ],
-    ids=["vehicle's law", "rate"],
+    ids=["games", "rate"],
 )
 def test_the_fast_solvers_refuse_a_model_that_they_do_not_solve(model, method):
     with pytest.raises(jt.InputError, match="Use 'ode'"):

@@ -1,4 +1,4 @@
-"""Equilibria by integrating to a steady state with Diffrax, for any laws and rates."""
+"""Equilibria by integrating to a steady state with Diffrax, for any rates and tables of games."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtraffic.kinetic.checks import round_off
-from jaxtraffic.kinetic.implicit import as_root
 from jaxtraffic.kinetic.interactions import Interactions
+from jaxtraffic.kinetic.solvers.implicit import as_root
 
 _MOST_STEPS = 2**15
 # In collision times. Longer steps sit at the edge of stability, where the residual stops falling.
-_LONGEST_STEP = 1.5
+_LONGEST_STEP, _LONGEST_STEP_IN_OWN_GAMES = 1.5, 1.0
 
 
 class _Setting(NamedTuple):
@@ -29,8 +30,7 @@ class _AnyLaw:
     def flow(self, c: Array, setting: _Setting) -> Array:
         interactions, meets = setting
         g = _fractions(interactions, c)
-        field = sum((meets[:, p, None] * g[None, p] for p in range(len(g))), jnp.zeros_like(g[:1]))
-        flow = interactions.flow_down(g, field) / interactions.highest_rate()
+        flow = interactions.flow_down(g, meets) / interactions.highest_rate()
         # Cuts above a population's top class get an equation of their own, to stay regular.
         return jnp.where(interactions.open_cuts(g.shape[1]), flow, 1 - c)
 
@@ -62,15 +62,20 @@ def steady_state(
 
     # From "everyone stopped" the fractions fall monotonically to the stable equilibrium. A start
     # with the lowest class empty would, at α = 1, stay on the unstable one.
+    start, longest = np.ones((len(interactions.classes), n - 1)), _LONGEST_STEP
+    if interactions.games is not None:
+        # Under other rules a standing queue may never start, so every class gets some vehicles.
+        start = np.minimum(np.arange(1, n)[None] / np.array(interactions.classes)[:, None], 1)
+        longest = _LONGEST_STEP_IN_OWN_GAMES
     c = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: equations.flow(y, args)),
         diffrax.Tsit5(),
         t0=jnp.array(0, dtype),
         t1=jnp.array(jnp.inf, dtype),
         dt0=None,  # Diffrax checks a given one with a host callback.
-        y0=jnp.ones((len(interactions.classes), n - 1), dtype),
+        y0=jnp.asarray(start, dtype),
         args=frozen,
-        stepsize_controller=diffrax.PIDController(rtol=1e-4, atol=1e-6, dtmax=_LONGEST_STEP),
+        stepsize_controller=diffrax.PIDController(rtol=1e-4, atol=1e-6, dtmax=longest),
         event=diffrax.Event(at_rest),
         adjoint=diffrax.ForwardMode(),
         max_steps=_MOST_STEPS,

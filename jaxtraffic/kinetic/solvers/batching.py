@@ -1,4 +1,4 @@
-"""Mapping a function of one point over a batch of any shape."""
+"""Mapping a function of a flat batch of points over a batch of any shape."""
 
 import math
 from collections.abc import Callable
@@ -8,17 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-_CHUNK, _UNEVEN_CHUNK, _MOST_UNCHUNKED = 256, 8, 4096
-POINTS = "points"
-"""The name of the mapped axis."""
+_CHUNK, _LARGE_CHUNK, _UNEVEN_CHUNK = 256, 2048, 8
+_MOST_UNCHUNKED, _MOST_SMALL = 4096, 2**14
 KEPT = "kept"
 """The name for values that are dear to compute, and so are kept for the backward pass."""
+
+
+def is_large(batch: tuple[int, ...]) -> bool:
+    """Whether running a batch of this shape matters more than compiling it."""
+    return math.prod(batch) > _MOST_SMALL
 
 
 def map_points(
     function: Callable[..., Any], batch: tuple[int, ...], *arrays: Array, uneven: bool = False
 ) -> Any:
-    """Apply `function` along the leading `batch` axes of the arrays.
+    """Apply `function`, which takes one leading axis of points, over the arrays' `batch` axes.
 
     A CPU takes a large batch in chunks, which keeps the work in its cache and the memory bounded,
     and lets an iteration stop as soon as its own chunk has converged. `uneven` is for work in which
@@ -26,12 +30,13 @@ def map_points(
     """
     size = math.prod(batch)
     flat = [x.reshape(size, *x.shape[len(batch) :]) for x in arrays]
-    mapped = jax.vmap(function, axis_name=POINTS)
-    chunk, most = (_UNEVEN_CHUNK, 2 * _UNEVEN_CHUNK) if uneven else (_CHUNK, _MOST_UNCHUNKED)
+    chunk, most = _LARGE_CHUNK if is_large(batch) else _CHUNK, _MOST_UNCHUNKED
+    if uneven:
+        chunk, most = _UNEVEN_CHUNK, 2 * _UNEVEN_CHUNK
     if size <= most or jax.default_backend() != "cpu":
-        results = mapped(*flat)
+        results = function(*flat)
     else:
-        results = _in_chunks(mapped, size, flat, chunk)
+        results = _in_chunks(function, size, flat, chunk)
     return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), results)
 
 

@@ -1,0 +1,217 @@
+"""From a model and a batch of mixtures to their equilibria, by the solver that suits them."""
+
+from functools import partial, reduce
+from operator import and_
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Bool, Float
+
+from jaxtraffic.errors import InputError
+from jaxtraffic.kinetic.checks import as_floats, dot, known, nan_unless, unit_interval
+from jaxtraffic.kinetic.interactions import has_failed, interactions_at, require_probabilities
+from jaxtraffic.kinetic.laws import are_probabilities, chances, law_of, perceived
+from jaxtraffic.kinetic.parameters import (
+    Parameters,
+    check_parameters,
+    is_standard,
+    lattice,
+    model_is_valid,
+    needs_integration,
+    with_dtype,
+)
+from jaxtraffic.kinetic.solvers.batching import KEPT, is_large, map_points
+from jaxtraffic.kinetic.solvers.cuts import Conditions, total
+from jaxtraffic.kinetic.solvers.implicit import as_root, equations_of
+from jaxtraffic.kinetic.solvers.layouts import Layout, layout_for
+from jaxtraffic.kinetic.solvers.newton import newton_with_stragglers, safeguarded_newton
+
+METHODS = ("auto", "closed-form", "newton", "ode")
+
+
+class Solved(NamedTuple):
+    """The lists have an entry for each population, which is faster than an axis for them."""
+
+    fractions: list[Float[Array, "points n"]]
+    speeds: list[Float[Array, " points"]]
+    valid: Bool[Array, " points"]
+    converged: Bool[Array, " points"]
+
+
+def choose_method(model: Parameters, method: str) -> str:
+    """The method to run. Newton's takes no step where nobody brakes, so it is always right."""
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
+    if needs_integration(model):
+        if method not in ("auto", "ode"):
+            raise InputError(
+                f"{method!r} can't solve a model with its own rate or games. Use 'ode'."
+            )
+        return "ode"
+    # Whether a law of one's own brakes shows only in its values.
+    alpha = known(model.alpha) if is_standard(model) else None
+    if method == "closed-form" and alpha is not None and alpha != 1:
+        raise InputError("The closed form holds only at alpha = 1. Use method='auto'.")
+    if method == "auto":
+        return "closed-form" if alpha == 1 else "newton"
+    return method
+
+
+def mixture_speeds(
+    model: Parameters, shares: Array, occupancy: Array, method: str = "auto"
+) -> Float[Array, "*batch M"]:
+    """Each population's speed. Unlike densities, shares mean something at s = 0."""
+    check_parameters(model)
+    shares, occupancy = as_floats(shares, "shares"), as_floats(occupancy, "occupancy")
+    speeds = _mixture_speeds(model, shares, occupancy, choose_method(model, method))
+    if has_failed(model, speeds):
+        density = 1000 * occupancy * shares.sum(axis=-1) / dot(shares, model.lengths)
+        require_probabilities(model, jnp.broadcast_to(occupancy, density.shape), density)
+    return speeds
+
+
+@partial(jax.jit, static_argnames="method")
+def _mixture_speeds(model: Parameters, shares: Array, occupancy: Array, method: str) -> Array:
+    dtype, count = jnp.result_type(shares, occupancy), len(model.vehicles)
+    model = with_dtype(model, dtype)
+    batch = jnp.broadcast_shapes(shares.shape[:-1], occupancy.shape)
+
+    def speeds(shares: Float[Array, "points M"], s: Array) -> Array:
+        parts = [shares[:, p] for p in range(count)]
+        weights = [x / jnp.abs(total(parts)) for x in parts]
+        length = total(w * v.length for w, v in zip(weights, model.vehicles, strict=True))
+        solved = solve_mixtures(model, weights, s, 1000 * s / length, method, is_large(batch))
+        return nan_unless(solved.converged, jnp.stack(solved.speeds, axis=-1))
+
+    shares = jnp.broadcast_to(shares, (*batch, count)).astype(dtype)
+    occupancy = jnp.broadcast_to(occupancy, batch).astype(dtype)
+    return map_points(speeds, batch, shares, occupancy, uneven=method == "ode")
+
+
+def solve_mixtures(
+    model: Parameters,
+    weights: list[Array],
+    s: Array,
+    density: Array,
+    method: str,
+    large: bool,
+    empty: Array | None = None,
+) -> Solved:
+    """Solve a flat batch, in which `weights` are the populations' shares of the vehicles.
+
+    `large` trades compile time for speed.
+    """
+    s = nan_unless(model_is_valid(model), s)
+    valid = reduce(and_, (w >= 0 for w in weights), unit_interval(s))
+    received = perceived(model, s, density)
+    if method == "ode":
+        meets = jnp.stack(weights, axis=-1)[:, None]
+        if empty is not None:
+            meets = jnp.where(
+                empty[:, None, None], jnp.eye(len(weights), dtype=s.dtype)[None], meets
+            )
+        return jax.vmap(partial(_integrate, model))(meets, received, valid)
+    return _solve(model, dict(enumerate(weights)), received, valid, method, large)
+
+
+def solve_empty_road(model: Parameters, method: str) -> dict[int, Solved]:
+    """Each population by itself at s = 0, unless it moves as the fastest one does."""
+    if method == "ode":
+        return {}  # It keeps the populations apart by itself.
+    # The paper's law does not brake on an empty road, so the closed form holds for any α.
+    method = "closed-form" if is_standard(model) else method
+    one, fastest = jnp.ones(1, model.alpha.dtype), int(np.argmax(model.classes))
+    return {
+        p: _solve(model, {p: one}, 0 * one, one > 0, method, large=False)
+        for p in range(len(model.vehicles))
+        if _kind(model, p) != _kind(model, fastest)
+    }
+
+
+def _kind(model: Parameters, population: int) -> tuple[int, Any]:
+    """Populations of one kind have the same fractions in each class, so they are solved as one."""
+    return model.classes[population], law_of(model, population)
+
+
+def _solve(
+    model: Parameters, weights: dict[int, Array], s: Array, valid: Array, method: str, large: bool
+) -> Solved:
+    """By the closed form or Newton's method, for the populations that `weights` names."""
+    kinds: dict[tuple, list[int]] = {}
+    for p in weights:
+        kinds.setdefault(_kind(model, p), []).append(p)
+    one_law = len({law for _, law in kinds}) == 1
+    leaders = [members[0] for members in kinds.values()]
+    laws = [jax.vmap(partial(chances, model, p))(s) for p in leaders[: 1 if one_law else None]]
+    valid = reduce(and_, (are_probabilities(*law) for law in laws), valid)
+    merged = tuple(total(weights[p] for p in members) for members in kinds.values())
+    # At an invalid point nobody brakes, so it can't hold up its batch. Dividing makes XLA keep the
+    # results, where it would otherwise work the law out again for every use.
+    divisor = jnp.where(valid, 1, jnp.inf).astype(s.dtype)
+    up, down = jax.tree.map(lambda x: x / divisor, list(zip(*laws, strict=True)))
+    conditions = Conditions(merged, up, down)
+    layout = layout_for(tuple(top for top, _ in kinds), one_law)
+
+    frozen = jax.lax.stop_gradient(conditions)
+    frozen = frozen._replace(down=tuple(jnp.where(q > 0, q, 0) for q in frozen.down))
+    c, converged = _root(layout, frozen, method, large)
+    c = as_root(equations_of(layout, large), c, conditions)
+
+    gains, n = jnp.diff(lattice(model)), len(model.speeds)
+    order = [list(kinds).index(_kind(model, p)) for p in weights]
+    return Solved(
+        [_fractions(layout.cumulative(c, k), n, s) for k in order],
+        [jnp.broadcast_to(layout.mean_speed(c, k, gains), s.shape).astype(s.dtype) for k in order],
+        valid,
+        checkpoint_name(converged & valid, KEPT),
+    )
+
+
+def _root(layout: Layout, conditions: Conditions, method: str, large: bool) -> tuple[Any, Array]:
+    """The cumulative fractions, and whether they are the equilibrium."""
+
+    def closed_form(conditions: Conditions) -> tuple[Any, Array]:
+        return layout.sweep(conditions.without_braking()), ~conditions.brakes()
+
+    if max(layout.tops) == 1:
+        return [], jnp.ones_like(conditions.brakes())
+    if not large:
+        return (
+            closed_form(conditions)
+            if method == "closed-form"
+            else safeguarded_newton(layout, conditions)
+        )
+
+    # Inside a branch, XLA can't fuse the law into every step of the closed form. That doubles its
+    # speed, so it branches even where it is the only method.
+    def with_braking(conditions: Conditions) -> tuple[Any, Array]:
+        return (
+            closed_form(conditions)
+            if method == "closed-form"
+            else newton_with_stragglers(layout, conditions)
+        )
+
+    return jax.lax.cond(jnp.any(conditions.brakes()), with_braking, closed_form, conditions)
+
+
+def _fractions(cumulative: Any, n: int, like: Array) -> Float[Array, "points n"]:
+    cuts = jnp.asarray(cumulative, like.dtype).reshape(len(cumulative), len(like)).T
+    edges = jnp.pad(cuts, ((0, 0), (1, n - len(cumulative))), constant_values=(0, 1))
+    fractions = jnp.diff(edges)
+    # Newton's iterates are ordered only to round-off.
+    return fractions - jax.lax.stop_gradient(jnp.minimum(fractions, 0))
+
+
+def _integrate(model: Parameters, meets: Array, s: Array, valid: Array) -> Solved:
+    """One point, by the ODE method."""
+    from jaxtraffic.kinetic.solvers.steady_state import steady_state  # Diffrax is slow to import.
+
+    interactions = interactions_at(model, s)
+    valid &= interactions.are_valid()
+    # Meeting nobody, an invalid point is at rest at once and does not hold up its batch.
+    fractions, converged = steady_state(interactions, jnp.where(valid, meets, 0), len(model.speeds))
+    speeds = list(dot(fractions, lattice(model)))
+    return Solved(list(fractions), speeds, valid, checkpoint_name(converged & valid, KEPT))

@@ -1,0 +1,140 @@
+"""Newton's method on the cut equations, for a batch of mixtures in which vehicles brake."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxtraffic.kinetic.solvers.cuts import Conditions, total
+from jaxtraffic.kinetic.solvers.layouts import Layout
+
+_MOST_PLAIN_STEPS = 8
+_POINTS_PER_STRAGGLER = 8
+_SMALLEST_SAFE_PIVOT = 1e-3
+
+
+def safeguarded_newton(
+    layout: Layout, conditions: Conditions
+) -> tuple[Any, Bool[Array, " points"]]:
+    """The stable root, and whether it was reached.
+
+    The equations are cooperative, so the two closed-form sweeps bracket the root. Iterates start
+    at the upper bound and are clipped to the bracket, which shuts out the unstable root with
+    everyone at top speed. A point that has not settled starts again from the lower bound, and
+    then once more with implicit Euler steps that lengthen as the iterates settle, and so follow
+    the relaxation itself. The whole batch steps together, until its slowest point has settled.
+    """
+    lower, upper = _bounds(layout, conditions)
+    brakes, dtype = conditions.brakes(), conditions.up[0].dtype
+    tolerance = float(jnp.finfo(dtype).eps) ** 0.6
+    # Near the transition, the bulk of the vehicles may move by only one class in a step or two.
+    patience = 12 + 2 * max(layout.tops)
+
+    def step(carry: tuple) -> tuple:
+        c, error, count = carry
+        flow: Any = layout.flow(c, conditions, careful=True)
+        damping = jnp.where(count > 2 * patience, error**3, 0)
+        change = layout.solve(c, conditions, flow, damping=damping)
+        restart = (error > tolerance) & ((count == patience) | (count == 2 * patience))
+
+        def move(x: Array, dx: Array, low: Array, high: Array) -> Array:
+            fresh = jnp.where(count == patience, low, high)
+            return jnp.where(jnp.broadcast_to(restart, x.shape), fresh, _clip(x + dx, low, high))
+
+        # A singular pivot gives no step, so a short step alone proves nothing.
+        error = jnp.where(restart, 1, jnp.sqrt(_squared_length((change, flow))))
+        return jax.tree.map(move, c, change, lower, upper), jnp.where(brakes, error, 0), count + 1
+
+    def unsettled(carry: tuple) -> Array:
+        return jnp.any(carry[1] > tolerance) & (carry[2] < 20 * patience)
+
+    # Without braking, the bounds meet.
+    c, error, _ = jax.lax.while_loop(unsettled, step, (upper, brakes.astype(dtype), jnp.int32(0)))
+    return c, error <= tolerance
+
+
+def newton_with_stragglers(
+    layout: Layout, conditions: Conditions
+) -> tuple[Any, Bool[Array, " points"]]:
+    """The same for a large batch, in half the time or less, and with twice as much to compile.
+
+    From a good guess, nine points in ten settle in four plain steps. The rest lie near the
+    transition. They are gathered into a small batch for the safeguarded method.
+    """
+    size, dtype = len(conditions.up[0]), conditions.up[0].dtype
+    room = -(-size // _POINTS_PER_STRAGGLER)
+    # The equations are quadratic, so a full step of this length leaves a residual of round-off.
+    tolerance = 4 * float(jnp.finfo(dtype).eps) ** 0.5
+
+    def stable(pivot: Array) -> Array:
+        """Only the stable root has positive pivots. NaN makes the point a straggler."""
+        return jnp.where(pivot > _SMALLEST_SAFE_PIVOT, pivot, jnp.nan)
+
+    def step(carry: tuple) -> tuple:
+        c, _, count = carry
+        flow: Any = layout.flow(c, conditions)
+        change = layout.solve(c, conditions, flow, guard=stable)
+        moved = jax.tree.map(lambda x, dx: _clip(x + dx, 0, 1), c, change)
+        return (
+            moved,
+            jnp.where(_squared_length(change) <= tolerance**2, 0, jnp.float32(1)),
+            count + 1,
+        )
+
+    def too_many(carry: tuple) -> Array:
+        return (jnp.sum(carry[1]) > room) & (carry[2] < _MOST_PLAIN_STEPS)
+
+    def finish_some(carry: tuple) -> tuple:
+        c, waiting, converged = carry
+        chosen, index = jax.lax.top_k(waiting, room)
+        few = jax.tree.map(lambda x: x[index], conditions)
+        # Spare places are filled with points that do not brake, and so take no steps.
+        few = few._replace(down=tuple(jnp.where(chosen > 0, down, 0) for down in few.down))
+        roots, reached = safeguarded_newton(layout, few)
+        index = jnp.where(chosen > 0, index, size)
+        return jax.tree.map(
+            lambda whole, part: whole.at[..., index].set(part, mode="drop"),
+            (c, waiting, converged),
+            (roots, jnp.zeros_like(chosen), reached),
+        )
+
+    guess = layout.sweep(conditions._replace(down=_guessed_braking(conditions)))
+    start = (guess, conditions.brakes().astype(jnp.float32), jnp.int32(0))
+    c, waiting, _ = jax.lax.while_loop(too_many, step, start)
+    c, _, converged = jax.lax.while_loop(
+        lambda carry: jnp.sum(carry[1]) > 0, finish_some, (c, waiting, waiting == 0)
+    )
+    return c, converged
+
+
+def _guessed_braking(conditions: Conditions) -> tuple[Array, ...]:
+    """The Q with which the closed form comes closest to the root.
+
+    The sweep lets all vehicles over a cut brake across it, but only those in the next class do.
+    That is nearly all of them in a jam, and next to none in free flow.
+    """
+    return tuple(
+        jnp.where(up - 0.5 < down / 4, down * (1 - up) ** 3, 0)
+        for up, down in zip(conditions.up, conditions.down, strict=True)
+    )
+
+
+def _bounds(layout: Layout, conditions: Conditions) -> tuple[Any, Any]:
+    """The sweeps without and with braking, as one batch so that they compile once."""
+    both = jax.vmap(
+        lambda share: layout.sweep(
+            conditions._replace(down=tuple(share * down for down in conditions.down))
+        )
+    )(jnp.arange(2, dtype=conditions.up[0].dtype))
+    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+
+
+def _clip(x: Array, low: Any, high: Any) -> Array:
+    return jnp.minimum(jnp.maximum(x, low), high)
+
+
+def _squared_length(tree: Any) -> Array:
+    """Each point's sum of squares. Unlike XLA's maximum, it keeps a NaN."""
+    squares = total(x * x for x in jax.tree.leaves(tree))
+    return squares if squares.ndim == 1 else squares.sum(axis=0)

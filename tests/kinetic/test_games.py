@@ -1,0 +1,85 @@
+"""A table of games of one's own, on a rule that the paper's tables can't express."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtraffic as jt
+from tests.kinetic.builders import central_differences, densities, quick_jit
+from tests.kinetic.oracle import Dense, closing
+
+SPEEDS, VEHICLES = [0, 30, 70, 110], [jt.Vehicle("car", 4, 4), jt.Vehicle("truck", 12, 3)]
+TIMES = np.array([0, 0.01, 0.1])
+
+
+def leaping(share):
+    """Of those that speed up, this `share` gain two classes. Nobody passes a truck."""
+
+    def games(meeting):
+        h, k, top, P, Q = meeting.candidate, meeting.field, meeting.top, meeting.P, meeting.Q
+        if h > k:
+            return {k: 1} if meeting.field_name == "truck" else {h: P, k: 1 - P}
+        down = max(h - 1, 0) if h == k else h
+        up = [(min(h + 1, top), (1 - share) * P), (min(h + 2, top), share * P)]
+        return [*up, (down, Q), (h, 1 - P - Q)]
+
+    return games
+
+
+def dense_at(x):
+    """The same rule, as changes to the paper's tables."""
+
+    def edit(table, field, P):
+        top = len(table) - 1
+        for h, k in np.ndindex(table.shape[1:]):
+            if h > k and field == 1:
+                table[:, h, k] = np.arange(top + 1) == k
+            elif h <= k and h + 2 <= top:
+                table[h + 1 : h + 3, h, k] += [-x[0] * P, x[0] * P]
+        return table
+
+    return Dense(SPEEDS, (4, 3), (4, 12), *x[1:], rate=closing, edit=edit)
+
+
+def test_tables_collisions_trajectories_and_equilibria_follow_the_rule_with_derivatives():
+    density = densities((4, 12), [3, 1], 0.4)
+    x, f = np.array([0.4, 0.85, 0.8]), dense_at([0, 1, 1]).spread_evenly(density)
+
+    def ours(x):
+        model = jt.Model(SPEEDS, VEHICLES, *x[1:], rate=closing, games=leaping(x[0]))
+        path = jt.relax(model, f, TIMES, max_steps=512).ys
+        found = jt.collision(model, f), path, jt.equilibrium(model, density).f
+        table = jt.table_of_games(model, 0.4, "car", "truck")
+        return sum(np.sum(y[..., 2]) for y in found), (found, table)
+
+    def reference(x):
+        dense = dense_at(x)
+        return dense.collision(f), dense.trajectory(f, TIMES), dense.equilibrium(density)
+
+    gradient, (found, table) = quick_jit(jax.grad(ours, has_aux=True))(x)
+    for values, expected in zip(found, reference(x), strict=True):
+        np.testing.assert_allclose(values, expected, atol=1e-8 * density.sum())
+    differences = central_differences(lambda x: sum(y[..., 2].sum() for y in reference(x)), x)
+    np.testing.assert_allclose(gradient, differences, rtol=1e-6)
+    assert table.shape == (4, 4, 3)
+    assert table[2, 0, 0] == pytest.approx(0.4 * 0.85 * (1 - 0.4**0.8))
+
+
+@pytest.mark.parametrize(
+    ("games", "message"),
+    [
+        (
+            lambda m: [(0, 1.5 - 2 * m.P), (1, 2 * m.P - 0.5)],
+            r"at occupancy 0.8: 'car' in class 0 meeting 'car' in class 0 .*\[1.1, -0.1\]",
+        ),
+        (lambda m: [(0, 1), (1, m.candidate * m.P)], r"'car' in class 1 meeting .*\[1, 0.2\]"),
+        (lambda m: [(m.candidate + 1, 1)], "to class 2. Keep outcomes from 0 to meeting.top"),
+        (lambda m: [m.P, 1 - m.P], "must return pairs"),
+        (lambda m: [(0.5, 1)], "must return pairs"),
+        (lambda m: [(0, m.speeds)], "must return pairs"),
+        (lambda m: None, "must return pairs"),
+    ],
+)
+def test_a_rule_that_is_no_probability_is_an_error_that_names_the_meeting(games, message):
+    with pytest.raises(jt.InputError, match=message):
+        jt.table_of_games(jt.Model([0, 100], [jt.Vehicle("car", 5, 2)], games=games), 0.8)
