@@ -17,6 +17,17 @@ def sweep(function: Callable[..., Any], *batches: Any) -> Any:
     `function` must treat the rows of its batches independently, as `equilibrium` and any
     `jax.vmap` do. Arguments and results are pytrees, and the results come back as NumPy arrays.
     After `jax.distributed.initialize`, every process passes the same batches and gets all results.
+
+    Args:
+        function: It is compiled once for each shape, so define it once.
+        batches: Its arguments. Each array in them, random keys too, has the same leading axis.
+
+    Example:
+        >>> import numpy as np
+        >>> def flux(density):
+        ...     return jt.equilibrium(jt.Model.paper(), density).flux
+        >>> jt.sweep(flux, np.array([[10.0, 0.0], [0.0, 10.0]])).tolist()
+        [1000.0, 500.0]
     """
     sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
     if len(sizes) != 1 or sizes & {(), (0,)}:
@@ -27,17 +38,29 @@ def sweep(function: Callable[..., Any], *batches: Any) -> Any:
     mesh = Mesh(np.array(jax.devices()), ("batch",))
 
     def spread(leaf: Any) -> jax.Array:
+        if _is_key(leaf):  # NumPy can hold only a key's raw data.
+            return _like(leaf, spread(jax.random.key_data(leaf)))
         padding = [(0, -size % mesh.size)] + [(0, 0)] * (np.ndim(leaf) - 1)
         padded = np.pad(leaf, padding, mode="edge") if size % mesh.size else np.asarray(leaf)
         sharding = NamedSharding(mesh, PartitionSpec("batch"))
         return jax.make_array_from_callback(padded.shape, sharding, padded.__getitem__)
 
     results = _compiled(function, mesh)(*jax.tree.map(spread, batches))
+    raw = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, results)
     if jax.process_count() > 1:
         from jax.experimental.multihost_utils import process_allgather
 
-        results = process_allgather(results, tiled=True)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], results)
+        raw = process_allgather(raw, tiled=True)
+    return jax.tree.map(lambda leaf, data: _like(leaf, np.asarray(data)[:size]), results, raw)
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _like(leaf: Any, data: Any) -> Any:
+    """`data`, as random keys again if `leaf` holds them."""
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf)) if _is_key(leaf) else data
 
 
 @lru_cache(maxsize=64)
