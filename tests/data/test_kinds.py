@@ -29,6 +29,15 @@ class TestIntervals:
         thinned = LOOP.drop(range(9, 24, 2))
         assert_is(read(thinned, lanes=1), thinned)
 
+    @pytest.mark.parametrize("missing", [0.05, 0.3, 0.6])
+    def test_random_gaps_are_not_a_longer_interval(self, missing):
+        random = np.random.default_rng(0)
+        times = pd.date_range("2024-03-14", periods=1000, freq="5min")
+        rows = pd.DataFrame({"time": np.tile(times, 50), "site": np.repeat(range(50), 1000)})
+        rows["count"] = 1 + random.poisson(4, len(rows))
+        found = read(rows[random.random(len(rows)) > missing], lanes=1)
+        assert found.interval_s == 300
+
     def test_a_station_of_three_rows(self):
         both = pd.concat([LOOP.assign(site="A"), lane(3, 3600)[list(LOOP)].assign(site="B")])
         assert_is(read(both, station="B"), lane(3, 3600), 3600)

@@ -23,8 +23,9 @@ from jaxtraffic.data.samples import (
 
 _ENOUGH_STEPS = 200_000
 _JITTER = 0.1  # Steps that differ by less than this share are the same interval.
-# Equal steps in a row that show an interval, and that show it in the midst of a shorter one.
-_LEAST_RUN, _LEAST_INNER_RUN = 3, 6
+_LEAST_RUN, _LONG_RUN = 3, 6  # equal steps in a row: enough to show an interval, and hardly chance
+_CHANCE = 1e-4  # that missing rows leave a run which is taken for a period of longer intervals
+_TELLING_COUNT = 10
 
 
 def in_order(table: pd.DataFrame) -> Timeline | None:
@@ -168,11 +169,18 @@ def _periods(steps: np.ndarray, usual: float, counts: np.ndarray | None) -> np.n
     for step in np.unique(held[held > shortest * (1 + _JITTER)]):
         breaks = np.r_[-1, np.flatnonzero(steps < step), len(steps)]
         long_enough = np.flatnonzero(np.diff(breaks) > _LEAST_RUN)
+        # Missing rows leave such steps too, so the rate of short runs of them sets the bar.
+        stray = (run_steps > shortest) & (run_steps <= step) & (run_lengths < _LONG_RUN)
+        stray_steps = run_lengths[stray].sum()
         for before, after in (breaks[i : i + 2] for i in long_enough):
-            runs = (starts > before) & (starts < after) & (run_steps == step)
-            at_an_end = before < 0 or after == len(steps)
-            if run_lengths[runs].max(initial=0) >= (_LEAST_RUN if at_an_end else _LEAST_INNER_RUN):
-                first, last = starts[runs][0], (starts + run_lengths)[runs][-1]
+            inside = slice(*np.searchsorted(starts, [before + 1, after]))
+            runs = inside.start + np.flatnonzero(run_steps[inside] == step)
+            strays = stray_steps - run_lengths[inside][stray[inside]].sum()
+            rate = max(strays / max(len(steps) - (after - before - 1), 1), 0.01)
+            longest = run_lengths[runs].max(initial=0)
+            least = _LEAST_RUN if before < 0 or after == len(steps) else _LONG_RUN  # Gaps cluster.
+            if longest >= least and len(steps) * rate**longest < _CHANCE:
+                first, last = starts[runs[0]], starts[runs[-1]] + run_lengths[runs[-1]]
                 lengths[_period_rows(steps, counts, first, last, lengths)] = step
     return lengths
 
@@ -192,7 +200,7 @@ def _period_rows(
             np.median(counts[edge + inward * np.arange(1, 3)]),
             np.median(counts[outside]),
         )
-        if inner < outer * np.sqrt(step / lengths[outside[0]]):
+        if outer >= _TELLING_COUNT and inner < outer * np.sqrt(step / lengths[outside[0]]):
             return slice(0)
         if inner > outer > 0:
             ours[side] = counts[edge] > np.sqrt(inner * outer)

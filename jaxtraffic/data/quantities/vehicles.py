@@ -147,6 +147,7 @@ def _covered_s(table: pd.DataFrame, starts: pd.Series, period: float) -> np.ndar
     counted = frame[~not_observations(table) & (table[FAULT] != Fault.BAD_TIME.code)]
     spans = counted.groupby(["station", "begin"])["at"].agg(["min", "max", "size"]).reset_index()
     headway = (spans["max"] - spans["min"]) / (spans["size"] - 1)
+    headway = headway.where(spans["size"] >= _LEAST_VEHICLES / 2)  # Fewer may be one platoon.
     by_station = spans.groupby("station")
     edges = (
         (spans["min"] - spans["begin"], spans["min"] - by_station["max"].shift(1)),
@@ -156,8 +157,10 @@ def _covered_s(table: pd.DataFrame, starts: pd.Series, period: float) -> np.ndar
     for silence, gap in edges:
         cut = ~(gap < _OUTAGE_S) & (headway > 0) & (silence > _SILENT_HEADWAYS * headway)
         spans["covered"] -= (silence - headway / 2).where(cut, 0)
-    # One or two vehicles at the very end of a busy record have no headway to judge by.
+    # A few vehicles at the very end of a busy record have no headway to judge by.
     beside = pd.concat([by_station["size"].shift(1), by_station["size"].shift(-1)], axis=1)
-    stub = beside.isna().any(axis=1) & (spans["size"] < 3) & (beside.max(axis=1) >= _LEAST_VEHICLES)
+    stub = (
+        beside.isna().any(axis=1) & headway.isna() & (beside.max(axis=1) >= 4 * spans["size"] + 6)
+    )
     spans["covered"] = spans["covered"].mask(stub, period / _LEAST_VEHICLES)
     return frame.merge(spans, how="left")["covered"].fillna(period).to_numpy()
