@@ -14,7 +14,6 @@ from scipy.optimize import curve_fit
 from timing import clock, publish
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.rows import columns_of
 from jaxtraffic.cli.runtime import start_jax
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -50,7 +49,7 @@ with tempfile.TemporaryDirectory() as scratch:
             records.append({"work": f"{objective}: {name}", "seconds": warm, "ratio": warm / cold})
 
     start_jax()
-    density, _, speed = columns_of(data)
+    density, speed = data.table[["density_veh_km", "speed_km_h"]].to_numpy().T
     scipy_s, (best, _) = clock(curve_fit, s3, density, speed, (100, 30, 3), repeats=3)
     rmse = np.sqrt(np.mean((s3(density, *best) - speed) ** 2))
     records.append({"work": "S3 by SciPy's curve_fit", "seconds": scipy_s, "rmse": rmse})

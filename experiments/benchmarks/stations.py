@@ -11,11 +11,11 @@ from unittest.mock import patch
 import jax
 import numpy as np
 import pandas as pd
+from jaxtraffic.calibration.synthetic import simulated_rows
 from timing import clock, publish
 
 import jaxtraffic as jt
 from jaxtraffic.calibration import search
-from jaxtraffic.calibration.synthetic import simulated_rows
 from jaxtraffic.cli.runtime import cores, start_jax
 
 parser = argparse.ArgumentParser(description=__doc__)

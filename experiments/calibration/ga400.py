@@ -1,21 +1,21 @@
-"""GA400 (Georgia DOT): least squares on all rows, then held-out scores and an ablation."""
+"""GA400 (Georgia DOT): the fit to all rows, then held-out scores and an ablation."""
 
 import argparse
 from pathlib import Path
 
+import jax
 import pandas as pd
+from holding_out import split
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.compare import hold_out
-from jaxtraffic.cli.runtime import start_jax
-from jaxtraffic.output import csv_text, write_files
-from jaxtraffic.report.style import render
 
 BLOCK = 288
 ABLATION = {
     "two populations, flexible noise": {},
+    "the same, with the trucks fitted": {"fit_share": True},
     "one population, flexible noise": {"classes": (4,)},
     "two populations, simple noise": {"noise": "simple"},
+    "the same with simple noise and fitted trucks": {"noise": "simple", "fit_share": True},
     "one population, simple noise": {"classes": (4,), "noise": "simple"},
 }
 
@@ -23,12 +23,12 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("file", type=Path, help="GA400.txt: flow, density and speed, with no header")
 parser.add_argument("--out", type=Path, default=Path("results/ga400"))
 args = parser.parse_args()
-start_jax()
+jax.config.update("jax_enable_x64", True)
 
 data = jt.read(args.file, columns=["flow_veh_h", "density_veh_km", "speed_km_h"])
-print(jt.fit(data, objective="least-squares"), end="\n\n")
+print(jt.fit(data), end="\n\n")
 
-fitted, held_out = hold_out(data, BLOCK)
+fitted, held_out = split(data, BLOCK)
 fits = {name: jt.fit(fitted, **options) for name, options in ABLATION.items()}
 for name, fit in fits.items():
     print(name, fit, sep="\n", end="\n\n", flush=True)
@@ -37,10 +37,7 @@ print(ablation.round(4).to_string(), end="\n\n", flush=True)
 
 comparison = jt.compare(data, block=BLOCK)
 print(comparison.round(4).to_string())
-write_files(
-    {
-        args.out / "ablation.csv": csv_text(ablation.T.reset_index(names="fit")),
-        args.out / "comparison.csv": csv_text(comparison.reset_index()),
-        args.out / "ga400.png": render(jt.plot_fit(next(iter(fits.values())), held_out)),
-    }
-)
+args.out.mkdir(parents=True, exist_ok=True)
+ablation.T.to_csv(args.out / "ablation.csv", index_label="fit")
+comparison.to_csv(args.out / "comparison.csv")
+jt.plot_fit(next(iter(fits.values())), held_out).savefig(args.out / "ga400.png", dpi=130)

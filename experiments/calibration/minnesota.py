@@ -9,11 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from synthetic import logit_normal
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.families import NAMES
-from jaxtraffic.calibration.rows import columns_of
-from jaxtraffic.calibration.uncertainty import logit_normal
+from jaxtraffic.calibration.compare import MODELS
 from jaxtraffic.cli.reading import add_reading_flags, reading_options
 from jaxtraffic.cli.runtime import cache_folder, start_jax
 from jaxtraffic.data.mndot.mayfly import BASE_URL
@@ -25,7 +24,7 @@ from jaxtraffic.report.wording import findings, verdicts
 @style.styled()
 def like_the_paper(fit: jt.Fit, data: jt.Observations) -> Figure:
     """Flux against normalised density: measured, and the model's for random truck shares."""
-    density, _, speed = columns_of(data)
+    density, speed = data.table[["density_veh_km", "speed_km_h"]].to_numpy().T
     jam, share, spread = (
         fit.estimates[x].value for x in ("jam_density", "truck_share", "share_spread")
     )
@@ -49,7 +48,7 @@ def main() -> None:
     parser.add_argument("--from", dest="first", metavar="DATE", help="download --station from here")
     parser.add_argument("--to", dest="last", metavar="DATE")
     parser.add_argument("--base-url", default=BASE_URL)
-    parser.add_argument("--models", nargs="+", default=NAMES, help="those to compare")
+    parser.add_argument("--models", nargs="+", default=MODELS, help="those to compare")
     parser.add_argument("--out", type=Path, default=Path("results/minnesota"))
     add_reading_flags(parser)
     args = parser.parse_args()

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxtraffic.calibration.fit import fit
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.scores import CONGESTED_ABOVE
+from jaxtraffic.calibration.scatter.scores import CONGESTED_ABOVE
 from jaxtraffic.output import csv_text, output_folder, write_files
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "sumo"))

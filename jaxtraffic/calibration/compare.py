@@ -10,14 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.calibration.families import DEFAULT_CLASSES, KINETIC, NAMES, family_for
-from jaxtraffic.calibration.fit import fit
-from jaxtraffic.calibration.search import Progress
-from jaxtraffic.calibration.settings import Data, observations, require_fittable
+from jaxtraffic.calibration.fit import fit_road
+from jaxtraffic.calibration.mean.search import Progress
+from jaxtraffic.calibration.specification.families import KINETIC, NAMES
+from jaxtraffic.calibration.specification.laws import GAMMA_LAW, LEARNED_LAW
+from jaxtraffic.calibration.specification.settings import (
+    Data,
+    Settings,
+    observations,
+    require_fittable,
+)
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import InputError, SolveError
 
 COLUMNS = ("rmse", "rmse_congested", "nll", "pinball", "coverage", "coverage_congested")
+CLASS_COLUMNS = ("rmse_car", "rmse_truck")
+MODELS = (*NAMES, LEARNED_LAW.name)
+_CHANGES = ("fix", "bounds", "priors")
 _SECONDS_A_DAY = 86_400
 
 
@@ -42,7 +51,7 @@ def hold_out(data: Observations, block: int | None = None) -> tuple[Observations
 def compare(
     data: Data,
     *,
-    models: Sequence[str] = NAMES,
+    models: Sequence[str] = MODELS,
     block: int | None = None,
     progress: Progress | None = None,
     **options: Any,
@@ -50,32 +59,55 @@ def compare(
     """Fit each model with the same code and noise, and score it on held-out blocks.
 
     Returns a row for each model, the best first: by `nll`, or by `rmse` under least squares. One
-    that could not be fitted comes last, with no scores and the reason as its `note`.
+    that could not be fitted comes last, with no scores and the reason as its `note`. Where
+    the data have the classes' own speeds, models with trucks are scored on those too.
 
     Args:
-        models: Names of curves, as for `fit`. All of them by default.
+        models: Names of curves, as for `fit`, and "learned" for the kinetic model with the learned
+            law. All of them by default.
         block: Rows in a block. Every third block is held out.
-        options: As for `fit`. `classes`, `fix`, `bounds` and `priors` are the kinetic model's.
+        progress: Called with each model's name as its fit begins.
+        options: As for `fit`. `classes`, `fix`, `bounds` and `priors` are the kinetic models'. A
+            `law` adds the kinetic model with that law to the others.
+
+    Example:
+        >>> jt.compare(data, models=["kinetic", "greenshields"]).index[0]
+        'Kinetic (4, 3)'
     """
     rows = observations(data)
     require_fittable(rows)
     fitted, unseen = hold_out(rows, block)
-    own = {name: options.pop(name) for name in ("fix", "bounds", "priors") if name in options}
-    names = [models] if isinstance(models, str) else list(dict.fromkeys(models))
-    labels = [family_for(name, options.get("classes", DEFAULT_CLASSES)).label for name in names]
+    contenders = _contenders([models] if isinstance(models, str) else models, options)
     records: dict[str, dict[str, Any]] = {}
-    for name, label in zip(names, labels, strict=True):
+    for label, settings in contenders.items():
         if progress:
-            progress(f"{label} ({len(records) + 1} of {len(names)})")
+            progress(f"{label} ({len(records) + 1} of {len(contenders)})")
         try:
-            result = fit(fitted, curve=name, **options, **(own if name == KINETIC else {}))
+            result = fit_road(fitted, settings, lambda stage: None)
         except SolveError:
             records[label] = {"note": "did not converge"}
         else:
-            free = sum(not p.fixed for p in result._internals.parameters)
+            free = sum(p.free for p in result._internals.parameters)
             records[label] = {"parameters": free, **result.score(unseen), "note": ""}
     if not any("rmse" in record for record in records.values()):
         raise SolveError("No model could be fitted. Check the data with `jaxtraffic inspect`.")
     table = pd.DataFrame.from_dict(records, orient="index").rename_axis("model")
-    table = table.reindex(columns=["parameters", *COLUMNS, "note"]).astype({"parameters": "Int64"})
+    columns = ["parameters", *COLUMNS, "note", *(x for x in CLASS_COLUMNS if x in table)]
+    table = table.reindex(columns=columns).astype({"parameters": "Int64"})
     return table.sort_values("rmse" if options.get("objective") == "least-squares" else "nll")
+
+
+def _contenders(models: Sequence[str], options: dict[str, Any]) -> dict[str, Settings]:
+    """Each model's settings, by its label."""
+    asked = Settings(**options)
+    asked.check()  # A name that this model lacks is an error. The others just skip it.
+    chosen = [asked] if "law" in options else []
+    for name in models:
+        curve, law = (KINETIC, name) if name == LEARNED_LAW.name else (name, GAMMA_LAW.name)
+        plain = replace(asked, curve=curve, law=law, fix={}, bounds={}, priors={})
+        names = {p.name for p in plain.parameters()} if curve == KINETIC else set()
+        changes: dict[str, Any] = {
+            x: {k: v for k, v in getattr(asked, x).items() if k in names} for x in _CHANGES
+        }
+        chosen.append(replace(plain, **changes))
+    return {settings.family.label: settings for settings in chosen}

@@ -3,31 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from operator import itemgetter
+from dataclasses import replace
+from typing import cast
 
-import jax
 import numpy as np
+from scipy.linalg import block_diag
 
-from jaxtraffic.calibration.families import DEFAULT_CLASSES, KINETIC
-from jaxtraffic.calibration.noise import FLEXIBLE
-from jaxtraffic.calibration.objective import Problem
-from jaxtraffic.calibration.parameters import Pair
+from jaxtraffic.calibration.diagnosis import FitWarning, is_noise
+from jaxtraffic.calibration.mean.cells import Weighing
+from jaxtraffic.calibration.mean.curve import MeanCurve
+from jaxtraffic.calibration.mean.search import Progress, Stage, fit_mean, starting_points
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.road import Road
-from jaxtraffic.calibration.rows import capacity_for, columns_of
-from jaxtraffic.calibration.search import Progress, polish, scout, starting_points
-from jaxtraffic.calibration.settings import (
+from jaxtraffic.calibration.scatter.hidden_trucks import with_trucks_from_scatter
+from jaxtraffic.calibration.scatter.prediction import Predictor
+from jaxtraffic.calibration.scatter.scores import scores_of
+from jaxtraffic.calibration.scatter.search import fit_scatter
+from jaxtraffic.calibration.specification.families import DEFAULT_CLASSES, KINETIC
+from jaxtraffic.calibration.specification.noise import FLEXIBLE, NoiseRange
+from jaxtraffic.calibration.specification.parameters import Pair
+from jaxtraffic.calibration.specification.rows import (
+    Detector,
+    Rows,
+    detector_of,
+    field_length_of,
+    rows_in_sequence,
+)
+from jaxtraffic.calibration.specification.settings import (
     LIKELIHOOD,
     Data,
     Settings,
     observations,
     require_fittable,
 )
-from jaxtraffic.calibration.surface import Design
+from jaxtraffic.calibration.storage.internals import Internals
+from jaxtraffic.calibration.uncertainty.doubts import estimate_warnings, misfit_warnings
+from jaxtraffic.calibration.uncertainty.estimates import parameter_estimates, road_estimates
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import SolveError
-
-_THINNED_ROWS = 2**15
+from jaxtraffic.kinetic.interactions import require_probabilities
+from jaxtraffic.kinetic.model import Law, Model
 
 
 def fit(
@@ -45,28 +59,44 @@ def fit(
     starts: int = 4,
     seed: int = 0,
     progress: Progress | None = None,
+    law: str | Law = "gamma",
+    fit_share: bool = False,
+    use_class_speeds: bool = True,
 ) -> Fit:
-    """Fit a model to measured speeds. The same data and seed give the same result.
+    """Fit a model to measured speeds: the mean first, then the scatter about it.
+
+    The same data and seed give the same result.
 
     Args:
         data: What `read` returns, or anything that it reads without options.
-        objective: "likelihood" fits the scatter too, and predicts a band. "least-squares" fits the
-            mean curve.
+        objective: "likelihood" predicts a band too. "least-squares" gives the same mean curve
+            with no band.
         curve: "kinetic", a classical curve's name (see `ClassicalDiagram`) or "benzoni-colombo".
         classes: Each population's number of speed classes, the cars' first.
-        noise: For the likelihood, "flexible", or "simple", which leaves more to the mixture.
+        noise: For the band, "flexible", or "simple", which leaves more to the mixture.
         fix: Values for parameters, as in `{"alpha": 1.0}`.
-        bounds: Their lower and upper bounds, as in `{"car_length": (5, 9)}`.
+        bounds: Their lower and upper bounds, as in `{"car_length": (5, 9)}`. Lengths are in
+            metres, and speeds in km/h.
         priors: The mean and standard deviation of their normal priors.
         weights: "equal", or "density" to give each 5 veh/km bin the same say.
         use_share: Whether to use truck shares that the data have.
         starts: From how many points to search.
         seed: For the starting points.
         progress: Called with a few words as each stage begins.
+        law: "gamma", the paper's; "learned", a smooth law whose prior is centred on that; or your
+            own `(s, alpha, gamma) -> (P, Q)`. The floats of an `equinox.Module` are fitted, under
+            names that start with `law_`.
+        fit_share: Whether to fit the trucks where nobody counted them, and not assume them.
+        use_class_speeds: Whether to use the cars' and trucks' own speeds that the data have.
 
     Raises:
         InputError: The data or the options can't be used.
         SolveError: The fit did not converge.
+
+    Example:
+        >>> surveyed = jt.fit(data, fix={"car_length": 7.0})
+        >>> surveyed.estimates["car_length"].flags
+        ('fixed',)
     """
     settings = Settings(
         objective,
@@ -80,57 +110,69 @@ def fit(
         use_share,
         starts,
         seed,
+        law,
+        fit_share,
+        use_class_speeds,
     )
-    rows = observations(data)
-    require_fittable(rows)
-    design, room = settings.design_for(rows), capacity_for(len(rows))
-    (result,) = fit_batch([rows], settings, design, room, 1, progress or (lambda stage: None))
-    if isinstance(result, SolveError):
-        raise result
-    return result
+    return fit_road(observations(data), settings, progress or (lambda stage: None))
 
 
-def fit_batch(
-    batch: Sequence[Observations],
-    settings: Settings,
-    design: Design,
-    room: int,
-    size: int,
-    progress: Progress,
-) -> list[Fit | SolveError]:
-    """Fit up to `size` roads with programs compiled for `size` roads of `room` chunks."""
-    usable = [settings.usable(data) for data in batch]
-    roads = [Road(data, settings, design, columns_of(data)[1]) for data in usable]
-    slots = np.minimum(np.arange(size), len(roads) - 1)
-
-    def stacked(problems: Sequence[Problem]) -> Problem:
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[i] for i in slots))
-
-    starts = [
-        starting_points(road.parameters, road.reference_speed, settings.starts, settings.seed)
-        for road in roads
-    ]
-    problems = stacked([road.problem(room) for road in roads])
-    z = scout(design, problems, np.array(starts)[slots], progress)
-    if (is_long := problems.count > 2 * _THINNED_ROWS).any():
-        # Most steps are spent creeping along a valley, which a part of the rows shows as well.
-        thinned = stacked([road.thinned_problem(room, _THINNED_ROWS) for road in roads])
-        nearer, settled, _ = polish(design, thinned, z, lambda _: progress("a part of the rows"))
-        z = np.where((is_long & settled)[:, None], nearer, z)
-    z, converged, found = polish(design, problems, z, progress)
-    if design.measured_shares and batch[0].share_of == "flow":
-        roads = [
-            road.with_road_shares(found.values[i]) if converged[i] else road
-            for i, road in enumerate(roads)
-        ]
-        problems = stacked([road.problem(room) for road in roads])
-        z, converged, found = polish(design, problems, z, progress)
+def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
+    require_fittable(data)
+    settings.check()
+    data = settings.usable(data)
+    rows, detector = rows_in_sequence(data), detector_of(data)
+    reference_speed = np.quantile(rows.speed[rows.speed > 0], 0.9)
+    seen = NoiseRange(float(reference_speed), float(np.quantile(rows.density, 0.01)))
+    mean, scatter = _both_stages(settings, settings.fitted_rows(rows), detector, seen, progress)
 
     progress("intervals and scores")
-    results: list[Fit | SolveError] = []
-    for i, road in enumerate(roads):
-        try:
-            results.append(road.conclude(jax.tree.map(itemgetter(i), found), converged[i]))
-        except SolveError as error:
-            results.append(error)
-    return results
+    estimates = road_estimates(settings.family, mean, rows)
+    estimates |= parameter_estimates(scatter)
+    parameters = mean.parameters + scatter.parameters
+    curve = MeanCurve(
+        settings.family, {p.name: estimates[p.name].value for p in parameters}, detector
+    )
+    scores = scores_of(Predictor(curve, settings.noise_kind, seen), rows)
+    figures = [x for e in estimates.values() for x in (e.value, e.lower, e.upper)]
+    if not np.isfinite([*scores.values(), *figures]).all():
+        raise SolveError("The fitted model can't be solved at every density. Try fewer --classes.")
+    if callable(settings.law):  # The search only met the occupancies of the rows.
+        require_probabilities(cast(Model, settings.family.build(curve.values)))
+    critical, banded = estimates["critical_density"].value, settings.objective == LIKELIHOOD
+    warnings = (
+        *(FitWarning(text, "input") for text in data.warnings),
+        *misfit_warnings(curve, rows, scores, critical, banded),
+        *estimate_warnings(estimates, detector),
+    )
+    source = {
+        "files": list(data.sources),
+        "format": data.format,
+        "rows": len(data),
+        "dropped": dict(data.dropped),
+        "notes": list(data.notes),
+    }
+    covariance = block_diag(mean.covariance, scatter.covariance).tolist()
+    weighing = Weighing(mean.inflation, mean.class_weight)
+    internals = Internals(
+        settings, parameters, seen, field_length_of(data), covariance, weighing, scatter.inflation
+    )
+    return Fit(estimates, scores, warnings, source, internals)
+
+
+def _both_stages(
+    settings: Settings, rows: Rows, detector: Detector, seen: NoiseRange, progress: Progress
+) -> tuple[Stage, Stage]:
+    every = settings.parameters_for(rows)
+    noise = tuple(p for p in every if is_noise(p.name))
+    parameters = every[: -len(noise)]
+    starts = starting_points(settings, parameters, seen.reference_speed)
+    mean = fit_mean(settings, parameters, rows, detector, starts, progress)
+    progress("the scatter")
+    curve = MeanCurve(settings.family, mean.values, detector)
+    scatter = fit_scatter(settings, noise, curve, rows, seen)
+    if settings.fits_hidden_trucks(rows):
+        progress("the trucks, from the scatter")
+        mean = with_trucks_from_scatter(settings, curve, mean, scatter, rows, seen)
+        scatter = fit_scatter(settings, noise, replace(curve, values=mean.values), rows, seen)
+    return mean, scatter

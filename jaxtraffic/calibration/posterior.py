@@ -5,7 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from jaxtraffic.calibration.mean.cells import Cells
+from jaxtraffic.calibration.mean.curve import MeanCurve
+from jaxtraffic.calibration.mean.speeds import Points, expected_at
+from jaxtraffic.calibration.numerics.unconstrained import (
+    log_prior,
+    position,
+    prior_errors,
+    values_at,
+)
+from jaxtraffic.calibration.scatter.hidden_trucks import Sample, log_likelihoods
+from jaxtraffic.calibration.scatter.search import Residuals, representative_rows
+from jaxtraffic.calibration.specification.parameters import Values
+from jaxtraffic.calibration.specification.rows import Rows, row_weights
+from jaxtraffic.calibration.storage.internals import Internals
 
 
 @dataclass(frozen=True)
@@ -17,9 +35,58 @@ class Posterior:
         parameters: z -> the parameters by name, in physical units.
         position: The fit's z, from which to start.
         covariance: The fit's estimate of z's covariance, to use as an inverse mass matrix.
+
+    Example:
+        >>> posterior = fit.posterior(data)
+        >>> top_speed = posterior.parameters(posterior.position)["top_speed"]
+        >>> round(float(top_speed)) == round(fit.estimates["top_speed"].value)
+        True
     """
 
     log_density: Callable[[Array], Array]
     parameters: Callable[[Array], dict[str, Array]]
     position: Float[Array, " P"]
     covariance: Float[Array, "P P"]
+
+
+def posterior_of(
+    inner: Internals, curve: MeanCurve, rows: Rows, independent_rows: bool
+) -> Posterior:
+    """The product of the fit's two stages: least squares, and the noise about the fitted `curve`.
+
+    A parameter that was fixed or held keeps its value, and its z is a spare unit normal.
+    """
+    settings, parameters = inner.settings, inner.parameters
+    weights = row_weights(rows.density, settings.weights)
+    cells, kind = Cells(curve, rows, weights), settings.noise_kind
+    if settings.fits_hidden_trucks(rows):
+        sample = Sample.of(curve, rows, weights, inner.seen)
+
+        def scatter(values: Values) -> Array:
+            return log_likelihoods(curve.family, kind, values, sample) @ sample.weights
+    else:
+        chosen = representative_rows(curve, rows, weights)
+        scatter = Residuals(kind, curve, inner.seen, *chosen).log_likelihood
+    weighing = inner.weighing._replace(inflation=1.0) if independent_rows else inner.weighing
+    noise_inflation = 1.0 if independent_rows else inner.noise_inflation
+    precision = cells.precision * cells.say(weighing)
+    free, start = np.array([p.free for p in parameters]), position(parameters, curve.values)
+
+    def values_of(z: Array) -> dict[str, Array]:
+        return values_at(parameters, jnp.where(free, z, start))
+
+    @jax.jit
+    def log_density(z: Array) -> Array:
+        values, points = values_of(z), Points(*jnp.asarray(np.array(cells.points), z.dtype))
+        speeds = expected_at(curve.family, values, curve.detector.inverse_field, points)
+        squares = jnp.sum(precision * (cells.in_cells(speeds) - cells.target) ** 2)
+        spare = jnp.sum(jnp.where(free, 0, (z - start) ** 2))
+        prior = log_prior(parameters, z, prior_errors(parameters, values))
+        return prior - (squares + spare) / 2 + scatter(values) / noise_inflation
+
+    # The fit's covariance also has the doubt about held values, which is taken out again.
+    whole, covariance = np.array(inner.covariance), np.eye(len(free))
+    linked = whole[np.ix_(free, ~free)]
+    held = linked @ np.linalg.solve(whole[np.ix_(~free, ~free)], linked.T)
+    covariance[np.ix_(free, free)] = whole[np.ix_(free, free)] - held
+    return Posterior(log_density, values_of, jnp.asarray(start), jnp.asarray(covariance))

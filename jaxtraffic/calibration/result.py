@@ -6,6 +6,7 @@ import html
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +16,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike
 
-from jaxtraffic.calibration.diagnosis import Estimate
-from jaxtraffic.calibration.objective import differentiable_loss
-from jaxtraffic.calibration.parameters import Parameter, position
-from jaxtraffic.calibration.posterior import Posterior
-from jaxtraffic.calibration.prediction import Predictor
-from jaxtraffic.calibration.rows import capacity_for, columns_of, detector_of
-from jaxtraffic.calibration.scores import QUANTILES, pinball_loss, scores_of
-from jaxtraffic.calibration.settings import LIKELIHOOD, Data, Settings, observations, problem_for
-from jaxtraffic.calibration.surface import Design
+from jaxtraffic.calibration.diagnosis import Estimate, FitWarning
+from jaxtraffic.calibration.mean.curve import MeanCurve, share_of_flow
+from jaxtraffic.calibration.posterior import Posterior, posterior_of
+from jaxtraffic.calibration.scatter.prediction import Predictor
+from jaxtraffic.calibration.scatter.scores import QUANTILES, pinball_loss, scores_of
+from jaxtraffic.calibration.specification.laws import SavedLaw
+from jaxtraffic.calibration.specification.parameters import ASSUMED
+from jaxtraffic.calibration.specification.rows import detector_of, rows_of
+from jaxtraffic.calibration.specification.settings import LIKELIHOOD, Data, observations
+from jaxtraffic.calibration.storage.internals import Internals
+from jaxtraffic.calibration.storage.model_file import to_json
+from jaxtraffic.calibration.uncertainty.draws import draw_values
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.read import Source, read_every_row
 from jaxtraffic.data.samples import DENSITY, SPEED, STATION, TIME
@@ -33,32 +37,27 @@ from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.output import write_files
 
 
-@dataclass(frozen=True)
-class Internals:
-    """What a fit needs to predict and to rebuild its posterior. Not part of the interface."""
-
-    settings: Settings
-    parameters: tuple[Parameter, ...]
-    reference_speed: float
-    field_length: float | None
-    covariance: list[list[float]]
-    inflation: float
-
-
 @dataclass(frozen=True, repr=False)
 class Fit:
     """The result of `fit` or `load`.
 
     Attributes:
-        estimates: Capacity, critical density, free speed and jam density, then each parameter.
+        estimates: The road's figures, from `capacity` on, then each parameter.
         scores: How well it matches the rows that it was fitted to.
-        warnings: What the data did not identify, and what looked wrong in them.
+        warnings: Sentences on what the data did not identify or what looked wrong, each with a
+            `kind`.
         source: The files' names, and the rows that were used and dropped.
+
+    Example:
+        >>> fit.estimates["capacity"].unit
+        'veh/h/lane'
+        >>> len(fit.predict(data)) == len(data)
+        True
     """
 
     estimates: Mapping[str, Estimate]
     scores: Mapping[str, float]
-    warnings: tuple[str, ...]
+    warnings: tuple[FitWarning, ...]
     source: Mapping[str, Any]
     _internals: Internals
 
@@ -68,7 +67,7 @@ class Fit:
         return self._internals.settings.family.build(values_of(self))
 
     def mixture(self, truck_share: ArrayLike | None = None) -> Array:
-        """Shares (..., M) of the model's populations, by default at the mean truck share."""
+        """Shares (..., M) of the vehicles on the road, by default at the mean truck share."""
         values, family = values_of(self), self._internals.settings.family
         if truck_share is not None and family.populations == 1:
             raise InputError("This model has one population, so it has no truck share to set.")
@@ -84,57 +83,69 @@ class Fit:
     def predict(self, data: Data) -> pd.DataFrame:
         """A row for each row of `data`, which needs only a density or an occupancy.
 
-        It has `speed_mean` and `flow_mean`; after a likelihood fit, the quantiles `speed_q05` to
-        `speed_q95` of a new measurement; and where `data` has speeds or shares,
-        `truck_share_inferred`, the share on the road. An unusable row gives NaN.
+        It has `speed_mean` and `flow_mean`; with the default objective, the quantiles `speed_q05`
+        to `speed_q95` of a new measurement; and for a model with trucks, `car_speed_mean` and
+        `truck_speed_mean`. Where `data` has speeds or shares, `truck_share_inferred` is the trucks'
+        share of the road, and `truck_share_of_flow` that of the flow. An unusable row gives NaN.
         """
-        rows = data if isinstance(data, Observations) else rows_to_predict(self, data)
-        if DENSITY not in rows.table:
-            rows.require_diagram()
-        rows = self._internals.settings.usable(rows)
-        predictor, (density, share, speed) = predictor_for(self, rows), columns_of(rows)
-        summary = predictor.summarise(density, share, speed)
-        result = rows.table[[x for x in (TIME, STATION, DENSITY) if x in rows.table]].assign(
-            speed_mean=summary.mean, flow_mean=summary.mean * density
+        inner = self._internals
+        given = data if isinstance(data, Observations) else rows_to_predict(self, data)
+        if DENSITY not in given.table:
+            given.require_diagram()
+        given = inner.settings.usable(given)
+        predictor, rows = predictor_for(self, given), rows_of(given)
+        summary = predictor.summarise(rows)
+        result = given.table[[x for x in (TIME, STATION, DENSITY) if x in given.table]].assign(
+            speed_mean=summary.mean, flow_mean=summary.mean * rows.density
         )
-        if self._internals.settings.objective == LIKELIHOOD:
+        if inner.settings.objective == LIKELIHOOD:
             names = [f"speed_q{round(100 * level):02d}" for level in QUANTILES]
-            result[names] = predictor.quantiles(density, share, QUANTILES).T
-        if np.isfinite(share).any() or (SPEED in rows.table and "share_spread" in self.estimates):
+            result[names] = predictor.quantiles(rows, QUANTILES).T
+        speeds = summary.car_speed, summary.truck_speed
+        if np.isfinite(rows.share).any() or (
+            SPEED in given.table and "share_spread" in self.estimates
+        ):
             result["truck_share_inferred"] = summary.truck_share
+            result["truck_share_of_flow"] = share_of_flow(summary.truck_share, *speeds)
+        if inner.settings.family.populations > 1:
+            result["car_speed_mean"], result["truck_speed_mean"] = speeds
         if isinstance(data, pd.DataFrame) and len(data) == len(result):
             result.index = data.index
         return result
 
     def score(self, data: Data) -> dict[str, float]:
         """`scores`, and the pinball loss, on any rows: held-out ones, say."""
-        rows = self._internals.settings.usable(observations(data))
-        rows.require_diagram()
-        arguments = predictor_for(self, rows), *columns_of(rows)
+        given = complete_rows(self, data)
+        arguments = predictor_for(self, given), rows_of(given)
         return scores_of(*arguments) | {"pinball": pinball_loss(*arguments)}
 
     def posterior(self, data: Data, *, independent_rows: bool = False) -> Posterior:
         """The log density of this fit's parameters given `data`, for BlackJAX and the like.
 
-        Correlated rows say less than their number suggests, so the log-likelihood is divided by
-        the factor that the fit measured for that, unless `independent_rows`.
+        Correlated rows say less than their number suggests, so they are weighed as in the fit,
+        unless `independent_rows`.
         """
-        inner = self._internals
-        rows = inner.settings.usable(observations(data))
-        rows.require_diagram()
-        room = capacity_for(len(rows))
-        problem = jax.device_put(
-            problem_for(rows, inner.parameters, inner.settings.weights, inner.reference_speed, room)
-        )
-        power = 1.0 if independent_rows else 1 / inner.inflation
-        loss = differentiable_loss(inner.settings.design_for(rows), problem, power=power)
-        z = jnp.asarray(position(inner.parameters, values_of(self)))
-        return Posterior(lambda z: -loss(z), problem.space.values, z, jnp.array(inner.covariance))
+        _require_the_law_itself(self)
+        inner, given = self._internals, complete_rows(self, data)
+        rows = inner.settings.fitted_rows(rows_of(given))
+        return posterior_of(inner, predictor_for(self, given).curve, rows, independent_rows)
+
+    def draws(self, count: int, seed: int = 0) -> tuple[SpeedModel, Array]:
+        """`count` models and their mixtures, drawn from the fit's uncertainty, for `jax.vmap`."""
+        _require_the_law_itself(self)
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"count must be a whole number from 1, not {count!r}.")
+        family = self._internals.settings.family
+
+        def build(values: dict[str, Array]) -> tuple[SpeedModel, Array]:
+            return family.build(values), family.mixture(
+                values, values.get("truck_share", jnp.zeros(()))
+            )
+
+        return jax.jit(jax.vmap(build))(draw_values(self._internals, values_of(self), count, seed))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model.json, whole or not at all, that `load` opens in every later release."""
-        from jaxtraffic.calibration.saving import to_json  # It needs this class.
-
         write_files({Path(path): to_json(self)})
 
     def __repr__(self) -> str:
@@ -152,19 +163,37 @@ def values_of(fit: Fit) -> dict[str, float]:
     return {p.name: fit.estimates[p.name].value for p in fit._internals.parameters}
 
 
+def trucks_are_assumed(fit: Fit) -> bool:
+    return any(ASSUMED in estimate.flags for estimate in fit.estimates.values())
+
+
 def rows_to_predict(fit: Fit, source: Source, **options: Any) -> Observations:
     return read_every_row(source, default_field_length=fit._internals.field_length, **options)
 
 
+def complete_rows(fit: Fit, data: Data) -> Observations:
+    """`data` as the fit sees it, checked to have densities and speeds."""
+    rows = fit._internals.settings.usable(observations(data))
+    rows.require_diagram()
+    return rows
+
+
 def predictor_for(fit: Fit, data: Observations) -> Predictor:
-    settings = fit._internals.settings
-    detector = detector_of(data, fit._internals.reference_speed)
-    return Predictor(Design(settings.family, settings.noise_kind), values_of(fit), detector)
+    inner = fit._internals
+    curve = MeanCurve(inner.settings.family, values_of(fit), detector_of(data))
+    return Predictor(curve, inner.settings.noise_kind, inner.seen)
 
 
 def headline(fit: Fit) -> str:
-    settings = fit._internals.settings
     return (
-        f"{settings.family.label}, fitted by {settings.objective.replace('-', ' ')} to "
-        f"{fit.source['rows']:,} rows. Speed RMSE {fit.scores['rmse']:.2f} km/h."
+        f"{fit._internals.settings.family.label}, fitted to {fit.source['rows']:,} rows. "
+        f"Speed RMSE {fit.scores['rmse']:.2f} km/h."
     )
+
+
+def _require_the_law_itself(fit: Fit) -> None:
+    if isinstance(fit._internals.settings.law, SavedLaw):
+        raise InputError(
+            "This model was saved with its own law as a table, which lacks the uncertainty of the "
+            "law. Fit again in Python with law=..., and use that result."
+        )

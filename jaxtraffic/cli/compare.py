@@ -1,7 +1,7 @@
 """Score the kinetic model beside the classical diagrams, on blocks of rows that none was fitted to.
 
 All go through the same fitting code, with the same noise. --classes, --fix, --bound and --prior
-apply to the kinetic model.
+apply to the kinetic model, which comes with the paper's law and with the learned one.
 """
 
 import argparse
@@ -19,6 +19,8 @@ _COLUMNS = {
     "rmse_congested": ("RMSE*", ".2f"),
     "coverage": ("cover", ".1%"),
     "coverage_congested": ("cover*", ".1%"),
+    "rmse_car": ("cars", ".2f"),
+    "rmse_truck": ("trucks", ".2f"),
 }
 
 
@@ -29,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--models",
         type=lambda text: text.lower().split(","),
         metavar="NAMES",
-        help="only these, as in kinetic,s3,van-aerde (default: all 13)",
+        help="only these, as in kinetic,learned,s3 (default: all 14)",
     )
     parser.add_argument(
         "--block", type=int, metavar="ROWS", help="every third block is held out (default: a day)"
@@ -47,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     import pandas as pd
 
     from jaxtraffic.calibration.compare import compare
-    from jaxtraffic.calibration.scores import CONGESTED_ABOVE
+    from jaxtraffic.calibration.scatter.scores import CONGESTED_ABOVE
     from jaxtraffic.cli.terminal import print_table, progress
     from jaxtraffic.report.overview import plot_comparison
     from jaxtraffic.report.style import render
@@ -56,18 +58,21 @@ def run(args: argparse.Namespace) -> None:
     options = fitting_options(args) | ({"models": args.models} if args.models else {})
     with progress("Comparing") as show:
         scores = compare(data, block=args.block, progress=show, **options)
+    shown = {name: column for name, column in _COLUMNS.items() if name in scores}
     rows = [
         [
             label,
-            *("-" if pd.isna(row[x]) else f"{row[x]:{form}}" for x, (_, form) in _COLUMNS.items()),
+            *("-" if pd.isna(row[x]) else f"{row[x]:{form}}" for x, (_, form) in shown.items()),
         ]
         for label, row in scores.iterrows()
     ]
-    print_table(["held out", *(title for title, _ in _COLUMNS.values())], rows)
+    print_table(["held out", *(title for title, _ in shown.values())], rows)
     print(
         f"\n* Above {CONGESTED_ABOVE:g} veh/km. RMSE and pinball loss are in km/h. The cover of "
         "the 90% band should be 90%; for the rest, lower is better."
     )
+    if "rmse_truck" in scores:
+        print("Cars and trucks are the RMSE of each class's own speed.")
     print(*verdicts(scores), sep="\n")
     if folder:
         picture, table = render(plot_comparison(scores)), csv_text(scores.reset_index(), digits=6)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxtraffic.kinetic.diagram import SpeedModel
 
 _RANDOM = "random"
+_OF_FLOW = "mixture_of_flow"
 _DEFAULT_SWEEP = 5
 _MOST_POINTS = 2_000_000
 
@@ -69,7 +70,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_numbers,
         action="append",
         metavar="A,B,...",
-        help="proportions of the populations, such as 90,10; repeat for more curves",
+        help="proportions of the populations on the road, not in the flow, such as 90,10; "
+        "repeat for more curves",
     )
     curves.add_argument(
         "--sweep",
@@ -100,7 +102,9 @@ def run(args: argparse.Namespace) -> None:
     start_jax()
     from jaxtraffic.report import diagrams
 
-    model, typical = _saved_model(args) if args.model else (_model_from_flags(args), None)
+    model, typical, assumed = (
+        _saved_model(args) if args.model else (_model_from_flags(args), None, False)
+    )
     table, peaks = _tables(model, _mixtures(model, typical, args), args)
     x = diagrams.DENSITY if args.against == "density" else diagrams.OCCUPANCY
     figure = diagrams.diagram_figure(table, peaks, x, _RANDOM)
@@ -108,21 +112,26 @@ def run(args: argparse.Namespace) -> None:
     files[folder / "capacity.csv"] = csv_text(peaks)
     write_files(files)
 
+    divided = "vehicles on the road" if args.by == "vehicles" else "space"
     headings = {
-        "mixture": f"Mixture (shares of the {args.by})",
+        "mixture": f"Mixture (shares of the {divided})",
+        _OF_FLOW: "Shares of the flow",
         diagrams.FLOW: "Capacity (veh/h/lane)",
         diagrams.DENSITY: "Critical density (veh/km/lane)",
         diagrams.SPEED: "Speed (km/h)",
     }
     shown = peaks[list(headings)].rename(columns=headings)
     print(shown.to_string(index=False, float_format="{:.1f}".format))
+    if assumed:
+        print("The trucks are assumed: nobody counted them on this road.")
     print(f"\nWrote {', '.join(path.name for path in files)} in {folder}")
 
 
-def _saved_model(args: argparse.Namespace) -> tuple[SpeedModel, np.ndarray]:
-    """The model, and its typical shares in the terms of --by."""
+def _saved_model(args: argparse.Namespace) -> tuple[SpeedModel, np.ndarray, bool]:
+    """The model, its typical shares in the terms of --by, and whether its trucks are assumed."""
     import numpy as np
 
+    from jaxtraffic.calibration.result import trucks_are_assumed
     from jaxtraffic.calibration.saving import load
 
     for flag in ("speeds", "vehicle", "alpha", "gamma"):
@@ -130,7 +139,8 @@ def _saved_model(args: argparse.Namespace) -> tuple[SpeedModel, np.ndarray]:
             raise InputError(f"{args.model} already sets the model. Leave out it or --{flag}.")
     fitted = load(args.model)
     shares = np.asarray(fitted.mixture())
-    return fitted.model, shares * np.asarray(fitted.model.lengths) if args.by == "space" else shares
+    typical = shares * np.asarray(fitted.model.lengths) if args.by == "space" else shares
+    return fitted.model, typical, trucks_are_assumed(fitted)
 
 
 def _model_from_flags(args: argparse.Namespace) -> SpeedModel:
@@ -203,12 +213,14 @@ def _tables(
     table = pd.concat(tables, ignore_index=True)
     if failed := table[FLOW].isna().sum():
         raise SolveError(f"The solver failed at {failed} points. Change α slightly.")
-    return table, diagram_table(model, peaks, labels).drop_duplicates("mixture")
+    of_flow = [_label(model.names, flows, digits=3) for flows in np.asarray(peaks.population_flux)]
+    peak_table = diagram_table(model, peaks, labels).assign(**{_OF_FLOW: of_flow})
+    return table, peak_table.drop_duplicates("mixture")
 
 
-def _label(names: tuple[str, ...], shares: np.ndarray) -> str:
-    parts = zip(names, 100 * shares / shares.sum(), strict=True)
-    return ", ".join(f"{name} {percent:.4g}%" for name, percent in parts if percent)
+def _label(names: tuple[str, ...], shares: np.ndarray, digits: int = 4) -> str:
+    parts = zip(names, 100 * shares / (shares.sum() or 1), strict=True)
+    return ", ".join(f"{name} {percent:.{digits}g}%" for name, percent in parts if percent)
 
 
 def _numbers(text: str) -> list[float]:

@@ -58,7 +58,7 @@ def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:
     from jaxtraffic.calibration.diagnosis import is_noise
     from jaxtraffic.calibration.fit import fit
     from jaxtraffic.calibration.result import headline
-    from jaxtraffic.calibration.saving import to_json
+    from jaxtraffic.calibration.storage.model_file import to_json
     from jaxtraffic.cli.terminal import print_table, progress
     from jaxtraffic.report.fit_plots import plot_fit
     from jaxtraffic.report.page import page_around

@@ -34,7 +34,12 @@ def add_fitting_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--objective",
         choices=("likelihood", "least-squares"),
-        help="fit the scatter too and predict a band (default), or the mean curve alone",
+        help="the mean curve and a band about it (default), or the same curve alone",
+    )
+    group.add_argument(
+        "--law",
+        choices=("gamma", "learned"),
+        help="the paper's γ-law (default), or a smooth law learned from the data",
     )
     group.add_argument(
         "--classes",
@@ -45,7 +50,7 @@ def add_fitting_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--noise",
         choices=("flexible", "simple"),
-        help="the likelihood's noise; simple leaves more to the mixture (default: flexible)",
+        help="the band's noise; simple leaves more to the mixture (default: flexible)",
     )
     for flag, name, form, text in (
         ("--fix", "fix", "NAME=VALUE", "fix a parameter, as in alpha=1"),
@@ -72,13 +77,35 @@ def add_fitting_flags(parser: argparse.ArgumentParser) -> None:
         const=False,
         help="treat the truck share as unknown even where the file has it",
     )
+    group.add_argument(
+        "--fit-share",
+        action="store_const",
+        const=True,
+        help="where nobody counted the trucks, fit them in place of assuming them",
+    )
+    group.add_argument(
+        "--ignore-class-speeds",
+        dest="use_class_speeds",
+        action="store_const",
+        const=False,
+        help="don't use the cars' and trucks' own speeds even where the file has them",
+    )
     group.add_argument("--starts", type=int, metavar="N", help="starting points (default: 4)")
     group.add_argument("--seed", type=int, metavar="N", help="for the starting points (default: 0)")
 
 
 def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given, as keywords for `fit`."""
-    plain = ("objective", "classes", "noise", "weights", "use_share", "starts", "seed")
+    plain: tuple[str, ...] = (
+        "objective",
+        "classes",
+        "noise",
+        "weights",
+        "use_share",
+        "starts",
+        "seed",
+    )
+    plain += ("law", "fit_share", "use_class_speeds")
     options = {name: getattr(args, name) for name in plain if getattr(args, name) is not None}
     return options | {
         x: dict(getattr(args, x)) for x in ("fix", "bounds", "priors") if getattr(args, x)

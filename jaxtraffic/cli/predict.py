@@ -1,6 +1,7 @@
 """Predict speed and flow, as CSV on standard output: one row for each row of the file, in order.
 
-The file needs only a density or an occupancy. Its truck share is used where it has one.
+The file needs only a density or an occupancy. Its truck share is used where it has one, and
+converted if it is a share of the flow.
 """
 
 import argparse
@@ -18,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     start_jax()
-    from jaxtraffic.calibration.result import rows_to_predict
+    from jaxtraffic.calibration.result import rows_to_predict, trucks_are_assumed
     from jaxtraffic.calibration.saving import load
     from jaxtraffic.cli.convert import print_csv
 
@@ -27,4 +28,6 @@ def run(args: argparse.Namespace) -> None:
     predictions = fit.predict(rows)
     for warning in rows.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
+    if trucks_are_assumed(fit):
+        print("Note: this model's trucks are assumed, and so are their columns.", file=sys.stderr)
     print_csv(predictions)

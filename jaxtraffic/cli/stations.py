@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from jaxtraffic.calibration.network import Outcome, fit_stations
-from jaxtraffic.calibration.network_folder import (
+from jaxtraffic.calibration.result import Fit
+from jaxtraffic.calibration.specification.settings import Settings
+from jaxtraffic.calibration.storage.network_folder import (
     fingerprint,
     finished_stations,
     record_station,
     summary_table,
 )
-from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.settings import Settings
 from jaxtraffic.cli.runtime import cores, start_jax
 from jaxtraffic.cli.terminal import progress
 from jaxtraffic.data.observations import Observations

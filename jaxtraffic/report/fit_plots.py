@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxtraffic.calibration.prediction import Predictor
-from jaxtraffic.calibration.result import Fit, predictor_for, values_of
-from jaxtraffic.calibration.rows import columns_of
-from jaxtraffic.calibration.scores import QUANTILES
-from jaxtraffic.calibration.settings import LIKELIHOOD, Data, observations
-from jaxtraffic.calibration.surface import reported_speed
+from jaxtraffic.calibration.mean.speeds import CAR, MEAN, TRUCK, Points
+from jaxtraffic.calibration.result import Fit, complete_rows, predictor_for, trucks_are_assumed
+from jaxtraffic.calibration.scatter.scores import QUANTILES
+from jaxtraffic.calibration.specification.rows import rows_at, rows_of
+from jaxtraffic.calibration.specification.settings import LIKELIHOOD, Data
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.report import style
 
@@ -25,16 +23,25 @@ _SHARE_LINES = ((0.0, style.GREEN, ":"), (0.2, style.ORANGE, "--"), (0.5, style.
 
 @style.styled()
 def plot_fit(fit: Fit, data: Data) -> Figure:
-    """Flow and speed against density: the rows, the fit's bands, and lines of one truck share."""
-    rows = _shown(fit, data)
-    density, _, speed = columns_of(rows)
-    predictor = predictor_for(fit, rows)
+    """Flow and speed against density: the rows, the fit's bands, and lines of one truck share.
+
+    Args:
+        fit: From `fit` or `load`.
+        data: The rows to show, which need not be those that were fitted.
+
+    Example:
+        >>> len(jt.plot_fit(fit, data).axes)
+        2
+    """
+    shown = _shown(fit, data)
+    density, _, speed, *_ = rows_of(shown)
+    predictor = predictor_for(fit, shown)
     grid = np.linspace(0, 1.04 * density.max(), 400)
-    hidden = np.full_like(grid, np.nan)
-    mean = predictor.summarise(grid, hidden, hidden).mean
+    mean = predictor.curve.at_rows(rows_at(grid))[:, MEAN]
     banded = fit._internals.settings.objective == LIKELIHOOD
-    quantiles = predictor.quantiles(grid, hidden, QUANTILES) if banded else None
-    lines = _share_lines(fit, predictor, grid)
+    quantiles = predictor.quantiles(rows_at(grid), QUANTILES) if banded else None
+    share_lines = _SHARE_LINES if predictor.curve.family.populations > 1 else ()
+    lines = [predictor.curve.at(Points(grid, share, 0))[:, MEAN] for share, *_ in share_lines]
 
     figure = Figure(figsize=(10, 4.3))
     flow_axes, speed_axes = figure.subplots(1, 2)
@@ -56,22 +63,28 @@ def plot_fit(fit: Fit, data: Data) -> Figure:
     flow_axes.set_ylabel(style.FLOW)
     speed_axes.set_ylabel(style.SPEED)
     speed_axes.plot([], [], ".", color=style.GREY, label="Measured")
-    figure.legend(*speed_axes.get_legend_handles_labels(), loc="outside upper center", ncols=7)
+    trucks = "assumed trucks" if trucks_are_assumed(fit) else "trucks"
+    figure.legend(
+        *speed_axes.get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=7,
+        title=f"Broken lines: {trucks} as a share of the vehicles on the road" if lines else None,
+    )
     return figure
 
 
 @style.styled()
 def plot_residuals(fit: Fit, data: Data) -> Figure:
     """Residuals by density and in file order, and the band's calibration."""
-    rows = _shown(fit, data)
-    density, share, speed = columns_of(rows)
-    summary = predictor_for(fit, rows).summarise(density, share, speed)
+    shown = _shown(fit, data)
+    density, _, speed, *_ = rows = rows_of(shown)
+    summary = predictor_for(fit, shown).summarise(rows)
     residual, label = speed - summary.mean, "Measured − fitted speed (km/h)"
     figure = Figure(figsize=(10, 3.2))
     by_density, in_order, ranks = figure.subplots(1, 3)
     for axes, x, name in (
         (by_density, density, style.DENSITY),
-        (in_order, np.linspace(0, 100, len(rows)), "Place in the file (%)"),
+        (in_order, np.linspace(0, 100, len(shown)), "Place in the file (%)"),
     ):
         _scatter(axes, x, residual)
         bins = pd.DataFrame({"x": x, "y": residual}).groupby(pd.cut(x, 25), observed=True).mean()
@@ -92,9 +105,9 @@ def plot_shares(fit: Fit, data: Data) -> Figure | None:
     """The rows coloured by their truck share, where the fit gives each row one."""
     if "share_spread" not in fit.estimates:
         return None
-    rows = _shown(fit, data)
-    density, share, speed = columns_of(rows)
-    percent = 100 * predictor_for(fit, rows).summarise(density, share, speed).truck_share
+    shown = _shown(fit, data)
+    density, share, speed, *_ = rows = rows_of(shown)
+    percent = 100 * predictor_for(fit, shown).summarise(rows).truck_share
     low, high = np.quantile(percent, [0.01, 0.99])
     # A scale stretched over a tiny range would show a mixture that isn't there.
     margin = max(0, 10 - (high - low)) / 2
@@ -104,34 +117,49 @@ def plot_shares(fit: Fit, data: Data) -> Figure | None:
         density,
         density * speed,
         c=percent,
-        s=_marker_size(len(rows)) ** 2,
+        s=_marker_size(len(shown)) ** 2,
         vmin=max(low - margin, 0),
         vmax=high + margin,
         linewidths=0,
         rasterized=True,
     )
-    how = "measured" if np.isfinite(share).any() else "inferred"
+    how = "inferred from assumed trucks" if trucks_are_assumed(fit) else "inferred"
+    how = "measured" if np.isfinite(share).any() else how
     figure.colorbar(points, label=f"Trucks on the road, {how} (%)")
     axes.set(xlabel=style.DENSITY, ylabel=style.FLOW, xlim=(0, None), ylim=(0, None))
     return figure
 
 
+@style.styled()
+def plot_class_speeds(fit: Fit, data: Data) -> Figure | None:
+    """Each class's measured speeds against density, and the model's at the same rows."""
+    shown = _shown(fit, data)
+    rows, curve = rows_of(shown), predictor_for(fit, shown).curve
+    if curve.family.populations == 1 or np.isnan(rows.truck_speed).all():
+        return None
+    expected = curve.at_rows(rows)
+    bins = pd.cut(np.sqrt(rows.density), 25)
+    figure = Figure(figsize=(10, 3.8))
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    classes = ("Cars", rows.car_speed, CAR), ("Trucks", rows.truck_speed, TRUCK)
+    for axes, (title, measured, column) in zip(panels, classes, strict=True):
+        _scatter(axes, rows.density, measured)
+        table = pd.DataFrame({"bin": bins, "x": rows.density, "measured": measured})
+        means = (
+            table.assign(model=expected[:, column]).dropna().groupby("bin", observed=True).mean()
+        )
+        axes.plot(means.x, means.measured, "o", color="black", ms=4, label="Measured mean")
+        axes.plot(means.x, means.model, color=style.BLUE, lw=1.8, label="Model, at the same rows")
+        axes.set(xlabel=style.DENSITY, title=title)
+    panels[0].set(ylabel=style.SPEED, xlim=(0, None), ylim=(0, None))
+    panels[1].legend()
+    return figure
+
+
 def _shown(fit: Fit, data: Data) -> Observations:
     """At most `_MOST_POINTS` rows, evenly spaced: more would only darken the picture."""
-    rows = fit._internals.settings.usable(observations(data))
-    rows.require_diagram()
+    rows = complete_rows(fit, data)
     return replace(rows, table=rows.table[:: 1 + (len(rows) - 1) // _MOST_POINTS])
-
-
-def _share_lines(fit: Fit, predictor: Predictor, grid: np.ndarray) -> list[np.ndarray]:
-    if predictor.design.family.populations == 1:
-        return []
-    shares = np.array([share for share, _, _ in _SHARE_LINES])[:, None]
-    family, detector = predictor.design.family, predictor.detector
-    return list(np.asarray(_exact_speeds(family, values_of(fit), detector, grid[None], shares)))
-
-
-_exact_speeds = jax.jit(reported_speed, static_argnums=0)
 
 
 def _marker_size(count: int) -> float:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import base64
+import math
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from matplotlib.figure import Figure
+
 from jaxtraffic.calibration.diagnosis import is_noise
-from jaxtraffic.calibration.parameters import Parameter
 from jaxtraffic.calibration.result import Fit, headline
-from jaxtraffic.calibration.settings import LIKELIHOOD, Data, observations
+from jaxtraffic.calibration.specification.parameters import MEASURED, Parameter
+from jaxtraffic.calibration.specification.settings import LIKELIHOOD, Data, observations
 from jaxtraffic.data.observations import Observations
-from jaxtraffic.report.fit_plots import plot_fit, plot_residuals, plot_shares
+from jaxtraffic.report.fit_plots import plot_class_speeds, plot_fit, plot_residuals, plot_shares
+from jaxtraffic.report.law_plot import plot_law
 from jaxtraffic.report.style import render
 from jaxtraffic.report.wording import estimate_row, findings
 
@@ -51,7 +55,6 @@ def page_around(picture: bytes, fit: Fit, rows: Observations) -> str:
         for wanted in (False, True)
     )
     dropped = [(why, f"{count:,}") for why, count in fit.source["dropped"].items()]
-    shares = plot_shares(fit, rows)
     bands = "Bands are for a new measurement whose truck share is unknown. "
     parts = [
         f"<h1>{title}</h1><p>{escape(headline(fit))}</p>",
@@ -64,14 +67,19 @@ def page_around(picture: bytes, fit: Fit, rows: Observations) -> str:
         "neighbouring rows, but not for the model being wrong.</p>",
         "<h2>The scatter</h2>",
         _list(findings(fit)),
-        _image(render(shares), "Flow against density, coloured by truck share") if shares else "",
+        _figure(plot_shares(fit, rows), "Flow against density, coloured by truck share"),
+        _figure(
+            plot_class_speeds(fit, rows),
+            "Each class's speed, measured and fitted",
+            "Cars and trucks",
+        ),
+        _figure(plot_law(fit, rows), "The chance of speeding up against density", "The law"),
         "<h2>Parameters</h2>",
         _table((*header, "Prior", "Caution"), model),
         "<p>A length is the space taken in a standing queue, gap included.</p>",
         "<h2>Residuals and noise</h2>",
-        _image(
-            render(plot_residuals(fit, rows)),
-            "Residuals by density and in file order, and their ranks",
+        _figure(
+            plot_residuals(fit, rows), "Residuals by density and in file order, and their ranks"
         ),
         _table((*header, "Prior", "Caution"), noise),
         "<h2>The input</h2>",
@@ -90,9 +98,11 @@ def page_around(picture: bytes, fit: Fit, rows: Observations) -> str:
 
 
 def _prior(p: Parameter) -> str:
-    if p.fixed:
+    if p.fixed or p.held == MEASURED:
         return ""
     shape = f"{p.mean:g} ± {p.sd:g}, " if p.sd else ""
+    if p.sd and p.log_normal:
+        shape = f"{p.mean:g} ×/÷ {math.exp(p.sd):.2g}, "
     return f"{shape}{p.lower:.4g} to {p.upper:.4g}"
 
 
@@ -109,6 +119,13 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return f'<div class="scroll"><table>{line(header, "th")}{body}</table></div>' if rows else ""
 
 
+def _figure(figure: Figure | None, description: str, heading: str = "") -> str:
+    """Nothing, for a figure that this fit does not have."""
+    if figure is None:
+        return ""
+    return (f"<h2>{heading}</h2>" if heading else "") + _image(render(figure), description)
+
+
 def _image(png: bytes, description: str) -> str:
     encoded = base64.b64encode(png).decode()
-    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'

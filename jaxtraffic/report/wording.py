@@ -6,10 +6,11 @@ import math
 
 import pandas as pd
 
-from jaxtraffic.calibration.diagnosis import CONFOUNDED, FIXED, MEASURED, Estimate
-from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.scores import CONGESTED_ABOVE
-from jaxtraffic.calibration.settings import LIKELIHOOD
+from jaxtraffic.calibration.diagnosis import CONFOUNDED, FIXED, Estimate
+from jaxtraffic.calibration.result import Fit, trucks_are_assumed
+from jaxtraffic.calibration.scatter.scores import CONGESTED_ABOVE
+from jaxtraffic.calibration.specification.parameters import MEASURED
+from jaxtraffic.calibration.specification.settings import LIKELIHOOD
 
 _CONTESTS = {"nll": "log-likelihood", "rmse": "RMSE", "rmse_congested": "RMSE in congestion"}
 
@@ -42,14 +43,24 @@ def findings(fit: Fit) -> list[str]:
     found = ["The speed RMSE is {} km/h{}.".format(*both("rmse", ".2f"))]
     if fit._internals.settings.objective == LIKELIHOOD:
         found.append("The 90% band holds {} of the rows{}.".format(*both("coverage", ".1%")))
-    if "scatter_explained" in fit.scores:
+    if "rmse_truck" in fit.scores and "rmse_car" in fit.scores:
+        cars, trucks = fit.scores["rmse_car"], fit.scores["rmse_truck"]
+        found.append(
+            f"The RMSE of the cars' own speed is {cars:.2f} km/h, and the trucks' {trucks:.2f}."
+        )
+    if trucks_are_assumed(fit):
+        found.append(
+            "Nobody counted the trucks, so what is flagged assumed is no measurement. State what "
+            "you know with --fix or --prior, as in --fix truck_share=0.05."
+        )
+    elif "scatter_explained" in fit.scores and MEASURED in fit.estimates["truck_share"].flags:
         sentence = "The mix of vehicles explains {} of the variance of speed at a given density{}."
         found.append(sentence.format(*both("scatter_explained", ".0%")))
-        if MEASURED not in fit.estimates["truck_share"].flags:
-            found.append(
-                "No truck share was measured, so that figure rests on the shape of the scatter "
-                "alone. Class counts would test it directly."
-            )
+    if "truck_share_of_flow" in fit.estimates:
+        found.append(
+            "truck_share is of the vehicles on the road; truck_share_of_flow is what a count "
+            "would give at capacity."
+        )
     return found
 
 
@@ -57,14 +68,15 @@ def verdicts(scores: pd.DataFrame) -> list[str]:
     """Where the kinetic model came in a comparison, win or lose, and which fits failed."""
     found = [f"{label} {note}." for label, note in scores["note"].items() if note]
     for label in scores.index[scores.index.str.startswith("Kinetic")]:
+        law = label.partition("), ")[2]
         for column, name in _CONTESTS.items():
             ranked = scores[column].dropna().sort_values()
             if label in ranked and len(ranked) > 1:
                 rival = ranked.drop(label).index[0]
                 margin = ranked[label] - ranked[rival]
                 found.append(
-                    f"By {name}, the kinetic model is number {ranked.index.get_loc(label) + 1} of "
-                    f"{len(ranked)}: it {'loses to' if margin > 0 else 'beats'} {rival} by "
-                    f"{abs(margin):.3f}."
+                    f"By {name}, the kinetic model{law and ' with the ' + law} is number "
+                    f"{ranked.index.get_loc(label) + 1} of {len(ranked)}: it "
+                    f"{'loses to' if margin > 0 else 'beats'} {rival} by {abs(margin):.3f}."
                 )
     return found

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.families import Kinetic
-from jaxtraffic.calibration.synthetic import simulated_rows
+from experiments.calibration.synthetic import model_of, simulated_rows
 
 TRUTH = {
     "alpha": 0.8,
@@ -32,9 +31,7 @@ TINY_FIT = {"objective": "least-squares", "classes": (2,)}
 
 
 def mixed_road(rows=3000, seed=0, **options):
-    return simulated_rows(
-        Kinetic((4, 3)).build(TRUTH), TRUTH, rows, np.random.default_rng(seed), **options
-    )
+    return simulated_rows(model_of(TRUTH), TRUTH, rows, np.random.default_rng(seed), **options)
 
 
 def exact_road(rows=2500, seed=0):

@@ -1,16 +1,13 @@
 """What can be checked of GPUs without one: the hot paths lower for CUDA, and run in float32."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.information import information
-from jaxtraffic.calibration.optimiser import Run, minimise
-from jaxtraffic.calibration.search import over_roads
-from jaxtraffic.calibration.settings import Settings, problem_for
+from jaxtraffic.calibration.mean import speeds
+from jaxtraffic.calibration.scatter import search
+from jaxtraffic.calibration.specification.families import Kinetic
 from tests.calibration.roads import SMALL, SMALL_FIT, SMALL_TRUTH, values, with_road_shares
 
 
@@ -34,23 +31,20 @@ def test_collision_lowers_for_cuda():
     assert_lowers_for_cuda(jt.collision, SMALL, np.zeros((16, 2, 3)))
 
 
-def test_a_batch_of_fits_lowers_for_cuda(monkeypatch):
+def test_the_programs_of_a_fit_lower_for_cuda(monkeypatch):
     # Programs that are kept between runs are those of this machine's platform.
-    monkeypatch.setattr("jaxtraffic.calibration.search.traced_once", lambda _, function: function)
-    afresh = over_roads.__wrapped__
-    data, settings = jt.read(with_road_shares()), Settings()
-    design = replace(settings.design_for(data), hidden_shares=True)
-    parameters = settings.parameters_for(design)
-    z = np.zeros(len(parameters))
-    one = problem_for(data, parameters, "equal", 100.0, 8), Run(z, np.diag(z + 1), True, 5, 0.1)
-    problems, runs = jax.tree.map(lambda x: np.stack([x, x]), one)
-    assert_lowers_for_cuda(afresh(minimise, design, True), problems, runs)
-    assert_lowers_for_cuda(afresh(information, design, True), problems, runs.z)
+    for module in (speeds, search):
+        monkeypatch.setattr(module, "traced_once", lambda _, function: function)
+    mean = speeds._program.__wrapped__(Kinetic((4, 3)), True)
+    assert_lowers_for_cuda(mean, np.ones(9), np.float64(0), np.ones((3, 16)))
+    noise, rows = search._program.__wrapped__("flexible"), np.ones(16)
+    assert_lowers_for_cuda(
+        noise, np.ones(9), np.ones(2), np.ones(17), np.ones((16, 17)), rows, rows
+    )
 
 
-def test_a_whole_fit_in_float32_and_in_lockstep(monkeypatch):
+def test_a_whole_fit_in_float32():
     rows = with_road_shares()
-    monkeypatch.setattr("jaxtraffic.calibration.search._in_lockstep", lambda: True)
     with jax.enable_x64(False):
         fit = jt.fit(rows, **SMALL_FIT)
         assert fit.model.alpha.dtype == np.float32

@@ -5,6 +5,7 @@ from scipy.optimize import curve_fit
 
 import jaxtraffic as jt
 from jaxtraffic.calibration.compare import hold_out
+from jaxtraffic.calibration.fit import fit_road
 from jaxtraffic.cli.main import main
 from jaxtraffic.report.wording import verdicts
 
@@ -55,12 +56,12 @@ def test_a_loss_is_reported_and_baselines_get_their_best_fit(rows, tmp_path, cap
 
 
 def test_a_model_that_fails_has_no_scores(rows, monkeypatch):
-    def fit(data, *, curve, **options):
-        if curve == "s3":
+    def fit(data, settings, progress):
+        if settings.curve == "s3":
             raise jt.SolveError
-        return jt.fit(data, curve=curve, **options)
+        return fit_road(data, settings, progress)
 
-    monkeypatch.setattr("jaxtraffic.calibration.compare.fit", fit)
+    monkeypatch.setattr("jaxtraffic.calibration.compare.fit_road", fit)
     scores = jt.compare(rows, models=["s3", "drake"], objective="least-squares")
     assert scores.index.tolist() == ["Drake", "S3"]
     assert np.isnan(scores.loc["S3", "rmse"])

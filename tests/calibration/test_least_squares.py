@@ -1,12 +1,15 @@
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxtraffic as jt
+from experiments.calibration.synthetic import simulated_rows
 from tests.calibration.roads import (
     SMALL,
     SMALL_FIT,
     SMALL_TRUTH,
+    TRUTH,
     exact_road,
     values,
     with_road_shares,
@@ -158,15 +161,59 @@ def test_too_little_to_fit():
 
 
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr("jaxtraffic.calibration.search._MOST_ROUNDS", 0)
+    monkeypatch.setattr("jaxtraffic.calibration.numerics.descent.MOST_STEPS", 0)
     with pytest.raises(jt.SolveError, match="did not converge"):
         jt.fit(with_road_shares(), **SMALL_FIT)
 
 
-def test_a_long_file_begun_on_a_part_of_its_rows_ends_at_the_same_fit(monkeypatch):
-    rows, stages = with_road_shares(), []
-    whole = values(jt.fit(rows, **SMALL_FIT))
-    monkeypatch.setattr("jaxtraffic.calibration.fit._THINNED_ROWS", 300)
-    begun_on_a_part = values(jt.fit(rows, progress=stages.append, **SMALL_FIT))
-    assert "a part of the rows" in stages
-    assert begun_on_a_part == pytest.approx(whole, rel=1e-3)
+def test_a_row_counts_for_less_against_a_prior_when_it_is_repeated():
+    rows, prior = with_road_shares(1000, noise=2), {"top_speed": (105, 0.3)}
+    once, repeated = (
+        values(jt.fit(x, priors=prior, **SMALL_FIT))["top_speed"]
+        for x in (rows, rows.loc[rows.index.repeat(9)])
+    )
+    # Nine times as many independent rows would leave about a ninth of the prior's pull.
+    assert 0.6 < (110 - repeated) / (110 - once) < 1.6
+
+
+def test_the_search_finds_the_top_speed_of_a_road_with_almost_no_free_flow():
+    for seed, gamma in enumerate([0.1, 0.15, 0.19]):
+        model = eqx.tree_at(lambda m: m.gamma, SMALL, gamma)
+        rows = simulated_rows(model, TRUTH, 2000, np.random.default_rng(seed), noise=1.0)
+        estimate = jt.fit(rows, **SMALL_FIT).estimates["top_speed"]
+        assert abs(estimate.value - 110) < estimate.upper - estimate.lower
+
+
+def test_a_truck_is_longer_than_a_car_unless_both_are_fixed_otherwise():
+    swapped = with_road_shares().eval("truck_share = 0.4 - truck_share")
+    found = values(jt.fit(swapped, **SMALL_FIT))
+    assert found["truck_length"] > found["car_length"]
+    assert values(jt.fit(swapped, fix={"truck_length": 6}, **SMALL_FIT))["car_length"] < 6
+    fixed = values(jt.fit(swapped, fix={"car_length": 9, "truck_length": 6}, **SMALL_FIT))
+    assert (fixed["car_length"], fixed["truck_length"]) == (9, 6)
+
+
+def test_lengths_that_too_low_a_density_makes_long_get_a_note_and_no_bound():
+    fit = jt.fit(with_road_shares().eval("density_veh_km = density_veh_km / 2"), **SMALL_FIT)
+    assert values(fit)["car_length"] == pytest.approx(12, rel=0.02)
+    assert not fit.estimates["car_length"].flags
+    assert [(x.kind, "arithmetic" in x) for x in fit.warnings] == [("long vehicles", True)]
+
+
+def test_a_sound_fit_warns_of_nothing(fit):
+    assert fit.warnings == ()
+
+
+def test_the_truck_equivalent_is_that_of_the_highway_capacity_manual(fit):
+    mixed, cars = (jt.capacity(fit.model, x) for x in (fit.mixture(), fit.mixture(0)))
+    share, worth = (values(fit)[x] for x in ("truck_share_of_flow", "truck_equivalent"))
+    assert share == pytest.approx(float(mixed.population_flux[1] / mixed.flux), rel=1e-3)
+    assert float(mixed.flux / cars.flux) == pytest.approx(1 / (1 + share * (worth - 1)), rel=1e-4)
+
+
+def test_the_wave_speed_of_a_parabola():
+    density = np.linspace(1, 119, 300)
+    rows = pd.DataFrame({"density_veh_km": density, "speed_km_h": 100 * (1 - density / 120)})
+    fit = jt.fit(rows, curve="greenshields", objective="least-squares")
+    # A shock between speeds u and v on Greenshields' curve moves at u + v − the free speed.
+    assert values(fit)["wave_speed"] == pytest.approx(100 - 10 - 30, rel=1e-3)

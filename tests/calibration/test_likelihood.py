@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import quad
 
 import jaxtraffic as jt
-from jaxtraffic.calibration import noise
 from jaxtraffic.calibration.compare import hold_out
+from jaxtraffic.calibration.specification import noise
 from tests.calibration.roads import TRUTH, mixed_road, values
 
 
@@ -17,7 +17,7 @@ def road():
 
 @pytest.fixture(scope="module")
 def fit(road):
-    return jt.fit(road, use_share=False)
+    return jt.fit(road, use_share=False, fit_share=True)
 
 
 def test_a_hidden_mixture_is_found(fit, road):
@@ -47,14 +47,14 @@ def test_prediction_keeps_every_row_in_order(fit):
     assert speed["c"] > speed["e"] > speed["a"]
 
 
-def test_the_log_density_peaks_at_the_fit_and_has_the_right_gradient(fit, road):
-    posterior = fit.posterior(road, independent_rows=True)
+def test_the_log_density_peaks_at_the_fit_and_has_the_right_gradient(assumed, road):
+    posterior = assumed.posterior(road)
     z, both = posterior.position, jax.jit(jax.value_and_grad(posterior.log_density))
 
     def density(z):
         return float(both(z)[0])
 
-    assert float(posterior.parameters(z)["gamma"]) == pytest.approx(values(fit)["gamma"])
+    assert float(posterior.parameters(z)["gamma"]) == pytest.approx(values(assumed)["gamma"])
     for direction in np.random.default_rng(0).normal(size=(3, len(z))):
         away = z + 0.05 * direction
         assert density(away) < density(z)
@@ -62,8 +62,64 @@ def test_the_log_density_peaks_at_the_fit_and_has_the_right_gradient(fit, road):
         assert float(both(away)[1] @ direction) == pytest.approx(slope, rel=1e-4)
 
 
+@pytest.fixture(scope="module")
+def assumed(road):
+    return jt.fit(road, use_share=False)
+
+
+def test_trucks_that_nobody_counted_are_assumed(assumed, road):
+    flagged = {name for name, e in assumed.estimates.items() if "assumed" in e.flags}
+    assert flagged == {"truck_share", "share_spread", "truck_length", "speed_3"} | {
+        "truck_share_of_flow",
+        "truck_equivalent",
+    }
+    found = values(assumed)
+    assert found["truck_share"] == pytest.approx(0.1)
+    assert found["speed_3"] / found["top_speed"] == pytest.approx(0.86, abs=0.01)
+    dense = road["density_veh_km"] > 20
+    inferred = assumed.predict(road)["truck_share_inferred"]
+    assert np.corrcoef(inferred[dense], road["truck_share"][dense])[0, 1] > 0.9
+
+
+def test_what_the_user_knows_of_the_trucks_replaces_the_assumption(road):
+    fit = jt.fit(
+        road, use_share=False, fix={"truck_length": 16}, priors={"truck_share": (0.2, 0.001)}
+    )
+    assert values(fit)["truck_share"] == pytest.approx(0.2, abs=0.005)
+    assert not {"assumed"} & {
+        *fit.estimates["truck_share"].flags,
+        *fit.estimates["truck_length"].flags,
+    }
+    assert fit.estimates["speed_3"].flags == ("assumed",)
+
+
+def test_both_objectives_give_the_same_road(assumed, road):
+    plain = jt.fit(road, use_share=False, objective="least-squares")
+    assert plain.estimates["capacity"] == assumed.estimates["capacity"]
+
+
+def test_the_band_on_an_empty_road_is_that_of_the_lightest_traffic_seen(road):
+    rows = road[road["density_veh_km"] > 3]
+    rows = rows.assign(
+        speed_km_h=rows["speed_km_h"]
+        + 150 / rows["density_veh_km"] ** 2 * np.resize([1, -1], len(rows))
+    )
+    band = jt.fit(rows, use_share=False).predict(pd.DataFrame({"density_veh_km": [0, 3.1]}))
+    empty, lightest = band["speed_q95"] - band["speed_q05"]
+    assert empty < 1.2 * lightest
+
+
+def test_draws_have_the_capacity_of_the_interval(assumed):
+    occupancy = np.linspace(0, 1, 201) ** 2
+    peaks = jax.vmap(lambda *x: jt.diagram(*x, occupancy).flux.max())(*assumed.draws(200))
+    estimate = assumed.estimates["capacity"]
+    assert np.mean((estimate.lower < peaks) & (peaks < estimate.upper)) == pytest.approx(
+        0.9, abs=0.07
+    )
+
+
 def test_free_flow_alone_does_not_identify_congestion(road):
-    fit = jt.fit(road[road["density_veh_km"] < 6], use_share=False)
+    fit = jt.fit(road[road["density_veh_km"] < 6], use_share=False, fit_share=True)
     assert "no congestion seen" in fit.estimates["capacity"].flags
     assert "set by the prior" in fit.estimates["truck_length"].flags
     assert any("congested branch is not identified" in warning for warning in fit.warnings)
@@ -73,7 +129,9 @@ def test_free_flow_alone_does_not_identify_congestion(road):
 def test_noise_is_a_density_with_its_mean_at_the_model_speed(kind):
     chosen = {p.name: p.mean for p in noise.noise_parameters(kind)}
     chosen |= {"noise_tail_low": 1.6} if kind == noise.FLEXIBLE else {}
-    about = noise.noise_at(kind, chosen, np.array(60.0), np.array(25.0), np.array(100.0))
+    about = noise.noise_at(
+        kind, chosen, np.array(60.0), np.array(25.0), noise.NoiseRange(100.0, 0.0)
+    )
     density = jax.jit(lambda y: jax.numpy.exp(noise.log_density(kind, chosen, about, y)))
     assert quad(density, -np.inf, 60)[0] + quad(density, 60, np.inf)[0] == pytest.approx(1, 1e-5)
     mean = quad(lambda y: y * density(y), 0, 120)[0] / quad(density, 0, 120)[0]
@@ -86,7 +144,7 @@ def test_ga400_held_out(real_data):
     columns = ["flow_veh_h", "density_veh_km", "speed_km_h"]
     fitted, held_out = hold_out(jt.read(real_data / "GA400.txt", columns=columns), 288)
     scores = jt.fit(fitted).score(held_out)
-    assert scores["nll"] <= 2.74
+    assert scores["nll"] <= 2.71
     assert 0.87 <= scores["coverage"] <= 0.93
     assert 0.85 <= scores["coverage_congested"] <= 0.95
 

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.network_folder import model_path
-from tests.calibration.roads import TINY_FIT, network, values
+from jaxtraffic.calibration.storage.network_folder import model_path
+from tests.calibration.roads import TINY_FIT, mixed_road, network, values
 
 SIZES = [60, 1000, 5, 300, *[100] * 36]
 GOOD = [f"S{k}" for k, rows in enumerate(SIZES) if rows >= 20]
@@ -61,7 +61,14 @@ def test_each_station_gets_its_own_fit_and_a_bad_one_spoils_none(file, one_devic
             90 + 5 * (int(name[1:]) % 8), 0.03
         )
     alone = jt.fit(jt.read(file, station="S1"), **TINY_FIT)
-    assert values(alone) == pytest.approx(values(one_device["S1"]), 1e-4)
+    assert alone.estimates == one_device["S1"].estimates
+
+
+def test_a_station_without_shares_is_fitted_as_if_its_neighbour_had_none():
+    a, b = mixed_road(600).drop(columns="truck_share"), mixed_road(600, seed=1)
+    together = dict(jt.fit_stations(pd.concat([a.assign(station="A"), b.assign(station="B")])))
+    assert together["A"].estimates == jt.fit(a).estimates
+    assert together["B"].estimates == jt.fit(b).estimates
 
 
 def test_a_killed_run_on_virtual_devices_resumes_with_equal_results(file, one_device, tmp_path):

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtraffic.calibration.programs import traced_once
+from jaxtraffic.calibration.numerics.programs import traced_once
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ def test_version_1_opens_whole_and_predicts_as_it_did(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(format_version=2), "Upgrade"),
+        (lambda d: d.update(format_version=99), "Upgrade"),
         (lambda d: d.pop("format"), "not a jaxtraffic model"),
         (lambda d: d["estimates"].pop("gamma"), "lacks 'gamma'"),
         (lambda d: d["estimates"]["alpha"].update(value=1.5), "alpha must lie"),

@@ -14,8 +14,9 @@ import pandas as pd
 from jaxtraffic.calibration.diagnosis import is_noise
 from jaxtraffic.calibration.network import Outcome
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.saving import load, settings_record
-from jaxtraffic.calibration.settings import Settings
+from jaxtraffic.calibration.saving import load
+from jaxtraffic.calibration.specification.settings import Settings
+from jaxtraffic.calibration.storage.model_file import settings_record
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import InputError
 
@@ -74,6 +75,8 @@ def summary_table(outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
                 record[name] = estimate.value
                 record |= {f"{name}_lower": estimate.lower, f"{name}_upper": estimate.upper}
         record["capacity_flags"] = "; ".join(fit.estimates["capacity"].flags)
+        if "truck_share" in fit.estimates:
+            record["truck_flags"] = "; ".join(fit.estimates["truck_share"].flags)
         record["model"] = model_path(Path(), station).as_posix()
         records.append(record | {"remarks": " ".join(fit.warnings)})
     table = pd.DataFrame(records)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtraffic.calibration.parameters import Parameter, Values
+from jaxtraffic.calibration.specification.laws import GAMMA_LAW, FittedLaw
+from jaxtraffic.calibration.specification.parameters import Parameter, Values
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.kinetic.model import Model, Vehicle
@@ -35,14 +36,28 @@ class Family(ABC):
     def populations(self) -> int: ...
 
     @abstractmethod
-    def parameters(self) -> list[Parameter]: ...
+    def model_parameters(self) -> list[Parameter]: ...
 
     @abstractmethod
     def build(self, values: Values) -> SpeedModel: ...
 
-    def transition(self, values: Values, like: Array) -> Array:
-        """The occupancy at which speed changes fastest. Any will do for a smooth model."""
-        return jnp.asarray(0.25, like.dtype)
+    def parameters(self) -> list[Parameter]:
+        """All that the mean speed depends on. docs/calibration.md gives the priors' reasons."""
+        shares = [
+            Parameter("truck_share", "", 0.1, 0.08, 0.005, 0.7, limits=(0, 1)),
+            Parameter("share_spread", "", 0.5, 0.4, 0.05, 2.5, limits=(0, 10)),
+        ]
+        return self.model_parameters() + (shares if self.populations > 1 else [])
+
+    @property
+    def truck_parameters(self) -> set[str]:
+        """Those that only class counts can tell from the others."""
+        return {"truck_share", "share_spread"}
+
+    @property
+    def truck_speeds(self) -> set[str]:
+        """Those that the classes' own speeds can tell too."""
+        return set()
 
     def mixture(self, values: Values, truck_share: Array) -> Float[Array, "*batch M"]:
         """Shares of all the populations. Every one but the first counts as a truck."""
@@ -63,10 +78,12 @@ class Family(ABC):
 @dataclass(frozen=True)
 class Kinetic(Family):
     classes: tuple[int, ...]
+    law: FittedLaw = GAMMA_LAW
 
     @property
     def label(self) -> str:
-        return f"Kinetic ({', '.join(map(str, self.classes))})"
+        law = "" if self.law == GAMMA_LAW else f", {self.law.name} law"
+        return f"Kinetic ({', '.join(map(str, self.classes))}){law}"
 
     @property
     def populations(self) -> int:
@@ -82,27 +99,41 @@ class Kinetic(Family):
     def _speeds(self) -> list[str]:
         return [*(f"speed_{j}" for j in range(2, self.classes[0])), "top_speed"]
 
-    def parameters(self) -> list[Parameter]:
-        """docs/calibration.md gives the reasons for these priors."""
+    @property
+    def truck_speeds(self) -> set[str]:
+        next_to_top = self.classes[0] - 1
+        return {f"speed_{next_to_top}"} if next_to_top in self.classes else set()
+
+    @property
+    def truck_parameters(self) -> set[str]:
+        own = {f"{truck}_{what}" for truck in self._vehicles[1:] for what in ("length", "part")}
+        return super().truck_parameters | {"kappa", *own} | self.truck_speeds
+
+    def model_parameters(self) -> list[Parameter]:
         first, *trucks = self._vehicles
-        found = [
-            Parameter("alpha", "", 0.85, 0.2, 0.5, 1.0, limits=(0, 1)),
-            Parameter("gamma", "", 0.7, 0.5, 0.1, 4.0),
-            Parameter(f"{first}_length", "m", 7.0, 1.5, 4.0, 10.0)
-            if trucks
-            else Parameter(f"{first}_length", "m", 8.0, 2.5, 4.0, 20.0),
+        parameters = [
+            Parameter("alpha", "", 0.75, 0.25, 0.5, 1.0, limits=(0, 1)),
+            _log_normal("gamma", "", 0.8, 1.0, 0.05, 8.0),
+            _log_normal(
+                f"{first}_length", "m", *((7.5, 0.15) if trucks else (8.0, 0.2)), 3.0, 25.0
+            ),
         ]
-        for kind, name in enumerate(trucks, 1):
+        for kind, truck in enumerate(trucks, 1):
             typical = 10.0 + 10.0 * kind / self.populations
-            found.append(Parameter(f"{name}_length", "m", typical, 3.0, 8.0, 20.0))
-        found += [Parameter(f"{x}_part", "", 0.5, 0.3, 0, 1, limits=(0, 1)) for x in trucks[:-1]]
-        found.append(Parameter("top_speed", "km/h", 105.0, 30.0, 10.0, 200.0))
+            length = _log_normal(f"{truck}_length", "m", typical, 0.2, 6.0, 40.0)
+            parameters.append(replace(length, floor="car_length"))
+        for truck in trucks[:-1]:
+            parameters.append(Parameter(f"{truck}_part", "", 0.5, 0.3, 0, 1, limits=(0, 1)))
+        parameters.append(Parameter("top_speed", "km/h", 105.0, 30.0, 10.0, 200.0))
         n = self.classes[0]
         for j in range(n - 1, 1, -1):
-            typical = 90.0 if j == n - 1 and j in self.classes else 105.0 * (j - 1) / (n - 1)
             name, above = self._speeds[j - 2 : j]
-            found.append(Parameter(name, "km/h", typical, 25.0, 1.0, 200.0, ceiling=above))
-        return found
+            if name in self.truck_speeds:
+                mean, sd, upper = 90.0, 10.0, 120.0
+            else:
+                mean, sd, upper = 105.0 * (j - 1) / (n - 1), 25.0, 200.0
+            parameters.append(Parameter(name, "km/h", mean, sd, 1.0, upper, ceiling=above))
+        return parameters + self.law.parameters(has_trucks=bool(trucks))
 
     def build(self, values: Values) -> Model:
         vehicles = [
@@ -110,27 +141,22 @@ class Kinetic(Family):
             for name, top in zip(self._vehicles, self.classes, strict=True)
         ]
         speeds = [0.0, *(values[name] for name in self._speeds)]
-        return Model(speeds, vehicles, values["alpha"], values["gamma"])
-
-    def transition(self, values: Values, like: Array) -> Array:
-        """Where P = 1/2, whatever the mixture."""
-        alpha = jnp.maximum(jnp.asarray(values["alpha"], like.dtype), 0.505)
-        return jnp.clip((1 - 0.5 / alpha) ** (1 / values["gamma"]), 1e-4, 0.95)
+        return Model(speeds, vehicles, values["alpha"], values["gamma"], **self.law.build(values))
 
 
 @dataclass(frozen=True)
-class MultiClass(Family):
+class BenzoniColomboFamily(Family):
     """Benzoni-Gavage-Colombo. As a baseline, it is not held to physical values."""
 
     label = "Benzoni-Gavage-Colombo"
     populations = 2
 
-    def parameters(self) -> list[Parameter]:
+    def model_parameters(self) -> list[Parameter]:
         return [
-            _flat("car_length", 8.0, 0.5, 100.0),
-            _flat("truck_length", 16.0, 0.5, 200.0),
-            _flat("top_speed", 115.0, 10.0, 400.0),
-            _flat("truck_top_speed", 95.0, 1.0, 400.0),
+            _flat_prior("car_length", 8.0, 0.5, 100.0),
+            _flat_prior("truck_length", 16.0, 0.5, 200.0),
+            _flat_prior("top_speed", 115.0, 10.0, 400.0),
+            _flat_prior("truck_top_speed", 95.0, 1.0, 400.0),
         ]
 
     def build(self, values: Values) -> BenzoniColombo:
@@ -150,8 +176,8 @@ class Classical(Family):
     def label(self) -> str:
         return CURVES[self.name].label
 
-    def parameters(self) -> list[Parameter]:
-        return [_flat(*parameter) for parameter in CURVES[self.name].parameters]
+    def model_parameters(self) -> list[Parameter]:
+        return [_flat_prior(*parameter) for parameter in CURVES[self.name].parameters]
 
     def _own(self, values: Values) -> Values:
         return {p.name: values[p.name] for p in CURVES[self.name].parameters}
@@ -164,17 +190,24 @@ class Classical(Family):
         return CURVES[self.name].speed(density, **self._own(values))[..., None]
 
 
-def _flat(name: str, typical: float, lower: float, upper: float) -> Parameter:
+def _log_normal(name: str, unit: str, median: float, sd: float, *bounds: float) -> Parameter:
+    lower, upper = bounds
+    return Parameter(name, unit, median, sd, lower, upper, logarithmic=True, log_normal=True)
+
+
+def _flat_prior(name: str, typical: float, lower: float, upper: float) -> Parameter:
     units = {"speed": "km/h", "density": "veh/km", "width": "veh/km", "length": "m"}
     unit = units.get(name.rsplit("_", 1)[-1], "")
     return Parameter(name, unit, typical, None, lower, upper, logarithmic=True)
 
 
-def family_for(curve: str, classes: Sequence[int]) -> Family:
+def family_for(curve: str, classes: Sequence[int], law: FittedLaw = GAMMA_LAW) -> Family:
     if curve not in NAMES:
         raise InputError(f"There is no curve {curve!r}. Choose from {', '.join(NAMES)}.")
     if curve != KINETIC:
-        return MultiClass() if curve == BENZONI_COLOMBO else Classical(curve)
+        if law != GAMMA_LAW:
+            raise InputError(f"Only the kinetic model has a law. Leave out it or curve={curve!r}.")
+        return BenzoniColomboFamily() if curve == BENZONI_COLOMBO else Classical(curve)
     tops = tuple(classes) if isinstance(classes, Sequence) else (classes,)
     whole = all(isinstance(top, Integral) and 2 <= top <= _MOST_CLASSES for top in tops)
     if not (whole and 1 <= len(tops) <= _MOST_POPULATIONS and tops[0] == max(tops)):
@@ -183,4 +216,4 @@ def family_for(curve: str, classes: Sequence[int]) -> Family:
             f"each from 2 to {_MOST_CLASSES} and the cars' first and largest, such as 4,3. "
             f"Got {classes!r}."
         )
-    return Kinetic(tuple(map(int, tops)))
+    return Kinetic(tuple(map(int, tops)), law)

@@ -1,0 +1,123 @@
+"""The speeds that a model expects a detector to report: the compiled heart of a fit.
+
+Points come in blocks of one size, so each family is compiled once for every file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtraffic.calibration.numerics.programs import traced_once
+from jaxtraffic.calibration.specification.families import Family
+from jaxtraffic.calibration.specification.laws import OwnLaw, SavedLaw
+from jaxtraffic.calibration.specification.parameters import Values
+
+POINTS = 1024
+MEAN, CAR, TRUCK, ROAD_SHARE, JAM_DENSITY = range(5)
+"""The columns of `expected_at`."""
+HIDDEN = -1.0
+_NODES = np.linspace(-3, 3, 17)
+
+
+class Points(NamedTuple):
+    """A `HIDDEN` share is taken `node` standard deviations along the share's distribution."""
+
+    density: Any
+    share: Any
+    node: Any
+
+
+def share_nodes(family: Family, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoid rule for a normal distribution: nodes, and their probabilities."""
+    nodes = _NODES[::every] if family.populations > 1 else np.zeros(1)
+    weights = np.exp(-0.5 * nodes**2)
+    return nodes, weights / weights.sum()
+
+
+def expected_at(
+    family: Family, values: Values, inverse_field: Any, points: Points
+) -> Float[Array, "N 5"]:
+    """Equilibria at reported densities and at shares of the vehicles on the road.
+
+    A loop's occupancy is Σ ρᵖ (body + loop). The field length is that sum's mean over the usual
+    traffic, and bodies differ as the lengths in a queue do, since the gap is taken to be the same
+    for all. So with more trucks than usual, a loop reports too high a density and too low a speed.
+    """
+    usual = jnp.asarray(values.get("truck_share", 0), points.density.dtype)
+    share = points.share.clip(0)
+    if family.populations > 1:
+        hidden = _logit_normal(family, usual, values.get("share_spread", 0), points.node)
+        share = jnp.where(points.share == HIDDEN, hidden, share)
+    mixture, lengths = family.mixture(values, share), family.build(values).lengths
+    excess_length = (mixture - family.mixture(values, usual)[None]) @ lengths
+    stretch = jnp.maximum(1 + excess_length * inverse_field, 0.2)
+    speeds = family.speeds(values, mixture, points.density / stretch)
+    columns = (
+        jnp.sum(mixture * speeds, axis=-1) / stretch,
+        speeds[:, 0],
+        speeds @ family.mixture(values, jnp.ones_like(usual)),
+        share,
+        1000 / (mixture @ lengths),
+    )
+    return jnp.stack(columns, axis=-1)
+
+
+def _logit_normal(family: Family, mean: Array, spread: Any, node: Array) -> Array:
+    """Shares from the logit-normal distribution of that mean."""
+    logit = jax.scipy.special.logit
+    nodes, weights = (x.astype(node.dtype) for x in share_nodes(family))
+    target = logit(mean.clip(1e-6, 1 - 1e-6))
+
+    def recentre(centre: Array, _: None) -> tuple[Array, None]:
+        return centre + target - logit(jax.nn.sigmoid(centre + spread * nodes) @ weights), None
+
+    return jax.nn.sigmoid(jax.lax.scan(recentre, target, length=10)[0] + spread * node)
+
+
+def expected(family: Family, values: Values, inverse_field: float, points: Points) -> np.ndarray:
+    """`expected_at`, compiled, for any number of points."""
+    # A version 1 model fitted by least squares has a single share.
+    vector = np.array([values.get(p.name, 0) for p in family.parameters()], float)
+    table, program = np.array(np.broadcast_arrays(*points), float), _program(family, False)
+    count = table.shape[1]
+    table = np.pad(table, ((0, 0), (0, -count % POINTS)))
+    blocks = [
+        program(vector, np.float64(inverse_field), table[:, start : start + POINTS])[0]
+        for start in range(0, count, POINTS)
+    ]
+    return np.concatenate([np.empty((0, 5)), *blocks])[:count]
+
+
+def linearised(
+    family: Family, vector: np.ndarray, inverse_field: float, points: Points
+) -> tuple[np.ndarray, np.ndarray]:
+    """`expected_at` exactly `POINTS` points, and its slopes (P, N, 5) along the `vector`."""
+    table = np.array(np.broadcast_arrays(*points), float)
+    speeds, slopes = _program(family, True)(vector, np.float64(inverse_field), table)
+    return np.asarray(speeds, float), np.asarray(slopes, float)
+
+
+@lru_cache(maxsize=64)
+def _program(family: Family, with_slopes: bool) -> Callable[..., tuple]:
+    names = [p.name for p in family.parameters()]
+
+    def program(vector: Array, inverse_field: Array, table: Array) -> tuple:
+        def at(vector: Array) -> Array:
+            values = dict(zip(names, vector, strict=True))
+            return expected_at(family, values, inverse_field, Points(*table))
+
+        if not with_slopes:
+            return (at(vector),)
+        along = jax.vmap(lambda direction: jax.jvp(at, (vector,), (direction,)), out_axes=(None, 0))
+        return along(jnp.eye(len(vector), dtype=vector.dtype))
+
+    if isinstance(getattr(family, "law", None), OwnLaw | SavedLaw):
+        return jax.jit(program)  # No label could tell whether a user's code has changed.
+    return traced_once(f"speeds {family} {with_slopes}", program)

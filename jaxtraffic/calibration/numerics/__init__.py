@@ -1,0 +1,1 @@
+"""The tools that both stages of a fit share."""

@@ -1,0 +1,106 @@
+"""The distribution of a new measurement, row by row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtraffic.calibration.mean.curve import DENSITY_GRID, MeanCurve
+from jaxtraffic.calibration.mean.speeds import CAR, MEAN, ROAD_SHARE, TRUCK
+from jaxtraffic.calibration.specification.noise import (
+    Noise,
+    NoiseRange,
+    log_density,
+    noise_at_nodes,
+    scattered,
+    standard_distribution,
+)
+from jaxtraffic.calibration.specification.rows import Rows, rows_at
+
+_BLOCK = 2**14
+
+
+class RowSummary(NamedTuple):
+    """`rank` is the probability of a lower speed than the measured one.
+
+    `truck_share` is of the road. Where hidden, it is its mean given the measured speed.
+    """
+
+    mean: np.ndarray
+    car_speed: np.ndarray
+    truck_speed: np.ndarray
+    mixture_variance: np.ndarray
+    log_likelihood: np.ndarray
+    rank: np.ndarray
+    truck_share: np.ndarray
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A mean curve and its noise. NaN in a density gives NaN out."""
+
+    curve: MeanCurve
+    noise: str
+    seen: NoiseRange
+
+    def summarise(self, rows: Rows) -> RowSummary:
+        summary = np.full((len(RowSummary._fields), len(rows.density)), np.nan)
+        for chosen, chances, states, noise in self._blocks(rows):
+            means, speed = chances @ states, rows.speed[chosen]
+            nodes = scattered(self.curve.values, states[..., MEAN], chances, self.seen)
+            by_node = log_density(self.noise, self.curve.values, noise, speed[:, None])
+            highest = by_node.max(axis=1)
+            joint = chances * np.exp(by_node - highest[:, None])
+            posterior = joint / joint.sum(axis=1, keepdims=True) if len(chances) > 1 else 1
+            summary[:, chosen] = (
+                *means[:, [MEAN, CAR, TRUCK]].T,
+                (nodes - means[:, None, MEAN]) ** 2 @ chances,
+                highest + np.log(joint.sum(axis=1)),
+                self._rank(noise, chances, speed),
+                np.sum(posterior * states[..., ROAD_SHARE], axis=1),
+            )
+        return RowSummary(*summary)
+
+    def quantiles(self, rows: Rows, levels: Sequence[float]) -> np.ndarray:
+        """(levels, rows). No measured speed is negative, so no quantile is."""
+        result = np.full((len(levels), len(rows.density)), np.nan)
+        hidden = np.isnan(rows.share) & np.isfinite(rows.density)
+        if hidden.any():
+            # With the share hidden they depend on the density alone.
+            grid = DENSITY_GRID[: np.searchsorted(DENSITY_GRID, rows.density[hidden].max()) + 1]
+            on_grid = self._solve_quantiles(rows_at(grid), levels)
+            result[:, hidden] = [np.interp(rows.density[hidden], grid, row) for row in on_grid]
+        result[:, ~hidden] = self._solve_quantiles(rows.take(~hidden), levels)
+        return np.maximum(result, 0)
+
+    def _solve_quantiles(self, rows: Rows, levels: Sequence[float]) -> np.ndarray:
+        errors, below = self._standard
+        result = np.full((len(levels), len(rows.density)), np.nan)
+        for chosen, chances, _, noise in self._blocks(rows):
+            for k, level in enumerate(levels):
+                # A mixture's quantile lies between those of its parts.
+                parts = noise.mode + noise.scale * np.interp(level, below, errors)
+                low, high = parts.min(axis=1), parts.max(axis=1)
+                for _ in range(20 if len(chances) > 1 else 0):
+                    middle = (low + high) / 2
+                    short = self._rank(noise, chances, middle) < level
+                    low, high = np.where(short, middle, low), np.where(short, high, middle)
+                result[k, chosen] = (low + high) / 2
+        return result
+
+    @cached_property
+    def _standard(self) -> tuple[np.ndarray, np.ndarray]:
+        return standard_distribution(self.noise, self.curve.values)
+
+    def _rank(self, noise: Noise, chances: np.ndarray, speed: np.ndarray) -> np.ndarray:
+        return np.interp((speed[:, None] - noise.mode) / noise.scale, *self._standard) @ chances
+
+    def _blocks(self, rows: Rows) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, Noise]]:
+        for chosen, chances, states in self.curve.by_node(rows, _BLOCK):
+            at_rows = states[..., MEAN], chances, rows.density[chosen]
+            noise = noise_at_nodes(self.noise, self.curve.values, *at_rows, self.seen)
+            yield chosen, chances, states, noise
