@@ -25,6 +25,8 @@ from .kinetic.sharding import sweep as sweep
 from .kinetic.tables import table_of_games as table_of_games
 from .macroscopic.benzoni_colombo import BenzoniColombo as BenzoniColombo
 from .macroscopic.classical import ClassicalDiagram as ClassicalDiagram
+from .macroscopic.ramps import OffRamp as OffRamp
+from .macroscopic.ramps import OnRamp as OnRamp
 from .macroscopic.road import Simulation as Simulation
 from .macroscopic.road import simulate as simulate
 from .macroscopic.scenario import Event as Event

@@ -115,11 +115,12 @@ def run(args: argparse.Namespace) -> None:
     divided = "vehicles on the road" if args.by == "vehicles" else "space"
     headings = {
         "mixture": f"Mixture (shares of the {divided})",
-        _OF_FLOW: "Shares of the flow",
         diagrams.FLOW: "Capacity (veh/h/lane)",
         diagrams.DENSITY: "Critical density (veh/km/lane)",
         diagrams.SPEED: "Speed (km/h)",
     }
+    if args.model:  # A road's counts are of the flow.
+        headings[_OF_FLOW] = "Shares of the flow at capacity"
     shown = peaks[list(headings)].rename(columns=headings)
     print(shown.to_string(index=False, float_format="{:.1f}".format))
     if assumed:

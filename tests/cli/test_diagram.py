@@ -1,3 +1,5 @@
+from types import MappingProxyType
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,6 +63,7 @@ def test_one_population_with_a_name_that_stays_text(tmp_path):
 
 def test_a_saved_model_is_drawn_at_its_typical_mixture(tmp_path, monkeypatch):
     class Saved:
+        estimates = MappingProxyType({})
         model = jt.BenzoniColombo([5.0, 15.0], [100.0, 80.0], ["car", "truck"])
 
         def mixture(self):
