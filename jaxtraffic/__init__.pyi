@@ -18,11 +18,13 @@ from .kinetic.diagram import random_shares as random_shares
 from .kinetic.equilibrium import Equilibrium as Equilibrium
 from .kinetic.equilibrium import Status as Status
 from .kinetic.equilibrium import equilibrium as equilibrium
+from .kinetic.games import Meeting as Meeting
 from .kinetic.model import Model as Model
 from .kinetic.model import Vehicle as Vehicle
 from .kinetic.relaxation import relax as relax
 from .kinetic.sharding import sweep as sweep
 from .kinetic.tables import table_of_games as table_of_games
+from .kinetic.training import constrain as constrain
 from .macroscopic.benzoni_colombo import BenzoniColombo as BenzoniColombo
 from .macroscopic.classical import ClassicalDiagram as ClassicalDiagram
 from .macroscopic.ramps import OffRamp as OffRamp
