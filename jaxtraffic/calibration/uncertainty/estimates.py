@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +23,7 @@ from jaxtraffic.calibration.numerics.unconstrained import range_of
 from jaxtraffic.calibration.specification.families import Family
 from jaxtraffic.calibration.specification.parameters import ASSUMED, Parameter
 from jaxtraffic.calibration.specification.rows import Rows
+from jaxtraffic.calibration.uncertainty.congestion import saw_congestion
 from jaxtraffic.calibration.uncertainty.derived import UNITS, derived_figures
 
 _NEAR_BOUND = 0.02
@@ -35,7 +35,7 @@ def road_estimates(family: Family, mean: Stage, rows: Rows) -> dict[str, Estimat
     """The derived figures, then the parameters. A curve's own parameter keeps its name."""
     derived = derived_figures(family, mean.values)
     figures = {name: value for name, (value, _) in derived.items()}
-    unseen = () if _saw_congestion(rows, figures) else (NO_CONGESTION,)
+    unseen = () if saw_congestion(rows, figures) else (NO_CONGESTION,)
     flags: dict[str, tuple[str, ...]] = dict.fromkeys(UNITS, unseen)
     near_empty = rows.density.min() < 0.5 * figures["critical_density"]
     flags["free_speed"] = () if near_empty else (EXTRAPOLATED,)
@@ -131,11 +131,3 @@ def positive_interval(value: float, reach: float) -> tuple[float, float]:
         return value - reach, value + reach
     factor = math.exp(min(reach / value, 5))
     return value / factor, value * factor
-
-
-def _saw_congestion(rows: Rows, figures: Mapping[str, float]) -> bool:
-    """Slow rows at low density are incidents or faults, and a handful of rows is no branch."""
-    fast = np.quantile(rows.speed, 0.9)
-    dense, slow = rows.density > figures["critical_density"], rows.speed < 0.75 * fast
-    mostly_queued = fast < 0.75 * figures["free_speed"]
-    return np.sum(dense & (slow | mostly_queued)) >= max(5, np.sqrt(len(dense)) / 5)
