@@ -124,7 +124,9 @@ def _use_at_single_loops(samples: Samples, options: Options, default_length: flo
         return
     table[FIELD] = loops.table[FIELD]
     for column in (DENSITY, SPEED, FAULT):
-        table[column] = table[column].mask(single, loops.table[column]).astype(table[column].dtype)
+        values = table[column].to_numpy(copy=True)
+        values[single] = loops.table[column]
+        table[column] = values
     if not single.all():
         samples.warnings.append(
             f"{which}. Theirs is nominal, while the others' is measured: fit each station apart."
