@@ -64,6 +64,7 @@ class Cells:
                 residuals.append(np.nan_to_num(residual))
                 precisions.append(weights * _precision(residual, part * flow))
         self._weighted_residuals = np.multiply(residuals, precisions)
+        self._log_variances = [-weights[x > 0] @ np.log(x[x > 0]) for x in precisions]
         self.precision = np.array([self._sums(x) for x in precisions])
         shift = [self._sums(x) for x in self._weighted_residuals] / (self.precision + 1e-300)
         self.target = self.in_cells(curve.at(self.points)) + shift
@@ -104,6 +105,10 @@ class Cells:
         factors = [1 if column == MEAN else weighing.classes for column in self.columns]
         return np.array(factors)[:, None] / weighing.inflation
 
+    def loss_of_rows(self, weighing: Weighing) -> float:
+        """The negative log-likelihood of `curve` itself, up to a constant."""
+        return float(self._log_variances @ self.say(weighing)[:, 0]) / 2
+
     def misfit(self, weighing: Weighing, vector: np.ndarray) -> Misfit:
         """Half the weighted sum of squares."""
         speeds, slopes = self._linearised(vector)
@@ -127,8 +132,9 @@ class Cells:
 
 
 def bins_of(x: np.ndarray, count: int) -> np.ndarray:
-    """Bins that are finest near 0, where traffic mostly is."""
-    return np.minimum(np.sqrt(x / max(x.max(), 1e-12)) * count, count - 1).astype(int)
+    """Half of the edges are evenly spaced in √x, and half are quantiles: fine where rows crowd."""
+    levels = np.arange(1, count // 2) / (count // 2)
+    return np.searchsorted(np.sort([*x.max() * levels**2, *np.quantile(x, levels)]), x)
 
 
 def _precision(residual: np.ndarray, flow: np.ndarray) -> np.ndarray:

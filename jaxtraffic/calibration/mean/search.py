@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jaxtraffic.calibration.mean.cells import Cells, Weighing
 from jaxtraffic.calibration.mean.curve import MeanCurve
 from jaxtraffic.calibration.mean.shares import with_measured_shares
 from jaxtraffic.calibration.numerics.correlation import covariance_at, overconfidence
-from jaxtraffic.calibration.numerics.descent import Expansion, descend, expand
+from jaxtraffic.calibration.numerics.descent import Expansion, Objective, descend, expand
 from jaxtraffic.calibration.numerics.unconstrained import position, values_at
 from jaxtraffic.calibration.specification.parameters import ANY_NUMBER, ASSUMED, MEASURED, Parameter
 from jaxtraffic.calibration.specification.rows import Detector, Rows, row_weights
@@ -23,8 +24,8 @@ Progress = Callable[[str], None]
 
 MOST_ROUNDS = 20
 _WEIGHING_ROUNDS = 4
-_SETTLED = 0.01
-_START_SPREAD = 0.7
+_SCOUTING_GAIN, _FINAL_GAIN, _SETTLED = 0.02, 1e-3, 0.05
+_START_SPREAD, _HIGHER = 0.7, 1.15
 _TOLERABLE_ERROR, _CHANCE_LOSS, _LEAST_SAY = 0.0025, 1.0, 0.01
 
 
@@ -47,14 +48,14 @@ def starting_points(
 ) -> np.ndarray:
     """The priors' centres, and random points around them.
 
-    Speeds are scaled to this road's, but not down in every other start: a file of nothing but
-    queues is slow without the road being so.
+    Speeds are scaled to this road's. In every other start they are higher: a file with no free
+    flow is slow without the road being so.
     """
     usual = next((p.mean for p in parameters if p.name in ("top_speed", "free_speed")), None)
     scaled = reference_speed / usual if usual else 1
     centres = [
         {p.name: p.mean * (factor if "speed" in p.name else 1) for p in parameters}
-        for factor in np.resize([scaled, max(scaled, 1)], settings.starts)
+        for factor in np.resize([scaled, max(1.3 * scaled, 1)], settings.starts)
     ]
     starts = np.array([position(parameters, x, margin=0.03) for x in centres])
     shifts = np.random.default_rng(settings.seed).normal(0, _START_SPREAD, starts.shape)
@@ -88,6 +89,8 @@ def fit_mean(
     weights, z, weighing = row_weights(rows.density, settings.weights), starts[0], Weighing()
     measure = partial(with_measured_shares, density=rows.density, own=settings.customised)
     parameters = measure(parameters, rows.share)
+    best: tuple[float, Cells, Expansion] | None = None
+    converged = False
     for round_number in range(MOST_ROUNDS):
         progress(f"the mean, round {round_number + 1}")
         z = _at_measured(parameters, z)
@@ -96,18 +99,55 @@ def fit_mean(
             weighing = _reweighed(cells, parameters, z, weighing)
         if round_number == 1 and len(cells.columns) > 1:
             weighing = _with_the_mean_first(cells, parameters, z, weighing, len(weights))
+        objective = partial(cells.misfit, weighing)
+        if round_number >= _WEIGHING_ROUNDS and converged:
+            # Where a sharp transition falls within a cell, the cells can mislead the descent.
+            # So the rows themselves have the last word.
+            point = expand(objective, parameters, z)
+            loss = point.loss - objective(point.values).loss + cells.loss_of_rows(weighing)
+            if best and loss > best[0] - _SETTLED:
+                _, cells, point = best
+                break
+            best = loss, cells, point
         # The other starts wait for the first to say how much the rows weigh.
         others = [_at_measured(parameters, x) for x in starts[1:]] if round_number == 1 else []
-        ends = [descend(partial(cells.misfit, weighing), parameters, x) for x in (z, *others)]
+        gain = _SCOUTING_GAIN if round_number < 2 else _FINAL_GAIN
+        ends = [descend(objective, parameters, x, gain) for x in (z, *others)]
         point, converged = min(ends, key=lambda end: end[0].loss)
+        if round_number == 2 and (
+            higher := _with_higher_top_speed(objective, parameters, point, rows)
+        ):
+            point, converged = min((point, converged), higher, key=lambda end: end[0].loss)
         moved, z = point.z - z, point.z
         if round_number > 1 and converged and _squared_distance(point, moved) < _SETTLED:
-            scores = cells.score_covariance(weighing, point.values)
-            covariance = covariance_at(parameters, point, scores, len(weights))
-            return Stage(parameters, point, covariance, *weighing)
+            break
         if detector.by_flow:
             parameters = measure(parameters, cells.road_shares)
-    raise not_converged()
+    else:
+        raise not_converged()
+    scores = cells.score_covariance(weighing, point.values)
+    return Stage(
+        parameters, point, covariance_at(parameters, point, scores, len(weights)), *weighing
+    )
+
+
+def _with_higher_top_speed(
+    objective: Objective, parameters: Sequence[Parameter], point: Expansion, rows: Rows
+) -> tuple[Expansion, bool] | None:
+    """On a road with little free flow, descend once more with the top speed first held higher.
+
+    Otherwise the search can take the few lightest rows for a free branch, and stay there.
+    """
+    values = values_at(parameters, point.z)
+    free = any(p.name == "top_speed" and p.free for p in parameters)
+    if not free or values["top_speed"] < _HIGHER * np.quantile(rows.speed, 0.9):
+        return None
+    held = [replace(p, held=ASSUMED) if p.name == "top_speed" else p for p in parameters]
+    z = position(parameters, values | {"top_speed": _HIGHER * values["top_speed"]}, margin=0.01)
+    z = np.where([p.free for p in parameters], z, point.z)
+    return descend(
+        objective, parameters, descend(objective, held, z, _SCOUTING_GAIN)[0].z, _FINAL_GAIN
+    )
 
 
 def _reweighed(
@@ -131,7 +171,7 @@ def _with_the_mean_first(
     alone = weighing._replace(classes=0.0)
 
     def loss_of_the_mean(chosen: Weighing) -> float:
-        point, _ = descend(partial(cells.misfit, chosen), parameters, z)
+        point, _ = descend(partial(cells.misfit, chosen), parameters, z, _FINAL_GAIN)
         return cells.misfit(alone, point.values).loss
 
     allowed = loss_of_the_mean(alone) + max(

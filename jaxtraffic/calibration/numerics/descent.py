@@ -58,7 +58,7 @@ def expand(objective: Objective, parameters: Sequence[Parameter], z: np.ndarray)
 
 
 def descend(
-    objective: Objective, parameters: Sequence[Parameter], z: np.ndarray, least_gain: float = 1e-4
+    objective: Objective, parameters: Sequence[Parameter], z: np.ndarray, least_gain: float
 ) -> tuple[Expansion, bool]:
     """Move the free z until a step promises less than `least_gain`. Says whether that happened."""
     free = np.flatnonzero([p.free for p in parameters])
