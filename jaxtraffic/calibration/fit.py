@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxtraffic.calibration.breakdowns.figures import breakdown_figures
 from jaxtraffic.calibration.diagnosis import FitWarning, is_noise
 from jaxtraffic.calibration.mean.cells import Weighing
 from jaxtraffic.calibration.mean.curve import MeanCurve
@@ -36,6 +37,7 @@ from jaxtraffic.calibration.specification.settings import (
     require_fittable,
 )
 from jaxtraffic.calibration.storage.internals import Internals
+from jaxtraffic.calibration.uncertainty.derived import UNITS
 from jaxtraffic.calibration.uncertainty.doubts import estimate_warnings, misfit_warnings
 from jaxtraffic.calibration.uncertainty.estimates import parameter_estimates, road_estimates
 from jaxtraffic.data.observations import Observations
@@ -128,7 +130,9 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
 
     progress("intervals and scores")
     estimates = road_estimates(settings.family, mean, rows)
-    estimates |= parameter_estimates(scatter)
+    breakdowns = breakdown_figures(data)
+    of_the_road = {name: estimate for name, estimate in estimates.items() if name in UNITS}
+    estimates = of_the_road | breakdowns.estimates | estimates | parameter_estimates(scatter)
     parameters = mean.parameters + scatter.parameters
     curve = MeanCurve(
         settings.family, {p.name: estimates[p.name].value for p in parameters}, detector
@@ -151,6 +155,7 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
         "rows": len(data),
         "dropped": dict(data.dropped),
         "notes": list(data.notes),
+        "breakdowns": breakdowns.record,
     }
     covariance = block_diag(mean.covariance, scatter.covariance).tolist()
     weighing = Weighing(mean.inflation, mean.class_weight)
