@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+import sys
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 from jaxtraffic.errors import InputError
 
@@ -26,6 +28,45 @@ def output_folder(path: str | os.PathLike[str]) -> Path:
     if not os.access(existing, os.W_OK):
         raise InputError(f"{existing} is not writable. Give --out another folder.")
     return folder
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Keep other runs out of `folder`. The system drops the lock however the process ends."""
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / ".lock"
+    with path.open("ab") as file:
+        try:
+            _lock(file)
+            # A run that has just ended took its file away, and a lock on that is worth nothing.
+            is_ours = os.path.samestat(path.stat(), os.fstat(file.fileno()))
+        except (BlockingIOError, PermissionError, FileNotFoundError):
+            is_ours = False
+        except OSError:
+            is_ours = True  # Some cluster file systems have no locks.
+        if not is_ours:
+            raise InputError(
+                f"Another run is writing in {folder}. Wait for it, or give --out another folder."
+            )
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
+                if is_new:
+                    folder.rmdir()  # Only if the run wrote nothing.
+
+
+def _lock(file: BinaryIO) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def write_files(contents: Mapping[Path, str | bytes]) -> None:

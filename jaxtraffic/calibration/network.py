@@ -2,78 +2,80 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxtraffic.calibration.fit import fit_road
-from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.saving import from_json
+from jaxtraffic.calibration.parallel.distributed import Noticeboard
+from jaxtraffic.calibration.parallel.outcomes import Outcome
+from jaxtraffic.calibration.parallel.pool import Pool
+from jaxtraffic.calibration.parallel.sharing import share_out, smallest_first
 from jaxtraffic.calibration.specification.settings import Data, Settings, observations
-from jaxtraffic.calibration.storage.model_file import to_json
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.samples import STATION
-from jaxtraffic.errors import InputError, SolveError
-
-Outcome = Fit | InputError | SolveError
-
-_BATCH = 8
+from jaxtraffic.errors import InputError
 
 
 def fit_stations(
     data: Data, *, skip: Collection[str] = (), **options: Any
 ) -> Iterator[tuple[str, Outcome]]:
-    """Fit each station by itself, as `fit` would.
+    """Fit each station by itself, as `fit` would, on all cores and local devices.
 
-    Yields each station's name, as its batch ends, with its `Fit` or the error that stopped it.
-    After `jax.distributed.initialize`, every process must make the same call, and gets them all.
+    Yields each station's name with its `Fit`, or the error that stopped it, from the station with
+    the fewest rows to that with the most. After `jax.distributed.initialize`, every process must
+    make the same call, and gets them all.
 
     Args:
+        data: What `read` returns, or anything that it reads without options, with stations.
         skip: Stations to leave out, such as those that an earlier run finished.
         options: As for `fit`.
+
+    Example:
+        >>> import pandas as pd
+        >>> rows = data.table[["density_veh_km", "speed_km_h"]]
+        >>> network = pd.concat([rows.assign(station="A"), rows[:5].assign(station="B")])
+        >>> {name: type(outcome).__name__ for name, outcome in jt.fit_stations(network)}
+        {'B': 'InputError', 'A': 'Fit'}
     """
-    settings, rows = Settings(**options), observations(data)
-    rows.require_diagram()
-    if STATION not in rows.table:
+    settings = Settings(**options)
+    stations = stations_to_fit(observations(data), settings)
+    names, processes = smallest_first(stations, skip), jax.process_count()
+    pool = Pool(stations, settings, expected=len(names) // processes)
+    if processes > 1:
+        return _with_other_processes(names, pool, Noticeboard(names, stations, settings))
+    return _alone(names, pool)
+
+
+def stations_to_fit(data: Observations, settings: Settings) -> dict[str, Observations]:
+    """Each station's rows. What is wrong with the file or the options is no station's fault."""
+    data.require_diagram()
+    if STATION not in data.table:
         raise InputError("The data have no station column. Name it with --columns station=NAME.")
-    settings.check()  # A wrong option is no fault of any one station.
-    stations = rows.by_station()
-    # Stations of like size share a batch, so that no process waits long for another.
-    waiting = sorted(set(stations) - set(skip), key=lambda x: (len(stations[x]), x))
-    processes = jax.process_count()
-
-    def outcomes() -> Iterator[tuple[str, Outcome]]:
-        for start in range(0, len(waiting), _BATCH * processes):
-            own = waiting[start : start + _BATCH * processes][jax.process_index() :: processes]
-            fitted = {name: _outcome(stations[name], settings) for name in own}
-            yield from (_gathered(fitted) if processes > 1 else fitted).items()
-
-    return outcomes()
+    settings.check()
+    return data.by_station()
 
 
-def _outcome(data: Observations, settings: Settings) -> Outcome:
+def _alone(names: Sequence[str], pool: Pool) -> Iterator[tuple[str, Outcome]]:
+    ready: dict[str, Outcome] = {}
+    with pool:
+        arriving = share_out(names, [pool])
+        for name in names:
+            while name not in ready:
+                ready.update([next(arriving)])
+            yield name, ready.pop(name)
+
+
+def _with_other_processes(
+    names: Sequence[str], pool: Pool, board: Noticeboard
+) -> Iterator[tuple[str, Outcome]]:
+    """Each process yields what is on the board, so that all have the same in the same order."""
     try:
-        return fit_road(data, settings, lambda stage: None)
-    except (InputError, SolveError) as error:
-        return error
-
-
-def _gathered(own: dict[str, Outcome]) -> dict[str, Outcome]:
-    """Every process's outcomes, which travel as text."""
-    from jax.experimental.multihost_utils import process_allgather
-
-    records = [
-        (name, type(x).__name__, to_json(x) if isinstance(x, Fit) else str(x))
-        for name, x in own.items()
-    ]
-    text = json.dumps(records).encode()
-    padded = text.ljust(process_allgather(np.int32(len(text))).max())
-    errors = {error.__name__: error for error in (InputError, SolveError)}
-    return {
-        name: errors[kind](content) if kind in errors else from_json(content, name)
-        for part in process_allgather(np.frombuffer(padded, np.uint8))
-        for name, kind, content in json.loads(part.tobytes())
-    }
+        with pool:
+            arriving = share_out(board.claims(), [pool])
+            for name in names:
+                while (outcome := board.look_up(name)) is None and (own := next(arriving, None)):
+                    board.post(*own)
+                yield name, board.wait_for(name) if outcome is None else outcome
+    finally:
+        board.leave()

@@ -12,16 +12,14 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtraffic"
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def start_jax(*, cpu_devices: int | None = None) -> None:
     """Turn on float64, and keep compiled programs so that the next run starts warm.
 
     `cpu_devices` splits the CPU into that many devices, for sharded work, unless the user has.
     """
     import jax
+
+    from jaxtraffic.calibration.numerics.compiled_cache import keep_entries_whole
 
     jax.config.update("jax_enable_x64", True)
     settings = jax.config.values
@@ -34,8 +32,11 @@ def start_jax(*, cpu_devices: int | None = None) -> None:
     if settings["jax_compilation_cache_dir"] is None:
         folder = cache_folder() / "compiled"
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            # Whoever can write a compiled program here can run code as this user.
+            for private in (folder.parent, folder):
+                private.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError:
             return  # A read-only home costs time, not results.
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    keep_entries_whole()

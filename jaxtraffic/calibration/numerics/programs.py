@@ -9,16 +9,19 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import wraps
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from jaxtraffic.calibration.numerics.source import source_digest
 from jaxtraffic.output import write_files
 
 _DIGEST_BYTES = 32
+_LIBRARIES = tuple(map(version, ("jax", "jaxlib", "equinox", "numpy", "scipy")))
+_NO_PART_OF_A_TRACE = ("jax_default_device", "jax_num_cpu_devices", "jax_persistent_cache")
 
 
 def traced_once(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,24 +32,35 @@ def traced_once(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        folder = jax.config.values["jax_compilation_cache_dir"]
-        is_sharded = not jax.sharding.get_abstract_mesh().empty
-        if not folder or "://" in folder or is_sharded:
-            return tuple(function(*arguments))
         leaves, structure = jax.tree.flatten(arguments)
-        types = [jax.typeof(leaf) for leaf in leaves]
-        setting = jax.default_backend(), sorted(jax.config.values.items())
-        key = _digest(repr((label, structure, types, setting, _code())).encode())
-        path = Path(folder) / "traced" / key.hex()
+        path = _path_for((label, structure, [jax.typeof(leaf) for leaf in leaves]))
+        if path is None:
+            return tuple(function(*arguments))
         program = _saved(path)
         if program is None:
             flat = jax.jit(lambda *x: tuple(function(*jax.tree.unflatten(structure, x))))
             program = bytes(jax.export.export(flat)(*leaves).serialize())
             with suppress(OSError):  # A read-only cache costs time, not results.
+                path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
                 write_files({path: _digest(program) + program})
         return jax.export.deserialize(bytearray(program)).call(*leaves)
 
     return jax.jit(call)
+
+
+def _path_for(signature: tuple[Any, ...]) -> Path | None:
+    """Named after all that decides a trace. None where a program can't be kept."""
+    settings, backend = jax.config.values, jax.default_backend()
+    folder, device = settings["jax_compilation_cache_dir"], settings["jax_default_device"]
+    is_sharded = not jax.sharding.get_abstract_mesh().empty
+    is_elsewhere = device is not None and getattr(device, "platform", device) != backend
+    if not folder or "://" in folder or is_sharded or is_elsewhere:
+        return None
+    if (source := source_digest()) is None:
+        return None
+    deciding = sorted(x for x in settings.items() if not x[0].startswith(_NO_PART_OF_A_TRACE))
+    key = _digest(repr((signature, backend, deciding, source, _LIBRARIES)).encode())
+    return Path(folder) / "traced" / key.hex()
 
 
 def _digest(content: bytes) -> bytes:
@@ -60,11 +74,3 @@ def _saved(path: Path) -> bytes | None:
         if content[:_DIGEST_BYTES] == _digest(program := content[_DIGEST_BYTES:]):
             return program
     return None
-
-
-@cache
-def _code() -> tuple[Any, ...]:
-    """All the code that a trace runs through."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    own = _digest(b"".join(path.read_bytes() for path in sources))
-    return own, *map(version, ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy"))

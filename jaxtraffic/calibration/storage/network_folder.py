@@ -6,19 +6,25 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
 
 from jaxtraffic.calibration.diagnosis import is_noise
-from jaxtraffic.calibration.network import Outcome
+from jaxtraffic.calibration.parallel.outcomes import Outcome
 from jaxtraffic.calibration.result import Fit
 from jaxtraffic.calibration.saving import load
 from jaxtraffic.calibration.specification.settings import Settings
 from jaxtraffic.calibration.storage.model_file import settings_record
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import InputError
+from jaxtraffic.output import csv_text, write_files
+
+_VERSION = version("jaxtraffic")
+SUMMARY, OVERVIEW, _OUTDATED_SUMMARY = "summary.csv", "overview.png", "outdated-summary.csv"
 
 
 def model_path(folder: Path, station: str) -> Path:
@@ -31,15 +37,19 @@ def model_path(folder: Path, station: str) -> Path:
 
 
 def fingerprint(data: Observations, settings: Settings) -> str:
-    """Changes if the rows or the settings do."""
+    """Changes if the rows, the settings or the package's version do."""
     digest = hashlib.sha256(json.dumps(settings_record(settings), sort_keys=True).encode())
-    digest.update(data.share_of.encode())
+    digest.update(f"{_VERSION} {data.share_of}".encode())
     digest.update(pd.util.hash_pandas_object(data.table, index=False).to_numpy().tobytes())
     return digest.hexdigest()[:32]
 
 
 def record_station(folder: Path, station: str, outcome: Outcome, mark: str) -> None:
+    """Save one outcome. An earlier summary is set aside first, as it would soon be untrue."""
     path = model_path(folder, station)
+    (folder / OVERVIEW).unlink(missing_ok=True)
+    with suppress(FileNotFoundError):
+        (folder / SUMMARY).replace(folder / _OUTDATED_SUMMARY)
     if isinstance(outcome, Fit):
         source = {**outcome.source, "station": station, "fingerprint": mark}
         replace(outcome, source=source).save(path)
@@ -48,8 +58,13 @@ def record_station(folder: Path, station: str, outcome: Outcome, mark: str) -> N
         path.replace(path.with_name("outdated-model.json"))
 
 
+def record_summary(folder: Path, summary: pd.DataFrame, overview: bytes) -> None:
+    write_files({folder / OVERVIEW: overview, folder / SUMMARY: csv_text(summary, digits=6)})
+    (folder / _OUTDATED_SUMMARY).unlink(missing_ok=True)
+
+
 def finished_stations(folder: Path, marks: Mapping[str, str]) -> dict[str, Fit]:
-    """The saved fits that were made from the same rows with the same settings."""
+    """The saved fits that were made by this version from the same rows with the same settings."""
     found = {}
     for station, mark in marks.items():
         try:

@@ -1,0 +1,1 @@
+"""Spreading stations over threads, devices, worker processes and machines."""
