@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.export
 
 from jaxtraffic.calibration.numerics.source import source_digest
 from jaxtraffic.output import write_files
