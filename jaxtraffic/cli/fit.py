@@ -17,6 +17,7 @@ from jaxtraffic.errors import InputError
 from jaxtraffic.output import output_folder, write_files
 
 if TYPE_CHECKING:
+    from jaxtraffic.calibration.result import Fit
     from jaxtraffic.data.observations import Observations
 
 
@@ -55,15 +56,12 @@ def run(args: argparse.Namespace) -> int:
 
 def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:
     start_jax()
-    from jaxtraffic.calibration.diagnosis import is_noise
     from jaxtraffic.calibration.fit import fit
-    from jaxtraffic.calibration.result import headline
     from jaxtraffic.calibration.storage.model_file import to_json
-    from jaxtraffic.cli.terminal import print_table, progress
+    from jaxtraffic.cli.terminal import progress
     from jaxtraffic.report.fit_plots import plot_fit
     from jaxtraffic.report.page import page_around
     from jaxtraffic.report.style import render
-    from jaxtraffic.report.wording import estimate_row, findings
 
     with progress(f"Fitting {len(data):,} rows") as show:
         result = fit(data, progress=show, **options)
@@ -75,10 +73,38 @@ def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:
             folder / "model.json": to_json(result),
         }
     write_files(files)
-    print(headline(result), end="\n\n")
-    rows = [estimate_row(name, e) for name, e in result.estimates.items() if not is_noise(name)]
-    print_table(("", "value", "90% interval", "unit", "caution"), rows)
-    dropped = [f"Dropped {count:,} rows: {why}." for why, count in data.dropped.items()]
-    print("", *findings(result), *dropped, *data.notes, sep="\n")
-    print(*(f"Warning: {warning}\n" for warning in result.warnings), sep="")
+    _print_fit(result, data)
     print(f"Wrote {folder / 'model.json'}, with report.html and fit.png beside it.")
+
+
+def _print_fit(result: Fit, data: Observations) -> None:
+    """In the report's order, but for the warnings, which come last so as to stay in sight."""
+    from jaxtraffic.cli.terminal import print_table, print_topics
+    from jaxtraffic.report import wording
+    from jaxtraffic.report.summary import summary
+    from jaxtraffic.report.us_units import in_us_units
+
+    us, groups = data.units == "us", wording.grouped(result)
+
+    def print_estimates(title: str, names: list[str]) -> None:
+        rows = [[title, "value", "90% interval", "unit", "caution"]]
+        for name in names:
+            rows.append(list(wording.estimate_row(name, result.estimates[name])))
+            if us and (converted := in_us_units(result.estimates[name])):
+                rows.append(["", *wording.estimate_row(name, converted)[1:-1], ""])
+        print()
+        print_table(rows[0], rows[1:])
+
+    print_topics(summary(result, us))
+    print_estimates("The road", groups.road)
+    if groups.model:
+        print_estimates("The model", groups.model)
+    remarks = wording.how_to_replace_assumptions(result)
+    if "truck_share_of_flow" in result.estimates:
+        remarks.append("truck_share is of the vehicles on the road, not of those that pass.")
+    if groups.learned_law:
+        remarks.append(f"{wording.LAW_TRADES_OFF} The report draws it.")
+    remarks += [wording.what_was_fitted(result), *wording.findings(result, us)]
+    remarks += [f"Dropped {count:,} rows: {why}." for why, count in data.dropped.items()]
+    print("", *remarks, *data.notes, sep="\n")
+    print(*(f"Warning: {warning}\n" for warning in result.warnings), sep="")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -25,6 +26,16 @@ def progress(title: str) -> Iterator[Callable[[str], None]]:
     with Progress(*columns, console=console, transient=True) as display:
         task = display.add_task(title)
         yield lambda stage: display.update(task, description=f"{title}: {stage}")
+
+
+def print_topics(lines: Sequence[tuple[str, str]]) -> None:
+    """Each text beside its topic. In a log it stays on one line."""
+    console, indent = _console(), 2 + max(len(topic) for topic, _ in lines)
+    for topic, text in lines:
+        line = topic.ljust(indent) + text
+        if console.is_terminal:
+            line = textwrap.fill(line, min(console.width, 100), subsequent_indent=" " * indent)
+        print(line)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -16,6 +16,7 @@ from jaxtraffic.calibration.specification.rows import rows_at, rows_of
 from jaxtraffic.calibration.specification.settings import LIKELIHOOD, Data
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.report import style
+from jaxtraffic.report.us_units import add_us_scales
 
 _MOST_POINTS = 50_000
 _SHARE_LINES = ((0.0, style.GREEN, ":"), (0.2, style.ORANGE, "--"), (0.5, style.PURPLE, "-."))
@@ -70,7 +71,7 @@ def plot_fit(fit: Fit, data: Data) -> Figure:
         ncols=7,
         title=f"Broken lines: {trucks} as a share of the vehicles on the road" if lines else None,
     )
-    return figure
+    return _in_units_of(shown, figure)
 
 
 @style.styled()
@@ -97,7 +98,7 @@ def plot_residuals(fit: Fit, data: Data) -> Figure:
     ranks.set(xlabel="Predicted chance of a lower speed", ylabel="Relative frequency")
     ranks.margins(y=0.2)
     ranks.legend(loc="upper center")
-    return figure
+    return _in_units_of(shown, figure)
 
 
 @style.styled()
@@ -111,7 +112,7 @@ def plot_shares(fit: Fit, data: Data) -> Figure | None:
     low, high = np.quantile(percent, [0.01, 0.99])
     # A scale stretched over a tiny range would show a mixture that isn't there.
     margin = max(0, 10 - (high - low)) / 2
-    figure = Figure(figsize=(10, 3.8))
+    figure = Figure(figsize=style.ONE_PANEL)
     axes = figure.subplots()
     points = axes.scatter(
         density,
@@ -125,9 +126,9 @@ def plot_shares(fit: Fit, data: Data) -> Figure | None:
     )
     how = "inferred from assumed trucks" if trucks_are_assumed(fit) else "inferred"
     how = "measured" if np.isfinite(share).any() else how
-    figure.colorbar(points, label=f"Trucks on the road, {how} (%)")
+    figure.colorbar(points, label=f"Trucks on the road (%),\n{how}")
     axes.set(xlabel=style.DENSITY, ylabel=style.FLOW, xlim=(0, None), ylim=(0, None))
-    return figure
+    return _in_units_of(shown, figure)
 
 
 @style.styled()
@@ -153,13 +154,19 @@ def plot_class_speeds(fit: Fit, data: Data) -> Figure | None:
         axes.set(xlabel=style.DENSITY, title=title)
     panels[0].set(ylabel=style.SPEED, xlim=(0, None), ylim=(0, None))
     panels[1].legend()
-    return figure
+    return _in_units_of(shown, figure)
 
 
 def _shown(fit: Fit, data: Data) -> Observations:
     """At most `_MOST_POINTS` rows, evenly spaced: more would only darken the picture."""
     rows = complete_rows(fit, data)
     return replace(rows, table=rows.table[:: 1 + (len(rows) - 1) // _MOST_POINTS])
+
+
+def _in_units_of(data: Observations, figure: Figure) -> Figure:
+    if data.units == "us":
+        add_us_scales(figure.axes)
+    return figure
 
 
 def _marker_size(count: int) -> float:

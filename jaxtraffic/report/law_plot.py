@@ -14,6 +14,7 @@ from jaxtraffic.calibration.specification.settings import Data
 from jaxtraffic.kinetic.interactions import chances, perceived
 from jaxtraffic.kinetic.model import Model
 from jaxtraffic.report import style
+from jaxtraffic.report.us_units import add_us_scales
 
 _DRAWS = 400
 
@@ -27,9 +28,10 @@ def plot_law(fit: Fit, data: Data) -> Figure | None:
     model = fit.model
     if not isinstance(model, Model) or model.law is None:
         return None
-    density = np.linspace(0, rows_of(complete_rows(fit, data)).density.max(), 300)[1:]
+    rows = complete_rows(fit, data)
+    density = np.linspace(0, rows_of(rows).density.max(), 300)[1:]
     occupancy, up = map(np.asarray, _chance_of_speeding_up(model, fit.mixture(), density))
-    figure = Figure(figsize=(10, 3.8))
+    figure = Figure(figsize=style.ONE_PANEL)
     axes = figure.subplots()
     if not isinstance(fit._internals.settings.law, SavedLaw):
         _, drawn = jax.vmap(_chance_of_speeding_up, (0, 0, None))(*fit.draws(_DRAWS), density)
@@ -46,6 +48,8 @@ def plot_law(fit: Fit, data: Data) -> Figure | None:
         xlabel=style.DENSITY, ylabel="P, the chance of speeding up", xlim=(0, None), ylim=(0, 1)
     )
     axes.legend()
+    if rows.units == "us":
+        add_us_scales([axes])
     return figure
 
 

@@ -9,31 +9,90 @@ from html import escape
 
 from matplotlib.figure import Figure
 
-from jaxtraffic.calibration.diagnosis import is_noise
-from jaxtraffic.calibration.result import Fit, headline
+from jaxtraffic.calibration.result import Fit, trucks_are_assumed
 from jaxtraffic.calibration.specification.parameters import MEASURED, Parameter
 from jaxtraffic.calibration.specification.settings import LIKELIHOOD, Data, observations
 from jaxtraffic.data.observations import Observations
+from jaxtraffic.report.breakdown_plot import plot_breakdowns
 from jaxtraffic.report.fit_plots import plot_class_speeds, plot_fit, plot_residuals, plot_shares
 from jaxtraffic.report.law_plot import plot_law
 from jaxtraffic.report.style import render
-from jaxtraffic.report.wording import estimate_row, findings
+from jaxtraffic.report.summary import summary
+from jaxtraffic.report.wording import (
+    LAW_TRADES_OFF,
+    estimate_row,
+    findings,
+    grouped,
+    how_to_replace_assumptions,
+    us_cell,
+    what_was_fitted,
+)
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.6rem; margin-bottom: 0; } h2 { font-size: 1.2rem; margin-top: 2rem; }
-img { max-width: 100%; } .scroll { overflow-x: auto; }
+img { max-width: 100%; } .whole { max-width: 60%; } .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.1rem .25rem 0;
          border-bottom: 1px solid #ddd; }
 td:not(:last-child) { white-space: nowrap; }
 .warnings { background: #fff6e5; border-left: 4px solid #e69f00; padding: .6rem 1rem .6rem 2rem; }
+.summary { display: grid; grid-template-columns: max-content 1fr; gap: .4rem 1.2rem; }
+.summary dt { font-weight: 600; } .summary dd { margin: 0; }
+.estimates { width: 100%; } .estimates td:first-child { white-space: normal; }
+.estimates small { display: block; color: #555; }
+.estimates td.caution { color: #8a4b00; white-space: normal; }
+@media screen and (max-width: 44rem) {
+  body { margin-top: 1rem; } .summary { display: block; } .summary dd { margin-bottom: .6rem; }
+  .whole { max-width: none; } .scroll img { max-width: none; width: 185%; }
+  .estimates tr { display: flex; flex-wrap: wrap; gap: 0 .6rem; padding: .35rem 0;
+                  border-bottom: 1px solid #ddd; }
+  .estimates td { border: 0; padding: 0; } .estimates td:first-child { width: 100%; }
+  .estimates thead, .estimates td:empty { display: none; }
+  .estimates td:nth-child(2) { font-weight: 600; }
+  .estimates td[data-label]::before { content: attr(data-label) " "; color: #555; }
+}
+@media print {
+  body { font-size: 10pt; margin: 0; } .scroll { overflow: visible; }
+  table { font-size: 8.5pt; } h2 { break-after: avoid; margin-top: 1.2rem; }
+  tr, img, li { break-inside: avoid; }
+}
 """
+_WIDEST_WHOLE_PX = 900
+_COLUMNS = {
+    "Value": "",
+    "90% interval": ' data-label="90%:"',
+    "US units": "",
+    "Prior": ' data-label="prior:"',
+    "Caution": ' class="caution"',
+}
+_MEANINGS = {
+    "capacity": "The peak of the mean curve",
+    "critical_density": "The density at that peak",
+    "free_speed": "On an empty road",
+    "jam_density": "In a standing queue",
+    "wave_speed": "Of a queue's waves, upstream",
+    "truck_share_of_flow": "Of the vehicles that pass, at capacity",
+    "truck_equivalent": "A truck's worth at capacity",
+    "breakdown_flow": "With a 15% chance of breakdown",
+    "discharge_flow": "The mean flow in queues",
+    "capacity_drop": "1 − discharge / breakdown",
+    "truck_share": "Of the vehicles on the road",
+}
 
 
 def html_report(fit: Fit, data: Data) -> str:
-    """A self-contained page on `fit` and the `data` that it was fitted to."""
+    """A self-contained page: a plain summary, the road's figures, and then the model.
+
+    Args:
+        fit: From `fit` or `load`.
+        data: The rows that it was fitted to. If they came in mph, US units are shown too.
+
+    Example:
+        >>> "A full lane averages" in jt.html_report(fit, data)
+        True
+    """
     rows = observations(data)
     return page_around(render(plot_fit(fit, rows)), fit, rows)
 
@@ -43,50 +102,14 @@ def page_around(picture: bytes, fit: Fit, rows: Observations) -> str:
     title = escape(", ".join(fit.source["files"][:3]) or "A table")
     if len(fit.source["files"]) > 3:
         title += f" and {len(fit.source['files']) - 3} more"
-    priors = {p.name: _prior(p) for p in fit._internals.parameters}
-    header = ("", "Value", "90% interval", "Unit")
-    road = [estimate_row(n, e) for n, e in fit.estimates.items() if n not in priors]
-    model, noise = (
-        [
-            (*estimate_row(n, e)[:-1], priors[n], estimate_row(n, e)[-1])
-            for n, e in fit.estimates.items()
-            if n in priors and is_noise(n) == wanted
-        ]
-        for wanted in (False, True)
-    )
-    dropped = [(why, f"{count:,}") for why, count in fit.source["dropped"].items()]
-    bands = "Bands are for a new measurement whose truck share is unknown. "
+    us = rows.units == "us"
+    lines = "".join(f"<dt>{topic}</dt><dd>{escape(text)}</dd>" for topic, text in summary(fit, us))
     parts = [
-        f"<h1>{title}</h1><p>{escape(headline(fit))}</p>",
+        f'<h1>{title}</h1><dl class="summary">{lines}</dl>',
         _list(fit.warnings, "warnings"),
-        _image(picture, "Flow and speed against density, measured and fitted"),
-        "<h2>The road</h2>",
-        _table((*header, "Caution"), road),
-        f"<p>{bands if fit._internals.settings.objective == LIKELIHOOD else ''}These figures are "
-        "per lane, at the mean truck share. Intervals allow for the correlation of "
-        "neighbouring rows, but not for the model being wrong.</p>",
-        "<h2>The scatter</h2>",
-        _list(findings(fit)),
-        _figure(plot_shares(fit, rows), "Flow against density, coloured by truck share"),
-        _figure(
-            plot_class_speeds(fit, rows),
-            "Each class's speed, measured and fitted",
-            "Cars and trucks",
-        ),
-        _figure(plot_law(fit, rows), "The chance of speeding up against density", "The law"),
-        "<h2>Parameters</h2>",
-        _table((*header, "Prior", "Caution"), model),
-        "<p>A length is the space taken in a standing queue, gap included.</p>",
-        "<h2>Residuals and noise</h2>",
-        _figure(
-            plot_residuals(fit, rows), "Residuals by density and in file order, and their ranks"
-        ),
-        _table((*header, "Prior", "Caution"), noise),
-        "<h2>The input</h2>",
-        f"<p>Read as {escape(fit.source['format'])}. Rows used: {fit.source['rows']:,}. "
-        f"Rows dropped: {sum(fit.source['dropped'].values()):,}.</p>",
-        _table(("Dropped because", "Rows"), dropped),
-        _list(fit.source["notes"]),
+        *_road_part(picture, fit, us),
+        *_model_part(fit, rows, us),
+        *_input_part(fit),
     ]
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -95,6 +118,74 @@ def page_around(picture: bytes, fit: Fit, rows: Observations) -> str:
         + "\n".join(filter(None, parts))
         + "\n</body></html>\n"
     )
+
+
+def _road_part(picture: bytes, fit: Fit, us: bool) -> list[str]:
+    about = "Figures are per lane"
+    if "truck_share" in fit.estimates:
+        share = "assumed" if trucks_are_assumed(fit) else "mean"
+        about += f", and the curve's are at the {share} truck share"
+    about += ". Intervals allow for correlated rows, but not for the model being wrong."
+    if fit._internals.settings.objective == LIKELIHOOD:
+        about += " The picture's bands are for one new measurement."
+    return [
+        "<h2>The road</h2>",
+        _image(picture, "Flow and speed against density, measured and fitted"),
+        _estimates(fit, grouped(fit).road, us),
+        f"<p>{about}</p>",
+        _figure(plot_breakdowns(fit), "The chance of a breakdown against flow", "Breakdowns"),
+    ]
+
+
+def _model_part(fit: Fit, rows: Observations, us: bool) -> list[str]:
+    groups = grouped(fit)
+    remarks = [what_was_fitted(fit), *how_to_replace_assumptions(fit)]
+    if any(name.endswith("_length") for name in groups.model):
+        remarks.append("A length is the space taken in a standing queue, gap included.")
+    return [
+        f"<h2>The model</h2><p>{escape(' '.join(remarks))}</p>",
+        _estimates(fit, groups.model, us),
+        _figure(plot_law(fit, rows), "The chance of speeding up against density", "The law"),
+        f"<p>{escape(LAW_TRADES_OFF)}</p>" if groups.learned_law else "",
+        _estimates(fit, groups.learned_law, us),
+        "<h2>How well it matches</h2>",
+        _list(findings(fit, us)),
+        _figure(plot_shares(fit, rows), "Flow against density, coloured by truck share"),
+        _figure(plot_class_speeds(fit, rows), "Each class's speed, measured and fitted"),
+        "<h2>Residuals and noise</h2>",
+        _figure(
+            plot_residuals(fit, rows), "Residuals by density and in file order, and their ranks"
+        ),
+        _estimates(fit, groups.noise, us),
+    ]
+
+
+def _input_part(fit: Fit) -> list[str]:
+    dropped = fit.source["dropped"]
+    return [
+        "<h2>The input</h2>",
+        f"<p>Read as {escape(fit.source['format'])}. Rows dropped: {sum(dropped.values()):,}.</p>",
+        _table(("Dropped because", "Rows"), [(why, f"{n:,}") for why, n in dropped.items()]),
+        _list(fit.source["notes"]),
+    ]
+
+
+def _estimates(fit: Fit, names: Sequence[str], us: bool) -> str:
+    """A table with no empty column. A narrow screen stacks its cells, each behind its label."""
+    priors = {p.name: _prior(p) for p in fit._internals.parameters}
+    rows = []
+    for name in names:
+        _, value, interval, unit, caution = estimate_row(name, fit.estimates[name])
+        converted = us_cell(fit.estimates[name]) if us else ""
+        cells = f"{value} {unit}".strip(), interval, converted, priors.get(name, ""), caution
+        rows.append(dict(zip(_COLUMNS, cells, strict=True)))
+    columns = [column for column in _COLUMNS if any(row[column] for row in rows)]
+    body = "<thead><tr><th></th>" + "".join(f"<th>{x}</th>" for x in columns) + "</tr></thead>"
+    for name, row in zip(names, rows, strict=True):
+        meaning = f"<small>{_MEANINGS[name]}</small>" if name in _MEANINGS else ""
+        body += f"<tr><td>{escape(name)}{meaning}</td>"
+        body += "".join(f"<td{_COLUMNS[x]}>{escape(row[x])}</td>" for x in columns) + "</tr>"
+    return f'<div class="scroll"><table class="estimates">{body}</table></div>' if rows else ""
 
 
 def _prior(p: Parameter) -> str:
@@ -128,4 +219,7 @@ def _figure(figure: Figure | None, description: str, heading: str = "") -> str:
 
 def _image(png: bytes, description: str) -> str:
     encoded = base64.b64encode(png).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+    image = f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+    # A picture of several panels scrolls sideways on a phone, one panel to the screen.
+    wide = int.from_bytes(png[16:20]) > _WIDEST_WHOLE_PX
+    return f'<div class="scroll">{image}</div>' if wide else f'<div class="whole">{image}</div>'

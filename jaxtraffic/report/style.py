@@ -19,6 +19,9 @@ FLOW = "Flow (veh/h/lane)"
 SPEED = "Speed (km/h)"
 OCCUPANCY = "Occupied fraction of the road, s"
 
+ONE_PANEL = (6.0, 3.8)
+"""Inches. So narrow a picture can still be read whole on a phone."""
+
 _SETTINGS: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,

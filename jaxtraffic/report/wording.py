@@ -3,16 +3,62 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import pandas as pd
 
-from jaxtraffic.calibration.diagnosis import CONFOUNDED, FIXED, Estimate
+from jaxtraffic.calibration.diagnosis import CONFOUNDED, FIXED, Estimate, is_noise
 from jaxtraffic.calibration.result import Fit, trucks_are_assumed
 from jaxtraffic.calibration.scatter.scores import CONGESTED_ABOVE
+from jaxtraffic.calibration.specification.laws import LearnedLaw
 from jaxtraffic.calibration.specification.parameters import MEASURED
 from jaxtraffic.calibration.specification.settings import LIKELIHOOD
+from jaxtraffic.calibration.uncertainty.derived import UNITS
+from jaxtraffic.report.us_units import density_text, in_us_units, speed_text
 
 _CONTESTS = {"nll": "log-likelihood", "rmse": "RMSE", "rmse_congested": "RMSE in congestion"}
+LAW_TRADES_OFF = (
+    "The learned law's alpha, gamma and warp parameters trade off, so only their curve P, the "
+    "chance of speeding up, means anything."
+)
+
+
+class Groups(NamedTuple):
+    """The names of a fit's estimates, in the order in which a reader meets them."""
+
+    road: list[str]
+    model: list[str]
+    learned_law: list[str]
+    noise: list[str]
+
+
+def grouped(fit: Fit) -> Groups:
+    """A classical curve's own `capacity`, say, is a figure of the road."""
+    parameters = {p.name for p in fit._internals.parameters} - set(UNITS)
+    learned, groups = fit._internals.settings.law == LearnedLaw.name, Groups([], [], [], [])
+    for name in fit.estimates:
+        if name not in parameters:
+            groups.road.append(name)
+        elif is_noise(name):
+            groups.noise.append(name)
+        elif learned and (name in ("alpha", "gamma") or name.startswith("warp_")):
+            groups.learned_law.append(name)
+        else:
+            groups.model.append(name)
+    return groups
+
+
+def what_was_fitted(fit: Fit) -> str:
+    return f"{fit._internals.settings.family.label}, fitted to {fit.source['rows']:,} rows."
+
+
+def us_cell(estimate: Estimate) -> str:
+    """The value and its interval in US units, where those differ."""
+    if (converted := in_us_units(estimate)) is None:
+        return ""
+    _, value, interval, unit, _ = estimate_row("", converted)
+    return f"{value} {unit} ({interval})" if interval else f"{converted.value:.4g} {unit}"
 
 
 def estimate_row(name: str, estimate: Estimate) -> tuple[str, str, str, str, str]:
@@ -30,38 +76,38 @@ def estimate_row(name: str, estimate: Estimate) -> tuple[str, str, str, str, str
     return name, value, f"{lower} to {upper}", estimate.unit, "; ".join(flags)
 
 
-def findings(fit: Fit) -> list[str]:
-    """What the scores say, on the rows that were fitted."""
+def findings(fit: Fit, us: bool = False) -> list[str]:
+    """What the scores say, on the rows that were fitted. With `us`, in mph and veh/mi too."""
 
-    def both(name: str, form: str) -> tuple[str, str]:
+    def speed(score: float) -> str:
+        return speed_text(score, us, digits=2)
+
+    def part(score: float) -> str:
+        return f"{score:.0%}" if score > 0 else "none"
+
+    def both(name: str, text: Callable[[float], str], where: str = "in congestion") -> list[str]:
         congested = fit.scores.get(f"{name}_congested")
-        more = (
-            "" if congested is None else f" ({congested:{form}} above {CONGESTED_ABOVE:g} veh/km)"
-        )
-        return f"{fit.scores[name]:{form}}", more
+        more = "" if congested is None else f", and {text(congested)} {where}"
+        return [text(fit.scores[name]), more]
 
-    found = ["The speed RMSE is {} km/h{}.".format(*both("rmse", ".2f"))]
+    congestion = f"in congestion, above {density_text(CONGESTED_ABOVE, us)}"
+    found = ["The speed RMSE is {}{}.".format(*both("rmse", speed, congestion))]
     if fit._internals.settings.objective == LIKELIHOOD:
-        found.append("The 90% band holds {} of the rows{}.".format(*both("coverage", ".1%")))
+        found.append(
+            "The 90% band holds {} of the rows{}.".format(*both("coverage", "{:.1%}".format))
+        )
     if "rmse_truck" in fit.scores and "rmse_car" in fit.scores:
-        cars, trucks = fit.scores["rmse_car"], fit.scores["rmse_truck"]
-        found.append(
-            f"The RMSE of the cars' own speed is {cars:.2f} km/h, and the trucks' {trucks:.2f}."
-        )
-    if trucks_are_assumed(fit):
-        found.append(
-            "Nobody counted the trucks, so what is flagged assumed is no measurement. State what "
-            "you know with --fix or --prior, as in --fix truck_share=0.05."
-        )
-    elif "scatter_explained" in fit.scores and MEASURED in fit.estimates["truck_share"].flags:
+        cars, trucks = speed(fit.scores["rmse_car"]), speed(fit.scores["rmse_truck"])
+        found.append(f"The RMSE of the cars' own speed is {cars}, and of the trucks' {trucks}.")
+    if "scatter_explained" in fit.scores and MEASURED in fit.estimates["truck_share"].flags:
         sentence = "The mix of vehicles explains {} of the variance of speed at a given density{}."
-        found.append(sentence.format(*both("scatter_explained", ".0%")))
-    if "truck_share_of_flow" in fit.estimates:
-        found.append(
-            "truck_share is of the vehicles on the road; truck_share_of_flow is what a count "
-            "would give at capacity."
-        )
+        found.append(sentence.format(*both("scatter_explained", part)))
     return found
+
+
+def how_to_replace_assumptions(fit: Fit) -> list[str]:
+    advice = "Replace what is assumed with --fix or --prior, as in --fix truck_share=0.05."
+    return [advice] if trucks_are_assumed(fit) else []
 
 
 def verdicts(scores: pd.DataFrame) -> list[str]:

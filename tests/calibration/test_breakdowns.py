@@ -117,7 +117,7 @@ def test_queues_that_ignore_the_flow_give_no_breakdown_flow():
         (lambda rows: rows.assign(time=0.0), "more than 15 minutes apart"),
         (lambda rows: rows[rows.index % 5 > 0], "no half hour"),
         (lambda rows: rows[:4], "no half hour"),
-        (lambda rows: rows[:500], "and it takes 5"),
+        (lambda rows: rows[:500], "of the 5 needed"),
         (lambda rows: rows.assign(speed_km_h=100.0), "no breakdown"),
         (lambda rows: rows.assign(density_veh_km=5.0), "no breakdown"),
     ],

@@ -28,6 +28,10 @@ def test_the_demo_writes_a_model_a_plot_and_a_self_contained_report(demo):
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3
 
 
+def test_the_demo_warns_of_nothing_about_its_capacity(demo):
+    assert not any(warning.concerns_capacity for warning in jt.load(demo).warnings)
+
+
 def test_fit_takes_flags_and_reports_what_was_dropped(demo, tmp_path, capsys):
     rows = pd.read_csv(demo / "simulated_bottleneck.csv").drop(columns="flow_veh_h")
     rows.loc[:6, "speed_km_h"] = -1
@@ -43,7 +47,8 @@ def test_fit_takes_flags_and_reports_what_was_dropped(demo, tmp_path, capsys):
         "2",
     ]
     assert main(["fit", str(tmp_path / "road.csv"), "--out", str(tmp_path / "out"), *flags]) == 0
-    assert re.search(r"alpha +0.8 +fixed", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert re.match(r"Capacity .*\nTrust .*\ncapacity .*\nalpha +0.8 +fixed", printed, re.DOTALL)
     assert "Rows dropped: 7" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert 5 <= jt.load(tmp_path / "out").estimates["car_length"].value <= 9
 

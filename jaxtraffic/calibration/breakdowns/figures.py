@@ -59,7 +59,7 @@ def breakdown_figures(data: Observations) -> Breakdowns:
         seen = {0: "no breakdown", 1: "only 1 breakdown"}.get(
             len(ends), f"only {len(ends)} separate breakdowns"
         )
-        return _left_out(f"the rows show {seen}, and it takes {FEWEST_BREAKDOWNS}", len(ends))
+        return _left_out(f"the rows show {seen}, of the {FEWEST_BREAKDOWNS} needed", len(ends))
     return _estimated(trials, queues, ends, (POOLED,) if len(events) > 1 else ())
 
 

@@ -1,0 +1,127 @@
+"""What a manager needs from a fit, in five or six plain lines."""
+
+from __future__ import annotations
+
+import math
+
+from jaxtraffic.calibration.breakdowns.chance import ACCEPTED_CHANCE
+from jaxtraffic.calibration.breakdowns.figures import IN_ANOTHER_QUEUE, POOLED
+from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, FIXED, NO_CONGESTION, Estimate
+from jaxtraffic.calibration.result import Fit, trucks_are_assumed
+from jaxtraffic.calibration.specification.parameters import MEASURED
+from jaxtraffic.report.us_units import speed_text
+
+
+def summary(fit: Fit, us: bool = False) -> list[tuple[str, str]]:
+    """Each line's topic and text. With `us`, speeds are in mph too."""
+    lines = {
+        "Capacity": _capacity(fit, us),
+        "Breakdown": _breakdown(fit),
+        "Queues": _queues(fit, us),
+        "Location": _location(fit),
+        "Trucks": _trucks(fit),
+        "Trust": _trust(fit),
+    }
+    return [(topic, text) for topic, text in lines.items() if text]
+
+
+def _capacity(fit: Fit, us: bool) -> str:
+    capacity, free = fit.estimates["capacity"], fit.estimates["free_speed"]
+    light = f"Light traffic runs at {speed_text(free.value, us)}"
+    light += ", by extrapolation." if EXTRAPOLATED in free.flags else "."
+    if NO_CONGESTION in capacity.flags:
+        return f"Unknown: {_flow(capacity)} vehicles an hour in each lane is only a guess. {light}"
+    speed = speed_text(capacity.value / fit.estimates["critical_density"].value, us)
+    return f"A full lane averages {_flow(capacity)} vehicles an hour, at {speed}. {light}"
+
+
+def _breakdown(fit: Fit) -> str:
+    if "breakdowns" not in fit.source:
+        return "Not estimated: the release that saved this model did not look for it. Fit again."
+    if "breakdown_flow" not in fit.estimates:
+        return f"Not estimated: {fit.source['breakdowns']['left_out']}."
+    flow = fit.estimates["breakdown_flow"]
+    beyond = " That is more than any flow seen." if EXTRAPOLATED in flow.flags else ""
+    return (
+        f"At {_flow(flow)} vehicles an hour in each lane, there is a {ACCEPTED_CHANCE:.0%} chance "
+        f"that a queue forms within 15 minutes.{beyond}"
+    )
+
+
+def _queues(fit: Fit, us: bool) -> str:
+    sentences = []
+    if discharge := fit.estimates.get("discharge_flow"):
+        change = ""
+        if drop := fit.estimates.get("capacity_drop"):
+            way = "less" if drop.value >= 0 else "more"
+            change = f", {abs(drop.value):.0%} {way} than that"
+        sentences.append(f"A queued lane lets {_flow(discharge)} an hour through{change}.")
+    if (wave := fit.estimates.get("wave_speed")) and NO_CONGESTION not in wave.flags:
+        speed = speed_text(wave.value, us)
+        if wave.upper > 2 * wave.lower:
+            speed = f"anything from {speed_text(wave.lower, us)} to {speed_text(wave.upper, us)}"
+        sentences.append(f"Stop-and-go waves move upstream at {speed}.")
+    return " ".join(sentences)
+
+
+def _location(fit: Fit) -> str:
+    flags = fit.estimates["discharge_flow"].flags if "discharge_flow" in fit.estimates else ()
+    if IN_ANOTHER_QUEUE in flags:
+        subject = "These stations seem" if POOLED in flags else "This station seems"
+        return (
+            f"{subject} to stand in the queue of a bottleneck further on, so the breakdowns and "
+            "queues measure that bottleneck, and not the road here."
+        )
+    if POOLED in flags:
+        return "Several stations are pooled. To find the bottleneck, fit with --by station."
+    return ""
+
+
+def _trucks(fit: Fit) -> str:
+    if "truck_share" not in fit.estimates:
+        return "This model does not tell them from cars, so it can't say what they cost."
+    flags = fit.estimates["truck_share"].flags
+    if trucks_are_assumed(fit):
+        they_are = "Nobody counted them. They are assumed to be"
+    elif MEASURED in flags:
+        they_are = "They are"
+    elif FIXED in flags:
+        they_are = "As you set them, they are"
+    else:
+        they_are = "Nobody counted them. The speeds suggest that they are"
+    if "truck_equivalent" not in fit.estimates:
+        return f"{they_are} {fit.estimates['truck_share'].value:.0%} of the vehicles on the road."
+    share, worth = fit.estimates["truck_share_of_flow"].value, fit.estimates["truck_equivalent"]
+    if NO_CONGESTION in worth.flags:
+        return f"{they_are} {share:.0%} of the flow. What they cost shows only in congestion."
+    cost = 1 - 1 / (1 + share * (worth.value - 1))
+    return (
+        f"{they_are} {share:.0%} of the flow at capacity, each worth {worth.value:.1f} cars, which "
+        f"{'costs' if cost >= 0 else 'adds'} {abs(cost):.0%} of the capacity."
+    )
+
+
+def _trust(fit: Fit) -> str:
+    capacity = fit.estimates["capacity"]
+    # A warning that a program wrote into a model has no kind.
+    if any(getattr(warning, "concerns_capacity", False) for warning in fit.warnings):
+        text = "Read the warning below before you use the capacity."
+    else:
+        margin = _margin(capacity)
+        text = f"If the model suits this road, the capacity is good to {margin}, 9 times in 10."
+    if flow := fit.estimates.get("breakdown_flow"):
+        count = fit.source["breakdowns"]["count"]
+        text += (
+            f" The breakdown flow rests on {count:,} breakdowns, and is good to {_margin(flow)}."
+        )
+    return text
+
+
+def _flow(estimate: Estimate) -> str:
+    return f"{round(estimate.value, -1):,.0f}"
+
+
+def _margin(estimate: Estimate) -> str:
+    """The longer side of the 90% interval, rounded up."""
+    reach = max(estimate.upper - estimate.value, estimate.value - estimate.lower)
+    return f"±{math.ceil(100 * reach / max(estimate.value, 1))}%"
