@@ -66,6 +66,7 @@ class Equilibrium(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, " *batch"]:
+        """Whether each mixture has an answer."""
         return self.status == int(Status.CONVERGED)
 
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
 from jaxtraffic.errors import InputError
@@ -23,10 +22,10 @@ from jaxtraffic.kinetic.parameters import (
     needs_integration,
     with_dtype,
 )
-from jaxtraffic.kinetic.solvers.batching import KEPT, is_large, map_points
+from jaxtraffic.kinetic.solvers.batching import is_large, kept, map_points
 from jaxtraffic.kinetic.solvers.cuts import Conditions, total
 from jaxtraffic.kinetic.solvers.implicit import as_root, equations_of
-from jaxtraffic.kinetic.solvers.layouts import Layout, layout_for
+from jaxtraffic.kinetic.solvers.layouts import Layout, Unrolled, layout_for
 from jaxtraffic.kinetic.solvers.newton import newton_with_stragglers, safeguarded_newton
 
 METHODS = ("auto", "closed-form", "newton", "ode")
@@ -158,6 +157,9 @@ def _solve(
     frozen = jax.lax.stop_gradient(conditions)
     frozen = frozen._replace(down=tuple(jnp.where(q > 0, q, 0) for q in frozen.down))
     c, converged = _root(layout, frozen, method, large)
+    # Writing a large batch's roots to memory takes longer than the closed form for a few classes.
+    if not (large and isinstance(layout, Unrolled)):
+        c = kept(c)
     c = as_root(equations_of(layout, large), c, conditions)
 
     gains, n = jnp.diff(lattice(model)), len(model.speeds)
@@ -166,7 +168,7 @@ def _solve(
         [_fractions(layout.cumulative(c, k), n, s) for k in order],
         [jnp.broadcast_to(layout.mean_speed(c, k, gains), s.shape).astype(s.dtype) for k in order],
         valid,
-        checkpoint_name(converged & valid, KEPT),
+        kept(converged & valid),
     )
 
 
@@ -214,4 +216,4 @@ def _integrate(model: Parameters, meets: Array, s: Array, valid: Array) -> Solve
     # Meeting nobody, an invalid point is at rest at once and does not hold up its batch.
     fractions, converged = steady_state(interactions, jnp.where(valid, meets, 0), len(model.speeds))
     speeds = list(dot(fractions, lattice(model)))
-    return Solved(list(fractions), speeds, valid, checkpoint_name(converged & valid, KEPT))
+    return Solved(list(fractions), speeds, valid, kept(converged & valid))

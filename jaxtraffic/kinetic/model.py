@@ -129,14 +129,17 @@ class Model(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Each population's name."""
         return tuple(vehicle.name for vehicle in self.vehicles)
 
     @property
     def classes(self) -> tuple[int, ...]:
+        """Each population's number of speed classes."""
         return tuple(vehicle.classes for vehicle in self.vehicles)
 
     @property
     def lengths(self) -> Float[Array, " M"]:
+        """Each population's length in a standing queue, in metres."""
         with jax.ensure_compile_time_eval():
             return jnp.stack([vehicle.length for vehicle in self.vehicles], axis=-1)
 

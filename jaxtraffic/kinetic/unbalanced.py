@@ -1,4 +1,4 @@
-"""The formulation that is not well balanced. It exists to show why nothing else uses it."""
+"""The formulation that is not well balanced. Copies of the 0.1 paper scripts import it."""
 
 from typing import Any
 

@@ -2,16 +2,22 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 _CHUNK, _LARGE_CHUNK, _UNEVEN_CHUNK = 256, 2048, 8
 _MOST_UNCHUNKED, _MOST_SMALL = 4096, 2**14
-KEPT = "kept"
-"""The name for values that are dear to compute, and so are kept for the backward pass."""
+_KEPT = "kept"
+
+
+def kept(values: Any) -> Any:
+    """Mark values that are dear to compute, so that chunks keep them for the backward pass."""
+    return jax.tree.map(partial(checkpoint_name, name=_KEPT), values)
 
 
 def is_large(batch: tuple[int, ...]) -> bool:
@@ -51,7 +57,7 @@ def _in_chunks(function: Callable[..., Any], size: int, flat: list[Array], chunk
 
     # Recomputing the rest inside the cache is far quicker than storing it all.
     function = jax.checkpoint(
-        function, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT)
+        function, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_KEPT)
     )
     results = jax.lax.map(lambda part: function(*part), [chunks(x) for x in flat])
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)

@@ -6,9 +6,7 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax.ad_checkpoint import checkpoint_name
 
-from jaxtraffic.kinetic.solvers.batching import KEPT
 from jaxtraffic.kinetic.solvers.cuts import Conditions
 from jaxtraffic.kinetic.solvers.layouts import Layout, Unrolled
 
@@ -62,7 +60,7 @@ class _Opaque:
 
 def as_root(equations: Equations, c: Any, conditions: Any) -> Any:
     """`c` itself, with the derivatives of the root of `equations.flow(c, conditions)`."""
-    return _as_root(equations, jax.tree.map(partial(checkpoint_name, name=KEPT), c), conditions)
+    return _as_root(equations, c, conditions)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

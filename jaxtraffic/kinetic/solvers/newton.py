@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxtraffic.kinetic.checks import round_off
 from jaxtraffic.kinetic.solvers.cuts import Conditions, total
 from jaxtraffic.kinetic.solvers.layouts import Layout
 
@@ -20,37 +21,42 @@ def safeguarded_newton(
     """The stable root, and whether it was reached.
 
     The equations are cooperative, so the two closed-form sweeps bracket the root. Iterates start
-    at the upper bound and are clipped to the bracket, which shuts out the unstable root with
-    everyone at top speed. A point that has not settled starts again from the lower bound, and
-    then once more with implicit Euler steps that lengthen as the iterates settle, and so follow
-    the relaxation itself. The whole batch steps together, until its slowest point has settled.
+    at a guess and are clipped to the bracket, which shuts out the unstable root with everyone at
+    top speed. A point that has not settled starts again from the lower bound, and then from the
+    upper with implicit Euler steps that lengthen as the iterates settle, and so follow the
+    relaxation itself. The whole batch steps together, until its slowest point has settled.
     """
-    lower, upper = _bounds(layout, conditions)
+    sweeps = _sweeps(layout, conditions)
     brakes, dtype = conditions.brakes(), conditions.up[0].dtype
     tolerance = float(jnp.finfo(dtype).eps) ** 0.6
     # Near the transition, the bulk of the vehicles may move by only one class in a step or two.
     patience = 12 + 2 * max(layout.tops)
 
+    def relaxing(pivot: Array) -> Array:
+        """A singular unknown follows its flow, so that only a small flow gives a short step."""
+        return jnp.where(pivot > 2 * round_off(pivot), pivot, 1)
+
     def step(carry: tuple) -> tuple:
         c, error, count = carry
         flow: Any = layout.flow(c, conditions, careful=True)
         damping = jnp.where(count > 2 * patience, error**3, 0)
-        change = layout.solve(c, conditions, flow, damping=damping)
+        change = layout.solve(c, conditions, flow, damping=damping, guard=relaxing)
         restart = (error > tolerance) & ((count == patience) | (count == 2 * patience))
 
-        def move(x: Array, dx: Array, low: Array, high: Array) -> Array:
+        def move(x: Array, dx: Array, swept: Array) -> Array:
+            low, _, high = swept
             fresh = jnp.where(count == patience, low, high)
             return jnp.where(jnp.broadcast_to(restart, x.shape), fresh, _clip(x + dx, low, high))
 
-        # A singular pivot gives no step, so a short step alone proves nothing.
-        error = jnp.where(restart, 1, jnp.sqrt(_squared_length((change, flow))))
-        return jax.tree.map(move, c, change, lower, upper), jnp.where(brakes, error, 0), count + 1
+        error = jnp.where(restart, 1, jnp.sqrt(_squared_length(change)))
+        return jax.tree.map(move, c, change, sweeps), jnp.where(brakes, error, 0), count + 1
 
     def unsettled(carry: tuple) -> Array:
         return jnp.any(carry[1] > tolerance) & (carry[2] < 20 * patience)
 
-    # Without braking, the bounds meet.
-    c, error, _ = jax.lax.while_loop(unsettled, step, (upper, brakes.astype(dtype), jnp.int32(0)))
+    # Without braking, the guess is exact.
+    guess = jax.tree.map(lambda swept: swept[1], sweeps)
+    c, error, _ = jax.lax.while_loop(unsettled, step, (guess, brakes.astype(dtype), jnp.int32(0)))
     return c, error <= tolerance
 
 
@@ -99,7 +105,12 @@ def newton_with_stragglers(
             (roots, jnp.zeros_like(chosen), reached),
         )
 
-    guess = layout.sweep(conditions._replace(down=_guessed_braking(conditions)))
+    # In free flow, braking in the guess would put most vehicles many classes too low.
+    braking = tuple(
+        jnp.where(up - 0.5 < down / 4, _guessed_braking(up, down), 0)
+        for up, down in zip(conditions.up, conditions.down, strict=True)
+    )
+    guess = layout.sweep(conditions._replace(down=braking))
     start = (guess, conditions.brakes().astype(jnp.float32), jnp.int32(0))
     c, waiting, _ = jax.lax.while_loop(too_many, step, start)
     c, _, converged = jax.lax.while_loop(
@@ -108,26 +119,23 @@ def newton_with_stragglers(
     return c, converged
 
 
-def _guessed_braking(conditions: Conditions) -> tuple[Array, ...]:
-    """The Q with which the closed form comes closest to the root.
+def _guessed_braking(up: Array, down: Array) -> Array:
+    """The Q with which the closed form comes close to the root.
 
     The sweep lets all vehicles over a cut brake across it, but only those in the next class do.
-    That is nearly all of them in a jam, and next to none in free flow.
+    That is nearly all of them in a jam, and ever fewer as P grows.
     """
-    return tuple(
-        jnp.where(up - 0.5 < down / 4, down * (1 - up) ** 3, 0)
+    return down * (1 - up) ** 3
+
+
+def _sweeps(layout: Layout, conditions: Conditions) -> Any:
+    """The lower bound, a guess and the upper bound, stacked so that they compile once."""
+    row = jnp.arange(3)[:, None]
+    downs = tuple(
+        (row > 0) * jnp.where(row == 1, _guessed_braking(up, down)[None], down[None])
         for up, down in zip(conditions.up, conditions.down, strict=True)
     )
-
-
-def _bounds(layout: Layout, conditions: Conditions) -> tuple[Any, Any]:
-    """The sweeps without and with braking, as one batch so that they compile once."""
-    both = jax.vmap(
-        lambda share: layout.sweep(
-            conditions._replace(down=tuple(share * down for down in conditions.down))
-        )
-    )(jnp.arange(2, dtype=conditions.up[0].dtype))
-    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
+    return jax.vmap(lambda down: layout.sweep(conditions._replace(down=down)))(downs)
 
 
 def _clip(x: Array, low: Any, high: Any) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.kinetic.checks import round_off
 from jaxtraffic.kinetic.interactions import Interactions
+from jaxtraffic.kinetic.solvers.batching import kept
 from jaxtraffic.kinetic.solvers.implicit import as_root
 
 _MOST_STEPS = 2**15
@@ -85,4 +86,4 @@ def steady_state(
     # length of a Newton step does measure the distance that is left.
     distance = jnp.max(jnp.abs(equations.solve(c, frozen, equations.flow(c, frozen))))
     c = jax.lax.cummax(jnp.clip(c, 0, 1), axis=1)
-    return _fractions(interactions, as_root(equations, c, setting)), distance < noise**0.6
+    return _fractions(interactions, as_root(equations, kept(c), setting)), distance < noise**0.6
