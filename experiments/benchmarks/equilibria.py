@@ -1,12 +1,14 @@
 """Equilibria, their gradients and the collision operator, each beside its baselines."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numba
 import numpy as np
 from baselines import diffrax_flux, lsoda_flux, numba_flux
-from timing import case, clock, compiled, mixtures, publish, start
+from timing import case, clock, compile_for, compiled, in_turn, mixtures, publish, start
 
 import jaxtraffic as jt
 from jaxtraffic.kinetic.parameters import reachable
@@ -41,37 +43,63 @@ def difference(theirs: Any, ours: Any, density: Any) -> float:
 ideal, usual = case(alpha=1.0), case(alpha=0.9)
 density = mixtures(usual, COUNT)
 
-compile_s, run_s, ours = compiled(flux, ideal, density, repeats=15)
-record("α = 1", "jaxtraffic", COUNT, compile_s, run_s)
+compile_s, program = compile_for(flux, ideal, density)
 arguments = (
     *map(np.asarray, (density, ideal.lengths, ideal.classes, ideal.speeds)),
     float(ideal.gamma),
 )
-compile_s, _ = clock(numba_flux, *arguments)
-run_s, theirs = clock(numba_flux, *arguments, repeats=15)
-record("α = 1", "Numba, parallel", COUNT, compile_s, run_s, error=difference(theirs, ours, density))
+numba_compile_s, _ = clock(numba_flux, *arguments)
+CORES = numba.get_num_threads()
 
-compile_s, run_s, ours = compiled(flux, usual, density)
-record("α = 0.9", "jaxtraffic", COUNT, compile_s, run_s)
+
+def numba_on(threads: int) -> np.ndarray:
+    numba.set_num_threads(threads)
+    return numba_flux(*arguments)
+
+
+# A plain call of ours runs on one core, though it may use them all, as Numba does.
+runs = in_turn(
+    {
+        "jaxtraffic": lambda: program(ideal, density),
+        f"Numba, {CORES} threads": lambda: numba_on(CORES),
+        "Numba, one thread": lambda: numba_on(1),
+    },
+    rounds=30,
+)
+run_s, ours = runs.pop("jaxtraffic")
+record("α = 1", "jaxtraffic", COUNT, compile_s, run_s)
+for name, (run_s, theirs) in runs.items():
+    record("α = 1", name, COUNT, numba_compile_s, run_s, error=difference(theirs, ours, density))
+
 # The slow baselines get the first points only. Diffrax gets the batch size that suits it best.
-trials = {n: compiled(diffrax_flux, usual, density[:n], repeats=3) for n in (256, 2048, 16384)}
-count = max(trials, key=lambda n: n / trials[n][1])
-*times, theirs = trials[count]
-record("α = 0.9", "Diffrax, vmapped", count, *times, error=difference(theirs, ours, density))
+parts = {str(n): density[:n] for n in (256, 2048, 16384)}
+programs = {name: compile_for(diffrax_flux, usual, part) for name, part in parts.items()}
+calls = {name: partial(programs[name][1], usual, part) for name, part in parts.items()}
+runs = in_turn({"jaxtraffic": partial(program, usual, density)} | calls, rounds=3)
+run_s, ours = runs.pop("jaxtraffic")
+record("α = 0.9", "jaxtraffic", COUNT, compile_s, run_s)
+best = max(runs, key=lambda name: int(name) / runs[name][0])
+run_s, theirs = runs[best]
+error = difference(theirs, ours, density)
+record("α = 0.9", "Diffrax, vmapped", int(best), programs[best][0], run_s, error=error)
 run_s, theirs = clock(lsoda_flux, usual, np.asarray(density[:300]))
 record("α = 0.9", "SciPy LSODA, a loop", 300, 0, run_s, error=difference(theirs, ours, density))
 
-for model in (ideal, usual):
-    work = f"gradient, α = {float(model.alpha):g}"
 
-    def total(model: jt.Model, density: jax.Array) -> jax.Array:
-        return flux(model, density).sum()
+def total(model: jt.Model, density: jax.Array) -> jax.Array:
+    return flux(model, density).sum()
 
-    record(work, "value", COUNT, *compiled(total, model, density)[:2])
-    *times, (_, gradient) = compiled(jax.value_and_grad(total), model, density)
-    sides = [total(case(alpha=float(model.alpha), gamma=0.8 + h), density) for h in (1e-3, -1e-3)]
-    error = abs((sides[0] - sides[1]) / 2e-3 / gradient.gamma - 1)
-    record(work, "value and gradient", COUNT, *times, error=float(error))
+
+functions = {"value": total, "value and gradient": jax.value_and_grad(total)}
+programs = {name: compile_for(function, ideal, density) for name, function in functions.items()}
+for alpha in (1.0, 0.9):
+    work, model = f"gradient, α = {alpha:g}", case(alpha=alpha)
+    runs = in_turn({name: partial(x[1], model, density) for name, x in programs.items()}, rounds=10)
+    record(work, "value", COUNT, programs["value"][0], runs["value"][0])
+    run_s, (_, gradient) = runs["value and gradient"]
+    sides = [programs["value"][1](case(alpha=alpha, gamma=0.8 + h), density) for h in (1e-3, -1e-3)]
+    error = float(abs((sides[0] - sides[1]) / 2e-3 / gradient.gamma - 1))
+    record(work, "value and gradient", COUNT, programs["value and gradient"][0], run_s, error=error)
 
 large = case((32, 24))
 shape = np.random.default_rng(0).random((4096, 2, 32)) * reachable(large)
@@ -87,7 +115,7 @@ def tables(alpha: float, s: float) -> jax.Array:
 
 # The tables are linear in P and Q, so three constant tables and a matrix product serve all points.
 corners = [tables(0.0, 0.0), tables(1.0, 0.0), tables(0.0, 1.0)]
-parts = jnp.stack([corners[0], corners[1] - corners[0], corners[2] - corners[0]])
+pieces = jnp.stack([corners[0], corners[1] - corners[0], corners[2] - corners[0]])
 
 
 def dense(model: jt.Model, parts: jax.Array, f: jax.Array) -> jax.Array:
@@ -99,7 +127,7 @@ def dense(model: jt.Model, parts: jax.Array, f: jax.Array) -> jax.Array:
 
 *times, ours = compiled(jt.collision, large, f, repeats=15)
 record("collision, 32 classes", "jaxtraffic", len(f), *times)
-*times, theirs = compiled(dense, large, parts, f)
+*times, theirs = compiled(dense, large, pieces, f)
 error = float(jnp.abs(theirs - ours).max() / jnp.abs(ours).max())
 record("collision, 32 classes", "dense tables", len(f), *times, error=error)
 publish(records, out / "equilibria.csv")

@@ -35,7 +35,7 @@ publish(records, out / "mixtures.csv")
 records = []
 for classes in CLASSES + POPULATIONS:
     model = case(classes)
-    compile_s, run_s, result = compiled(jt.equilibrium, model, mixtures(model, 20_000), repeats=2)
+    compile_s, run_s, result = compiled(jt.equilibrium, model, mixtures(model, 20_000), repeats=5)
     records.append(
         {
             "classes": str(classes),

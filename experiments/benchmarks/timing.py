@@ -47,13 +47,27 @@ def clock(function: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tu
     return best, result
 
 
+def compile_for(function: Callable[..., Any], *arguments: Any) -> tuple[float, Callable[..., Any]]:
+    """Seconds to trace and compile from nothing, and the program."""
+    jax.clear_caches()
+    return clock(lambda: jax.jit(function).lower(*arguments).compile())
+
+
 def compiled(
     function: Callable[..., Any], *arguments: Any, repeats: int = 7
 ) -> tuple[float, float, Any]:
     """Seconds to trace and compile, seconds to run, and the result."""
-    jax.clear_caches()
-    compile_s, program = clock(lambda: jax.jit(function).lower(*arguments).compile())
+    compile_s, program = compile_for(function, *arguments)
     return compile_s, *clock(program, *arguments, repeats=repeats)
+
+
+def in_turn(calls: dict[str, Callable[[], Any]], rounds: int = 15) -> dict[str, tuple[float, Any]]:
+    """Each call's fastest time and result. Taking turns, they all meet the same load."""
+    best = {name: clock(call) for name, call in calls.items()}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            best[name] = min(best[name][0], clock(call)[0]), best[name][1]
+    return best
 
 
 def publish(records: list[dict[str, Any]], path: Path) -> None:
