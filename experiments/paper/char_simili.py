@@ -1,17 +1,7 @@
-"""Flow and speed against density, for populations that differ in one way only."""
+"""Figure 9, with its files named after the paper's LaTeX label."""
 
-from argparse import Namespace
-
-import pandas as pd
-from matplotlib.figure import Figure
-from paper_setup import make, one_difference, parse_flags, scatter_panels
-
-from jaxtraffic.report.diagrams import FLOW, SPEED
-
-
-def draw(args: Namespace) -> tuple[Figure, pd.DataFrame]:
-    return scatter_panels(one_difference(), args, rows=(FLOW, SPEED))
-
+from figure_9 import draw
+from paper_setup import make, parse_flags
 
 if __name__ == "__main__":
     make("char_simili", draw, parse_flags(__doc__))

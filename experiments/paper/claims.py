@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
+import figure_3
 import jax
 import numpy as np
-import WB
 from paper_setup import (
     TABLE_TWO,
+    SpeedModel,
     cars_and_trucks,
     macroscopic,
     one_difference,
@@ -15,10 +16,9 @@ from paper_setup import (
     report_measures,
     single_population,
 )
+from plotting import DENSITY, FLOW, OCCUPANCY, SPEED
 
 import jaxtraffic as jt
-from jaxtraffic.kinetic.diagram import SpeedModel
-from jaxtraffic.report.diagrams import DENSITY, FLOW, OCCUPANCY, SPEED
 
 Measures = dict[str, float]
 
@@ -62,7 +62,7 @@ def any_start() -> Measures:
 
 
 def well_balanced() -> Measures:
-    ends = [(WB.trajectories(density).iloc[-1], density) for density in WB.DENSITIES]
+    ends = [(figure_3.trajectories(density).iloc[-1], density) for density in figure_3.DENSITIES]
     return {
         f"{form}, {word} share of the mass left": pick(
             (end[f"{form}_f1"] + end[f"{form}_f2"]) / density for end, density in ends

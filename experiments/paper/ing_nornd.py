@@ -1,23 +1,7 @@
-"""Each population's flow against its own and the total occupied space, for Table 2."""
+"""Figure 4, with its files named after the paper's LaTeX label."""
 
-from argparse import Namespace
-
-import pandas as pd
-from matplotlib.figure import Figure
-from paper_setup import TABLE_TWO_MARKERS, make, parse_flags, table_two
-
-from jaxtraffic.report.diagrams import FLOW, OCCUPANCY, plot_curves
-
-
-def draw(args: Namespace) -> tuple[Figure, pd.DataFrame]:
-    table = table_two(args.method)
-    figure = Figure(figsize=(8, 5.6))
-    for (top, bottom), name in zip(figure.subplots(2, 2).T, ("car", "truck"), strict=True):
-        plot_curves(top, table, f"{name}_{OCCUPANCY}", f"{name}_{FLOW}", TABLE_TWO_MARKERS)
-        plot_curves(bottom, table, OCCUPANCY, f"{name}_{FLOW}", TABLE_TWO_MARKERS)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    return figure, table
-
+from figure_4 import draw
+from paper_setup import make, parse_flags
 
 if __name__ == "__main__":
     make("ing_nornd", draw, parse_flags(__doc__))

@@ -6,7 +6,6 @@ import numpy as np
 from paper_setup import parse_flags, report_measures, single_population
 
 import jaxtraffic as jt
-from jaxtraffic.kinetic.model import gamma_law
 
 DRAWS = 5000
 OFFSETS = np.logspace(-6, -1, 41)
@@ -76,9 +75,9 @@ def single_precision() -> dict[str, float]:
 
 
 def capacity_by_integration() -> dict[str, float]:
-    """The γ-law passed as a user's law, so that the peak is where integration fails."""
+    """A constant rate passed as a user's, so that the peak is where integration fails."""
     standard = single_population(3)
-    own = jt.Model(standard.speeds, standard.vehicles, law=gamma_law)
+    own = jt.Model(standard.speeds, standard.vehicles, rate=jax.numpy.ones_like)
     return {"shortfall": 1 - float(jt.capacity(own).flux / jt.capacity(standard).flux)}
 
 

@@ -1,28 +1,7 @@
-"""Flow against density for Table 2: each population, and the whole traffic."""
+"""Figure 6, with its files named after the paper's LaTeX label."""
 
-from argparse import Namespace
-
-import pandas as pd
-from matplotlib.figure import Figure
-from paper_setup import TABLE_TWO_MARKERS, make, parse_flags, table_two
-
-from jaxtraffic.report.diagrams import DENSITY, FLOW, plot_curves
-
-
-def draw(args: Namespace) -> tuple[Figure, pd.DataFrame]:
-    table = table_two(args.method)
-    figure = Figure(figsize=(10, 5.2))
-    panels = figure.subplot_mosaic(
-        [["car own", "truck own", "all"], ["car total", "truck total", "all"]],
-        width_ratios=[1, 1, 1.6],
-    )
-    for name in ("car", "truck"):
-        for panel, x in [("own", f"{name}_{DENSITY}"), ("total", DENSITY)]:
-            plot_curves(panels[f"{name} {panel}"], table, x, f"{name}_{FLOW}", TABLE_TWO_MARKERS)
-    plot_curves(panels["all"], table, DENSITY, FLOW, TABLE_TWO_MARKERS)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    return figure, table
-
+from figure_6 import draw
+from paper_setup import make, parse_flags
 
 if __name__ == "__main__":
     make("num_nornd", draw, parse_flags(__doc__))

@@ -1,21 +1,20 @@
 """What the paper's scripts share: its models and mixtures, the flags, and the output."""
 
 import argparse
-from collections.abc import Callable, Iterable, Mapping
+import io
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import jax
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from plotting import DENSITY, FLOW, STYLE, diagram_table, plot_scatter
 
 import jaxtraffic as jt
-from jaxtraffic.cli.runtime import start_jax
-from jaxtraffic.kinetic.diagram import SpeedModel
-from jaxtraffic.output import csv_text, output_folder, write_files
-from jaxtraffic.report.diagrams import DENSITY, FLOW, diagram_table, figure_files, plot_scatter
-from jaxtraffic.report.style import styled
 
 OCCUPANCIES = np.linspace(0, 1, 201)
 TABLE_TWO = {
@@ -26,6 +25,7 @@ TABLE_TWO = {
 TABLE_TWO_MARKERS = ("x", "o", ".")
 UNEVEN_SPEEDS = (0, 50, 80, 100)
 
+SpeedModel = jt.Model | jt.BenzoniColombo
 Draw = Callable[[argparse.Namespace], tuple[Figure, pd.DataFrame]]
 
 
@@ -106,7 +106,9 @@ def by_panel(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables, names=["panel"]).reset_index("panel")
 
 
-def parse_flags(description: str | None, *, figure: bool = True) -> argparse.Namespace:
+def parse_flags(
+    description: str | None, *, figure: bool = True, numbers: Collection[int] = ()
+) -> argparse.Namespace:
     """Read the command line, start JAX in float64 and say where it runs."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("results/paper"), help="output folder")
@@ -118,21 +120,49 @@ def parse_flags(description: str | None, *, figure: bool = True) -> argparse.Nam
             default="auto",
             help="how equilibria are found: auto is the closed form, and ode is Diffrax",
         )
+    if numbers:
+        parser.add_argument("figures", nargs="*", type=int, help="their numbers; all by default")
     args = parser.parse_args()
+    if numbers and not set(args.figures) <= set(numbers):
+        parser.error(f"the computed figures are {min(numbers)} to {max(numbers)}.")
     try:
-        output_folder(args.out)
-    except jt.InputError as error:
-        parser.error(str(error))
-    start_jax()
+        args.out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        parser.error(f"can't write in {args.out}: {error.strerror}. Give --out another folder.")
+    jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0]
     print(f"Device: {device.platform} ({device.device_kind})")
     return args
 
 
-def make(label: str, draw: Draw, args: argparse.Namespace) -> None:
-    print(f"{args.out / label}.png, .pdf, .csv", flush=True)
-    with styled():
-        write_files(figure_files(args.out / label, *draw(args)))
+def make(name: str, draw: Draw, args: argparse.Namespace, *other_names: str) -> None:
+    """Draw a figure, and write it and its numbers under each of the names."""
+    print(f"{args.out / name}.png, .pdf, .csv", flush=True)
+    with mpl.rc_context(STYLE):
+        figure, table = draw(args)
+        contents = {"csv": csv_bytes(table)}
+        for kind, metadata in [("png", None), ("pdf", {"CreationDate": None})]:
+            figure.savefig(buffer := io.BytesIO(), format=kind, metadata=metadata)
+            contents[kind] = buffer.getvalue()
+    for stem, (kind, content) in product((name, *other_names), contents.items()):
+        write_whole(args.out / f"{stem}.{kind}", content)
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    return table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """An interrupted run leaves the old file, not half of a new one."""
+    staged = path.with_name(f".{path.name}.part")
+    try:
+        staged.write_bytes(content)
+        staged.replace(path)
+    except OSError as error:
+        staged.unlink(missing_ok=True)
+        raise SystemExit(
+            f"Can't write {path}: {error.strerror}. Give --out another folder."
+        ) from None
 
 
 def report_measures(experiments: Iterable[Callable[[], dict[str, float]]], path: Path) -> None:
@@ -140,4 +170,4 @@ def report_measures(experiments: Iterable[Callable[[], dict[str, float]]], path:
     rows = [(run.__name__, *measure) for run in experiments for measure in run().items()]
     table = pd.DataFrame(rows, columns=["experiment", "measure", "value"])
     print(table.to_string(index=False, float_format="{:.5g}".format))
-    write_files({path: csv_text(table)})
+    write_whole(path, csv_bytes(table))

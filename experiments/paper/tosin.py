@@ -1,27 +1,7 @@
-"""Flow and speed of one population, with 2, 3 and 4 speed classes."""
+"""Figure 2, with its files named after the paper's LaTeX label."""
 
-from argparse import Namespace
-
-import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
-from paper_setup import by_panel, make, parse_flags, single_population, solve
-
-from jaxtraffic.report.diagrams import DENSITY, FLOW, SPEED, plot_curves
-
-
-def draw(args: Namespace) -> tuple[Figure, pd.DataFrame]:
-    tables = {
-        f"n = {n}": solve(single_population(n), np.ones(1), "car", args.method) for n in (2, 3, 4)
-    }
-    figure = Figure(figsize=(9, 5))
-    columns = figure.subplots(2, 3, sharey="row").T
-    for (top, bottom), (title, table) in zip(columns, tables.items(), strict=True):
-        plot_curves(top, table, DENSITY, FLOW)
-        plot_curves(bottom, table, DENSITY, SPEED)
-        top.set_title(f"{title} speed classes")
-    return figure, by_panel(tables)
-
+from figure_2 import draw
+from paper_setup import make, parse_flags
 
 if __name__ == "__main__":
     make("tosin", draw, parse_flags(__doc__))

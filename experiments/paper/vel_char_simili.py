@@ -1,31 +1,7 @@
-"""Each population's speed against occupied space, when they differ in one way only."""
+"""Figure 10, with its files named after the paper's LaTeX label."""
 
-from argparse import Namespace
-
-import pandas as pd
-from matplotlib.figure import Figure
-from paper_setup import by_panel, make, one_difference, parse_flags, random_mixtures
-
-from jaxtraffic.report import style
-from jaxtraffic.report.diagrams import OCCUPANCY, SPEED, plot_scatter
-
-
-def draw(args: Namespace) -> tuple[Figure, pd.DataFrame]:
-    tables = {
-        title: random_mixtures(model, args.seed, args.method)
-        for title, model in one_difference().items()
-    }
-    figure = Figure(figsize=(9, 3.6))
-    for axes, (title, table) in zip(
-        figure.subplots(1, 2, sharey=True), tables.items(), strict=True
-    ):
-        # Cars get the larger star, to show from behind the trucks where their speeds are equal.
-        plot_scatter(axes, table, OCCUPANCY, f"car_{SPEED}", style.BLUE, "Cars,", size=6)
-        plot_scatter(axes, table, OCCUPANCY, f"truck_{SPEED}", style.VERMILION, "Trucks,", size=3)
-        axes.set(title=title, ylabel=style.SPEED)
-        axes.legend(frameon=True)
-    return figure, by_panel(tables)
-
+from figure_10 import draw
+from paper_setup import make, parse_flags
 
 if __name__ == "__main__":
     make("vel_char_simili", draw, parse_flags(__doc__))

@@ -31,7 +31,7 @@ def test_only_the_well_balanced_form_keeps_its_mass(measured):
 
 def test_the_unbalanced_form_blows_up_from_too_much_mass(script):
     with pytest.raises(jt.SolveError, match="blew up"):
-        script("WB").trajectories(0.7, mass_error=1e-12)
+        script("figure_3").trajectories(0.7, mass_error=1e-12)
 
 
 def test_the_transition_is_at_the_same_occupancy_for_every_mixture(measured):

@@ -1,31 +1,36 @@
+import re
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-PANELS = {
-    "tosin": 6,
-    "WB": 3,
-    "ing_nornd": 4,
-    "DiagFond_ing": 2,
-    "num_nornd": 5,
-    "25Feb": 2,
-    "square": 2,
-    "char_simili": 4,
-    "vel_char_simili": 2,
-    "colombo": 1,
-}
+import jaxtraffic as jt
+from jaxtraffic.kinetic.unbalanced import relax_unbalanced
+
+PANELS = {2: 6, 3: 3, 4: 4, 5: 2, 6: 5, 7: 2, 8: 2, 9: 4, 10: 2, 11: 1}
 
 
-def test_one_command_covers_every_figure(script):
-    assert tuple(PANELS) == script("all_figures").LABELS
+def test_one_command_covers_every_figure_and_each_label_is_still_a_script(script):
+    labels = script("all_figures").LABELS
+    assert list(labels) == list(PANELS)
+    assert (labels[2], labels[11]) == ("tosin", "colombo")
+    for number, label in labels.items():
+        assert script(label).draw is script(f"figure_{number}").draw
 
 
-@pytest.mark.parametrize("label", PANELS)
-def test_a_figure_has_its_panels_and_numbers(script, label):
-    figure, table = script(label).draw(Namespace(method="auto", seed=0))
-    assert len(figure.axes) == PANELS[label]
+def test_the_scripts_use_public_names_only(script):
+    for path in Path(script("paper_setup").__file__).parent.glob("*.py"):
+        source = path.read_text(encoding="utf-8")
+        assert not re.search(r"(from|import) jaxtraffic\.", source), path
+        assert set(re.findall(r"\bjt\.(\w+)", source)) <= set(jt.__all__), path
+
+
+@pytest.mark.parametrize("number", PANELS)
+def test_a_figure_has_its_panels_and_numbers(script, number):
+    figure, table = script(f"figure_{number}").draw(Namespace(method="auto", seed=0))
+    assert len(figure.axes) == PANELS[number]
     assert all(axes.lines and axes.get_xlabel() for axes in figure.axes)
     assert np.isfinite(table.select_dtypes("number")).all(axis=None)
 
@@ -51,3 +56,10 @@ def test_diffrax_gives_the_same_diagram(script, monkeypatch, capsys):
     fast, integrated = (setup.random_mixtures(model, 0, method) for method in ("auto", "ode"))
     pd.testing.assert_frame_equal(fast, integrated, rtol=0, atol=1e-7)
     assert "0 of 60 points did not converge" in capsys.readouterr().out
+
+
+def test_the_packages_unbalanced_form_is_that_of_figure_3(script):
+    figure, start = script("figure_3"), np.full((1, 2), 0.69 / 2)
+    model = jt.Model([0, 1], [jt.Vehicle("car", 1000.0, 2)])
+    ours = relax_unbalanced(model, start, figure.TIMES, density=0.7)[:, 0]
+    np.testing.assert_allclose(ours, figure.relax_unbalanced(model, start, 0.7), atol=1e-9)
