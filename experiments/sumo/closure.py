@@ -67,8 +67,8 @@ def contenders(rows: pd.DataFrame) -> dict[str, Contender]:
     ).x
     print(f"A truck is fitted as {units:.2f} passenger-car units.")
     return {
-        "kinetic, least squares": Contender(fit(rows, objective="least-squares").model),
-        "kinetic, likelihood": Contender(fit(rows).model),
+        "kinetic": Contender(fit(rows).model),
+        "kinetic, learned law": Contender(fit(rows, law="learned").model),
         "triangular": Contender(triangular(1).model),
         "triangular, car units": Contender(triangular(units).model, units),
     }

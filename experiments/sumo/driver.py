@@ -21,6 +21,7 @@ from defusedxml.ElementTree import iterparse
 
 from jaxtraffic.output import write_files
 
+CLASS_SPEEDS = ["car_speed_km_h", "truck_speed_km_h"]
 LANES = 3
 LIMIT_KM_H = 120.0
 BOTTLENECK_KM = 0.5
@@ -85,18 +86,21 @@ def bottleneck_run(hours: int, seed: int) -> Run:
     return Run(2.0, (1.0, 1.4, 1.7), tuple(periods), seed, patience=30)
 
 
-def training_loop(cache: Path) -> pd.DataFrame:
+def training_loop(cache: Path, *, by_class: bool = False) -> pd.DataFrame:
     """The rows that every experiment fits, and the demo's sample: 20 hours of the middle loop."""
-    loops = run_sumo(bottleneck_run(hours=20, seed=1), cache).loops
+    loops = run_sumo(bottleneck_run(hours=20, seed=1), cache, by_class=by_class).loops
     return loops[loops["km"] == 1.4].drop(columns="km").reset_index(drop=True)
 
 
-def run_sumo(run: Run, cache: Path) -> Outcome:
-    """Simulate, or read what an earlier call with the same inputs left under `cache`."""
+def run_sumo(run: Run, cache: Path, *, by_class: bool = False) -> Outcome:
+    """Simulate, or read what an earlier call with the same inputs left under `cache`.
+
+    `by_class` keeps the cars' and the trucks' own speeds.
+    """
     identity = json.dumps([_input_files(run), _options(run), version("eclipse-sumo")])
     folder = cache / hashlib.sha256(identity.encode()).hexdigest()[:16]
     loops, trips = folder / "loops.csv", folder / "trips.csv"
-    if not trips.exists():
+    if not trips.exists() or (by_class and CLASS_SPEEDS[0] not in pd.read_csv(loops, nrows=0)):
         with _workspace(run) as work:
             _call("sumo", work, _options(run))
             tables = {
@@ -104,7 +108,9 @@ def run_sumo(run: Run, cache: Path) -> Outcome:
                 trips: _read_trips(work / "trips.xml"),
             }
         write_files({path: table.to_csv(index=False) for path, table in tables.items()})
-    return Outcome(pd.read_csv(loops, parse_dates=["time"]), pd.read_csv(trips))
+    rows = pd.read_csv(loops, parse_dates=["time"])
+    unwanted = [] if by_class else CLASS_SPEEDS
+    return Outcome(rows.drop(columns=unwanted, errors="ignore"), pd.read_csv(trips))
 
 
 def sumo_cpu_seconds(run: Run) -> float:
@@ -240,10 +246,16 @@ def _read_loops(path: Path) -> pd.DataFrame:
             "density_veh_km": density,
             "flow_veh_h": flow,
             "truck_share": density.where(names[1] == "truck", 0),
+            "truck_flow": flow.where(names[1] == "truck", 0),
         }
     )
     loops = parts.groupby(["km", "time"], as_index=False).sum().query("flow_veh_h > 0")
-    loops["truck_share"] /= loops["density_veh_km"]
+    trucks, truck_flow = loops["truck_share"], loops.pop("truck_flow")
+    loops["car_speed_km_h"] = (loops["flow_veh_h"] - truck_flow) / (
+        loops["density_veh_km"] - trucks
+    )
+    loops["truck_speed_km_h"] = truck_flow / trucks
+    loops["truck_share"] = trucks / loops["density_veh_km"]
     loops.insert(3, "speed_km_h", loops["flow_veh_h"] / loops["density_veh_km"])
     return loops
 

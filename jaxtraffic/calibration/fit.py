@@ -13,7 +13,8 @@ from jaxtraffic.calibration.breakdowns.figures import breakdown_figures
 from jaxtraffic.calibration.diagnosis import FitWarning, is_noise
 from jaxtraffic.calibration.mean.cells import Weighing
 from jaxtraffic.calibration.mean.curve import MeanCurve
-from jaxtraffic.calibration.mean.search import Progress, Stage, fit_mean, starting_points
+from jaxtraffic.calibration.mean.search import Progress, Stage, fit_mean
+from jaxtraffic.calibration.mean.starts import starting_points
 from jaxtraffic.calibration.result import Fit
 from jaxtraffic.calibration.scatter.hidden_trucks import with_trucks_from_scatter
 from jaxtraffic.calibration.scatter.prediction import Predictor
