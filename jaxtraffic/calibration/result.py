@@ -46,7 +46,8 @@ class Fit:
         scores: How well it matches the rows that it was fitted to.
         warnings: Sentences on what the data did not identify or what looked wrong, each with a
             `kind`.
-        source: The files' names, and the rows that were used and dropped.
+        source: The files' names, the rows that were used and dropped, and under `breakdowns`, how
+            many were seen and why any figure of theirs is `left_out`.
 
     Example:
         >>> fit.estimates["capacity"].unit

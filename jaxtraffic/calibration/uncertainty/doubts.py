@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxtraffic.calibration.diagnosis import AT_BOUND, NO_CONGESTION, Estimate, FitWarning, is_noise
 from jaxtraffic.calibration.mean.curve import MeanCurve
-from jaxtraffic.calibration.mean.speeds import MEAN
+from jaxtraffic.calibration.mean.speeds import MEAN, TRUCK
 from jaxtraffic.calibration.specification.parameters import ASSUMED
 from jaxtraffic.calibration.specification.rows import FEWEST_ROWS, Detector, Rows
 
-_TOLERABLE_BIAS_AT_CAPACITY = 0.04
+_TOLERABLE_BIAS_AT_CAPACITY, _TOLERABLE_BIAS_OF_TRUCKS = 0.04, 0.05
 _LONGEST_USUAL = {"car_length": 9.0, "vehicle_length": 11.0}
 """Metres in a standing queue. The Highway Capacity Manual's jam density gives a car 8.5."""
 
@@ -42,6 +42,16 @@ def misfit_warnings(
                 "that much, whatever its interval says. The kinetic model with --law learned "
                 "follows a peak most closely.",
                 "capacity bias",
+            )
+    light = rows.take((rows.density < critical_density / 2) & np.isfinite(rows.truck_speed))
+    if curve.family.populations > 1 and len(light.speed) >= FEWEST_ROWS:
+        measured, modelled = light.truck_speed.mean(), curve.at_rows(light)[:, TRUCK].mean()
+        if abs(modelled / measured - 1) > _TOLERABLE_BIAS_OF_TRUCKS:
+            yield FitWarning(
+                f"In light traffic the trucks were measured at {measured:.0f} km/h, and the "
+                f"model's go at {modelled:.0f}: it matches the mean speed first. The kinetic model "
+                "with --law learned can usually match both.",
+                "class speeds",
             )
 
 
