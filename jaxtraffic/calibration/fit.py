@@ -41,6 +41,7 @@ from jaxtraffic.calibration.storage.internals import Internals
 from jaxtraffic.calibration.uncertainty.derived import UNITS
 from jaxtraffic.calibration.uncertainty.doubts import estimate_warnings, misfit_warnings
 from jaxtraffic.calibration.uncertainty.estimates import parameter_estimates, road_estimates
+from jaxtraffic.calibration.uncertainty.usual_road import usual_where_unseen
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import SolveError
 from jaxtraffic.kinetic.interactions import require_probabilities
@@ -174,6 +175,7 @@ def _both_stages(
     parameters = every[: -len(noise)]
     starts = starting_points(settings, parameters, seen.reference_speed)
     mean = fit_mean(settings, parameters, rows, detector, starts, progress)
+    mean = usual_where_unseen(settings, mean, rows, detector)
     progress("the scatter")
     curve = MeanCurve(settings.family, mean.values, detector)
     scatter = fit_scatter(settings, noise, curve, rows, seen)

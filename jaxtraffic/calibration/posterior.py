@@ -63,7 +63,7 @@ def posterior_of(
         sample = Sample.of(curve, rows, weights, inner.seen)
 
         def scatter(values: Values) -> Array:
-            return log_likelihoods(curve.family, kind, values, sample) @ sample.weights
+            return jnp.sum(log_likelihoods(curve.family, kind, values, sample) * sample.weights)
     else:
         chosen = representative_rows(curve, rows, weights)
         scatter = Residuals(kind, curve, inner.seen, *chosen).log_likelihood
@@ -76,6 +76,7 @@ def posterior_of(
         return values_at(parameters, jnp.where(free, z, start))
 
     @jax.jit
+    @jax.default_matmul_precision("highest")
     def log_density(z: Array) -> Array:
         values, points = values_of(z), Points(*jnp.asarray(np.array(cells.points), z.dtype))
         speeds = expected_at(curve.family, values, curve.detector.inverse_field, points)

@@ -16,6 +16,7 @@ def assert_lowers_for_cuda(function, *arguments):
     flat = jax.jit(lambda *x: jax.tree.leaves(function(*jax.tree.unflatten(structure, x))))
     exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
     assert exported.platforms == ("cuda",)
+    assert "precision = [DEFAULT" not in exported.mlir_module()
     assert "callback" not in exported.mlir_module()
 
 

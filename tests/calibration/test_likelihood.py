@@ -118,6 +118,17 @@ def test_draws_have_the_capacity_of_the_interval(assumed):
     )
 
 
+def test_a_capacity_that_was_not_seen_is_guessed_to_be_a_motorways():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {"density_veh_km": rng.uniform(1, 10, 600), "speed_km_h": rng.normal(110, 8, 600)}
+    )
+    capacity = jt.fit(rows).estimates["capacity"]
+    assert capacity.flags == ("no congestion seen",)
+    assert 1500 < capacity.value < 2700
+    assert capacity.upper > 1.5 * capacity.lower
+
+
 def test_free_flow_alone_does_not_identify_congestion(road):
     fit = jt.fit(road[road["density_veh_km"] < 6], use_share=False, fit_share=True)
     assert "no congestion seen" in fit.estimates["capacity"].flags

@@ -18,6 +18,7 @@ from jaxtraffic.calibration.numerics.programs import traced_once
 from jaxtraffic.calibration.specification.families import Family
 from jaxtraffic.calibration.specification.laws import OwnLaw, SavedLaw
 from jaxtraffic.calibration.specification.parameters import Values
+from jaxtraffic.kinetic.checks import dot
 
 POINTS = 1024
 MEAN, CAR, TRUCK, ROAD_SHARE, JAM_DENSITY = range(5)
@@ -56,15 +57,15 @@ def expected_at(
         hidden = _logit_normal(family, usual, values.get("share_spread", 0), points.node)
         share = jnp.where(points.share == HIDDEN, hidden, share)
     mixture, lengths = family.mixture(values, share), family.build(values).lengths
-    excess_length = (mixture - family.mixture(values, usual)[None]) @ lengths
+    excess_length = dot(mixture - family.mixture(values, usual)[None], lengths)
     stretch = jnp.maximum(1 + excess_length * inverse_field, 0.2)
     speeds = family.speeds(values, mixture, points.density / stretch)
     columns = (
         jnp.sum(mixture * speeds, axis=-1) / stretch,
         speeds[:, 0],
-        speeds @ family.mixture(values, jnp.ones_like(usual)),
+        dot(speeds, family.mixture(values, jnp.ones_like(usual))),
         share,
-        1000 / (mixture @ lengths),
+        1000 / dot(mixture, lengths),
     )
     return jnp.stack(columns, axis=-1)
 
@@ -76,7 +77,7 @@ def _logit_normal(family: Family, mean: Array, spread: Any, node: Array) -> Arra
     target = logit(mean.clip(1e-6, 1 - 1e-6))
 
     def recentre(centre: Array, _: None) -> tuple[Array, None]:
-        return centre + target - logit(jax.nn.sigmoid(centre + spread * nodes) @ weights), None
+        return centre + target - logit(dot(jax.nn.sigmoid(centre + spread * nodes), weights)), None
 
     return jax.nn.sigmoid(jax.lax.scan(recentre, target, length=10)[0] + spread * node)
 

@@ -11,7 +11,7 @@ from jaxtraffic.calibration.numerics.unconstrained import linearise_map, log_pri
 from jaxtraffic.calibration.specification.parameters import Parameter
 
 MOST_STEPS = 500
-_LONGEST_STEP = 1.5
+_LONGEST_STEP = 0.75
 
 
 class Misfit(NamedTuple):
@@ -65,8 +65,7 @@ def descend(
     here, damping, growth = expand(objective, parameters, z), 0.1, 2.0
     for _ in range(MOST_STEPS if np.isfinite(here.loss) else 0):
         hessian = (here.row_hessian + here.prior_hessian)[np.ix_(free, free)]
-        step = -np.linalg.solve(hessian + damping * np.eye(len(free)), here.gradient[free])
-        step *= _LONGEST_STEP / np.abs(step).max(initial=_LONGEST_STEP)
+        step, damping = _trusted_step(hessian, here.gradient[free], damping)
         promised = -here.gradient[free] @ step - step @ hessian @ step / 2
         if promised < least_gain:
             return here, True
@@ -75,7 +74,23 @@ def descend(
         there = expand(objective, parameters, trial)
         if (kept := (here.loss - there.loss) / promised) > 0:
             here, growth = there, 2.0
-            damping *= max(1 / 3, 1 - (2 * min(kept, 1) - 1) ** 3)
+            damping *= max(0.1, 1 - (2 * min(kept, 1) - 1) ** 3)
         else:
             damping, growth = max(damping, 0.1) * growth, 2 * growth
     return here, False
+
+
+def _trusted_step(
+    hessian: np.ndarray, gradient: np.ndarray, damping: float
+) -> tuple[np.ndarray, float]:
+    """A step of at most `_LONGEST_STEP`, and the damping that it took.
+
+    Damping holds back only the loose directions. Scaling the step would hold back all.
+    """
+    curvatures, directions = np.linalg.eigh(hessian)
+    slopes = gradient @ directions
+    while True:
+        step = -directions @ (slopes / (curvatures.clip(0) + damping))
+        if not np.abs(step).max(initial=0) > _LONGEST_STEP:
+            return step, damping
+        damping = max(2 * damping, 0.1)

@@ -59,7 +59,8 @@ class Residuals:
             (chances, *_), *columns = zip(*blocks, strict=True)
             weights = self.weights[np.concatenate(chosen)]
             rows = (np.concatenate(column)[: len(weights)] for column in columns)
-            total += row_log_likelihoods(self._kind, values, self._seen, chances, *rows) @ weights
+            each = row_log_likelihoods(self._kind, values, self._seen, chances, *rows)
+            total += jnp.sum(each * weights)
         return total
 
     def by_row(self, vector: np.ndarray) -> np.ndarray:
@@ -93,12 +94,12 @@ def row_log_likelihoods(
 def _program(kind: str) -> Callable[..., tuple]:
     names = [p.name for p in noise_parameters(kind)]
 
-    def program(vector: Array, seen: Array, *block: Array) -> tuple[Array]:
-        def at(vector: Array) -> tuple[Array, Array]:
-            values = dict(zip(names, vector, strict=True))
-            return (row_log_likelihoods(kind, values, NoiseRange(*seen), *block),) * 2
+    def program(vector: Array, seen: Array, chances: Array, *rows: Array) -> tuple[Array]:
+        def at(vector: Array, *row: Array) -> Array:
+            values, block = dict(zip(names, vector, strict=True)), (x[None] for x in row)
+            return row_log_likelihoods(kind, values, NoiseRange(*seen), chances, *block)[0]
 
-        slopes, each = jax.jacfwd(at, has_aux=True)(vector)
+        each, slopes = jax.vmap(partial(jax.value_and_grad(at), vector))(*rows)
         return (jnp.vstack([each, slopes.T]),)
 
     return traced_once(f"noise {kind}", program)

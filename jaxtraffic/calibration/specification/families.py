@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxtraffic.calibration.specification.laws import GAMMA_LAW, FittedLaw
 from jaxtraffic.calibration.specification.parameters import Parameter, Values
 from jaxtraffic.errors import InputError
+from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.kinetic.model import Model, Vehicle
 from jaxtraffic.macroscopic.benzoni_colombo import BenzoniColombo
@@ -72,7 +73,9 @@ class Family(ABC):
     def speeds(self, values: Values, shares: Array, density: Array) -> Float[Array, "*batch M"]:
         """Each population's speed. Beyond the jam density it is that at the jam."""
         model = self.build(values)
-        return model.mean_speeds(shares, jnp.minimum(density * (shares @ model.lengths) / 1000, 1))
+        return model.mean_speeds(
+            shares, jnp.minimum(density * dot(shares, model.lengths) / 1000, 1)
+        )
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.calibration.specification.parameters import ANY_NUMBER, Parameter, Values
 from jaxtraffic.errors import InputError
+from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.kinetic.model import Law, gamma_law
 
 KNOTS = np.array([0, 0.05, 0.09, 0.14, 0.2, 0.3, 0.5, 1])
@@ -34,7 +35,10 @@ class WarpedLaw(eqx.Module):
 
     def __call__(self, u: Array, alpha: Array, gamma: Array) -> tuple[Array, Array]:
         grid = jnp.asarray(_WARP_GRID, u.dtype)
-        slopes, widths = jnp.exp(_spline().astype(u.dtype) @ self.log_slopes), jnp.diff(grid)
+        slopes, widths = (
+            jnp.exp(dot(jnp.asarray(_spline(), u.dtype), self.log_slopes)),
+            jnp.diff(grid),
+        )
         areas = widths * (slopes[:-1] + slopes[1:]) / 2
         i = jnp.clip(jnp.sqrt(jax.lax.stop_gradient(u)) * len(widths), 0, len(widths) - 1)
         i = i.astype(int)

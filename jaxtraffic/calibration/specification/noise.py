@@ -75,7 +75,7 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
         factor = (speed / reference + 0.05) ** values["noise_power"]
         return Noise(speed, values["noise_scale"] * factor)
     x = (speed / reference) ** 2
-    x = x / (1 + x**16) ** (1 / 16)  # A smooth stop at 1.
+    x = x / _fourth_root(_fourth_root(1 + x**16))  # A smooth stop at 1.
     density = xp.maximum(density, seen.least_density)
     log_scale = values["noise_sparse"] * xp.log(0.5 + 7.5 / (density + 0.5))
     for i, regime in enumerate(_REGIMES):
@@ -85,7 +85,9 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
     # The mean is over speeds from 0 to twice the model's. A heavy tail's part below zero is in
     # no data, and would drag the whole curve down.
     reach = (speed / scale) ** 2
-    down, up = (t / (t - 1) * (1 - (1 + reach / t) ** ((1 - t) / 2)) for t in (low, high))
+    down, up = (
+        t / (t - 1) * (1 - xp.exp((1 - t) / 2 * xp.log(1 + reach / t))) for t in (low, high)
+    )
     return Noise(speed - scale * (up - down) / (_half_area(low) + _half_area(high)), scale)
 
 
@@ -111,7 +113,7 @@ def noise_at_nodes(
     if noise.mode.shape[-1] == 1:
         return noise
     spacing = array_library(*noise).gradient(noise.mode, axis=-1)
-    return Noise(noise.mode, (noise.scale**4 + (spacing / 2) ** 4) ** 0.25)
+    return Noise(noise.mode, _fourth_root(noise.scale**4 + (spacing / 2) ** 4))
 
 
 def log_density(kind: str, values: Values, noise: Noise, measured: Any) -> Any:
@@ -133,6 +135,12 @@ def standard_distribution(kind: str, values: Values) -> tuple[np.ndarray, np.nda
     below, above = (math.sqrt(tail) * beta(0.5, tail / 2) for tail in (low, high))
     past_mode = 2 * stdtr(np.where(errors < 0, low, high), errors) - 1
     return errors, (below + past_mode * np.where(errors < 0, below, above)) / (below + above)
+
+
+def _fourth_root(x: Any) -> Any:
+    """Two square roots cost far less than a power."""
+    xp = array_library(x)
+    return xp.sqrt(xp.sqrt(x))
 
 
 def _tails(values: Values) -> tuple[Any, Any]:

@@ -64,7 +64,8 @@ def estimate_warnings(
     if flagged(NO_CONGESTION):
         yield FitWarning(
             "No congestion seen: the congested branch is not identified, so the capacity and all "
-            "else so flagged are guesses from the priors. Fit a period that has queues.",
+            "else so flagged are guesses from the priors. Fit a period that has queues. If "
+            "there are slow rows, they are too few or carry too little flow to be a queue.",
             "no congestion",
         )
     if names := flagged(AT_BOUND):
