@@ -62,10 +62,14 @@ def test_means_of_few_trucks_count_for_little(road):
 
 
 def test_class_speeds_that_no_model_can_follow_leave_the_capacity_alone(fit, road):
-    wrong = road.assign(truck_speed_km_h=0.6 * road["truck_speed_km_h"])
-    misled = jt.fit(wrong)
-    assert values(misled)["capacity"] == pytest.approx(values(fit)["capacity"], rel=0.01)
-    assert [warning.kind for warning in (*fit.warnings, *misled.warnings)] == ["class speeds"]
+    slower = np.where(road["density_veh_km"] > 10, 0.6, 1)
+    wrong = road.assign(truck_speed_km_h=slower * road["truck_speed_km_h"])
+    assert values(jt.fit(wrong))["capacity"] == pytest.approx(values(fit)["capacity"], rel=0.01)
+
+
+def test_trucks_that_miss_their_measured_speed_get_a_warning(fit, road):
+    assert not fit.warnings
+    assert "class speeds" in [x.kind for x in jt.fit(road, fix={"speed_3": 100}).warnings]
 
 
 def test_the_report_shows_each_class_and_a_flag_leaves_them_out(fit, road, tmp_path, capsys):

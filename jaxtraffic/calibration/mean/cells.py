@@ -24,6 +24,9 @@ from jaxtraffic.calibration.numerics.descent import Misfit
 from jaxtraffic.calibration.specification.rows import FEWEST_ROWS, Rows
 from jaxtraffic.errors import SolveError
 
+FULL_SAY = 0.5
+"""Of each class's speed, since together the two repeat the mean."""
+_LIGHT_TRAFFIC = 10.0  # veh/km/lane
 _SHARE_BINS = 16
 _LEAST_ERROR = 0.01  # km/h
 
@@ -32,7 +35,7 @@ class Weighing(NamedTuple):
     """`inflation` rows count as one, and the classes' own speeds as a part `classes` of that."""
 
     inflation: float = 1.0
-    classes: float = 0.5  # Together, the two repeat the mean.
+    classes: float = FULL_SAY
 
 
 class Cells:
@@ -42,6 +45,7 @@ class Cells:
     curve's bend within a cell biases nothing, once the answer and `curve` agree.
 
     There is a target for the mean speed and, where they were measured, one for each class's.
+    The trucks' speed in light traffic is their top speed, so it has its own, with a full say.
     """
 
     def __init__(self, curve: MeanCurve, rows: Rows, weights: np.ndarray) -> None:
@@ -55,14 +59,21 @@ class Cells:
         variance = max(np.mean(weights * residual**2), _LEAST_ERROR**2)
         residuals, precisions = [residual], [weights / variance]
         share, flow = at_rows[:, ROAD_SHARE], rows.density * at_rows[:, MEAN]
-        classes = {CAR: (rows.car_speed, 1 - share), TRUCK: (rows.truck_speed, share)}
-        self.columns = [MEAN]
-        for column, (speed, part) in classes.items():
-            if np.isfinite(speed).sum() >= FEWEST_ROWS:
-                residual = speed - at_rows[:, column]
+        self.columns, self._is_top_speed = [MEAN], [False]
+        light = rows.density < _LIGHT_TRAFFIC
+        for column, speed, part in (
+            (CAR, rows.car_speed, 1 - share),
+            (TRUCK, rows.truck_speed, share),
+        ):
+            if np.isfinite(speed).sum() < FEWEST_ROWS:
+                continue
+            residual = speed - at_rows[:, column]
+            precision = weights * _precision(residual, part * flow)
+            for chosen in (light, ~light) if column == TRUCK else (True,):
                 self.columns.append(column)
+                self._is_top_speed.append(chosen is light)
                 residuals.append(np.nan_to_num(residual))
-                precisions.append(weights * _precision(residual, part * flow))
+                precisions.append(chosen * precision)
         self._weighted_residuals = np.multiply(residuals, precisions)
         self._log_variances = [-weights[x > 0] @ np.log(x[x > 0]) for x in precisions]
         self.precision = np.array([self._sums(x) for x in precisions])
@@ -102,7 +113,8 @@ class Cells:
 
     def say(self, weighing: Weighing) -> np.ndarray:
         """The factor on each target's precision, (targets, 1)."""
-        factors = [1 if column == MEAN else weighing.classes for column in self.columns]
+        top_speed = FULL_SAY if weighing.classes else 0
+        factors = [1, *(top_speed if x else weighing.classes for x in self._is_top_speed[1:])]
         return np.array(factors)[:, None] / weighing.inflation
 
     def loss_of_rows(self, weighing: Weighing) -> float:

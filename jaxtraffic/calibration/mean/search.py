@@ -31,7 +31,7 @@ MOST_ROUNDS = 20
 _WEIGHING_ROUNDS = 2
 _SCOUTING_GAIN, _FINAL_GAIN, _SETTLED = 0.02, 1e-3, 0.05
 _HIGHER = 1.15
-_TOLERABLE_ERROR, _CHANCE_LOSS, _LEAST_SAY = 0.0025, 1.0, 0.01
+_TOLERABLE_ERROR, _CHANCE_LOSS, _LEAST_SAY = 0.0025, 1.0, 2**-7
 
 
 class Stage(NamedTuple):
@@ -125,7 +125,8 @@ class _Search:
 
         if len(self.cells.columns) > 1:
             slack = _TOLERABLE_ERROR * len(self.weights) / self.weighing.inflation
-            allowed = loss_of_the_mean(self._mean_alone) + max(slack, _CHANCE_LOSS)
+            least = self.weighing._replace(classes=_LEAST_SAY)
+            allowed = loss_of_the_mean(least) + max(slack, _CHANCE_LOSS)
             while self.weighing.classes > _LEAST_SAY and loss_of_the_mean(self.weighing) > allowed:
                 self.weighing = self.weighing._replace(classes=self.weighing.classes / 2)
 

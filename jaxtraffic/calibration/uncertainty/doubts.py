@@ -49,8 +49,8 @@ def misfit_warnings(
         if abs(modelled / measured - 1) > _TOLERABLE_BIAS_OF_TRUCKS:
             yield FitWarning(
                 f"In light traffic the trucks were measured at {measured:.0f} km/h, and the "
-                f"model's go at {modelled:.0f}: it matches the mean speed first. The kinetic model "
-                "with --law learned can usually match both.",
+                f"model's go at {modelled:.0f}. The kinetic model with --law learned follows the "
+                "classes most closely.",
                 "class speeds",
             )
 
