@@ -131,16 +131,18 @@ class _Search:
                 self.weighing = self.weighing._replace(classes=self.weighing.classes / 2)
 
     def starts_with_higher_top_speed(self) -> list[np.ndarray]:
-        """On a road with little free flow, the best point with the top speed held higher.
+        """On a slow road, or one with little free flow, the best point with a higher top speed.
 
         Otherwise the search can take the few lightest rows for a free branch, and stay there.
         """
-        values, free = dict(self.cells.curve.values), [p.name for p in self.parameters if p.free]
-        if "top_speed" not in free or values["top_speed"] < _HIGHER * np.quantile(
-            self.rows.speed, 0.9
-        ):
+        top = next((p for p in self.parameters if p.name == "top_speed" and p.free and p.sd), None)
+        if top is None:
             return []
-        values["top_speed"] *= _HIGHER
+        values, fast = dict(self.cells.curve.values), np.quantile(self.rows.speed, 0.9)
+        if top.mean / 2 < values[top.name] < _HIGHER * fast:
+            return []
+        factor = max(_HIGHER, top.mean / values[top.name])
+        values |= {name: factor * value for name, value in values.items() if "speed" in name}
         z = np.where(
             [p.free for p in self.parameters], position(self.parameters, values, 0.01), self.z
         )

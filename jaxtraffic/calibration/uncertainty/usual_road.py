@@ -9,6 +9,7 @@ import numpy as np
 from jaxtraffic.calibration.mean.curve import MeanCurve
 from jaxtraffic.calibration.mean.search import Stage, fit_mean
 from jaxtraffic.calibration.mean.speeds import MEAN
+from jaxtraffic.calibration.numerics.unconstrained import prior_errors
 from jaxtraffic.calibration.specification.rows import Detector, Rows
 from jaxtraffic.calibration.specification.settings import Settings
 from jaxtraffic.calibration.uncertainty.congestion import saw_congestion
@@ -17,6 +18,8 @@ from jaxtraffic.calibration.uncertainty.derived import derived_figures
 _USUAL = {"alpha": (0.7, 0.03), "gamma": (0.78, 0.05)}
 """Priors under which the default vehicles have a motorway's capacity, near 2,000 veh/h/lane."""
 _TOLERABLE_ERROR = 1.02
+_UNUSUAL = 2.5
+"""Standard deviations from its prior, beyond which a value shows that this is no usual road."""
 
 
 def usual_where_unseen(settings: Settings, mean: Stage, rows: Rows, detector: Detector) -> Stage:
@@ -41,4 +44,7 @@ def usual_where_unseen(settings: Settings, mean: Stage, rows: Rows, detector: De
         speeds = MeanCurve(family, stage.values, detector).at_rows(rows)[:, MEAN]
         return np.sqrt(np.mean((speeds - rows.speed) ** 2))
 
-    return usual if error(usual) <= _TOLERABLE_ERROR * error(mean) else mean
+    ordinary = (np.abs(prior_errors(parameters, usual.values)) < _UNUSUAL)[
+        [p.free for p in parameters]
+    ].all()
+    return usual if ordinary and error(usual) <= _TOLERABLE_ERROR * error(mean) else mean
