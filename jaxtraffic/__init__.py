@@ -2,6 +2,9 @@
 
 import lazy_loader
 
+# This notes the code as it is now, so that programs cached from it are never served stale.
+from jaxtraffic.calibration.numerics import source as _source  # noqa: F401
+
 # The public names are listed in __init__.pyi and load on first use, so that the command can
 # print its help, or convert a file, without waiting for JAX.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,4 +1,4 @@
-"""The time of whole fits: cold and warm commands, ten times the rows, and SciPy's fit of S3."""
+"""The time of whole fits: cold and warm commands, the learned law, more rows, and SciPy."""
 
 import argparse
 import os
@@ -20,14 +20,17 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("file", type=Path, help="GA400.txt: flow, density and speed, with no header")
 parser.add_argument("other", type=Path, help="another file with no truck share, for the second fit")
 parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
+parser.add_argument(
+    "--release", type=Path, help="a checkout of an earlier release, to time its demo too"
+)
 args = parser.parse_args()
 data = jt.read(args.file, columns=["flow_veh_h", "density_veh_km", "speed_km_h"])
 records = []
 
 
-def command(*words: object) -> float:
+def command(*words: object, checkout: Path = Path(jt.__file__).parents[1]) -> float:
     call = [sys.executable, "-m", "jaxtraffic", *map(str, words)]
-    return clock(partial(subprocess.run, call, check=True, capture_output=True))[0]
+    return clock(partial(subprocess.run, call, check=True, capture_output=True, cwd=checkout))[0]
 
 
 def s3(density: np.ndarray, free: float, critical: float, sharpness: float) -> np.ndarray:
@@ -40,27 +43,31 @@ with tempfile.TemporaryDirectory() as scratch:
     os.environ["JAXTRAFFIC_CACHE"] = scratch
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     records.append({"work": "jaxtraffic --help", "seconds": command("--help")})
-    for objective in ("likelihood", "least-squares"):
-        cold = command("fit", own, "--out", out, "--objective", objective)
-        rmse = jt.load(out).scores["rmse"]
-        records.append({"work": f"{objective}: GA400, cold", "seconds": cold, "rmse": rmse})
-        for name, file in (("another file", args.other), ("GA400 again", own)):
-            warm = command("fit", file, "--out", out, "--objective", objective)
-            records.append({"work": f"{objective}: {name}", "seconds": warm, "ratio": warm / cold})
+    for state in ("cold", "warm"):
+        ours = {"work": f"the demo, {state}", "seconds": command("demo", "--out", out)}
+        if args.release:
+            earlier = command("demo", "--out", out, checkout=args.release)
+            records.append({"work": f"the release's demo, {state}", "seconds": earlier})
+            ours["ratio"] = ours["seconds"] / earlier
+        records.append(ours)
+    for name, file in (("GA400", own), ("another file", args.other.resolve())):
+        records.append({"work": f"{name}, warm", "seconds": command("fit", file, "--out", out)})
+    for state in ("cold", "warm"):
+        seconds = command("fit", own, "--out", out, "--law", "learned")
+        records.append({"work": f"GA400, the learned law, {state}", "seconds": seconds})
 
     start_jax()
     density, speed = data.table[["density_veh_km", "speed_km_h"]].to_numpy().T
     scipy_s, (best, _) = clock(curve_fit, s3, density, speed, (100, 30, 3), repeats=3)
     rmse = np.sqrt(np.mean((s3(density, *best) - speed) ** 2))
     records.append({"work": "S3 by SciPy's curve_fit", "seconds": scipy_s, "rmse": rmse})
-    seconds, fit = clock(partial(jt.fit, data, objective="least-squares"), repeats=2)
-    facts = {"seconds": seconds, "rmse": fit.scores["rmse"], "ratio": seconds / scipy_s}
-    records.append({"work": "least-squares jt.fit, compiled"} | facts)
-
-    once, _ = clock(jt.fit, data, repeats=2)
-    records.append({"work": "likelihood jt.fit, compiled", "seconds": once})
-    tenfold, _ = clock(jt.fit, jt.read(pd.concat([data.table] * 10)), repeats=2)
-    records.append(
-        {"work": "the same, ten times the rows", "seconds": tenfold, "ratio": tenfold / once}
-    )
+    once, fit = clock(jt.fit, data, repeats=2)
+    facts = {"seconds": once, "rmse": fit.scores["rmse"], "ratio": once / scipy_s}
+    records.append({"work": "jt.fit, compiled"} | facts)
+    for work, call in {
+        "the same, with the learned law": partial(jt.fit, data, law="learned"),
+        "the same, ten times the rows": partial(jt.fit, jt.read(pd.concat([data.table] * 10))),
+    }.items():
+        seconds, _ = clock(call, repeats=2)
+        records.append({"work": work, "seconds": seconds, "ratio": seconds / once})
 publish(records, args.out / "fitting.csv")
