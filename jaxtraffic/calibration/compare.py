@@ -63,6 +63,7 @@ def compare(
     the data have the classes' own speeds, models with trucks are scored on those too.
 
     Args:
+        data: As for `fit`.
         models: Names of curves, as for `fit`, and "learned" for the kinetic model with the learned
             law. All of them by default.
         block: Rows in a block. Every third block is held out.

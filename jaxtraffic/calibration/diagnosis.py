@@ -15,7 +15,8 @@ class Estimate:
     """A value, its 90% interval, and the reasons, if any, not to read it as a measurement.
 
     Attributes:
-        value, lower, upper: In `unit`, which is empty for a pure number.
+        value, lower, upper: The figure, and the ends of its interval.
+        unit: Theirs. It is empty for a pure number.
         flags: Such as "assumed" or "no congestion seen".
 
     Example:

@@ -24,6 +24,11 @@ class BenzoniColombo(eqx.Module):
         lengths: The space that each population takes in a standing queue, in metres.
         top_speeds: Vᵖ, each population's speed on an empty road, in km/h.
         names: Labels for plots and tables.
+
+    Example:
+        >>> model = jt.BenzoniColombo(lengths=[4, 12], top_speeds=[100, 50])
+        >>> jt.diagram(model, [1, 1], 0.5).population_speed.tolist()
+        [50.0, 25.0]
     """
 
     lengths: Float[Array, " M"]

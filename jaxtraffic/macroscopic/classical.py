@@ -194,6 +194,11 @@ class ClassicalDiagram(eqx.Module):
         parameters: The curve's own, in km/h and veh/km/lane. Underwood, Drake, S3 and 5PL never
             come to a stop, so for them `jam_density` is optional (150) and only says where the
             road is full.
+
+    Example:
+        >>> road = jt.ClassicalDiagram("greenshields", free_speed=100, jam_density=120)
+        >>> round(float(jt.capacity(road).flux))
+        3000
     """
 
     name: str = eqx.field(static=True)
@@ -218,10 +223,12 @@ class ClassicalDiagram(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The label of its one population."""
         return ("vehicle",)
 
     @property
     def lengths(self) -> Float[Array, " 1"]:
+        """The spacing at the jam density, in metres."""
         with jax.ensure_compile_time_eval():
             return 1000 / self.parameters["jam_density"][None]
 

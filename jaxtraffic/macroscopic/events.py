@@ -108,6 +108,7 @@ class Event(eqx.Module):
 
     @property
     def changes_alpha(self) -> bool:
+        """Whether it sets α or a factor on it, which only a kinetic model has."""
         return self.alpha is not None or self.alpha_factor is not None
 
 

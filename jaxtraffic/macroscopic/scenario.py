@@ -116,6 +116,7 @@ class Scenario(eqx.Module):
 
     @property
     def on_ramps(self) -> tuple[OnRamp, ...]:
+        """The `OnRamp`s among `ramps`, in the order given."""
         return tuple(ramp for ramp in self.ramps if isinstance(ramp, OnRamp))
 
 
