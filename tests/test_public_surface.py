@@ -32,8 +32,6 @@ def current():
 def test_nothing_released_is_broken(current, version, part):
     assert RELEASES[version][part]
     found = list(breaks(RELEASES[version][part], current[part]))
-    if len(found) == 1 and "stations.py fails" in found[0] and "synthetic" in found[0]:
-        pytest.xfail(found[0])
     assert not found, "\n".join(found)
 
 

@@ -6,6 +6,8 @@ included.
 
 import argparse
 import os
+from collections.abc import Sequence
+from inspect import signature
 from pathlib import Path
 
 import jax
@@ -54,9 +56,9 @@ def like_the_paper(fit: jt.Fit, data: jt.Observations) -> Figure:
     return figure
 
 
-def fit_together(data: jt.Observations, models: list[str] | None, out: Path) -> None:
+def fit_together(data: jt.Observations, models: Sequence[str], out: Path) -> None:
     fit = jt.fit(data)
-    scores = jt.compare(data, models=models) if models else jt.compare(data)
+    scores = jt.compare(data, models=models)
     print(fit, pd.Series(fit.scores).round(3).to_string(), scores.round(3).to_string(), sep="\n\n")
     picture, report = like_the_paper(fit, data), jt.html_report(fit, data)
     fit.save(out / "model.json")
@@ -116,8 +118,8 @@ def download(args: argparse.Namespace) -> Path:
     """Into the cache that `jaxtraffic fetch` uses, so that no day is asked for twice."""
     caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     cache = Path(os.environ.get("JAXTRAFFIC_CACHE") or caches / "jaxtraffic") / "mndot"
-    server = {"base_url": args.base_url} if args.base_url else {}
-    mayfly, file = jt.Mayfly(cache=cache, config=args.config, **server), args.out / "download.zip"
+    mayfly = jt.Mayfly(cache=cache, config=args.config, base_url=args.base_url)
+    file = args.out / "download.zip"
     print(*mayfly.fetch(args.station, args.first, args.last or args.first, out=file), sep="\n")
     return file
 
@@ -128,9 +130,10 @@ def main() -> None:
     parser.add_argument("--station", action="extend", type=lambda x: x.split(","), metavar="ID")
     parser.add_argument("--from", dest="first", metavar="DATE", help="download --station from here")
     parser.add_argument("--to", dest="last", metavar="DATE")
-    parser.add_argument("--base-url")
+    parser.add_argument("--base-url", default=signature(jt.Mayfly).parameters["base_url"].default)
     parser.add_argument("--by-station", action="store_true", help="fit each station alone")
-    parser.add_argument("--models", nargs="+", help="those to compare (default: all)")
+    every_model = signature(jt.compare).parameters["models"].default
+    parser.add_argument("--models", nargs="+", default=every_model, help="those to compare")
     parser.add_argument("--out", type=Path, default=Path("results/minnesota"))
     reading = parser.add_argument_group("reading the files, as for `jaxtraffic fit`")
     options = ["station"]
