@@ -125,8 +125,7 @@ class _Search:
 
         if len(self.cells.columns) > 1:
             slack = _TOLERABLE_ERROR * len(self.weights) / self.weighing.inflation
-            least = self.weighing._replace(classes=_LEAST_SAY)
-            allowed = loss_of_the_mean(least) + max(slack, _CHANCE_LOSS)
+            allowed = loss_of_the_mean(self._mean_alone) + max(slack, _CHANCE_LOSS)
             while self.weighing.classes > _LEAST_SAY and loss_of_the_mean(self.weighing) > allowed:
                 self.weighing = self.weighing._replace(classes=self.weighing.classes / 2)
 
