@@ -13,12 +13,23 @@ import pandas as pd
 import jaxtraffic as jt
 from jaxtraffic.output import csv_text, write_files
 
+now = time.perf_counter
+
 
 def start(description: str | None) -> Path:
     """Returns where to write. No compilation cache is on, so compile times are real."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
-    out = parser.parse_args().out
+    parser.add_argument(
+        "--cpu-time",
+        action="store_true",
+        help="for a busy machine: add up the time of this process's threads, not the wall's",
+    )
+    arguments = parser.parse_args()
+    out = arguments.out
+    if arguments.cpu_time:
+        global now
+        now = time.process_time
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.devices()}")
     return out
@@ -41,9 +52,9 @@ def clock(function: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tu
     """The fastest of some runs, in seconds, and the result."""
     best = np.inf
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = now()
         result = jax.block_until_ready(function(*arguments))
-        best = min(best, time.perf_counter() - began)
+        best = min(best, now() - began)
     return best, result
 
 
