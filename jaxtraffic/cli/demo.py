@@ -3,7 +3,7 @@
 import argparse
 from importlib.resources import as_file, files
 
-from jaxtraffic.cli.fit import fit_road
+from jaxtraffic.cli.fit import fit_road, quick_imports
 from jaxtraffic.output import output_folder, write_files
 
 _SAMPLE = "simulated_bottleneck.csv"
@@ -19,7 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxtraffic.data.read import read
+    with quick_imports():
+        from jaxtraffic.data.read import read
 
     folder, sample = output_folder(args.out), files("jaxtraffic") / "samples" / _SAMPLE
     print("The demo's data are simulated: a road with a bottleneck, driven in SUMO.", flush=True)

@@ -7,6 +7,10 @@ command resumes a run that was stopped.
 from __future__ import annotations
 
 import argparse
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,8 +39,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
 
 
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Spare the collector from searching what a fresh process imports, none of which is garbage."""
+    if "jax" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def run(args: argparse.Namespace) -> int:
-    from jaxtraffic.data.read import read
+    with quick_imports():
+        from jaxtraffic.data.read import read
 
     cluster = (args.coordinator, args.processes, args.process_id)
     if cluster != (None, None, None) and (None in cluster or not args.by):
@@ -55,13 +74,14 @@ def run(args: argparse.Namespace) -> int:
 
 
 def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:
-    start_jax()
-    from jaxtraffic.calibration.fit import fit
-    from jaxtraffic.calibration.storage.model_file import to_json
-    from jaxtraffic.cli.terminal import progress
-    from jaxtraffic.report.fit_plots import plot_fit
-    from jaxtraffic.report.page import page_around
-    from jaxtraffic.report.style import render
+    with quick_imports():
+        start_jax()
+        from jaxtraffic.calibration.fit import fit
+        from jaxtraffic.calibration.storage.model_file import to_json
+        from jaxtraffic.cli.terminal import progress
+        from jaxtraffic.report.fit_plots import plot_fit
+        from jaxtraffic.report.page import page_around
+        from jaxtraffic.report.style import render
 
     with progress(f"Fitting {len(data):,} rows") as show:
         result = fit(data, progress=show, **options)
