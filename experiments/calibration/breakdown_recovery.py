@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 from simulated_bottleneck import TRUTH, bottleneck
 
 import jaxtraffic as jt
+from jaxtraffic.calibration.breakdowns.figures import Breakdowns, breakdown_figures
 
 CASES = {
     "7 days, 5 min": {"days": 7},
@@ -17,17 +17,16 @@ CASES = {
     "30 days, 5 min, 10% of rows lost": {"days": 30, "lost": 0.1},
     "30 days, 5 min, demand seldom near capacity": {"days": 30, "peak": 1750},
 }
-# These figures come from the time series whatever the curve, so the quickest will do.
-QUICK = {"curve": "greenshields", "objective": "least-squares", "starts": 1}
 
 
-def fitted(seed: int, lost: float = 0.0, **road: int) -> jt.Fit:
-    rows = bottleneck(seed=seed, **road)
-    return jt.fit(rows.sample(frac=1 - lost, random_state=seed).sort_index(), **QUICK)
+def fitted(seed: int, lost: float = 0.0, **road: int) -> Breakdowns:
+    """The part of `jt.fit` that reads the time series. Fitting a curve too would only take time."""
+    rows = bottleneck(seed=seed, **road).sample(frac=1 - lost, random_state=seed)
+    return breakdown_figures(jt.Observations(rows))
 
 
-def scores(fits: list[jt.Fit]) -> dict[str, float]:
-    records = [fit.source["breakdowns"] for fit in fits]
+def scores(fits: list[Breakdowns]) -> dict[str, float]:
+    records = [fit.record for fit in fits]
     found = {
         "breakdowns": np.mean([record["count"] for record in records]),
         "estimated": np.mean([record["left_out"] is None for record in records]),
@@ -43,10 +42,9 @@ def scores(fits: list[jt.Fit]) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--roads", type=int, default=100, help="in each case")
+    parser.add_argument("--roads", type=int, default=200, help="in each case")
     parser.add_argument("--out", type=Path, default=Path("results/calibration"))
     args = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
     seeds = range(1000, 1000 + args.roads)  # Not the tests' roads.
     table = pd.DataFrame(
         {name: scores([fitted(seed, **case) for seed in seeds]) for name, case in CASES.items()}
