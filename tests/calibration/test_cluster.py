@@ -43,7 +43,9 @@ def test_processes_with_unequal_workers_equal_one_even_under_slurm(words, tmp_pa
     monkeypatch.setenv("JAXTRAFFIC_WORKERS", "1")
     slurm = {f"SLURM_{x}": "7" for x in ("JOB_ID", "NTASKS", "PROCID", "LOCALID")}
     slurm["SLURM_STEP_NODELIST"] = "localhost"
-    peer = start_python("-m", "jaxtraffic", *words[1], JAXTRAFFIC_WORKERS="2", **slurm)
+    peer = start_python(
+        "-m", "jaxtraffic", *words[1], JAXTRAFFIC_WORKERS="", JAX_NUM_CPU_DEVICES="2", **slurm
+    )
     assert main(words[0]) == 0
     assert finish(peer) == [(0, "")]
     assert len(received) >= 4

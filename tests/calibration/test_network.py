@@ -80,11 +80,11 @@ def test_processes_are_for_large_networks_and_fit_in_a_container(monkeypatch, tm
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr(pool, "source_digest", lambda: "unchanged")
     (tmp_path / "cpu.max").write_text("400000 100000\n")
-    assert pool.plan_workers(1000, Settings()) == ([None], 3)
+    assert pool.plan_workers(1000, Settings()) == ([], 4)
     assert pool.plan_workers(30, Settings())[1] == 0
     assert pool.plan_workers(1000, Settings(law=lambda s, alpha, gamma: (1 - s, s)))[1] == 0
     (tmp_path / "memory.max").write_text(f"{2**31}\n")
-    assert pool.plan_workers(1000, Settings()) == ([None], 1)
+    assert pool.plan_workers(1000, Settings()) == ([], 2)
     monkeypatch.setenv("JAXTRAFFIC_WORKERS", "all")
     with pytest.raises(jt.InputError, match="JAXTRAFFIC_WORKERS"):
         jt.fit_stations(rows())
@@ -92,22 +92,15 @@ def test_processes_are_for_large_networks_and_fit_in_a_container(monkeypatch, tm
 
 def test_a_worker_process_gives_the_same_fits_and_its_death_loses_none(monkeypatch):
     expected, answered, real = expected_fits(), [], WorkerProcess.fit
-    monkeypatch.setenv("JAXTRAFFIC_WORKERS", "2")
-    killed = threading.Event()
+    monkeypatch.setattr(pool, "plan_workers", lambda *_: ([], 1))
 
     def fit_three_then_die(self, *arguments):
         if len(answered) == 3:
             self._process.kill()
-            killed.set()
         answered.append(real(self, *arguments))
         return answered[-1]
 
-    def after_the_death(*arguments):
-        assert killed.wait(120)
-        return outcomes.outcome_of(*arguments)
-
     monkeypatch.setattr(WorkerProcess, "fit", fit_three_then_die)
-    monkeypatch.setattr(pool, "outcome_of", after_the_death)
     with pytest.warns(UserWarning, match="worker process ended early"):
         fits = dict(jt.fit_stations(rows(), **TINY_FIT))
     assert len(answered) == 3

@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
+from functools import cache, wraps
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,13 +22,21 @@ from jaxtraffic.output import write_files
 
 _DIGEST_BYTES = 32
 _LIBRARIES = tuple(map(version, ("jax", "jaxlib", "equinox", "numpy", "scipy")))
-_NO_PART_OF_A_TRACE = ("jax_default_device", "jax_num_cpu_devices", "jax_persistent_cache")
+_NO_PART_OF_A_TRACE = (
+    "jax_cpu_enable_async",
+    "jax_default_device",
+    "jax_num_cpu_devices",
+    "jax_persistent_cache",
+)
+# A fit's programs are small and run hundreds of times. These make them both run and compile faster.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def traced_once(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, jitted. `label` must tell it from every other function of this package.
 
-    Its arguments are pytrees, and its result is a tuple of arrays.
+    Its arguments are pytrees, and its result is a tuple of arrays. It can't be called under
+    another `jit`.
     """
 
     @wraps(function)
@@ -46,7 +54,18 @@ def traced_once(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
                 write_files({path: _digest(program) + program})
         return jax.export.deserialize(bytearray(program)).call(*leaves)
 
-    return jax.jit(call)
+    return jax.jit(call, compiler_options=_compiler_options())
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """Those of `_CPU_OPTIONS` that this XLA has."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
 
 
 def _path_for(signature: tuple[Any, ...]) -> Path | None:

@@ -30,7 +30,7 @@ _BYTES_A_PROCESS = 1e9
 
 
 def plan_workers(stations: int, settings: Settings) -> tuple[list[Any], int]:
-    """A device for each thread that fits, and how many worker processes to add."""
+    """A device for each thread that fits, or else the number of worker processes."""
     default_device = jax.config.values["jax_default_device"]
     devices = jax.local_devices() if default_device is None else [default_device]
     asked = count_from_environment("JAXTRAFFIC_WORKERS")
@@ -42,7 +42,8 @@ def plan_workers(stations: int, settings: Settings) -> tuple[list[Any], int]:
         and source_digest() is not None  # A new process would import the edited code.
     ):
         most = min(cores(), stations // _STATIONS_A_PROCESS, memory() // _BYTES_A_PROCESS)
-        return [default_device], max(min(asked or int(most), stations) - 1, 0)
+        processes = min(asked or int(most), stations)
+        return ([], processes) if processes > 1 else ([default_device], 0)
     if len(devices) == 1:
         devices = [default_device]  # Naming the one device would compile the fit once more.
     threads = asked or max(len(devices), min(cores(), _MOST_THREADS))
@@ -74,7 +75,7 @@ class Pool:
                 self._processes.append(WorkerProcess(self._jax_settings))
         except OSError as error:
             warnings.warn(f"No more worker processes could be started: {error}", stacklevel=1)
-        workers = [*self._processes, *self._devices]
+        workers = [*self._processes, *self._devices] or [self._jax_settings["jax_default_device"]]
         for worker in workers:
             self._idle.put(worker)
         self._threads = ThreadPoolExecutor(len(workers), "jaxtraffic")
@@ -98,7 +99,7 @@ class Pool:
                     return worker.fit(data, self._settings)
                 except WORKER_FAILURES:
                     self._leave_if_stopping()
-                    worker = self._devices[0]
+                    worker = self._jax_settings["jax_default_device"]
                     warnings.warn(
                         "A worker process ended early, and a thread has taken over its stations. "
                         "If memory is short, set JAXTRAFFIC_WORKERS lower.",

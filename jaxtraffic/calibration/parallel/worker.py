@@ -22,6 +22,8 @@ from jaxtraffic.calibration.specification.settings import Settings
 from jaxtraffic.data.observations import Observations
 
 _THREAD_COUNTS = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# On one core, handing each small program to another thread only costs time.
+_OWN_SETTINGS = {"jax_default_device": None, "jax_cpu_enable_async_dispatch": False}
 WORKER_FAILURES = (OSError, EOFError, pickle.PickleError)
 
 
@@ -29,7 +31,7 @@ class WorkerProcess:
     """It ends when its input does, so it does not outlive a parent that was killed."""
 
     def __init__(self, jax_settings: Mapping[str, Any]) -> None:
-        self._jax_settings = {**jax_settings, "jax_default_device": None}
+        self._jax_settings = {**jax_settings, **_OWN_SETTINGS}
         paths = os.pathsep.join(str(path) or os.curdir for path in sys.path)
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
