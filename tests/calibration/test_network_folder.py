@@ -68,6 +68,7 @@ def test_a_run_on_virtual_devices_keeps_others_out_and_resumes_once_killed(tmp_p
     summary = pd.read_csv(out / "summary.csv", index_col="station")
     assert summary.loc["S2", "status"] == "failed"
     assert summary["capacity"].dropna().index.tolist() == GOOD
+    assert summary["breakdown_left_out"].dropna().index.tolist() == GOOD  # The rows have no times.
     assert (out / "overview.png").read_bytes().startswith(b"\x89PNG")
     assert {path.name for path in out.iterdir()} == {"stations", "summary.csv", "overview.png"}
 

@@ -1,6 +1,6 @@
 """Fitting stations on all of one machine's cores and devices.
 
-About a third of a fit is Python, which one process runs on one core at a time. So threads serve a
+About half of a fit is Python, which one process runs on one core at a time. So threads serve a
 few cores at no cost, and worker processes serve many, once a network repays their start.
 """
 
@@ -25,7 +25,7 @@ from jaxtraffic.calibration.specification.settings import Settings
 from jaxtraffic.data.observations import Observations
 
 _MOST_THREADS = 3
-_FEWEST_FOR_PROCESSES, _STATIONS_A_PROCESS = 200, 8
+_FEWEST_FOR_PROCESSES, _STATIONS_A_PROCESS = 100, 8
 _BYTES_A_PROCESS = 1e9
 
 

@@ -90,6 +90,9 @@ def summary_table(outcomes: Mapping[str, Outcome]) -> pd.DataFrame:
                 record[name] = estimate.value
                 record |= {f"{name}_lower": estimate.lower, f"{name}_upper": estimate.upper}
         record["capacity_flags"] = "; ".join(fit.estimates["capacity"].flags)
+        flow = fit.estimates.get("breakdown_flow") or fit.estimates.get("discharge_flow")
+        record["breakdown_flags"] = "; ".join(flow.flags) if flow else ""
+        record["breakdown_left_out"] = fit.source.get("breakdowns", {}).get("left_out") or ""
         if "truck_share" in fit.estimates:
             record["truck_flags"] = "; ".join(fit.estimates["truck_share"].flags)
         record["model"] = model_path(Path(), station).as_posix()
