@@ -42,7 +42,7 @@ def scores(fits: list[Breakdowns]) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--roads", type=int, default=200, help="in each case")
+    parser.add_argument("--roads", type=int, default=100, help="in each case")
     parser.add_argument("--out", type=Path, default=Path("results/calibration"))
     args = parser.parse_args()
     seeds = range(1000, 1000 + args.roads)  # Not the tests' roads.
