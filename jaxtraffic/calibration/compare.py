@@ -69,7 +69,7 @@ def compare(
         block: Rows in a block. Every third block is held out.
         progress: Called with each model's name as its fit begins.
         options: As for `fit`. `classes`, `fix`, `bounds` and `priors` are the kinetic models'. A
-            `law` adds the kinetic model with that law to the others.
+            `law` adds the kinetic model with that law, and then changes to α and γ are its alone.
 
     Example:
         >>> jt.compare(data, models=["kinetic", "greenshields"]).index[0]
@@ -107,8 +107,13 @@ def _contenders(models: Sequence[str], options: dict[str, Any]) -> dict[str, Set
         curve, law = (KINETIC, name) if name == LEARNED_LAW.name else (name, GAMMA_LAW.name)
         plain = replace(asked, curve=curve, law=law, fix={}, bounds={}, priors={})
         names = {p.name for p in plain.parameters()} if curve == KINETIC else set()
+        if "law" in options:  # In another law they mean something else.
+            names -= {"alpha", "gamma"}
         changes: dict[str, Any] = {
             x: {k: v for k, v in getattr(asked, x).items() if k in names} for x in _CHANGES
         }
         chosen.append(replace(plain, **changes))
-    return {settings.family.label: settings for settings in chosen}
+    contenders: dict[str, Settings] = {}
+    for settings in chosen:
+        contenders.setdefault(settings.family.label, settings)
+    return contenders

@@ -95,3 +95,10 @@ def test_the_learned_law_follows_a_road_that_the_papers_cannot(road, tmp_path):
     new = simulated_rows(KNOWN, TRUTH, 2000, np.random.default_rng(1), noise=0.0, fullest=0.8)
     learned, papers = (fit.score(new)["rmse"] for fit in (jt.load(tmp_path), jt.fit(road)))
     assert learned < min(0.5, papers / 2)
+
+
+def test_what_is_fixed_for_a_law_of_ones_own_does_not_handicap_the_papers(road):
+    both = jt.compare(road, law=Threshold(0.4, -1.5), fix={"gamma": 3.0}, models=["kinetic"])
+    alone = jt.compare(road, models=["kinetic"])
+    assert both.index.tolist() == ["Kinetic (4, 3), own law", "Kinetic (4, 3)"]
+    assert both.loc["Kinetic (4, 3)", "rmse"] == alone.loc["Kinetic (4, 3)", "rmse"]
