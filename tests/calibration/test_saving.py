@@ -10,11 +10,13 @@ FIXTURES = Path(__file__).parent / "fixtures"
 VERSION_1 = FIXTURES / "model-v1.json"
 
 
-def test_version_1_opens_whole_and_predicts_as_it_did(tmp_path):
-    fit = jt.load(VERSION_1)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_opens_whole_and_predicts_as_it_did(version, tmp_path):
+    file = FIXTURES / f"model-v{version}.json"
+    fit = jt.load(file)
     fit.save(tmp_path / "model.json")
-    assert json.loads((tmp_path / "model.json").read_text()) == json.loads(VERSION_1.read_text())
-    expected = pd.read_csv(FIXTURES / "model-v1-predictions.csv")
+    assert json.loads((tmp_path / "model.json").read_text()) == json.loads(file.read_text())
+    expected = pd.read_csv(FIXTURES / f"model-v{version}-predictions.csv")
     predicted = fit.predict(expected[["density_veh_km", "truck_share"]])
     columns = expected.filter(regex="speed|flow").columns
     pd.testing.assert_frame_equal(predicted[columns], expected[columns], rtol=1e-3, atol=0.02)
