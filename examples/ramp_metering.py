@@ -8,7 +8,6 @@ import jax
 from jaxtyping import Array
 
 import jaxtraffic as jt
-from jaxtraffic.macroscopic.ramps import OnRamp
 
 jax.config.update("jax_enable_x64", True)
 
@@ -18,7 +17,7 @@ LOWEST_RATE, NO_METER = 240.0, 2000.0
 
 def total_delay(rate: Array) -> Array:
     """Vehicle-hours, on the road and on the ramp, for a rate in veh/h."""
-    ramp = OnRamp(km=8, demand=[[600], [1500], [600]], demand_minutes=[0, 15, 45], metering=rate)
+    ramp = jt.OnRamp(km=8, demand=[[600], [1500], [600]], demand_minutes=[0, 15, 45], metering=rate)
     scenario = jt.Scenario(
         length_km=10,
         minutes=150,

@@ -1,4 +1,8 @@
 from .calibration.compare import compare as compare
+from .calibration.corridor.replay import Replay as Replay
+from .calibration.corridor.replay import replay as replay
+from .calibration.corridor.result import Corridor as Corridor
+from .calibration.corridor.result import load_corridor as load_corridor
 from .calibration.diagnosis import Estimate as Estimate
 from .calibration.fit import fit as fit
 from .calibration.network import fit_stations as fit_stations

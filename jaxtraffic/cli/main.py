@@ -20,6 +20,7 @@ COMMANDS = {
     "convert": "write the usable rows as jaxtraffic's own CSV",
     "fetch": "download detector data",
     "diagram": "plot and export a model's fundamental diagram",
+    "replay": "fit a corridor to its stations, or run other days on it",
     "simulate": "run a scenario on a road: queues, clearing time and delay",
 }
 

@@ -1,4 +1,4 @@
-"""Run a scenario on a fitted road, and report its queue, the time to clear and the delay.
+"""Run a scenario on a fitted road or corridor: its queue, time to clear, delay and travel times.
 
 Writes space_time.png, queue.csv, travel_times.png, travel_times.csv and summary.json.
 """
@@ -16,7 +16,12 @@ _FEWEST_DRAWS, _MOST_DRAWS = 20, 500
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", type=Path, metavar="MODEL.json", help="from `jaxtraffic fit`")
+    parser.add_argument(
+        "model",
+        type=Path,
+        metavar="MODEL.json",
+        help="from `jaxtraffic fit`, or the corridor.json from `jaxtraffic replay`",
+    )
     parser.add_argument("scenario", type=Path, metavar="SCENARIO.toml", help="road and traffic")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder to write in")
     parser.add_argument(
@@ -41,16 +46,17 @@ def run(args: argparse.Namespace) -> None:
     if args.draws and not _FEWEST_DRAWS <= args.draws <= _MOST_DRAWS:
         raise InputError(f"--draws must be 0, or from {_FEWEST_DRAWS} to {_MOST_DRAWS}.")
     start_jax()
-    from jaxtraffic.cli.what_if.study import study_of_model
+    from jaxtraffic.cli.what_if.study import study_of
     from jaxtraffic.report import queues
     from jaxtraffic.report.style import render
 
-    study = study_of_model(args.model, args.scenario, args.truck_share, args.draws)
+    study = study_of(args.model, args.scenario, args.truck_share, args.draws)
     result, undisturbed, scenario, names = study[:4]
-    summary = queues.summarise(result, undisturbed, scenario, names) | study.figures
+    summary = queues.summarise(result, undisturbed, scenario, names, study.origin_km)
+    summary |= study.figures
     summary["warnings"] += study.warnings
     files: dict[str, str | bytes] = {
-        "space_time.png": render(queues.road_figure(result, scenario, names)),
+        "space_time.png": render(queues.road_figure(result, scenario, names, study.origin_km)),
         "queue.csv": csv_text(queues.queue_table(result, names).round(4)),
         "travel_times.png": render(queues.travel_figure(result, undisturbed, scenario, names)),
         "travel_times.csv": csv_text(queues.travel_table(result, names).round(4)),

@@ -39,6 +39,7 @@ class Simulation(eqx.Module):
         queued: The vehicles on that road, or waiting at the entrance or on a ramp.
         delay: Vehicle-hours, waiting included, beyond those of the same distance on an empty road.
         steps: How many time steps were taken.
+        converged: Whether the input was valid and the run stayed finite.
 
     Example:
         >>> road = jt.ClassicalDiagram("triangular", free_speed=100, wave_speed=20, jam_density=120)
@@ -173,7 +174,7 @@ def _check(model: SpeedModel, scenario: Scenario) -> None:
             f"Give it a value for each of the model's: {', '.join(model.names)}."
         )
     density, lengths = known(scenario.initial_density), known(model.lengths)
-    if density is not None and lengths is not None:
+    if density is not None and lengths is not None and scenario.recording is None:
         s = density @ lengths / 1000
         if not unit_interval(s).all():
             raise InputError(
@@ -217,6 +218,7 @@ def _run(
 ) -> Simulation:
     dtype = scheme.lengths_km.dtype
     fits = unit_interval(scenario.initial_density @ scheme.lengths_km).all()
+    fits |= scenario.recording is not None  # Its cells have jam densities of their own.
     valid = scenario_is_valid(scenario) & fits & (needed * frames <= _MOST_STEPS)
     steps = jnp.where(valid, jnp.maximum(needed, 1), 1)
     minutes = jnp.linspace(0, scenario.minutes, frames + 1, dtype=dtype)

@@ -19,18 +19,21 @@ _EMPTY = 0.01
 """veh/km/lane. Below this a cell has no speed worth drawing."""
 
 
-def road_figure(result: Simulation, scenario: Scenario, names: Sequence[str]) -> Figure:
+def road_figure(
+    result: Simulation, scenario: Scenario, names: Sequence[str], origin_km: float = 0.0
+) -> Figure:
     """Mean speed over space and time, with the events outlined, above the queue."""
     density = np.asarray(result.density)
     total = density.sum(axis=-1)
     speed = (density * result.speed).sum(axis=-1) / np.where(total > _EMPTY, total, np.nan)
+    ends = (origin_km, origin_km + scenario.length_km)
     with styled():
         figure = Figure(figsize=(7.5, 6.2))
         road, length, count = figure.subplots(3, sharex=True, height_ratios=[3.2, 1, 1])
         image = road.imshow(
             speed.T,
             origin="lower",
-            extent=(0, scenario.minutes, 0, scenario.length_km),
+            extent=(0, scenario.minutes, *ends),
             aspect="auto",
             cmap="inferno",
             vmin=0,
@@ -38,16 +41,16 @@ def road_figure(result: Simulation, scenario: Scenario, names: Sequence[str]) ->
         )
         figure.colorbar(image, ax=road, label=SPEED, pad=0.01)
         road.grid(False)
-        road.set(ylabel="Distance (km)", xlim=(0, scenario.minutes), ylim=(0, scenario.length_km))
+        road.set(ylabel="Distance (km)", xlim=(0, scenario.minutes), ylim=ends)
         for event in scenario.events:
             begin, end = np.minimum(event.minutes, scenario.minutes)
-            near, far = np.minimum(event.km, scenario.length_km)
+            near, far = origin_km + np.minimum(event.km, scenario.length_km)
             road.add_patch(Rectangle((begin, near), end - begin, far - near, fill=False, ec="cyan"))
             _caption(road, _label(event), begin, far)
         for ramp in scenario.ramps:
-            road.axhline(ramp.km, color="white", linestyle=":", linewidth=0.8)
+            road.axhline(origin_km + ramp.km, color="white", linestyle=":", linewidth=0.8)
             name = "on-ramp" if isinstance(ramp, OnRamp) else "off-ramp"
-            _caption(road, name, 0.9 * scenario.minutes, ramp.km)
+            _caption(road, name, 0.9 * scenario.minutes, origin_km + ramp.km)
         length.plot(result.minutes, result.queue_km, color=GREY)
         length.set(ylabel="Queue (km)", ylim=(0, max(1.1 * float(result.queue_km.max()), 0.5)))
         lines = count.plot(result.minutes, result.queued)
@@ -61,7 +64,7 @@ def _caption(road: Axes, text: str, minute: float, km: float) -> None:
     road.annotate(
         text,
         (minute, km),
-        xytext=(3, 3 if km < 0.94 * road.get_ylim()[1] else -12),
+        xytext=(3, 3 if km < np.dot([0.06, 0.94], road.get_ylim()) else -12),
         textcoords="offset points",
         fontsize=8,
         bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
@@ -108,8 +111,8 @@ def travel_figure(
         axes = figure.subplots()
         for p, name in enumerate(names):
             (line,) = axes.plot(result.minutes, result.travel_minutes[:, p], label=name)
-            if scenario.events:
-                usual, label = undisturbed.travel_minutes[:, p], f"{name}, without the events"
+            if scenario.events or scenario.recording:
+                usual, label = undisturbed.travel_minutes[:, p], f"{name}, with no change"
                 axes.plot(result.minutes, usual, ":", color=line.get_color(), label=label)
         axes.set(xlabel="Time of departure (min)", xlim=(0, scenario.minutes), ylim=(0, None))
         axes.set_ylabel(f"Travel time over {scenario.length_km:.3g} km (min)")
@@ -118,7 +121,11 @@ def travel_figure(
 
 
 def summarise(
-    result: Simulation, undisturbed: Simulation, scenario: Scenario, names: Sequence[str]
+    result: Simulation,
+    undisturbed: Simulation,
+    scenario: Scenario,
+    names: Sequence[str],
+    origin_km: float = 0.0,
 ) -> dict[str, Any]:
     """The figures of a run, beside the same run without its events. None means not within it."""
     cleared = float(result.cleared_at)
@@ -130,14 +137,18 @@ def summarise(
     vehicles = on_road + gone + np.asarray(result.waiting[-1] + result.ramp_waiting[-1].sum(0))
     longest_trips = pd.DataFrame(np.asarray(result.travel_minutes)).max()
     warnings = []
+    # A corridor's day and its ends are as they were measured.
+    longer_run, longer_road = " Raise minutes.", " Lengthen the road, or check the demand."
+    if scenario.recording is not None:
+        longer_run = longer_road = ""
     if cleared == np.inf:
         warnings.append(
-            "A queue remains at the end, so the delay is only that so far. Raise minutes."
+            f"A queue remains at the end, so the delay is only that so far.{longer_run}"
         )
     if (waiting := float(result.waiting.sum(axis=1).max())) >= 1:
         warnings.append(
             f"Up to {waiting:,.0f} vehicles waited at the entrance. They count in the delay but "
-            "not in the queue's length. Lengthen the road, or check the demand."
+            f"not in the queue's length.{longer_road}"
         )
     finite = np.isfinite(cleared)
     return {
@@ -156,7 +167,10 @@ def summarise(
             for p, name in enumerate(names)
         },
         "on_ramps": [
-            {"km": ramp.km, "most_waiting": float(result.ramp_waiting[:, r].sum(axis=1).max())}
+            {
+                "km": origin_km + ramp.km,
+                "most_waiting": float(result.ramp_waiting[:, r].sum(axis=1).max()),
+            }
             for r, ramp in enumerate(scenario.on_ramps)
         ],
         "warnings": warnings,
@@ -174,6 +188,10 @@ def summary_text(summary: dict[str, Any]) -> str:
             ("Not cleared by the end" if cleared is None else f"Cleared at minute {cleared:.1f}")
             + ("" if after is None else f", {after:.1f} min after the last event ended"),
         ]
+    if day := summary.get("day"):
+        lines.insert(
+            0, f"Minutes count from {day}. Delay from events is beside the day as replayed."
+        )
     for ramp in summary["on_ramps"]:
         lines.append(f"On-ramp at km {ramp['km']:g}: up to {ramp['most_waiting']:,.0f} waiting")
     if flows := summary.get("fitted_flows"):

@@ -14,6 +14,7 @@ from jaxtraffic.cli.what_if.scenario_file import read_scenario_file
 from tests.macroscopic.conftest import _quick_compiles  # noqa: F401
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+FOR_MODELS = sorted(set(EXAMPLES.glob("*.toml")) - set(EXAMPLES.glob("corridor_*")))
 ROAD = "[road]\nlength_km = 5\nlanes = 2\n[run]\nminutes = 30\n"
 DEMAND = ROAD + "[[demand]]\ntotal_veh_h = 3000\n"
 
@@ -81,7 +82,7 @@ def test_ramps_travel_times_and_the_fit_s_own_drop(fitted, tmp_path, capsys):
     fitted.model = jt.ClassicalDiagram("triangular", free_speed=100, wave_speed=20, jam_density=120)
     fitted.mixture = lambda share: np.ones(1)
     fitted.estimates = {
-        name: SimpleNamespace(value=flow, lower=flow, upper=flow)
+        name: SimpleNamespace(value=flow, lower=flow, upper=flow, flags=())
         for name, flow in [("breakdown_flow", 2100.0), ("discharge_flow", 1900.0)]
     }
     (tmp_path / "merge.toml").write_text(
@@ -167,7 +168,7 @@ def test_ring_without_events(fitted, tmp_path, capsys):
     assert "No queue forms" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", FOR_MODELS, ids=lambda path: path.name)
 def test_examples_are_valid(fitted, path):
     scenario = read_scenario_file(path).scenario(FittedRoad(fitted))
     assert scenario.events or scenario.ramps

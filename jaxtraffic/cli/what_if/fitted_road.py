@@ -1,10 +1,12 @@
-"""What a scenario file takes from a fit: its trucks and its capacity drop."""
+"""What a scenario file takes from a fit or a corridor: its trucks and its capacity drop."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxtraffic.calibration.corridor.layout.boundaries import flow_share
+from jaxtraffic.calibration.corridor.result import Corridor
 from jaxtraffic.calibration.result import Fit
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.capacity import capacity
@@ -85,3 +87,18 @@ class FittedRoad:
     def trucks_are_assumed(self) -> bool:
         estimate = self.fit.estimates.get("truck_share")
         return estimate is not None and "assumed" in estimate.flags
+
+
+class CorridorRoad:
+    """A corridor, for a file of changes to its day."""
+
+    def __init__(self, corridor: Corridor, truck_share: float | None = None) -> None:
+        record = corridor._record
+        self.model, self.truck_share = corridor.model, truck_share
+        self.ends_km = record.geometry.km[0], record.geometry.km[-1]
+        self.first_minute = record.day.clock_s / 60
+        self._usual_share = float(flow_share(record.diagram, record.truck_share))
+
+    def arrivals(self, share: float | None) -> Array:
+        trucks = next(x for x in (self.truck_share, share, self._usual_share) if x is not None)
+        return jnp.array([1 - trucks, trucks])

@@ -38,8 +38,6 @@ def ranges(fit: Fit, file: ScenarioFile, truck_share: float | None, count: int) 
             "cleared_minute": runs.cleared_at[0],
         }
 
-    if not hasattr(fit, "draws"):
-        raise SolveError("This fit gives no draws.")
     models, mixtures = fit.draws(count)
     drawn = eqx.filter_jit(jax.vmap(figures))((models, mixtures, _draw_flows(fit, count)))
     solved = np.isfinite(drawn["delay_from_events_veh_h"])

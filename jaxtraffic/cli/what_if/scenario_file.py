@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import tomllib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtraffic.cli.what_if.fitted_road import FittedRoad
+from jaxtraffic.cli.what_if.fitted_road import CorridorRoad, FittedRoad
 from jaxtraffic.errors import InputError
 from jaxtraffic.macroscopic.events import Event
 from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp
@@ -28,6 +29,13 @@ _KEYS = {
     "off_ramp": ("km", "split", "from_minute"),
     "event": ("kind", "km", "minutes", "lanes", "capacity_factor", "alpha", "alpha_factor"),
 }
+_FACTORS = {
+    "road": ("capacity_drop", "capacity_factor"),
+    "traffic": ("demand_factor", "truck_factor"),
+}
+"""The tables of a file for a corridor, beside its events and ramps."""
+
+Road = FittedRoad | CorridorRoad
 
 
 class ScenarioFile(NamedTuple):
@@ -45,6 +53,8 @@ class ScenarioFile(NamedTuple):
     def scenario(self, road: FittedRoad) -> Scenario:
         """`road` may be traced."""
         with _naming(str(self.path)):
+            if "traffic" in self.document:
+                raise InputError("[traffic] changes a corridor's day. For a model, use [[demand]].")
             _check_keys(self.document, tuple(_KEYS))
             each = partial(_read_sections, self.document)
             layout = _read_section(self.document, "road", partial(_road, road))
@@ -59,10 +69,35 @@ class ScenarioFile(NamedTuple):
                 initial_density=each("initial", partial(_amounts, road, "density_veh_km")) or None,
                 events=each("event", _event),
                 ramps=[
-                    *each("on_ramp", partial(_on_ramp, road, layout["length_km"])),
-                    *each("off_ramp", partial(_off_ramp, layout["length_km"])),
+                    *each("on_ramp", partial(_on_ramp, road, (0, layout["length_km"]))),
+                    *each("off_ramp", partial(_off_ramp, (0, layout["length_km"]))),
                 ],
             )
+
+    def changes(self, road: CorridorRoad) -> dict[str, Any]:
+        """The keyword arguments of `Corridor.scenario`."""
+        with _naming(str(self.path)):
+            if own := [name for name in ("run", "demand", "initial") if name in self.document]:
+                raise InputError(
+                    f"a corridor brings its own day, so remove [{own[0]}]. Change its traffic with "
+                    "demand_factor and truck_factor under [traffic]."
+                )
+            _check_keys(self.document, [*_FACTORS, "event", "on_ramp", "off_ramp"])
+            changes: dict[str, Any] = {}
+            for section, keys in _FACTORS.items():
+                with _naming(f"[{section}]"):
+                    if not isinstance(table := self.document.get(section, {}), dict):
+                        raise InputError("it must be one table.")
+                    _check_keys(table, keys)
+                    changes |= {key: _number(value, key) for key, value in table.items()}
+            each = partial(_read_sections, self.document)
+            return changes | {
+                "events": each("event", lambda table: _event(_by_clock(table, road.first_minute))),
+                "ramps": [
+                    *each("on_ramp", partial(_on_ramp, road, road.ends_km)),
+                    *each("off_ramp", partial(_off_ramp, road.ends_km)),
+                ],
+            }
 
 
 def read_scenario_file(path: Path) -> ScenarioFile:
@@ -143,14 +178,15 @@ def _run(table: dict) -> dict[str, float]:
     return {key: _number(value, key) for key, value in table.items()}
 
 
-def _amounts(road: FittedRoad, key: str, table: dict) -> Array:
+def _amounts(road: Road, key: str, table: dict) -> Array:
     """A value for each population, from a table by name or from a total and a truck share."""
     given, share = _required(table, key), table.get("truck_share")
     if not isinstance(given, dict):
         share = None if share is None else _number(share, "truck_share", most=1)
         total = _number(given, key)
-        is_flow = key == "total_veh_h"
-        return total * (road.arrivals(share) if is_flow else road.present(share, total))
+        if key == "density_veh_km" and isinstance(road, FittedRoad):
+            return total * road.present(share, total)
+        return total * road.arrivals(share)
     if share is not None:
         raise InputError(f"{key} already gives each population. Remove truck_share.")
     names = road.model.names
@@ -177,22 +213,23 @@ def _periods(table: dict, *keys: str) -> tuple[list[float], list[dict]]:
     return starts, periods
 
 
-def _ramp_km(table: dict, length_km: float) -> float:
+def _ramp_km(table: dict, ends: tuple[float, float]) -> float:
     km = _number(_required(table, "km"), "km")
-    if not 0 < km < length_km:
+    if not ends[0] < km < ends[1]:
         raise InputError(
-            f"km = {km:g} is off the road. Put the ramp between its ends, km 0 and {length_km:g}."
+            f"km = {km:g} is off the road. Put the ramp between its ends, "
+            f"km {ends[0]:g} and {ends[1]:g}."
         )
     return km
 
 
-def _on_ramp(road: FittedRoad, length_km: float, table: dict) -> OnRamp:
+def _on_ramp(road: Road, ends: tuple[float, float], table: dict) -> OnRamp:
     starts, periods = _periods(table, "total_veh_h", "truck_share", "metering_veh_h")
     rates = [
         _number(x["metering_veh_h"], "metering_veh_h") for x in periods if "metering_veh_h" in x
     ]
     return OnRamp(
-        km=_ramp_km(table, length_km),
+        km=_ramp_km(table, ends),
         demand=[_amounts(road, "total_veh_h", period) for period in periods],
         demand_minutes=starts,
         metering=rates or None,
@@ -200,7 +237,7 @@ def _on_ramp(road: FittedRoad, length_km: float, table: dict) -> OnRamp:
     )
 
 
-def _off_ramp(length_km: float, table: dict) -> OffRamp:
+def _off_ramp(ends: tuple[float, float], table: dict) -> OffRamp:
     starts, periods = _periods(table, "split")
     splits = [_number(_required(period, "split"), "split") for period in periods]
     if max(splits) > 1:
@@ -208,7 +245,23 @@ def _off_ramp(length_km: float, table: dict) -> OffRamp:
             f"split = {max(splits):g} is above 1. Give the part of the flow that leaves, such as "
             "0.15 for 15%."
         )
-    return OffRamp(km=_ramp_km(table, length_km), split=splits, split_minutes=starts)
+    return OffRamp(km=_ramp_km(table, ends), split=splits, split_minutes=starts)
+
+
+def _by_clock(table: dict, first_minute: float) -> dict:
+    """An event, with times such as "07:30" as minutes from the day's first row."""
+    given = table.get("minutes")
+    if not isinstance(given, list) or not all(isinstance(end, str) for end in given):
+        return table
+    clocks = [re.fullmatch(r"(\d{1,2}):([0-5]\d)", end) for end in given]
+    minutes = [60 * int(clock[1]) + int(clock[2]) - first_minute for clock in clocks if clock]
+    if len(minutes) < len(given) or min(minutes, default=0) < 0:
+        hours, rest = divmod(round(first_minute), 60)
+        raise InputError(
+            f'minutes must be numbers, or times such as "07:30" from {hours:02}:{rest:02} on, '
+            f"but got {given!r:.60}."
+        )
+    return table | {"minutes": minutes}
 
 
 def _event(table: dict) -> Event:

@@ -1,0 +1,102 @@
+"""Replay three real corridors: I-24, the Prague ring road and the A5.
+
+The folder must hold i24.csv.gz, prague.csv.gz and a5.csv.gz. docs/corridors.md names the sources.
+"""
+
+import argparse
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import pandas as pd
+
+import jaxtraffic as jt
+from jaxtraffic.output import csv_text, output_folder, write_files
+from jaxtraffic.report.corridor_plots import speed_figure
+from jaxtraffic.report.style import render
+
+
+def beside_measured(result: jt.Replay, rows: jt.Observations, stations: list[str]) -> pd.DataFrame:
+    both = rows.table.merge(result.table, on=["time", "station"], suffixes=("", "_modelled"))
+    both = both[both["station"].isin(stations)].set_index(["time", "station"])
+    return both[["speed_km_h", "speed_km_h_modelled"]].set_axis(["seen", "modelled"], axis=1)
+
+
+def i24_second_half(rows: jt.Observations) -> None:
+    first_half = jt.replay(replace(rows, table=rows.table.query("time < 1800")))
+    whole = jt.replay(rows, corridor=first_half.corridor)
+    print("Fitted on the first half hour:", whole.scores.round(3), sep="\n")
+
+
+def prague_folds(rows: jt.Observations) -> None:
+    """Fit the odd days and then the even ones, so that each day is predicted once."""
+    dates = sorted(rows.table["time"].dt.strftime("%Y-%m-%d").unique())
+    speeds = rows.table.pivot(index="time", columns="station", values="speed_km_h")
+    congested = (speeds.resample("5min").mean() < 60).any(axis=1)
+    squares, periods = 0, 0
+    for fold in (1, 0):
+        scores = jt.replay(rows, hold_out=dates[fold::2]).scores
+        errors = scores.loc["held-out times", "congested_rmse"]
+        count = congested[congested.index.strftime("%Y-%m-%d").isin(dates[fold::2])].sum()
+        squares, periods = squares + count * errors**2, periods + count
+        print(
+            f"Every other day from day {fold + 1} held out, {count} congested periods:",
+            scores.round(3),
+            sep="\n",
+            flush=True,
+        )
+    print("Congested RMSE over all held-out days:", ((squares / periods) ** 0.5).round(1), sep="\n")
+
+
+def a5_jams(result: jt.Replay, rows: jt.Observations, held_out: list[str]) -> None:
+    speeds = beside_measured(result, rows, held_out)
+    jammed = speeds.groupby(["station", pd.Grouper(level="time", freq="5min")]).mean() < 60
+    both = jammed.all(axis=1).sum()
+    print(
+        f"Five-minute means under 60 km/h at the held-out stations: {jammed['seen'].sum()} seen, "
+        f"of which {both / jammed['seen'].sum():.0%} are modelled; {jammed['modelled'].sum()} "
+        f"modelled, of which {both / jammed['modelled'].sum():.0%} are seen."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="+", default=["i24", "i24-half", "prague", "a5"])
+    parser.add_argument("--out", default="results/corridors")
+    args = parser.parse_args()
+    out = output_folder(args.out)
+    jax.config.update("jax_enable_x64", True)
+    for name in args.only:
+        began = time.process_time()
+        rows = jt.read(args.folder / f"{name.removesuffix('-half')}.csv.gz")
+        if name == "i24-half":
+            i24_second_half(rows)
+            continue
+        if name == "prague":
+            prague_folds(rows)
+            continue
+        # Every fourth station of the A5, from the fourth.
+        held_out = list(rows.stations.index[3:-1:4]) if name == "a5" else None
+        result = jt.replay(rows, hold_out=held_out)
+        seconds = time.process_time() - began
+        print(
+            f"\n{name}: {result.corridor.parameters} parameters, {seconds:.0f} s of CPU",
+            result,
+            sep="\n",
+        )
+        print(result.corridor.sections.round(1), result.corridor.junctions.round(1), sep="\n")
+        if held_out:
+            a5_jams(result, rows, held_out)
+        result.corridor.save(out / f"{name}.json")
+        write_files(
+            {
+                out / f"{name}.png": render(speed_figure(result)),
+                out / f"{name}-scores.csv": csv_text(result.scores.reset_index()),
+            }
+        )
+
+
+if __name__ == "__main__":
+    main()

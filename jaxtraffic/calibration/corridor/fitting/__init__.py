@@ -1,0 +1,1 @@
+"""From the stations' diagrams to the road that replays them best."""

@@ -1,0 +1,1 @@
+"""What was measured along a corridor, and what is wrong with it."""

@@ -1,0 +1,81 @@
+"""Drive a road with a corridor's two end stations, and fit it to the stations between.
+
+Each station needs a position_km and lanes. Writes corridor.json, replay.csv, replay.png and
+report.html. With --corridor nothing is fitted, and the files need only the end stations.
+"""
+
+import argparse
+from pathlib import Path
+
+from jaxtraffic.cli.reading import add_reading_flags, reading_options
+from jaxtraffic.cli.runtime import start_jax
+from jaxtraffic.output import csv_text, output_folder, write_files
+
+_DECIMALS = {"speed_km_h": 3, "flow_veh_h": 2, "density_veh_km": 4}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="detector files")
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder to write in")
+    parser.add_argument(
+        "--corridor", type=Path, metavar="CORRIDOR.json", help="run this road, and fit nothing"
+    )
+    parser.add_argument(
+        "--hold-out",
+        action="extend",
+        type=lambda words: [] if words == "none" else words.split(","),
+        metavar="NAMES",
+        help="inner stations and dates (YYYY-MM-DD) to score but not fit, or none "
+        "(default: every fourth day)",
+    )
+    for kind in ("on", "off"):
+        parser.add_argument(
+            f"--{kind}-ramps",
+            metavar="FILE",
+            help=f"counts on {kind}-ramps: time, station, position_km and flow_veh_h",
+        )
+    add_reading_flags(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    out = output_folder(args.out)
+    start_jax()
+    from jaxtraffic.calibration.corridor.replay import replay
+    from jaxtraffic.calibration.corridor.result import load_corridor
+    from jaxtraffic.calibration.corridor.saving import to_json
+    from jaxtraffic.cli.terminal import print_table, progress
+    from jaxtraffic.data.read import read
+    from jaxtraffic.report import corridor_page as page
+    from jaxtraffic.report.corridor_plots import speed_figure
+    from jaxtraffic.report.style import render
+
+    saved = None if args.corridor is None else load_corridor(args.corridor)
+    data = read(args.files, **reading_options(args))
+    with progress(f"Replaying {len(data):,} rows") as show:
+        result = replay(
+            data,
+            corridor=saved,
+            hold_out=args.hold_out,
+            on_ramps=args.on_ramps,
+            off_ramps=args.off_ramps,
+            progress=show,
+        )
+        show("report")
+        picture = render(speed_figure(result))
+        files: dict[str, str | bytes] = {
+            "replay.csv": csv_text(result.table.round(_DECIMALS), digits=15),
+            "replay.png": picture,
+            "report.html": page.corridor_page(result, ", ".join(data.sources[:3]), picture),
+            "corridor.json": to_json(result.corridor._record),
+        }
+    if saved is not None and (out / "corridor.json").exists():
+        given = args.corridor / "corridor.json" if args.corridor.is_dir() else args.corridor
+        if given.samefile(out / "corridor.json"):
+            del files["corridor.json"]  # An input is never overwritten.
+    write_files({out / name: content for name, content in files.items()})
+    print(*page.corridor_lines(result), "", sep="\n")
+    if len(result.scores):
+        print_table([name.lower() for name in page.SCORE_HEADER], page.score_rows(result))
+        print()
+    print(*result.notes, *(f"Warning: {warning}" for warning in result.warnings), sep="\n")
+    print(f"\nWrote {', '.join(files)} in {out}")

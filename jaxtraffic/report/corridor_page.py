@@ -1,0 +1,95 @@
+"""A replay's report: its tables, and one HTML file that needs nothing beside it."""
+
+from html import escape
+
+import numpy as np
+
+from jaxtraffic.calibration.corridor.layout.driving import FASTEST_QUEUE_WAVE
+from jaxtraffic.calibration.corridor.replay import Replay
+from jaxtraffic.report.corridor_plots import travel_time_figure
+from jaxtraffic.report.page import _STYLE, _image, _list, _table
+from jaxtraffic.report.style import render
+
+SCORE_HEADER = ("Rows", "Method", "RMSE", "MAPE", "Congested RMSE", "GEH < 5", "Travel time")
+_SCORE_FORMS = ("{:.1f}", "{:.1%}", "{:.1f}", "{:.0%}", "{:.0%}")
+
+
+def score_rows(replay: Replay) -> list[tuple[str, ...]]:
+    def cell(form: str, value: float) -> str:
+        return form.format(value) if np.isfinite(value) else "-"
+
+    return [
+        (*labels, *map(cell, _SCORE_FORMS, values))
+        for labels, values in zip(replay.scores.index, replay.scores.to_numpy(), strict=True)
+    ]
+
+
+def corridor_lines(replay: Replay) -> list[str]:
+    """The road in a few sentences."""
+    corridor, place = replay.corridor, replay.corridor._record.geometry
+    lines = [
+        f"{place.names[0]} to {place.names[-1]}: {place.length_km:.3g} km, {len(place.names)} "
+        f"stations and {corridor.parameters:,} fitted parameters."
+    ]
+    heads = corridor.junctions.query("queue_head_hours > 0").nlargest(3, "queue_head_hours")
+    lines += [
+        f"A bottleneck between {head.after} and {head.before} passes {head.capacity_veh_h:,.0f} "
+        f"veh/h, and {head.discharge_veh_h:,.0f} out of a queue. It was active for "
+        f"{head.queue_head_hours:.1f} h."
+        for head in heads.itertuples()
+    ]
+    return lines if len(heads) else [*lines, "No lasting bottleneck was seen between the stations."]
+
+
+def corridor_page(replay: Replay, title: str, speed_picture: bytes) -> str:
+    corridor, record = replay.corridor, replay.corridor._record
+    sections = [
+        (
+            x.Index,
+            f"{x.from_km:.2f} to {x.to_km:.2f}",
+            f"{x.lanes:.3g}",
+            f"{x.car_free_speed_km_h:.0f}",
+            f"{x.capacity_veh_h:,.0f}",
+            f"{x.wave_speed_km_h:.0f}"
+            + " (at its bound)" * (x.wave_speed_km_h >= FASTEST_QUEUE_WAVE),
+        )
+        for x in corridor.sections.itertuples()
+    ]
+    ramps = [
+        (x.Index, f"{x.position_km:.2f}", f"{x.net_flow_veh_h:+,.0f}", x.source)
+        for x in corridor.ramps.itertuples()
+    ]
+    scored = (
+        "<p>At the inner stations. RMSE is of speed, in km/h. “Congested” takes five-minute means "
+        "while any station is under 60 km/h. “GEH &lt; 5” is the part of the hourly flows that "
+        "meet it. “Travel time” is the part of the quarter hours whose trip from end to end is "
+        "within 15% or a minute of the one that the stations' speeds give. Agencies commonly ask "
+        "for 85% of each. Only held-out rows test the model.</p>"
+    )
+    parts = [
+        f"<h1>{escape(title)}</h1>",
+        _list([*corridor_lines(replay), *replay.notes]),
+        _list(replay.warnings, "warnings"),
+        _image(speed_picture, "Measured and modelled speed over space and time"),
+        "<h2>Scores</h2>",
+        _table(SCORE_HEADER, score_rows(replay)),
+        scored if len(replay.scores) else "<p>The data have no inner station to score on.</p>",
+        _image(render(travel_time_figure(replay)), "Travel time by time of departure"),
+        "<h2>The road</h2>",
+        _table(
+            ("Station", "km", "Lanes", "Cars' km/h", "Capacity (veh/h)", "Waves (km/h)"), sections
+        ),
+        f"<p>Capacities are for {record.truck_share:.0%} trucks among the vehicles on the road"
+        f"{' (assumed)' if record.trucks_assumed else ''}, and a queue lets out "
+        f"{float(record.values.capacity_drop):.0%} less. Away from a bottleneck, the data show "
+        "little more than that the road can pass what it did.</p>",
+        "<h2>Ramps</h2>" if ramps else "",
+        _table(("Ramp", "km", "Mean flow in (veh/h)", "Source"), ramps),
+    ]
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>jaxtraffic: {escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n"
+        + "\n".join(filter(None, parts))
+        + "\n</body></html>\n"
+    )

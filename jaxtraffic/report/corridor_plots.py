@@ -1,0 +1,102 @@
+"""Pictures of a replay."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxtraffic.calibration.corridor.replay import Replay
+from jaxtraffic.calibration.corridor.scores import interpolated, travel_minutes
+from jaxtraffic.report.style import BLUE, GREY, ORANGE, SPEED, styled
+
+_MOST_DAYS = 4
+_MARGIN_S = 3600
+
+
+def shown_periods(replay: Replay) -> list[slice]:
+    """The most congested days, each cut to its queues. Held-out days come first, if any queue."""
+    measured = replay._measured
+    replayed = np.isfinite(replay._modelled.speed).all(axis=1)
+    queued = pd.Series(measured.slow.sum(axis=1) * replayed)
+    worst = queued.groupby(measured.days).sum().sort_values(ascending=False, kind="stable")
+    held = set(measured.days[~replay._fitted_times])
+    days = [day for day in worst.index if worst[day] >= 0.05 * worst.iloc[0]]
+    chosen = sorted(days, key=lambda day: day not in held)[:_MOST_DAYS]
+    periods = []
+    for day in sorted(chosen):
+        seconds, on_day = measured.seconds, measured.days == day
+        # A stray slow row at night should not stretch the picture.
+        marked = np.repeat(seconds[on_day], queued[on_day]) if worst[day] else seconds[on_day]
+        first, last = np.quantile(marked, [0.01, 0.99])
+        inside = np.flatnonzero((seconds >= first - _MARGIN_S) & (seconds <= last + _MARGIN_S))
+        periods.append(slice(inside[0], inside[-1] + 1))
+    return periods
+
+
+def speed_figure(replay: Replay) -> Figure:
+    """Measured and modelled speed over space and time, side by side."""
+    measured, place = replay._measured, replay.corridor._record.geometry
+    periods = shown_periods(replay)
+    km = np.concatenate([measured.km[:1], measured.km[:-1] + np.diff(measured.km) / 2])
+    km = np.append(km, measured.km[-1])
+    unused = [i for i, name in enumerate(place.names) if name not in place.fitted]
+    top = 1.05 * np.nanquantile(measured.speed, 0.98)
+    with styled():
+        figure = Figure(figsize=(10, 1.1 + (3.2 if len(periods) == 1 else 1.8) * len(periods)))
+        grid = figure.subplots(len(periods), 2, sharey=True, squeeze=False)
+        for row, period in zip(grid, periods, strict=True):
+            times, label = _time_axis(replay, period)
+            edges = np.append(times, times[-1] + np.diff(times).min(initial=1))
+            both = {"Measured": measured.speed, "Modelled": replay._modelled.speed}
+            for axes, (name, speed) in zip(row, both.items(), strict=True):
+                mesh = axes.pcolormesh(edges, km, speed[period].T, cmap="inferno", vmin=0, vmax=top)
+                axes.set(title=name + _day_title(replay, period))
+                axes.grid(False)
+            row[0].set_ylabel("Position (km)")
+            for place_km in measured.km[unused]:
+                row[1].plot(edges[-1], place_km, "<", color=BLUE, markersize=5, clip_on=False)
+        for axes in grid[-1]:
+            axes.set_xlabel(label)
+        if unused:
+            grid[0, 1].set_title("◀ not fitted to", loc="right", color=BLUE, fontsize=8)
+        figure.colorbar(mesh, ax=grid, label=SPEED, pad=0.015)
+    return figure
+
+
+def travel_time_figure(replay: Replay) -> Figure:
+    """The time from end to end, by the stations' speeds, the model's and interpolation's."""
+    measured, periods = replay._measured, shown_periods(replay)
+    speeds = {
+        "From the stations' speeds": (measured.speed, GREY),
+        "Modelled": (replay._modelled.speed, BLUE),
+        "Interpolating the ends": (interpolated(measured, np.array([0, -1])).speed, ORANGE),
+    }
+    if not np.isfinite(measured.speed[:, 1:-1]).any():
+        del speeds["From the stations' speeds"]
+    with styled():
+        figure = Figure(figsize=(10, 3.2))
+        (row,) = figure.subplots(1, len(periods), sharey=True, squeeze=False)
+        for name, (speed, colour) in speeds.items():
+            minutes = travel_minutes(measured, speed)
+            for axes, period in zip(row, periods, strict=True):
+                times, label = _time_axis(replay, period)
+                axes.plot(times, minutes[period], color=colour, label=name, linewidth=1.2)
+                axes.set(xlabel=label, title=_day_title(replay, period).removeprefix(", "))
+        row[0].set(ylabel="Travel time (min)", ylim=(0, None))
+        figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
+def _time_axis(replay: Replay, period: slice) -> tuple[np.ndarray, str]:
+    measured = replay._measured
+    seconds = measured.seconds[period]
+    if not measured.has_dates:
+        return seconds / 60, "Time (min)"
+    midnight = 86_400 * measured.days[(period.start + period.stop) // 2]
+    start = measured.clock_seconds[period.start] - midnight
+    return (start + seconds - seconds[0]) / 3600, "Time of day (h)"
+
+
+def _day_title(replay: Replay, period: slice) -> str:
+    middle = (period.start + period.stop) // 2
+    date = f", {replay._measured.label(middle)[:10]}" if replay._measured.has_dates else ""
+    return date + ("" if replay._fitted_times[middle] else ", held out")

@@ -1,0 +1,123 @@
+"""What is made of a corridor's rows before any solve."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtraffic as jt
+from jaxtraffic.calibration.corridor.inputs import faults
+from jaxtraffic.calibration.corridor.inputs.measurements import measure, stations_of
+from jaxtraffic.calibration.corridor.layout.geometry import lay_out
+from jaxtraffic.calibration.corridor.layout.ramp_flows import (
+    counted_parts,
+    ramp_counts,
+    ramp_profiles,
+)
+from jaxtraffic.cli.main import main
+
+
+def free_road(flows=(1, 1, 1, 1, 1), minutes=600):
+    """Stations 2 km apart. Random counts pass each a minute after the last, times `flows`."""
+    counts = 60.0 * np.random.default_rng(0).poisson(50, minutes + len(flows))
+    times = pd.date_range("2024-05-06 06:00", periods=minutes, freq="min")
+    stations = [
+        pd.DataFrame({"time": times, "flow_veh_h": factor * counts[len(flows) - i :][:minutes]})
+        .assign(station="ABCDE"[i], position_km=2.0 * i, lanes=2, speed_km_h=120.0)
+        for i, factor in enumerate(flows)
+    ]  # fmt: skip
+    return pd.concat(stations, ignore_index=True)
+
+
+def measured(table):
+    rows = jt.read(table)
+    return measure(rows, stations_of(rows))
+
+
+def test_stations_are_sorted_and_flows_are_totals():
+    table = free_road()
+    found = measured(table.sample(frac=1, random_state=0))
+    assert found.names == list("ABCDE")
+    np.testing.assert_allclose(found.flow[:, 1], table.query("station == 'B'")["flow_veh_h"])
+    faults.require_direction_of_travel(found)
+
+
+def test_overcounting_station_is_told_from_a_ramp():
+    assert faults.miscounting_stations(measured(free_road([1, 1, 1.2, 1, 1]))) == {
+        "C": pytest.approx(0.2, abs=0.005)
+    }
+    assert faults.miscounting_stations(measured(free_road([1, 1, 1.2, 1.2, 0.9]))) == {}
+
+
+@pytest.mark.parametrize(("passing", "is_incident"), [(0.5, True), (1.0, False)])
+def test_queue_that_lets_out_little_is_an_incident(passing, is_incident):
+    table = free_road()
+    during = table["time"].between("2024-05-06 09:00", "2024-05-06 09:59")
+    table.loc[during, "flow_veh_h"] *= passing
+    table.loc[during & (table["station"] <= "B"), "speed_km_h"] = 25.0
+    (head,) = faults.queue_heads(measured(table))
+    assert (head.gap, head.is_incident) == (1, is_incident)
+    assert (head.during.start, head.during.stop) == pytest.approx((180, 240), abs=1)
+
+
+def test_ramps_are_inferred_only_where_the_counts_differ_and_counts_replace_them():
+    table = free_road([1, 1.01, 1.25, 1.25, 1.0])
+    road = measured(table)
+    geometry = lay_out(road, road.names)
+    profiles = ramp_profiles(road, geometry, {})
+    assert [(ramp.name, ramp.is_counted) for ramp in profiles] == [
+        ("B to C", False),
+        ("D to E", False),
+    ]
+    daytime = [profile[28:60].mean() for profile in profiles.values()]
+    assert daytime == pytest.approx([0.24, -0.2], abs=0.005)
+
+    exits = table.query("station == 'D'").assign(station="Exit 7", position_km=7.5)
+    exits = exits.assign(flow_veh_h=0.2 * exits["flow_veh_h"]).drop(columns=["lanes", "speed_km_h"])
+    counts = ramp_counts(jt.read(exits), "off", road)
+    profiles = ramp_profiles(road, geometry, counts)
+    assert [(ramp.name, ramp.km) for ramp in profiles] == [("B to C", 3.0), ("Exit 7", 7.5)]
+    usual, noon = np.full(600, 3000.0), np.full(600, 0.5)
+    parts = counted_parts(list(profiles), np.array(list(profiles.values())), counts, usual, noon)
+    assert np.isnan(parts[:, 0]).all()
+    assert parts[:, 1].mean() == pytest.approx(-0.2, abs=0.01)
+
+
+def swapped(table):
+    return table.assign(position_km=table["position_km"].replace({2.0: 4.0, 4.0: 2.0}))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "options", "message"),
+    [
+        (lambda t: t.drop(columns="position_km"), [], "no position_km for station A, B"),
+        (lambda t: t.assign(position_km=t["position_km"].replace(4, np.nan)), [], "station C."),
+        (lambda t: t.query("station < 'C'"), [], "at least three stations"),
+        (lambda t: t.assign(position_km=t["position_km"].clip(2)), [], "A, B share a position"),
+        (lambda t: t.assign(position_km=-t["position_km"]), [], "out of order"),
+        (swapped, [], "traffic passes B before C"),
+        (lambda t: t.assign(position_km=1000 * t["position_km"]), [], "position_km is in km"),
+        (lambda t: t.drop(columns="time"), [], "rows at regular times"),
+        (lambda t: t[t["time"].dt.minute == 0], [], "too coarse"),
+        (lambda t: t[t["time"] < "2024-05-06 06:05"], [], "never both have 10 minutes"),
+        (lambda t: t, ["--hold-out", "A"], "Can't hold out A"),
+        (lambda t: t, ["--hold-out", "B,C,D"], "No inner station is left"),
+        (lambda t: t, ["--hold-out", "2024-05-06"], "Every day is held out"),
+        (lambda t: t, ["--corridor", "rows.csv"], "is not JSON"),
+        (lambda t: t, ["--on-ramps", "rows.csv"], "between the end stations"),
+    ],
+)
+def test_unusable_corridor_is_explained(spoil, options, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    spoil(free_road()).to_csv("rows.csv", index=False)
+    assert main(["replay", "rows.csv", "--out", "out", *options]) == 2
+    assert message in capsys.readouterr().err
+    assert not Path("out").exists()
+
+
+def test_real_corridors_pass_the_checks_and_d19_overcounts(real_data):
+    for name, faulty in [("a5", ["D19"]), ("i24", [])]:
+        road = measured(real_data / f"corridors/{name}.csv.gz")
+        faults.require_direction_of_travel(road)
+        assert list(faults.miscounting_stations(road)) == faulty

@@ -1,0 +1,147 @@
+"""One fit of the simulated example, through the command, and all that can be done with it.
+
+experiments/corridors/simulated.py made the rows, and prints the truth that is used here.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtraffic as jt
+from jaxtraffic.cli.main import main
+
+EXAMPLES, FIXTURES = Path(__file__).parents[3] / "examples", Path(__file__).parent / "fixtures"
+ROWS = pd.read_csv(EXAMPLES / "simulated_corridor.csv", parse_dates=["time"])
+CAPACITY, DISCHARGE = 5588, 5133
+SAVED = FIXTURES / "corridor-v1.json"
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    out = tmp_path_factory.mktemp("corridor")
+    hostile = ROWS.assign(station=ROWS["station"].replace("S3", "<b>S3"))
+    hostile.to_csv(out / "rows.csv", index=False)
+    assert main(["replay", str(out / "rows.csv"), "--out", str(out)]) == 0
+    return out
+
+
+def test_bottleneck_capacity_and_ramp_are_recovered(fitted):
+    corridor = jt.load_corridor(fitted)
+    junctions = corridor.junctions.set_index("position_km")
+    assert junctions["capacity_veh_h"].idxmin() == junctions["queue_head_hours"].idxmax() == 3.5
+    assert junctions["capacity_veh_h"][3.5] == pytest.approx(CAPACITY, rel=0.05)
+    assert junctions["discharge_veh_h"][3.5] == pytest.approx(DISCHARGE, rel=0.03)
+    (ramp,) = corridor.ramps.itertuples()
+    assert (ramp.position_km, ramp.source) == (1.5, "inferred")
+    flows = ROWS.query("time < '2024-03-07'").groupby("station")["flow_veh_h"].mean()
+    assert ramp.net_flow_veh_h == pytest.approx(0.12 * flows["S6"], rel=0.1)
+
+
+def test_held_out_day_beats_interpolation_and_the_report_says_so(fitted):
+    result = jt.replay(fitted / "rows.csv", corridor=fitted)
+    errors = result.scores.loc["held-out times", "congested_rmse"]
+    assert errors["model"] < 0.5 * errors["interpolating the ends"]
+    written = pd.read_csv(fitted / "replay.csv", parse_dates=["time"])
+    assert (written["time"] == ROWS["time"]).all()
+    np.testing.assert_allclose(written["speed_km_h"], result.table["speed_km_h"], atol=1e-3)
+    np.testing.assert_allclose(written["flow_veh_h"].mean(), ROWS["flow_veh_h"].mean(), rtol=0.02)
+    page = (fitted / "report.html").read_text(encoding="utf-8")
+    for words in ("Held-out times: 2024-03-07", "GEH", "inferred", "&lt;b&gt;S3"):
+        assert words in page
+    assert "<b>S3" not in page
+
+
+def test_first_release_s_file_predicts_what_it_did_from_the_ends_alone(tmp_path, capsys):
+    ends = ROWS.query("station in ['S1', 'S6'] and time >= '2024-03-07'")
+    ends.drop(columns="position_km").to_csv(tmp_path / "ends.csv", index=False)
+    words = ["replay", str(tmp_path / "ends.csv"), "--corridor", str(SAVED), "--out", str(tmp_path)]
+    assert main(words) == 0
+    assert "All of these times are held out" in capsys.readouterr().out
+    written = pd.read_csv(tmp_path / "replay.csv")
+    assert len(written) == 6 * 120
+    expected = pd.read_csv(FIXTURES / "corridor-v1-replay.csv")
+    pd.testing.assert_frame_equal(written[::7].reset_index(drop=True), expected, rtol=1e-3)
+
+
+def test_gaps_are_bridged_or_named():
+    day = ROWS.query("time < '2024-03-05'")
+    minute = (day["time"] - day["time"].min()).dt.total_seconds() / 60
+    lost = (day["station"] == "S1") & (minute.between(5, 9) | minute.between(60, 99))
+    result = jt.replay(day[~lost], corridor=SAVED)
+    assert result.table["time"].nunique() == 80
+    assert np.isfinite(result.table["speed_km_h"]).all()
+    assert "S1 has no rows for 2024-03-04 08:00 to 08:39" in result.warnings[-1]
+    with pytest.raises(jt.InputError, match="no usable row for S6"):
+        jt.replay(day.query("station != 'S6'"), corridor=SAVED)
+
+
+def what_if(text, folder, *options):
+    (folder / "change.toml").write_text(text)
+    return main(
+        ["simulate", str(SAVED), str(folder / "change.toml"), "--out", str(folder), *options]
+    )
+
+
+def test_simulate_changes_the_corridor_s_day(tmp_path):
+    def populations(text):
+        assert what_if(text, tmp_path) == 0
+        summary = json.loads((tmp_path / "summary.json").read_text())
+        return pd.DataFrame(summary["populations"]).T
+
+    same = populations("")
+    assert same["delay_from_events_veh_h"].tolist() == [0, 0]
+    day = ROWS[ROWS["time"].dt.day == 5]
+    counted = day.query("station == 'S6'")["flow_veh_h"].sum() / 60
+    assert pd.read_csv(tmp_path / "queue.csv").filter(like="left_").iloc[-1].sum() == pytest.approx(
+        counted, rel=0.03
+    )
+    changed = populations((EXAMPLES / "corridor_crash.toml").read_text())
+    growth = changed["vehicles"] / same["vehicles"]
+    assert growth.tolist() == pytest.approx([1, 1.33], rel=0.01)
+    assert (changed["delay_from_events_veh_h"] > 0).all()
+    # While a lane of three is blocked, the others pass 0.74 of what they could.
+    left = pd.read_csv(tmp_path / "queue.csv", index_col="minute").filter(like="left_").sum(axis=1)
+    section = jt.load_corridor(SAVED).sections["capacity_veh_h"]
+    assert 6 * (left[30] - left[20]) < 0.74 * 2 / 3 * section[["S3", "S4"]].max()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[[demand]]\ntotal_veh_h = 5", "brings its own day"),
+        ("[road]\nlanes = 2", "Use capacity_drop, capacity_factor"),
+        ("[traffic]\ntruck_factor = -1", "truck_factor must be a number"),
+        ("[[event]]\nkm = [7, 8]\nlanes = 1", "from 0 to 5"),
+        ("[[event]]\nminutes = ['06:00', '08:00']\nlanes = 1", "from 07:00 on"),
+        ("[[off_ramp]]\nkm = 9\nsplit = 0.1", "off the road"),
+    ],
+)
+def test_bad_change_is_explained(text, message, tmp_path, capsys):
+    assert what_if(text, tmp_path) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda x: x.update(format_version=2), "Upgrade jaxtraffic"),
+        (lambda x: x.update(format="jaxtraffic model"), "not a jaxtraffic corridor"),
+        (lambda x: x.pop("day"), "it lacks 'day'"),
+        (lambda x: x["values"]["wave_speed"].pop(), "wave_speed has the wrong size"),
+        (lambda x: x["geometry"]["km"].reverse(), "out of order"),
+    ],
+)
+def test_damaged_file_is_explained(spoil, message, tmp_path):
+    document = json.loads(SAVED.read_text())
+    spoil(document)
+    (tmp_path / "corridor.json").write_text(json.dumps(document))
+    with pytest.raises(jt.InputError, match=message):
+        jt.load_corridor(tmp_path)
+
+
+def test_saved_file_opens_whole(tmp_path):
+    jt.load_corridor(SAVED).save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(SAVED.read_text())
