@@ -73,7 +73,7 @@ def expected_at(
 def _logit_normal(family: Family, mean: Array, spread: Any, node: Array) -> Array:
     """Shares from the logit-normal distribution of that mean."""
     logit = jax.scipy.special.logit
-    nodes, weights = (x.astype(node.dtype) for x in share_nodes(family))
+    nodes, weights = (jnp.asarray(x, node.dtype) for x in share_nodes(family))
     target = logit(mean.clip(1e-6, 1 - 1e-6))
 
     def recentre(centre: Array, _: None) -> tuple[Array, None]:
