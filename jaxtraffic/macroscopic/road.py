@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.checks import known, nan_unless, unit_interval
 from jaxtraffic.kinetic.diagram import SpeedModel
+from jaxtraffic.kinetic.interactions import require_probabilities
 from jaxtraffic.kinetic.model import Model, check_model, with_dtype
 from jaxtraffic.macroscopic.arguments import fixed
 from jaxtraffic.macroscopic.scenario import Scenario, check_scenario, scenario_is_valid
@@ -55,15 +56,16 @@ class Simulation(eqx.Module):
     speed: Float[Array, "frames cells M"]
     occupancy: Float[Array, "frames cells"]
     waiting: Float[Array, "frames M"]
-    entered: Float[Array, "frames M"]
     left: Float[Array, "frames M"]
-    exited: Float[Array, "frames M"]
-    ramp_waiting: Float[Array, "frames ramps M"]
     queue_km: Float[Array, " frames"]
     queued: Float[Array, "frames M"]
     delay: Float[Array, " M"]
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
+    # These have defaults, so that a run can still be built from the fields above alone.
+    entered: Float[Array, "frames M"] = eqx.field(default=None)
+    exited: Float[Array, "frames M"] = eqx.field(default=None)
+    ramp_waiting: Float[Array, "frames ramps M"] = eqx.field(default=None)
 
     @property
     def cleared_at(self) -> Float[Array, ""]:
@@ -163,6 +165,7 @@ def _check(model: SpeedModel, scenario: Scenario) -> None:
     check_scenario(scenario)
     if isinstance(model, Model):
         check_model(model)
+        require_probabilities(model)
     elif any(event.changes_alpha for event in scenario.events):
         raise InputError(
             f"An event sets alpha, which a {type(model).__name__} doesn't have. "
