@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
+from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,9 @@ from defusedxml.ElementTree import iterparse
 from jaxtraffic.output import write_files
 
 CLASS_SPEEDS = ["car_speed_km_h", "truck_speed_km_h"]
+SAMPLE = files("jaxtraffic") / "samples/simulated_bottleneck.csv"
+"""The rows of `training_loop`, as they ship."""
+
 LANES = 3
 LIMIT_KM_H = 120.0
 BOTTLENECK_KM = 0.5
@@ -102,7 +106,7 @@ def run_sumo(run: Run, cache: Path, *, by_class: bool = False) -> Outcome:
     loops, trips = folder / "loops.csv", folder / "trips.csv"
     if not trips.exists() or (by_class and CLASS_SPEEDS[0] not in pd.read_csv(loops, nrows=0)):
         with _workspace(run) as work:
-            _call("sumo", work, _options(run))
+            call("sumo", work, _options(run))
             tables = {
                 loops: _read_loops(work / "loops.xml"),
                 trips: _read_trips(work / "trips.xml"),
@@ -117,7 +121,7 @@ def sumo_cpu_seconds(run: Run) -> float:
     """Simulate afresh, for the time that SUMO itself takes."""
     with _workspace(run) as work:
         before = os.times()
-        _call("sumo", work, _options(run))
+        call("sumo", work, _options(run))
         after = os.times()
     return (
         after.children_user + after.children_system - before.children_user - before.children_system
@@ -129,11 +133,11 @@ def _workspace(run: Run) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_files({folder / file: text for file, text in _input_files(run).items()})
-        _call("netconvert", folder, "-n nodes.xml -e edges.xml -o net.xml --no-internal-links")
+        call("netconvert", folder, "-n nodes.xml -e edges.xml -o net.xml --no-internal-links")
         yield folder
 
 
-def _call(program: str, folder: Path, options: str) -> None:
+def call(program: str, folder: Path, options: str) -> None:
     from sumo import SUMO_HOME
 
     command = [Path(SUMO_HOME, "bin", program), "--xml-validation", "never", *options.split()]
@@ -152,23 +156,23 @@ def _options(run: Run) -> str:
     )
 
 
-def _tag(name: str, *children: str, **attributes: object) -> str:
+def tag(name: str, *children: str, **attributes: object) -> str:
     text = "".join(f' {key}="{value}"' for key, value in attributes.items())
     return "\n".join([f"<{name}{text}>", *children, f"</{name}>"])
 
 
 def _input_files(run: Run) -> dict[str, str]:
     places = 1000 * np.cumsum([0, run.approach_km, BOTTLENECK_KM, EXIT_KM])
-    nodes = [_tag("node", id=i, x=x, y=0) for i, x in enumerate(places)]
+    nodes = [tag("node", id=i, x=x, y=0) for i, x in enumerate(places)]
     edges = [
-        _tag("edge", id=name, numLanes=LANES, speed=LIMIT_KM_H / 3.6, to=i + 1, **{"from": i})
+        tag("edge", id=name, numLanes=LANES, speed=LIMIT_KM_H / 3.6, to=i + 1, **{"from": i})
         for i, name in enumerate(["approach", "bottleneck", "exit"])
     ]
     return {
-        "nodes.xml": _tag("nodes", *nodes),
-        "edges.xml": _tag("edges", *edges),
-        "routes.xml": _tag("routes", *_traffic(run)),
-        "equipment.xml": _tag("additional", *_equipment(run)),
+        "nodes.xml": tag("nodes", *nodes),
+        "edges.xml": tag("edges", *edges),
+        "routes.xml": tag("routes", *_traffic(run)),
+        "equipment.xml": tag("additional", *_equipment(run)),
     }
 
 
@@ -182,12 +186,12 @@ def _timed(run: Run) -> Iterator[tuple[float, float, Period]]:
 def _traffic(run: Run) -> Iterator[str]:
     """Arrivals are drawn here, so that runs with the same seed and demand get the same ones."""
     random = np.random.default_rng(run.seed)
-    yield from (_tag("vType", id=name, **kind) for name, kind in VEHICLES.items())
-    yield _tag("route", id="road", edges="approach bottleneck exit")
+    yield from (tag("vType", id=name, **kind) for name, kind in VEHICLES.items())
+    yield tag("route", id="road", edges="approach bottleneck exit")
     for begin, end, period in _timed(run):
         count = random.poisson(LANES * period.demand * (end - begin) / 3600)
         for i, depart in enumerate(np.sort(random.uniform(begin, end, count))):
-            yield _tag(
+            yield tag(
                 "vehicle",
                 id=f"{begin:.0f}.{i}",
                 type="truck" if random.random() < period.truck_share else "car",
@@ -202,7 +206,7 @@ def _equipment(run: Run) -> Iterator[str]:
     for km in run.loops_km:
         for lane in range(LANES):
             for kind in VEHICLES:
-                yield _tag(
+                yield tag(
                     "inductionLoop",
                     id=f"{km}_{kind}_{lane}",
                     lane=f"approach_{lane}",
@@ -211,23 +215,23 @@ def _equipment(run: Run) -> Iterator[str]:
                     vTypes=kind,
                     file="loops.xml",
                 )
-    steps = [_tag("step", time=begin, speed=p.limit_km_h / 3.6) for begin, _, p in _timed(run)]
+    steps = [tag("step", time=begin, speed=p.limit_km_h / 3.6) for begin, _, p in _timed(run)]
     lanes = " ".join(f"bottleneck_{lane}" for lane in range(LANES))
-    yield _tag("variableSpeedSign", *steps, id="limit", lanes=lanes)
-    closing = _tag("closingLaneReroute", id=f"bottleneck_{LANES - 1}", allow="authority")
+    yield tag("variableSpeedSign", *steps, id="limit", lanes=lanes)
+    closing = tag("closingLaneReroute", id=f"bottleneck_{LANES - 1}", allow="authority")
     closures = [
-        _tag("interval", closing, begin=begin, end=end)
+        tag("interval", closing, begin=begin, end=end)
         for begin, end, period in _timed(run)
         if period.lane_closed
     ]
     if closures:
-        yield _tag("rerouter", *closures, id="closure", edges="approach")
+        yield tag("rerouter", *closures, id="closure", edges="approach")
 
 
-def _records(path: Path, tag: str, *names: str) -> pd.DataFrame:
+def records(path: Path, kind: str, *names: str) -> pd.DataFrame:
     rows = []
     for _, element in iterparse(path):
-        if element.tag == tag:
+        if element.tag == kind:
             rows.append([element.get(name) for name in names])
             element.clear()
     return pd.DataFrame(rows, columns=list(names))
@@ -235,7 +239,7 @@ def _records(path: Path, tag: str, *names: str) -> pd.DataFrame:
 
 def _read_loops(path: Path) -> pd.DataFrame:
     """Space-mean values: each lane and kind has density = flow / harmonic mean speed."""
-    raw = _records(path, "interval", "id", "begin", "flow", "harmonicMeanSpeed")
+    raw = records(path, "interval", "id", "begin", "flow", "harmonicMeanSpeed")
     names = raw["id"].str.split("_", expand=True)
     flow = raw["flow"].astype(float) / LANES
     density = (flow / (3.6 * raw["harmonicMeanSpeed"].astype(float))).where(flow > 0, 0)
@@ -262,7 +266,7 @@ def _read_loops(path: Path) -> pd.DataFrame:
 
 def _read_trips(path: Path) -> pd.DataFrame:
     """When each vehicle reached the entrance, and the seconds it took from then, waits included."""
-    raw = _records(path, "tripinfo", "vType", "depart", "departDelay", "arrival")
+    raw = records(path, "tripinfo", "vType", "depart", "departDelay", "arrival")
     reached = raw["depart"].astype(float) - raw["departDelay"].astype(float)
     seconds = raw["arrival"].astype(float) - reached
     return pd.DataFrame({"kind": raw["vType"], "minute": reached / 60, "seconds": seconds})
