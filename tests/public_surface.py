@@ -20,7 +20,7 @@ from unittest import mock
 REQUIRED = "required"
 OPTIONAL_PACKAGES = ("numba", "sklearn", "sumo")
 # Results that only the package builds. Their fields are promised, and their constructors are not.
-RESULTS = ("Fit", "Simulation")
+RESULTS = ("Fit",)
 # Defaults that mean "every model", and so grow at the end when a model is added.
 GROWING_DEFAULTS = ("models", "--models")
 SPECIAL_METHODS = ("__call__", "__getitem__", "__iter__", "__len__")
@@ -78,7 +78,7 @@ def describe_class(kind):
     for name in dir(kind):
         if (name in SPECIAL_METHODS or name[0] != "_") and name not in members:
             value = getattr(kind, name)
-            members[name] = describe_signature(value) if inspect.isroutine(value) else {}
+            members[name] = describe_signature(value) if callable(value) else {}
     return {"members": members} | (
         {} if kind.__name__ in RESULTS else describe_signature(kind.__init__)
     )
