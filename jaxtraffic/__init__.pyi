@@ -37,5 +37,6 @@ from .macroscopic.road import Simulation as Simulation
 from .macroscopic.road import simulate as simulate
 from .macroscopic.scenario import Event as Event
 from .macroscopic.scenario import Scenario as Scenario
+from .report.corridor_plots import plot_replay as plot_replay
 from .report.fit_plots import plot_fit as plot_fit
 from .report.page import html_report as html_report

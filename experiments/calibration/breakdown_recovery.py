@@ -8,7 +8,6 @@ import pandas as pd
 from simulated_bottleneck import TRUTH, bottleneck
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.breakdowns.figures import Breakdowns, breakdown_figures
 
 CASES = {
     "7 days, 5 min": {"days": 7},
@@ -19,14 +18,14 @@ CASES = {
 }
 
 
-def fitted(seed: int, lost: float = 0.0, **road: int) -> Breakdowns:
-    """The part of `jt.fit` that reads the time series. Fitting a curve too would only take time."""
+def fitted(seed: int, lost: float = 0.0, **road: int) -> jt.Fit:
+    """These figures come from the time series and not from the curve, so the quickest will do."""
     rows = bottleneck(seed=seed, **road).sample(frac=1 - lost, random_state=seed)
-    return breakdown_figures(jt.Observations(rows))
+    return jt.fit(jt.Observations(rows), curve="triangular", objective="least-squares")
 
 
-def scores(fits: list[Breakdowns]) -> dict[str, float]:
-    records = [fit.record for fit in fits]
+def scores(fits: list[jt.Fit]) -> dict[str, float]:
+    records = [fit.source["breakdowns"] for fit in fits]
     found = {
         "breakdowns": np.mean([record["count"] for record in records]),
         "estimated": np.mean([record["left_out"] is None for record in records]),

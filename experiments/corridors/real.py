@@ -12,9 +12,6 @@ import jax
 import pandas as pd
 
 import jaxtraffic as jt
-from jaxtraffic.output import csv_text, output_folder, write_files
-from jaxtraffic.report.corridor_plots import speed_figure
-from jaxtraffic.report.style import render
 
 
 def beside_measured(result: jt.Replay, rows: jt.Observations, stations: list[str]) -> pd.DataFrame:
@@ -63,18 +60,20 @@ def a5_jams(result: jt.Replay, rows: jt.Observations, held_out: list[str]) -> No
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", nargs="+", default=["i24", "i24-half", "prague", "a5"])
-    parser.add_argument("--out", default="results/corridors")
+    parser.add_argument(
+        "--only", nargs="+", default=["i24", "i24-half", "prague", "prague-folds", "a5"]
+    )
+    parser.add_argument("--out", type=Path, default=Path("results/corridors"))
     args = parser.parse_args()
-    out = output_folder(args.out)
+    args.out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
     for name in args.only:
         began = time.process_time()
-        rows = jt.read(args.folder / f"{name.removesuffix('-half')}.csv.gz")
+        rows = jt.read(args.folder / f"{name.partition('-')[0]}.csv.gz")
         if name == "i24-half":
             i24_second_half(rows)
             continue
-        if name == "prague":
+        if name == "prague-folds":
             prague_folds(rows)
             continue
         # Every fourth station of the A5, from the fourth.
@@ -89,13 +88,9 @@ def main() -> None:
         print(result.corridor.sections.round(1), result.corridor.junctions.round(1), sep="\n")
         if held_out:
             a5_jams(result, rows, held_out)
-        result.corridor.save(out / f"{name}.json")
-        write_files(
-            {
-                out / f"{name}.png": render(speed_figure(result)),
-                out / f"{name}-scores.csv": csv_text(result.scores.reset_index()),
-            }
-        )
+        result.corridor.save(args.out / f"{name}.json")
+        result.scores.to_csv(args.out / f"{name}-scores.csv")
+        jt.plot_replay(result).savefig(args.out / f"{name}.png", dpi=130)
 
 
 if __name__ == "__main__":

@@ -5,13 +5,13 @@ costs 15% of the capacity. Six stations count four mornings by the minute, with 
 """
 
 import argparse
+from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jaxtraffic as jt
-from jaxtraffic.output import csv_text, output_folder, write_files
 
 MODEL = jt.Model([0, 40, 88, 115], [jt.Vehicle("car", 7, 4), jt.Vehicle("truck", 16, 3)], 0.8, 0.62)
 LANES, LENGTH_KM, MINUTES, TRUCK_SHARE = 3, 5.0, 120, 0.1
@@ -35,7 +35,9 @@ def flow_out_of_a_queue(drop: float) -> float:
     return float(left[-1] - left[-61])
 
 
-def morning(day: int, peak: float, random: np.random.Generator) -> pd.DataFrame:
+def morning(
+    day: int, peak: float, random: np.random.Generator, *incidents: jt.Event
+) -> pd.DataFrame:
     minutes = np.arange(MINUTES + 10)
     total = peak * np.interp(minutes, [10, 45, 70, 100], [0.5, 1, 1, 0.55])
     total *= random.normal(1, 0.02, len(minutes))
@@ -47,7 +49,7 @@ def morning(day: int, peak: float, random: np.random.Generator) -> pd.DataFrame:
         demand=0.88 * demand,
         demand_minutes=minutes,
         ramps=[jt.OnRamp(km=1.5, demand=0.12 * demand, demand_minutes=minutes)],
-        events=[GRADE],
+        events=[GRADE, *incidents],
         capacity_drop=DROP,
     )
     run = jt.simulate(MODEL, scenario)
@@ -75,13 +77,14 @@ def morning(day: int, peak: float, random: np.random.Generator) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", default="results/corridors")
-    path = output_folder(parser.parse_args().out) / "simulated_corridor.csv"
+    parser.add_argument("--out", type=Path, default=Path("results/corridors"))
+    path = parser.parse_args().out / "simulated_corridor.csv"
+    path.parent.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
     capacity, discharge = flow_out_of_a_queue(0.0), flow_out_of_a_queue(DROP)
     random = np.random.default_rng(0)
     days = [morning(day, peak * capacity, random) for day, peak in enumerate(PEAKS)]
-    write_files({path: csv_text(pd.concat(days))})
+    pd.concat(days).to_csv(path, index=False, float_format="%g")
     print(f"Wrote {path}. The example's copy is in examples/.")
     print(f"Truth: {capacity:,.0f} veh/h at km 3.5, and {discharge:,.0f} out of a queue.")
     result = jt.replay(path)

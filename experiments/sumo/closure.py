@@ -18,13 +18,7 @@ from driver import LANES, Period, Run, run_sumo
 from matplotlib.figure import Figure
 from scipy.optimize import brentq, minimize_scalar
 
-from jaxtraffic.calibration.fit import fit
-from jaxtraffic.calibration.result import Fit
-from jaxtraffic.kinetic.diagram import SpeedModel
-from jaxtraffic.macroscopic.road import simulate
-from jaxtraffic.macroscopic.scenario import Event, Scenario, without_events
-from jaxtraffic.output import csv_text, output_folder, write_files
-from jaxtraffic.report.style import COLOURS, GREY, render, styled
+import jaxtraffic as jt
 
 SHARES = (0.0, 0.1, 0.2, 0.3)
 SEEDS = (11, 12)
@@ -52,23 +46,23 @@ class Measured(NamedTuple):
 class Contender(NamedTuple):
     """A fitted model. One with a single population counts a truck as `truck_units` cars."""
 
-    model: SpeedModel
+    model: jt.Model | jt.ClassicalDiagram
     truck_units: float = 1.0
 
 
 def contenders(rows: pd.DataFrame) -> dict[str, Contender]:
-    def triangular(truck_units: float) -> Fit:
+    def triangular(truck_units: float) -> jt.Fit:
         density = rows["density_veh_km"] * (1 + (truck_units - 1) * rows["truck_share"])
         table = rows[["time", "speed_km_h"]].assign(density_veh_km=density)
-        return fit(table, objective="least-squares", curve="triangular")
+        return jt.fit(table, objective="least-squares", curve="triangular")
 
     units = minimize_scalar(
         lambda x: triangular(x).scores["rmse"], bounds=(1, 5), options={"xatol": 0.02}
     ).x
     print(f"A truck is fitted as {units:.2f} passenger-car units.")
     return {
-        "kinetic": Contender(fit(rows).model),
-        "kinetic, learned law": Contender(fit(rows, law="learned").model),
+        "kinetic": Contender(jt.fit(rows).model),
+        "kinetic, learned law": Contender(jt.fit(rows, law="learned").model),
         "triangular": Contender(triangular(1).model),
         "triangular, car units": Contender(triangular(units).model, units),
     }
@@ -105,22 +99,23 @@ def observe(share: float, seed: int, cache: Path) -> tuple[Measured, np.ndarray]
     return measured(delay, speeds.to_numpy()), np.transpose(arrivals)
 
 
-def closure_scenario(contender: Contender, arrivals: np.ndarray, lanes: float) -> Scenario:
+def closure_scenario(contender: Contender, arrivals: np.ndarray, lanes: float) -> jt.Scenario:
     end = APPROACH_KM + driver.BOTTLENECK_KM
     as_one = arrivals @ [[1], [contender.truck_units]]
-    return Scenario(
+    return jt.Scenario(
         length_km=end + driver.EXIT_KM,
         minutes=MINUTES,
         lanes=LANES,
         demand=as_one if len(contender.model.names) == 1 else arrivals,
         demand_minutes=np.arange(MINUTES),
-        events=[Event(km=(APPROACH_KM, end), minutes=(CLOSES, OPENS), lanes=lanes)],
+        events=[jt.Event(km=(APPROACH_KM, end), minutes=(CLOSES, OPENS), lanes=lanes)],
     )
 
 
 def predict(contender: Contender, arrivals: np.ndarray, lanes: float) -> Measured:
     scenario = closure_scenario(contender, arrivals, lanes)
-    closed, free = (simulate(contender.model, x) for x in (scenario, without_events(scenario)))
+    all_open = closure_scenario(contender, arrivals, LANES)
+    closed, free = (jt.simulate(contender.model, x) for x in (scenario, all_open))
     vehicles_a_unit = arrivals.sum() / scenario.demand.sum()
     cells = np.abs(np.subtract.outer(LOOPS_KM, np.asarray(closed.km))).argmin(axis=1)
     flow, density = (
@@ -149,33 +144,35 @@ def cpu_seconds(models: dict[str, Contender], cache: Path) -> dict[str, float]:
         scenario = closure_scenario(contender, arrivals, LANES - 1)
         start = time.process_time()
         for _ in range(5):
-            jax.block_until_ready(simulate(contender.model, scenario))
+            jax.block_until_ready(jt.simulate(contender.model, scenario))
         seconds[name] = (time.process_time() - start) / 5
     return seconds
 
 
 def picture(truth: pd.DataFrame, predicted: pd.DataFrame) -> Figure:
     means = predicted.groupby(["lanes", "model", "truck_share"]).mean()
-    with styled():
-        figure = Figure(figsize=(8.5, 5.4))
-        grid = figure.subplots(2, 3, sharex=True, sharey="col")
-        for row, lanes in zip(grid, ["2", "calibrated"], strict=True):
-            row[0].set_ylabel(f"Lanes open: {lanes}")
-            for axes, name in zip(row, MEASURES, strict=True):
-                axes.plot(truth[name].droplevel("seed"), "o", color=GREY, label="SUMO runs")
-                for colour, model in zip(COLOURS, predicted.index.unique("model"), strict=False):
-                    axes.plot(means.loc[lanes, model][name], color=colour, label=model)
-        for top, bottom, label in zip(*grid, MEASURES.values(), strict=True):
-            top.set(title=label, ylim=(0, None))
-            bottom.set(xlabel="Truck share of arrivals", xticks=SHARES)
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure = Figure(figsize=(8.5, 5.4), layout="constrained")
+    grid = figure.subplots(2, 3, sharex=True, sharey="col")
+    for row, lanes in zip(grid, ["2", "calibrated"], strict=True):
+        row[0].set_ylabel(f"Lanes open: {lanes}")
+        for axes, name in zip(row, MEASURES, strict=True):
+            axes.plot(truth[name].droplevel("seed"), "o", color="dimgrey", label="SUMO runs")
+            for model in predicted.index.unique("model"):
+                axes.plot(means.loc[lanes, model][name], label=model)
+    for top, bottom, label in zip(*grid, MEASURES.values(), strict=True):
+        top.set(title=label, ylim=(0, None))
+        bottom.set(xlabel="Truck share of arrivals", xticks=SHARES)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", default="results/sumo", help="also keeps SUMO's outputs")
-    out = output_folder(parser.parse_args().out)
+    parser.add_argument(
+        "--out", type=Path, default=Path("results/sumo"), help="also keeps SUMO's outputs"
+    )
+    out = parser.parse_args().out
+    out.mkdir(parents=True, exist_ok=True)
     cache = out / "cache"
     jax.config.update("jax_enable_x64", True)
 
@@ -195,13 +192,9 @@ def main() -> None:
 
     truth = table({run: figures for run, (figures, _) in runs.items()})
     predicted = table(predictions, "lanes", "model")
-    write_files(
-        {
-            out / "closure_sumo.csv": csv_text(truth.reset_index()),
-            out / "closure_predicted.csv": csv_text(predicted.reset_index()),
-            out / "closure.png": render(picture(truth, predicted)),
-        }
-    )
+    truth.to_csv(out / "closure_sumo.csv")
+    predicted.to_csv(out / "closure_predicted.csv")
+    picture(truth, predicted).savefig(out / "closure.png", dpi=130)
     errors = (predicted - truth).abs().groupby(["lanes", "model"]).mean()
     print("SUMO, mean of the seeds:", truth.groupby("truck_share").mean().round(2), sep="\n")
     print("Mean absolute error:", errors.round(2), sep="\n")

@@ -20,8 +20,6 @@ import numpy as np
 import pandas as pd
 from defusedxml.ElementTree import iterparse
 
-from jaxtraffic.output import write_files
-
 CLASS_SPEEDS = ["car_speed_km_h", "truck_speed_km_h"]
 SAMPLE = files("jaxtraffic") / "samples/simulated_bottleneck.csv"
 """The rows of `training_loop`, as they ship."""
@@ -107,14 +105,18 @@ def run_sumo(run: Run, cache: Path, *, by_class: bool = False) -> Outcome:
     if not trips.exists() or (by_class and CLASS_SPEEDS[0] not in pd.read_csv(loops, nrows=0)):
         with _workspace(run) as work:
             call("sumo", work, _options(run))
-            tables = {
-                loops: _read_loops(work / "loops.xml"),
-                trips: _read_trips(work / "trips.xml"),
-            }
-        write_files({path: table.to_csv(index=False) for path, table in tables.items()})
+            keep(_read_loops(work / "loops.xml"), loops)
+            keep(_read_trips(work / "trips.xml"), trips)
     rows = pd.read_csv(loops, parse_dates=["time"])
     unwanted = [] if by_class else CLASS_SPEEDS
     return Outcome(rows.drop(columns=unwanted, errors="ignore"), pd.read_csv(trips))
+
+
+def keep(table: pd.DataFrame, path: Path) -> None:
+    """Add a table to the cache. An interrupted run must not leave a part of one there."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    table.to_csv(path.with_suffix(".part"), index=False)
+    path.with_suffix(".part").replace(path)
 
 
 def sumo_cpu_seconds(run: Run) -> float:
@@ -132,7 +134,8 @@ def sumo_cpu_seconds(run: Run) -> float:
 def _workspace(run: Run) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        write_files({folder / file: text for file, text in _input_files(run).items()})
+        for file, text in _input_files(run).items():
+            (folder / file).write_text(text, encoding="utf-8")
         call("netconvert", folder, "-n nodes.xml -e edges.xml -o net.xml --no-internal-links")
         yield folder
 

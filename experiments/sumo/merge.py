@@ -17,8 +17,6 @@ from driver import LIMIT_KM_H, VEHICLES, call, records, tag
 from matplotlib.figure import Figure
 
 import jaxtraffic as jt
-from jaxtraffic.output import csv_text, output_folder, write_files
-from jaxtraffic.report.style import BLUE, GREY, render, styled
 
 LANES, ROAD_DEMAND, TRUCK_SHARE = 2, 3000, 0.1
 JOINS_KM, MERGE_KM, LENGTH_KM, RAMP_KM = 4.0, 0.25, 5.0, 0.5
@@ -51,7 +49,8 @@ def network(folder: Path) -> None:
         tag("connection", fromLane=i, to=b, toLane=j, **{"from": a}) for a, i, b, j in links
     ]
     files = {"nodes": nodes, "edges": edges, "connections": connections}
-    write_files({folder / f"{name}.xml": tag(name, *parts) for name, parts in files.items()})
+    for name, parts in files.items():
+        (folder / f"{name}.xml").write_text(tag(name, *parts), encoding="utf-8")
     call("netconvert", folder, "-n nodes.xml -e edges.xml -x connections.xml -o net.xml")
 
 
@@ -87,12 +86,12 @@ def trips_in_sumo(case: Case, cache: Path) -> pd.DataFrame:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             network(folder)
-            write_files({folder / "routes.xml": tag("routes", *routes)})
+            (folder / "routes.xml").write_text(tag("routes", *routes), encoding="utf-8")
             options = "-n net.xml -r routes.xml --tripinfo-output trips.xml --no-step-log"
             call("sumo", folder, f"{options} --time-to-teleport -1 --seed {case.seed}")
             done = records(folder / "trips.xml", "tripinfo", "id", "arrival").astype(float)
         trips["finish"] = done.sort_values("id")["arrival"].to_numpy() / 60
-        write_files({saved: trips.to_csv(index=False)})
+        driver.keep(trips, saved)
     return pd.read_csv(saved)
 
 
@@ -134,27 +133,30 @@ def predict(model: jt.Model, trips: pd.DataFrame) -> tuple[np.ndarray, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", default="results/sumo", help="also keeps SUMO's outputs")
-    out = output_folder(parser.parse_args().out)
+    parser.add_argument(
+        "--out", type=Path, default=Path("results/sumo"), help="also keeps SUMO's outputs"
+    )
+    out = parser.parse_args().out
+    out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
     trips = {case: trips_in_sumo(case, out / "cache") for case in CASES}
     model = jt.fit(driver.SAMPLE).model
 
     rows = []
-    with styled():
-        figure = Figure(figsize=(8.5, 2.9))
-        for axes, case in zip(figure.subplots(1, len(CASES), sharey=True), CASES, strict=True):
-            for name, colour, (queue, hours) in [
-                ("SUMO", GREY, observe(trips[case])),
-                ("jaxtraffic", BLUE, predict(model, trips[case])),
-            ]:
-                axes.plot(queue, color=colour, label=name)
-                rows.append((*case, name, queue.max(), hours))
-            axes.set(title=f"{case.peak:,} veh/h, seed {case.seed}", xlabel="Time (min)")
-        figure.axes[0].set_ylabel("Vehicles in the ramp's queue")
-        figure.axes[0].legend()
+    figure = Figure(figsize=(8.5, 2.9), layout="constrained")
+    for axes, case in zip(figure.subplots(1, len(CASES), sharey=True), CASES, strict=True):
+        for name, colour, (queue, hours) in [
+            ("SUMO", "dimgrey", observe(trips[case])),
+            ("jaxtraffic", "C0", predict(model, trips[case])),
+        ]:
+            axes.plot(queue, color=colour, label=name)
+            rows.append((*case, name, queue.max(), hours))
+        axes.set(title=f"{case.peak:,} veh/h, seed {case.seed}", xlabel="Time (min)")
+    figure.axes[0].set_ylabel("Vehicles in the ramp's queue")
+    figure.axes[0].legend()
     table = pd.DataFrame(rows, columns=[*Case._fields, "source", "longest_queue", "veh_h"])
-    write_files({out / "merge.csv": csv_text(table), out / "merge.png": render(figure)})
+    table.to_csv(out / "merge.csv", index=False)
+    figure.savefig(out / "merge.png", dpi=130)
     print(table.pivot(index=list(Case._fields), columns="source").round(0))
 
 

@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
     from jaxtraffic.cli.terminal import print_table, progress
     from jaxtraffic.data.read import read
     from jaxtraffic.report import corridor_page as page
-    from jaxtraffic.report.corridor_plots import speed_figure
+    from jaxtraffic.report.corridor_plots import plot_replay
     from jaxtraffic.report.style import render
 
     saved = None if args.corridor is None else load_corridor(args.corridor)
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
             progress=show,
         )
         show("report")
-        picture = render(speed_figure(result))
+        picture = render(plot_replay(result))
         files: dict[str, str | bytes] = {
             "replay.csv": csv_text(result.table.round(_DECIMALS), digits=15),
             "replay.png": picture,

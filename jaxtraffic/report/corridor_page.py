@@ -1,17 +1,16 @@
 """A replay's report: its tables, and one HTML file that needs nothing beside it."""
 
-from html import escape
-
 import numpy as np
 
 from jaxtraffic.calibration.corridor.layout.driving import FASTEST_QUEUE_WAVE
 from jaxtraffic.calibration.corridor.replay import Replay
 from jaxtraffic.report.corridor_plots import travel_time_figure
-from jaxtraffic.report.page import _STYLE, _image, _list, _table
+from jaxtraffic.report.markup import html_image, html_list, html_page, html_table
 from jaxtraffic.report.style import render
 
 SCORE_HEADER = ("Rows", "Method", "RMSE", "MAPE", "Congested RMSE", "GEH < 5", "Travel time")
 _SCORE_FORMS = ("{:.1f}", "{:.1%}", "{:.1f}", "{:.0%}", "{:.0%}")
+_FAITHFUL_POWER = 0.9
 
 
 def score_rows(replay: Replay) -> list[tuple[str, ...]]:
@@ -41,6 +40,16 @@ def corridor_lines(replay: Replay) -> list[str]:
     return lines if len(heads) else [*lines, "No lasting bottleneck was seen between the stations."]
 
 
+def _detector_remark(power: float) -> str:
+    if power > _FAITHFUL_POWER:
+        return ""
+    return (
+        "<p>These detectors read too fast in a queue, as an arithmetic mean does in stop-and-go "
+        "traffic. The modelled speeds here and in replay.csv are what they would read. Those of "
+        "<code>jaxtraffic simulate</code> are the road's own, and so are lower.</p>"
+    )
+
+
 def corridor_page(replay: Replay, title: str, speed_picture: bytes) -> str:
     corridor, record = replay.corridor, replay.corridor._record
     sections = [
@@ -67,29 +76,23 @@ def corridor_page(replay: Replay, title: str, speed_picture: bytes) -> str:
         "for 85% of each. Only held-out rows test the model.</p>"
     )
     parts = [
-        f"<h1>{escape(title)}</h1>",
-        _list([*corridor_lines(replay), *replay.notes]),
-        _list(replay.warnings, "warnings"),
-        _image(speed_picture, "Measured and modelled speed over space and time"),
+        html_list([*corridor_lines(replay), *replay.notes]),
+        html_list(replay.warnings, "warnings"),
+        html_image(speed_picture, "Measured and modelled speed over space and time"),
         "<h2>Scores</h2>",
-        _table(SCORE_HEADER, score_rows(replay)),
+        html_table(SCORE_HEADER, score_rows(replay)),
         scored if len(replay.scores) else "<p>The data have no inner station to score on.</p>",
-        _image(render(travel_time_figure(replay)), "Travel time by time of departure"),
+        html_image(render(travel_time_figure(replay)), "Travel time by time of departure"),
         "<h2>The road</h2>",
-        _table(
+        html_table(
             ("Station", "km", "Lanes", "Cars' km/h", "Capacity (veh/h)", "Waves (km/h)"), sections
         ),
         f"<p>Capacities are for {record.truck_share:.0%} trucks among the vehicles on the road"
         f"{' (assumed)' if record.trucks_assumed else ''}, and a queue lets out "
         f"{float(record.values.capacity_drop):.0%} less. Away from a bottleneck, the data show "
         "little more than that the road can pass what it did.</p>",
+        _detector_remark(float(record.values.speed_power)),
         "<h2>Ramps</h2>" if ramps else "",
-        _table(("Ramp", "km", "Mean flow in (veh/h)", "Source"), ramps),
+        html_table(("Ramp", "km", "Mean flow in (veh/h)", "Source"), ramps),
     ]
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>jaxtraffic: {escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n"
-        + "\n".join(filter(None, parts))
-        + "\n</body></html>\n"
-    )
+    return html_page(title, parts)

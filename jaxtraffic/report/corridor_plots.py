@@ -32,8 +32,21 @@ def shown_periods(replay: Replay) -> list[slice]:
     return periods
 
 
-def speed_figure(replay: Replay) -> Figure:
-    """Measured and modelled speed over space and time, side by side."""
+def plot_replay(replay: Replay) -> Figure:
+    """Measured and modelled speed over space and time, on up to four of the most congested days.
+
+    Args:
+        replay: From `replay`.
+
+    Example:
+        >>> from importlib.resources import files
+        >>> corridor = jt.load_corridor(files("jaxtraffic") / "samples/simulated_corridor.json")
+        >>> import pandas as pd
+        >>> ends = pd.DataFrame({"time": [0, 0, 60, 60], "station": ["S1", "S6"] * 2})
+        >>> ends = ends.assign(flow_veh_h=900, speed_km_h=105)
+        >>> jt.plot_replay(jt.replay(ends, corridor=corridor)).axes[1].get_title()
+        'Modelled, held out'
+    """
     measured, place = replay._measured, replay.corridor._record.geometry
     periods = shown_periods(replay)
     km = np.concatenate([measured.km[:1], measured.km[:-1] + np.diff(measured.km) / 2])

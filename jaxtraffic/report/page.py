@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import base64
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 
 from matplotlib.figure import Figure
@@ -16,6 +15,7 @@ from jaxtraffic.data.observations import Observations
 from jaxtraffic.report.breakdown_plot import plot_breakdowns
 from jaxtraffic.report.fit_plots import plot_class_speeds, plot_fit, plot_residuals, plot_shares
 from jaxtraffic.report.law_plot import plot_law
+from jaxtraffic.report.markup import html_image, html_list, html_page, html_table
 from jaxtraffic.report.style import render
 from jaxtraffic.report.summary import summary
 from jaxtraffic.report.wording import (
@@ -28,38 +28,6 @@ from jaxtraffic.report.wording import (
     what_was_fitted,
 )
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
-       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
-h1 { font-size: 1.6rem; margin-bottom: 0; } h2 { font-size: 1.2rem; margin-top: 2rem; }
-img { max-width: 100%; } .whole { max-width: 60%; } .scroll { overflow-x: auto; }
-table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; }
-th, td { text-align: left; vertical-align: top; padding: .25rem 1.1rem .25rem 0;
-         border-bottom: 1px solid #ddd; }
-td:not(:last-child) { white-space: nowrap; }
-.warnings { background: #fff6e5; border-left: 4px solid #e69f00; padding: .6rem 1rem .6rem 2rem; }
-.summary { display: grid; grid-template-columns: max-content 1fr; gap: .4rem 1.2rem; }
-.summary dt { font-weight: 600; } .summary dd { margin: 0; }
-.estimates { width: 100%; } .estimates td:first-child { white-space: normal; }
-.estimates small { display: block; color: #555; }
-.estimates td.caution { color: #8a4b00; white-space: normal; }
-@media screen and (max-width: 44rem) {
-  body { margin-top: 1rem; } .summary { display: block; } .summary dd { margin-bottom: .6rem; }
-  .whole { max-width: none; } .scroll img { max-width: none; width: 185%; }
-  .estimates tr { display: flex; flex-wrap: wrap; gap: 0 .6rem; padding: .35rem 0;
-                  border-bottom: 1px solid #ddd; }
-  .estimates td { border: 0; padding: 0; } .estimates td:first-child { width: 100%; }
-  .estimates thead, .estimates td:empty { display: none; }
-  .estimates td:nth-child(2) { font-weight: 600; }
-  .estimates td[data-label]::before { content: attr(data-label) " "; color: #555; }
-}
-@media print {
-  body { font-size: 10pt; margin: 0; } .scroll { overflow: visible; }
-  table { font-size: 8.5pt; } h2 { break-after: avoid; margin-top: 1.2rem; }
-  tr, img, li { break-inside: avoid; }
-}
-"""
-_WIDEST_WHOLE_PX = 900
 _COLUMNS = {
     "Value": "",
     "90% interval": ' data-label="90%:"',
@@ -99,25 +67,19 @@ def html_report(fit: Fit, data: Data) -> str:
 
 def page_around(picture: bytes, fit: Fit, rows: Observations) -> str:
     """The report, for a caller that has already drawn its main picture."""
-    title = escape(", ".join(fit.source["files"][:3]) or "A table")
+    title = ", ".join(fit.source["files"][:3]) or "A table"
     if len(fit.source["files"]) > 3:
         title += f" and {len(fit.source['files']) - 3} more"
     us = rows.units == "us"
     lines = "".join(f"<dt>{topic}</dt><dd>{escape(text)}</dd>" for topic, text in summary(fit, us))
     parts = [
-        f'<h1>{title}</h1><dl class="summary">{lines}</dl>',
-        _list(fit.warnings, "warnings"),
+        f'<dl class="summary">{lines}</dl>',
+        html_list(fit.warnings, "warnings"),
         *_road_part(picture, fit, us),
         *_model_part(fit, rows, us),
         *_input_part(fit),
     ]
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>jaxtraffic: {title}</title><style>{_STYLE}</style></head>\n<body>\n"
-        + "\n".join(filter(None, parts))
-        + "\n</body></html>\n"
-    )
+    return html_page(title, parts)
 
 
 def _road_part(picture: bytes, fit: Fit, us: bool) -> list[str]:
@@ -130,7 +92,7 @@ def _road_part(picture: bytes, fit: Fit, us: bool) -> list[str]:
         about += " The picture's bands are for one new measurement."
     return [
         "<h2>The road</h2>",
-        _image(picture, "Flow and speed against density, measured and fitted"),
+        html_image(picture, "Flow and speed against density, measured and fitted"),
         _estimates(fit, grouped(fit).road, us),
         f"<p>{about}</p>",
         _figure(plot_breakdowns(fit), "The chance of a breakdown against flow", "Breakdowns"),
@@ -149,7 +111,7 @@ def _model_part(fit: Fit, rows: Observations, us: bool) -> list[str]:
         f"<p>{escape(LAW_TRADES_OFF)}</p>" if groups.learned_law else "",
         _estimates(fit, groups.learned_law, us),
         "<h2>How well it matches</h2>",
-        _list(findings(fit, us)),
+        html_list(findings(fit, us)),
         _figure(plot_shares(fit, rows), "Flow against density, coloured by truck share"),
         _figure(plot_class_speeds(fit, rows), "Each class's speed, measured and fitted"),
         "<h2>Residuals and noise</h2>",
@@ -165,8 +127,8 @@ def _input_part(fit: Fit) -> list[str]:
     return [
         "<h2>The input</h2>",
         f"<p>Read as {escape(fit.source['format'])}. Rows dropped: {sum(dropped.values()):,}.</p>",
-        _table(("Dropped because", "Rows"), [(why, f"{n:,}") for why, n in dropped.items()]),
-        _list(fit.source["notes"]),
+        html_table(("Dropped because", "Rows"), [(why, f"{n:,}") for why, n in dropped.items()]),
+        html_list(fit.source["notes"]),
     ]
 
 
@@ -197,29 +159,8 @@ def _prior(p: Parameter) -> str:
     return f"{shape}{p.lower:.4g} to {p.upper:.4g}"
 
 
-def _list(items: Iterable[str], kind: str = "") -> str:
-    body = "".join(f"<li>{escape(item)}</li>" for item in items)
-    return f'<ul class="{kind}">{body}</ul>' if body else ""
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    def line(cells: Sequence[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    body = "".join(line(row, "td") for row in rows)
-    return f'<div class="scroll"><table>{line(header, "th")}{body}</table></div>' if rows else ""
-
-
 def _figure(figure: Figure | None, description: str, heading: str = "") -> str:
     """Nothing, for a figure that this fit does not have."""
     if figure is None:
         return ""
-    return (f"<h2>{heading}</h2>" if heading else "") + _image(render(figure), description)
-
-
-def _image(png: bytes, description: str) -> str:
-    encoded = base64.b64encode(png).decode()
-    image = f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
-    # A picture of several panels scrolls sideways on a phone, one panel to the screen.
-    wide = int.from_bytes(png[16:20]) > _WIDEST_WHOLE_PX
-    return f'<div class="scroll">{image}</div>' if wide else f'<div class="whole">{image}</div>'
+    return (f"<h2>{heading}</h2>" if heading else "") + html_image(render(figure), description)

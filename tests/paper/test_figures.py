@@ -20,10 +20,11 @@ def test_one_command_covers_every_figure_and_each_label_is_still_a_script(script
         assert script(label).draw is script(f"figure_{number}").draw
 
 
-def test_the_scripts_use_public_names_only(script):
-    for path in Path(script("paper_setup").__file__).parent.glob("*.py"):
+def test_every_experiment_but_the_benchmarks_uses_public_names_only(script):
+    experiments = Path(script("paper_setup").__file__).parents[1]
+    for path in set(experiments.glob("*/*.py")) - set(experiments.glob("benchmarks/*.py")):
         source = path.read_text(encoding="utf-8")
-        assert not re.search(r"(from|import) jaxtraffic\.", source), path
+        assert not re.search(r"(from|import) jaxtraffic[. ](?!as jt)", source), path
         assert set(re.findall(r"\bjt\.(\w+)", source)) <= set(jt.__all__), path
 
 
