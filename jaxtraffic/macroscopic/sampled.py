@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from jaxtraffic.kinetic.diagram import SpeedModel, diagram
 
 _MIXTURES, _FREE_POINTS, _SEARCH_POINTS = 9, 17, 400
+_NEAR_PEAK = 0.9
+"""Of the highest flux. The free branch ends there, as a mean curve's flat top includes queues."""
 
 
 class SampledDiagram(eqx.Module):
@@ -61,7 +63,8 @@ def sample(model: SpeedModel) -> SampledDiagram:
     speeds = diagram(model, space, s, by="space").population_speed
     flux = s[None] * (speeds * space).sum(axis=-1)
     # A curve that never stops would otherwise peak at the jam.
-    critical = s[jnp.nanargmax(flux[:, : _SEARCH_POINTS // 2], axis=1)]
+    flux = flux[:, : _SEARCH_POINTS // 2]
+    critical = s[jnp.argmax(flux >= _NEAR_PEAK * jnp.nanmax(flux, axis=1, keepdims=True), axis=1)]
     wanted = jnp.outer(critical, jnp.linspace(0, 1, _FREE_POINTS, dtype=dtype))
     resample = jax.vmap(jax.vmap(jnp.interp, (None, None, 1), 1), (0, None, 0))
     return SampledDiagram(model.lengths, critical, resample(wanted, s, speeds))

@@ -200,6 +200,7 @@ def _values(part: dict[str, Any], place: Geometry, top_speed_factor: float) -> R
         positive("wave_speed", count, FASTEST_QUEUE_WAVE),
         positive("bottleneck", count - 1, 100),
         jnp.asarray(_numbers(part, "capacity_drop", high=0.5)),
+        jnp.asarray(_numbers(part, "speed_power", low=0.1, high=10)),
         Ends(*(jnp.asarray(_numbers(part["ends"], key, low=1e-12)) for key in Ends._fields)),
         jnp.asarray(_numbers(part, "ramp_profiles", ramps, PROFILE_POINTS, low=-1e6)),
     )

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.corridor.inputs import faults
+from jaxtraffic.calibration.corridor.inputs import faults, waves
 from jaxtraffic.calibration.corridor.inputs.measurements import measure, stations_of
+from jaxtraffic.calibration.corridor.layout.driving import as_detected
 from jaxtraffic.calibration.corridor.layout.geometry import lay_out
 from jaxtraffic.calibration.corridor.layout.ramp_flows import (
     counted_parts,
@@ -40,7 +41,7 @@ def test_stations_are_sorted_and_flows_are_totals():
     found = measured(table.sample(frac=1, random_state=0))
     assert found.names == list("ABCDE")
     np.testing.assert_allclose(found.flow[:, 1], table.query("station == 'B'")["flow_veh_h"])
-    faults.require_direction_of_travel(found)
+    waves.require_direction_of_travel(found)
 
 
 def test_overcounting_station_is_told_from_a_ramp():
@@ -58,7 +59,29 @@ def test_queue_that_lets_out_little_is_an_incident(passing, is_incident):
     table.loc[during & (table["station"] <= "B"), "speed_km_h"] = 25.0
     (head,) = faults.queue_heads(measured(table))
     assert (head.gap, head.is_incident) == (1, is_incident)
-    assert (head.during.start, head.during.stop) == pytest.approx((180, 240), abs=1)
+    # An incident is dated earlier, by the 10 minutes that its queue takes to grow 1 km.
+    onset = 170 if is_incident else 180
+    assert (head.during.start, head.during.stop) == pytest.approx((onset, 240), abs=1)
+
+
+@pytest.mark.parametrize("wave_speed", [12.0, 20.0, None])
+def test_wave_speed_is_that_of_the_ripples_in_a_queue(wave_speed):
+    table, random = free_road(), np.random.default_rng(1)
+    minute = (table["time"] - table["time"].min()).dt.total_seconds() / 60
+    ripples = random.normal(size=len(table))
+    if wave_speed:
+        left_km_0 = minute + 60 * table["position_km"] / wave_speed
+        ripples += 2 * np.interp(left_km_0, np.arange(0, 700, 2), random.normal(size=350))
+    table["speed_km_h"] = np.where(minute.between(100, 400), 30 * np.exp(0.1 * ripples), 120)
+    expected = wave_speed and pytest.approx(wave_speed, abs=1)
+    assert waves.queue_wave_speed(measured(table)) == expected
+
+
+def test_detector_overstates_only_a_queue_s_speed_and_that_can_be_undone():
+    speeds = np.array([5.0, 20.0, 80.0, 110.0])
+    detected = as_detected(speeds, 80.0, 0.5)
+    np.testing.assert_allclose(detected, [20, 40, 80, 110], rtol=1e-6)
+    np.testing.assert_allclose(as_detected(detected, 80.0, 2.0), speeds, rtol=1e-6)
 
 
 def test_ramps_are_inferred_only_where_the_counts_differ_and_counts_replace_them():
@@ -119,5 +142,5 @@ def test_unusable_corridor_is_explained(spoil, options, message, tmp_path, capsy
 def test_real_corridors_pass_the_checks_and_d19_overcounts(real_data):
     for name, faulty in [("a5", ["D19"]), ("i24", [])]:
         road = measured(real_data / f"corridors/{name}.csv.gz")
-        faults.require_direction_of_travel(road)
+        waves.require_direction_of_travel(road)
         assert list(faults.miscounting_stations(road)) == faulty

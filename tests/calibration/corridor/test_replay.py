@@ -4,6 +4,7 @@ experiments/corridors/simulated.py made the rows, and prints the truth that is u
 """
 
 import json
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,26 @@ def test_held_out_day_beats_interpolation_and_the_report_says_so(fitted):
     for words in ("Held-out times: 2024-03-07", "GEH", "inferred", "&lt;b&gt;S3"):
         assert words in page
     assert "<b>S3" not in page
+
+
+def test_incident_is_named_and_replayed_and_does_not_bend_the_road(fitted):
+    morning = runpy.run_path(str(EXAMPLES.parent / "experiments/corridors/simulated.py"))["morning"]
+    crash = jt.Event(km=(2.4, 2.6), minutes=(40, 85), lanes=1.5)
+    bad_day = morning(2, 0.93 * CAPACITY, np.random.default_rng(0), crash)
+    rows = pd.concat([ROWS[ROWS["time"].dt.day != 6], bad_day])
+    joining = ROWS.query("station == 'S2'").eval("flow_veh_h = flow_veh_h * 0.12 / 0.88")
+    ramp = joining[["time", "flow_veh_h"]].assign(station="Ramp", position_km=1.5)
+    result = jt.replay(rows, on_ramps=ramp)
+    assert "between S3 and S4 at 2024-03-06" in " ".join(result.warnings)
+    assert result.corridor.ramps["source"]["Ramp"] == "counted"
+    clean, found = (
+        x.junctions.set_index("position_km")["capacity_veh_h"]
+        for x in (jt.load_corridor(fitted), result.corridor)
+    )
+    assert found[2.5] == pytest.approx(clean[2.5], rel=0.05)
+    assert found[3.5] == pytest.approx(CAPACITY, rel=0.05)
+    queue = "station == 'S3' and '2024-03-06 07:45' < time < '2024-03-06 08:10'"
+    assert result.table.query(queue)["speed_km_h"].max() < 40
 
 
 def test_first_release_s_file_predicts_what_it_did_from_the_ends_alone(tmp_path, capsys):

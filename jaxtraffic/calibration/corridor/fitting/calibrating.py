@@ -19,6 +19,7 @@ from jaxtraffic.calibration.corridor.inputs.measurements import (
     listed,
     spans,
 )
+from jaxtraffic.calibration.corridor.inputs.waves import require_direction_of_travel
 from jaxtraffic.calibration.corridor.layout.boundaries import (
     Incident,
     boundary_of,
@@ -34,7 +35,7 @@ from jaxtraffic.errors import InputError
 from jaxtraffic.macroscopic.sampled import sample
 
 _HELD_OUT_EVERY = 4
-_INCIDENT_PIECE_S = 1800
+_INCIDENT_PIECE_S = 900
 _LEAST_COVERAGE = 0.1
 
 
@@ -56,7 +57,7 @@ def calibrate(
             "which are held out or faulty. Hold out fewer, or give more stations."
         )
     geometry, windows = lay_out(everything, measured.names), windows_of(measured)
-    faults.require_direction_of_travel(measured)
+    require_direction_of_travel(measured)
 
     progress("the stations' diagram")
     fit = pooled_fit(rows, measured)

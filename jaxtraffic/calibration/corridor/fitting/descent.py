@@ -31,11 +31,10 @@ from jaxtraffic.errors import InputError, SolveError
 MOST_SPEED_GAIN = 1.4
 
 _WINDOW_S, _LEAD_S, _SHORTEST_S = 4 * 3600, 1800, 600
-_BATCH, _LEAST_STEPS, _PASSES = 3, 150, 25
+_BATCH, _PASSES = 3, 25
 _LEARNING_RATE = 0.15
-_INCIDENT_WEIGHT = 0.1
 
-_SPEED_ERROR, _FLOW_ERROR, _INDEPENDENT_S = 0.15, 0.15, 300
+_SPEED_ERROR, _FLOW_ERROR, _INDEPENDENT_S = 0.15, 0.15, 120
 """The usual errors in the logarithms, and how long a station takes to say something new."""
 _CRAWL, _TRICKLE = 3.0, 200.0
 """km/h and veh/h/lane. Errors in values far below these are not relative."""
@@ -47,7 +46,7 @@ Offsets = dict[str, Array]
 class Window(NamedTuple):
     """A stretch of time to run, and what the fitted stations measured in it.
 
-    `pieces` numbers the half hours of incidents, like `Boundary.incident_flow`; 0 is none.
+    `pieces` numbers the quarter hours of incidents, like `Boundary.incident_flow`; 0 is none.
     """
 
     start: Snapshot
@@ -66,6 +65,13 @@ class Found(NamedTuple):
     parameters: int
 
 
+class _Stage(NamedTuple):
+    name: str
+    least_steps: int
+    incident_weight: float
+    held: set[str]
+
+
 def adjusted(start: RoadValues, offsets: Offsets) -> RoadValues:
     """The priors. Sections move together, and each also by itself."""
 
@@ -75,15 +81,16 @@ def adjusted(start: RoadValues, offsets: Offsets) -> RoadValues:
     def shifted(fraction: Array, offset: Array) -> Array:
         return jax.nn.sigmoid(jax.scipy.special.logit(fraction) + offset)
 
-    spreads = jnp.array([0.15, 0.7, 0.15, 0.15, 0.2, 0.04])
+    spreads = jnp.array([0.15, 0.7, 0.15, 0.15, 0.2, 0.04, 0.04])  # In the order of `Ends`.
     ends = jnp.array(start.ends[:-1]) * jnp.exp(spreads * offsets["ends"][:-1])
     ramps = 0.03 * offsets["ramps"][:, :1] + 0.02 * offsets["ramps"][:, 1:]
     return RoadValues(
         speed_factor=start.speed_factor * factor("speed", 0.05, 0.03).clip(max=MOST_SPEED_GAIN),
         capacity_factor=start.capacity_factor * factor("capacity", 0.06, 0.05),
-        wave_speed=(start.wave_speed * factor("wave", 0.15, 0.1)).clip(max=FASTEST_QUEUE_WAVE),
+        wave_speed=(start.wave_speed * factor("wave", 0.05, 0.05)).clip(max=FASTEST_QUEUE_WAVE),
         bottleneck=start.bottleneck * jnp.exp(0.04 * offsets["bottleneck"]),
         capacity_drop=shifted(2 * start.capacity_drop, 0.5 * offsets["drop"]) / 2,
+        speed_power=start.speed_power * jnp.exp(0.1 * offsets["power"]),
         ends=Ends._make([*ends, shifted(start.ends.exit_by_speed, offsets["ends"][-1])]),
         ramp_profiles=start.ramp_profiles + ramps,
     )
@@ -98,36 +105,52 @@ def descend(
     pieces: np.ndarray,
     progress: Callable[[str], None],
 ) -> Found:
-    """`pieces` is as in `Window`."""
+    """`pieces` is as in `Window`. The road comes first, and is then held for the incidents."""
     size = min(_BATCH, len(windows))
-    steps = max(_LEAST_STEPS, max(2 * _LEAST_STEPS, _PASSES * len(windows)) // size)
+    in_incident = pieces.any(axis=1)
+
+    def search(stage: _Stage, offsets: Offsets, among: list[slice]) -> Offsets:
+        steps = max(stage.least_steps, max(2 * stage.least_steps, _PASSES * len(among)) // size)
+        weight = np.where(in_incident, stage.incident_weight, 1)
+        memory, random = _OPTIMISER.init(offsets), np.random.default_rng(0)
+        scale, best, lowest = jnp.asarray(len(among) / size), offsets, np.inf
+        for step in range(steps):
+            if step % (steps // 10) == 0:
+                progress(f"{stage.name}, gradient step {step + 1} of {steps}")
+            chosen = [among[i] for i in np.resize(random.permutation(len(among)), size)]
+            parts = [_window(x, driver, measured, boundary, pieces, weight) for x in chosen]
+            batch = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+            rate = _LEARNING_RATE * (1 + np.cos(np.pi * step / steps)) / 2
+            rates = {name: np.array(rate * (name not in stage.held)) for name in offsets}
+            loss, following, memory = _step(offsets, memory, rates, driver, start, batch, scale)
+            if not np.isfinite(loss):
+                raise SolveError("The corridor's run overflowed. Check the units and the lanes.")
+            # Losses can be compared only if every step sees every window.
+            if size < len(among) or loss < lowest:
+                best, lowest = offsets, float(loss)
+            offsets = following
+        return best
+
+    offsets = _no_offsets(start, int(pieces.max(initial=0)))
+    offsets = search(_Stage("the road", 150, incident_weight=0.1, held=set()), offsets, windows)
+    if disturbed := [during for during in windows if in_incident[during].any()]:
+        stage = _Stage("the incidents", 60, incident_weight=1, held=set(offsets) - {"incidents"})
+        offsets = search(stage, offsets, disturbed)
+    moved = sum(int(np.count_nonzero(x)) for x in offsets.values())
+    return Found(adjusted(start, offsets), np.asarray(_incident_factors(offsets)), moved)
+
+
+def _no_offsets(start: RoadValues, pieces: int) -> Offsets:
     sections, ramps = len(start.speed_factor), len(start.ramp_profiles)
     shapes = dict.fromkeys(["speed", "capacity", "wave"], (1 + sections,)) | {
         "bottleneck": (sections - 1,),
         "drop": (),
-        "incidents": (1 + int(pieces.max(initial=0)),),
+        "power": (),
+        "incidents": (1 + pieces,),
         "ends": (len(Ends._fields),),
         "ramps": (ramps, 1 + PROFILE_POINTS),
     }
-    offsets = {name: jnp.zeros(shape) for name, shape in shapes.items()}
-    memory, random = _OPTIMISER.init(offsets), np.random.default_rng(0)
-    scale, best, lowest = jnp.asarray(len(windows) / size), offsets, np.inf
-    for step in range(steps):
-        if step % (steps // 10) == 0:
-            progress(f"gradient step {step + 1} of {steps}")
-        chosen = [windows[i] for i in random.choice(len(windows), size, replace=False)]
-        parts = [_window(during, driver, measured, boundary, pieces) for during in chosen]
-        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-        rate = jnp.asarray(_LEARNING_RATE * (1 + np.cos(np.pi * step / steps)) / 2)
-        loss, following, memory = _step(offsets, memory, rate, driver, start, batch, scale)
-        if not np.isfinite(loss):
-            raise SolveError("The corridor's run overflowed. Check the units and the lanes.")
-        # Losses can be compared only if every step sees every window.
-        if size < len(windows) or loss < lowest:
-            best, lowest = offsets, float(loss)
-        offsets = following
-    moved = sum(int(np.count_nonzero(x)) for x in best.values())
-    return Found(adjusted(start, best), np.asarray(_incident_factors(best)), moved)
+    return {name: jnp.zeros(shape) for name, shape in shapes.items()}
 
 
 def _incident_factors(offsets: Offsets) -> Array:
@@ -142,7 +165,7 @@ _OPTIMISER = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1), optax.
 def _step(
     offsets: Offsets,
     memory: optax.OptState,
-    rate: Array,
+    rates: dict[str, np.ndarray],
     driver: Driver,
     start: RoadValues,
     batch: Window,
@@ -156,7 +179,7 @@ def _step(
 
     loss, slopes = jax.value_and_grad(loss_at)(offsets)
     direction, memory = _OPTIMISER.update(slopes, memory)
-    return loss, jax.tree.map(lambda x, d: x - rate * d, offsets, direction), memory
+    return loss, jax.tree.map(lambda x, rate, d: x - rate * d, offsets, rates, direction), memory
 
 
 def misfit(driver: Driver, values: RoadValues, window: Window) -> Array:
@@ -173,7 +196,12 @@ def misfit(driver: Driver, values: RoadValues, window: Window) -> Array:
 
 
 def _window(
-    during: slice, driver: Driver, measured: Measurements, boundary: Boundary, pieces: np.ndarray
+    during: slice,
+    driver: Driver,
+    measured: Measurements,
+    boundary: Boundary,
+    pieces: np.ndarray,
+    weight: np.ndarray,
 ) -> Window:
     speed, flow = measured.speed[during], measured.flow[during]
     return Window(
@@ -181,8 +209,7 @@ def _window(
         boundary.during(during),
         np.nan_to_num(speed),
         np.nan_to_num(flow),
-        np.where(pieces[during].any(axis=1, keepdims=True), _INCIDENT_WEIGHT, 1)
-        * np.isfinite(speed + flow),
+        weight[during, None] * np.isfinite(speed + flow),
         pieces[during],
     )
 

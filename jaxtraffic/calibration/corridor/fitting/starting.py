@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtraffic.calibration.corridor.inputs.faults import QueueHead, highest_flows
 from jaxtraffic.calibration.corridor.inputs.measurements import Measurements
+from jaxtraffic.calibration.corridor.inputs.waves import queue_wave_speed
 from jaxtraffic.calibration.corridor.layout.driving import PROFILE_POINTS, Ends, Peak, RoadValues
 from jaxtraffic.calibration.fit import fit
 from jaxtraffic.calibration.result import Fit
@@ -20,7 +21,7 @@ from jaxtraffic.macroscopic.sampled import SampledDiagram
 
 _POOLED_ROWS = 8000
 _USUAL_DROP, _USUAL_WAVE_SPEED = 0.07, 18.0
-_HEADROOM = 0.13
+_HEADROOM = 0.2
 """A road that is always queued could pass this much more than it is seen to."""
 
 _BESIDE_BOTTLENECK = 1.08
@@ -69,26 +70,35 @@ def starting_values(
     ratios = np.where(flowing, measured.speed / np.interp(occupancy, s, curve).clip(1), np.nan)
     speed_factor = _shrunk_medians(ratios, 1.0).clip(0.5, 1.5)
 
-    # The line from the peak through each deeply queued row.
-    beyond = density - peak.density * capacity / peak.flow / speed_factor
-    queued = measured.slow & (beyond > 0.3 * peak.density)
-    slopes = np.where(queued, (capacity - flow) / np.where(queued, beyond, 1), np.nan)
-    wave_speed = _shrunk_medians(slopes, _USUAL_WAVE_SPEED).clip(12, 22)
+    critical_speed = speed_factor * peak.flow / peak.density
+    critical_density = capacity / critical_speed
+    queued = measured.slow & (density > critical_density + 0.3 * peak.density)
+    if (wave := queue_wave_speed(measured)) is not None:
+        wave_speed = np.full(len(capacity), wave)
+    else:
+        # The line from the peak through each deeply queued row.
+        slopes = (capacity - flow) / np.where(queued, density - critical_density, np.nan)
+        wave_speed = _shrunk_medians(slopes, _USUAL_WAVE_SPEED).clip(12, 22)
+    # The power that takes the queued branch's speed, at each row's flow, to the row's own.
+    held = np.where(queued & (flow > 0) & (flow < 0.9 * capacity), flow, np.nan)
+    on_branch = held / (critical_density + (capacity - held) / wave_speed)
+    powers = np.log(measured.speed.clip(1) / critical_speed) / np.log(on_branch / critical_speed)
+    speed_power = _shrunk_medians(powers.reshape(-1, 1), 1.0).clip(0.5, 1).item()
 
     bottleneck = np.ones(len(capacity) - 1)
     for gap, discharge in discharges.items():
         breakdown = discharge / measured.lanes[gap + 1] / (1 - _USUAL_DROP)
         bottleneck[gap] = min(max(breakdown, 0.85 * highest[gap + 1]) / capacity[gap + 1], 1)
 
-    critical_speed = speed_factor[-1] * peak.flow / peak.density
     first, last = measured.queue_speed[[0, -1]]
-    ends = [first, 0.4, 1.4 * last, 1.3 * last, 0.7 * capacity[-1] / critical_speed, 1.0, 0.5]
+    ends = [first, 0.4, 1.4 * last, 1.3 * last, 0.7 * critical_density[-1], 1.0, 1.0, 0.5]
     return RoadValues(
         speed_factor=jnp.asarray(speed_factor),
         capacity_factor=jnp.asarray(capacity / peak.flow),
         wave_speed=jnp.asarray(wave_speed),
         bottleneck=jnp.asarray(bottleneck),
         capacity_drop=jnp.asarray(_USUAL_DROP),
+        speed_power=jnp.asarray(speed_power),
         ends=Ends(*jnp.array(ends)),
         ramp_profiles=jnp.asarray(np.reshape(ramp_profiles, (-1, PROFILE_POINTS))),
     )

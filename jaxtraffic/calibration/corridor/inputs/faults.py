@@ -10,13 +10,14 @@ from jaxtraffic.calibration.corridor.inputs.measurements import (
     filled,
     spans,
 )
-from jaxtraffic.errors import InputError
 
 _NEIGHBOURS_AGREE, _STATION_DIFFERS = 0.03, 0.08
 _SHORTEST_QUEUE_S, _LONGEST_PAUSE_S = 1500, 600
 _INCIDENT_BELOW = 0.8
 """Of the highest flow that both of its stations are seen to carry, in cars."""
 _TRUCK_IN_CARS = 2
+_QUEUE_GROWTH = 6.0
+"""km/h. Behind an incident, a queue usually grows at least this fast."""
 _UNDISTURBED = 0.8
 """Of the free speed."""
 
@@ -71,38 +72,14 @@ def queue_heads(measured: Measurements) -> list[QueueHead]:
                 if gap == len(measured.names) - 2:
                     is_incident &= bool(np.nanmean(measured.speed[rows, -1]) > free_at_exit)
                 discharge = float(np.nanmean(measured.flow[rows, gap + 1]))
+                if is_incident:
+                    during = _from_onset(during, gap, measured)
                 heads.append(QueueHead(gap, during, discharge, is_incident))
     return heads
 
 
-def require_direction_of_travel(measured: Measurements) -> None:
-    """In free flow, a surge in the counts reaches each station after the one before it."""
-    surges = measured.flow - measured.smoothed(measured.flow, 8 * measured.interval_s)
-    surges = np.where(measured.slow.any(axis=1, keepdims=True), np.nan, surges)
-    hours = np.diff(measured.km) / np.nanmedian(measured.speed)
-    backward, forward = [], 0
-    for gap, delay in enumerate(3600 * hours / measured.interval_s):
-        lag, here, there = max(round(delay), 1), surges[:, gap], surges[:, gap + 1]
-        lead = _evidence(here[:-lag], there[lag:]) - _evidence(there[:-lag], here[lag:])
-        forward += lead > _CLEAR_EVIDENCE
-        if lead < -_CLEAR_EVIDENCE:
-            backward.append(measured.names[gap : gap + 2])
-    if backward:
-        first, second = backward[0]
-        advice = "Correct theirs" if forward else "Negate it"
-        raise InputError(
-            f"The stations are out of order: traffic passes {second} before {first}, but "
-            f"position_km must grow in the direction of travel. {advice}. If it is right, check "
-            "the stations' clocks."
-        )
-
-
-_CLEAR_EVIDENCE = 8
-"""Standard errors."""
-
-
-def _evidence(earlier: np.ndarray, later: np.ndarray) -> float:
-    """Their correlation, in standard errors."""
-    products = earlier * later
-    spread = np.sqrt(np.nansum(products**2))
-    return float(np.nansum(products) / spread) if spread > 0 else 0.0
+def _from_onset(during: slice, gap: int, measured: Measurements) -> slice:
+    """An incident began before its queue grew back to a station."""
+    seconds = measured.seconds
+    lead_s = 3600 * (measured.km[gap + 1] - measured.km[gap]) / 2 / _QUEUE_GROWTH
+    return slice(int(np.searchsorted(seconds, seconds[during.start] - lead_s)), during.stop)

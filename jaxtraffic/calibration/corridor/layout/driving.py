@@ -45,19 +45,22 @@ class Ends(NamedTuple):
     Attributes:
         entrance_speed: Below it, more traffic wants to enter than the first station counts.
         backlog: How much more, as a part of the capacity. What doesn't fit is forgotten.
-        backlog_exit_speed: Above it at the last station, the queue at the first has some cause
-            that the road lacks, so there is no backlog.
+        disturbed_speed: Above it at the last station, the queue at the first has some cause that
+            the road lacks, so there is no backlog.
         exit_speed, exit_density: Below the one and above the other, the exit holds traffic back.
         exit_gain, exit_by_speed: It then passes the gain times a geometric mean of the flow that
             was counted and, with this weight, the flow that the diagram gives for its speed.
+        discharge_gain: Between `exit_speed` and `disturbed_speed`, the last station sees traffic
+            that is speeding up out of a queue. The road then passes this gain times its count.
     """
 
     entrance_speed: Array
     backlog: Array
-    backlog_exit_speed: Array
+    disturbed_speed: Array
     exit_speed: Array
     exit_density: Array
     exit_gain: Array
+    discharge_gain: Array
     exit_by_speed: Array
 
 
@@ -66,6 +69,7 @@ class RoadValues(NamedTuple):
 
     Attributes:
         bottleneck: A further factor on the capacity of the cell after each junction.
+        speed_power: How detectors overstate a queue's speed: see `as_detected`.
         ramp_profiles: By time of day. A positive value joins, as a part of the entrance's flow.
             A negative one leaves, as a part of the flow at the ramp.
     """
@@ -75,6 +79,7 @@ class RoadValues(NamedTuple):
     wave_speed: Float[Array, " sections"]
     bottleneck: Float[Array, " junctions"]
     capacity_drop: Float[Array, ""]
+    speed_power: Float[Array, ""]
     ends: Ends
     ramp_profiles: Float[Array, "ramps points"]
 
@@ -162,6 +167,7 @@ class Driver(eqx.Module):
         after_junctions = np.roll(place.on_faces(place.junction_km), 1, axis=1) > 0
         limit = jnp.where(after_junctions, now.incident_flow[:, None], UNLIMITED).min(axis=0)
         limit = limit.at[-1].min(self._exit_limit(values, road, now))
+        limit = limit.at[place.last_bottleneck].min(self._discharge_limit(values, road, now))
         ramps = self._ramps(values, now) if place.ramps else None
         return road._replace(arrivals=jnp.asarray(now.arrivals), flow_limit=limit, ramps=ramps)
 
@@ -169,7 +175,8 @@ class Driver(eqx.Module):
         """In a queue the speed sets the density, as it is the better measured of the two."""
         road, wave = self.road(values), values.wave_speed[self.geometry.cell_sections]
         room = road.jam_factor / (seen.shares @ self.scheme.lengths_km)
-        queued = room * wave / (seen.speed + wave)
+        speed = as_detected(seen.speed, self._critical_speed(road), 1 / values.speed_power)
+        queued = room * wave / (speed + wave)
         density = jnp.where(seen.is_queued, queued, jnp.minimum(seen.density, room))
         return self.scheme.start(density[:, None] * seen.shares[None], road.lanes)
 
@@ -193,29 +200,43 @@ class Driver(eqx.Module):
             flow = leaving.sum(axis=(0, 2))[cells] / hours
             empty_speed = (self.scheme.tables.free_speeds[0, 0] * road.speed_factor)[cells]
             speed = (flow + _FEW * empty_speed) / (density + _FEW)
+            speed = as_detected(speed, self._critical_speed(road)[cells], values.speed_power)
             forgotten = jnp.minimum(state.waiting, backlog * hours)
             state = state._replace(waiting=state.waiting - forgotten)
             return state, Readings(speed, flow, conditions.arrivals - forgotten / hours)
 
         return jax.lax.scan(interval, state, boundary)
 
+    def _critical_speed(self, road: Conditions) -> Array:
+        return road.speed_factor * self.peak.flow / self.peak.density
+
     def _backlog(self, values: RoadValues, road: Conditions, now: Boundary) -> Array:
         ends = values.ends
         slow = _below(now.entrance_speed, ends.entrance_speed)
-        slow *= _below(now.exit_mean_speed, ends.backlog_exit_speed)
+        slow *= _below(now.exit_mean_speed, ends.disturbed_speed)
         capacity = road.lanes[0] * road.capacity_factor[0] * self.peak.flow
         return ends.backlog * slow**2 * capacity * _mixture(now)
 
     def _exit_limit(self, values: RoadValues, road: Conditions, now: Boundary) -> Array:
         ends, lanes, wave = values.ends, road.lanes[-1], values.wave_speed[-1]
-        speed, counted = jnp.maximum(now.exit_speed, 0.1), jnp.maximum(now.exit_flow, 1)
+        speed = as_detected(now.exit_speed, self._critical_speed(road)[-1], 1 / values.speed_power)
+        counted = jnp.maximum(now.exit_flow, 1)
         jam_density = lanes * road.jam_factor[-1] * self.peak.jam_density
         on_diagram = jam_density * speed * wave / (speed + wave)
         passing = ends.exit_gain * counted * (on_diagram / counted) ** ends.exit_by_speed
         slow = _below(now.exit_mean_speed, ends.exit_speed)
+        return passing + self._unless_held(slow, ends, road, now)
+
+    def _discharge_limit(self, values: RoadValues, road: Conditions, now: Boundary) -> Array:
+        ends, speed = values.ends, now.exit_mean_speed
+        speeding_up = _below(speed, ends.disturbed_speed) * (1 - _below(speed, ends.exit_speed))
+        counted = speed * now.exit_mean_density * road.lanes[-1]
+        return ends.discharge_gain * counted + self._unless_held(speeding_up, ends, road, now)
+
+    def _unless_held(self, slow: Array, ends: Ends, road: Conditions, now: Boundary) -> Array:
+        """What lifts a limit out of reach, unless the last station is both `slow` and dense."""
         dense = jax.nn.sigmoid((now.exit_mean_density / ends.exit_density - 1) / _DENSITY_BLUR)
-        capacity = lanes * road.capacity_factor[-1] * self.peak.flow
-        return passing + (1 - slow * dense) ** 3 * capacity
+        return (1 - slow * dense) ** 3 * road.lanes[-1] * road.capacity_factor[-1] * self.peak.flow
 
     def _ramps(self, values: RoadValues, now: Boundary) -> Ramps:
         faces = self.geometry.on_faces([ramp.km for ramp in self.geometry.ramps])
@@ -235,6 +256,16 @@ class Driver(eqx.Module):
 
 _FEW = 1e-3
 """Vehicles, which give an empty road a speed and a mixture."""
+
+
+def as_detected(speed: Array | np.ndarray, critical_speed: Array, power: Array) -> Array:
+    """What a detector reports of a space-mean speed. The reciprocal `power` undoes it.
+
+    In stop-and-go traffic most vehicles pass while the queue is moving, so their mean speed is
+    above the road's. A power of 1 is a detector that has no such error.
+    """
+    queued = critical_speed * (jnp.maximum(speed, 0.1) / critical_speed) ** power
+    return jnp.where(speed < critical_speed, queued, speed)
 
 
 def _below(speed: np.ndarray, threshold: Array) -> Array:

@@ -79,6 +79,12 @@ class Geometry:
         return np.eye(self.cells)[self.faces(km)]
 
     @cached_property
+    def last_bottleneck(self) -> int:
+        """The face after the last junction and ramp. The last station counts what crosses it."""
+        faces = self.faces([*self.junction_km, *(ramp.km for ramp in self.ramps)])
+        return int(faces.max()) + 1
+
+    @cached_property
     def cell_sections(self) -> np.ndarray:
         return np.searchsorted(self.faces(self.junction_km), np.arange(self.cells))
 
@@ -102,8 +108,10 @@ def lay_out(measured: Measurements, fitted: list[str]) -> Geometry:
         )
     junctions = []
     for first, last in pairwise(measured.names.index(name) for name in fitted):
-        gap = first + int(np.abs(np.diff(lanes[first : last + 1])).argmax())
-        junctions.append(float(km[gap] + km[gap + 1]) / 2)
+        if (changes := np.abs(np.diff(lanes[first : last + 1]))).any():
+            first += int(changes.argmax())
+            last = first + 1
+        junctions.append(float(km[first] + km[last]) / 2)
     spacing = np.median(np.diff(km)) / _CELLS_BETWEEN_STATIONS
     cells = math.ceil(length / np.clip(spacing, _SHORTEST_CELL_KM, _LONGEST_CELL_KM) - 1e-6)
     return Geometry(

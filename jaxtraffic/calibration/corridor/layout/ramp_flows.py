@@ -21,6 +21,8 @@ Counts = Mapping[Ramp, np.ndarray]
 
 _LEAST_RAMP = 0.025
 """Of the flow. Detectors differ by this much with no ramp between them."""
+_SMOOTHED_PERIODS = 5
+"""In a single quarter hour, a passing jam looks like a ramp."""
 
 
 def usual_flow(measured: Measurements) -> np.ndarray:
@@ -64,6 +66,7 @@ def ramp_profiles(
         sums = table.groupby(period[table.index]).sum()
         if sums.empty:
             return np.zeros(PROFILE_POINTS)
+        sums = sums.rolling(_SMOOTHED_PERIODS, center=True, min_periods=1).sum()
         parts = sums["net"] / sums["usual"].where(sums["net"] > 0, sums["passing"].clip(lower=1))
         return np.interp(np.arange(PROFILE_POINTS), sums.index, parts, period=PROFILE_POINTS)
 
