@@ -67,6 +67,7 @@ def main() -> None:
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
+    pd.set_option("display.max_columns", None, "display.width", 120)
     for name in args.only:
         began = time.process_time()
         rows = jt.read(args.folder / f"{name.partition('-')[0]}.csv.gz")

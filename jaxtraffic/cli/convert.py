@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> None:
     table = observations.table
     if observations.share_of == "flow":
         table = table.assign(truck_share_of="flow")
-    facts = observations.stations.dropna(axis="columns", how="all")
+    facts = observations.stations[["position_km", "lanes"]].dropna(axis="columns", how="all")
     if args.lanes is None or "position_km" in facts:  # A lone --lanes is not the file's own word.
         # Under the name `lanes`, the values beside it would read back as totals.
         for name, fact in facts.rename(columns={"lanes": "station_lanes"}).items():

@@ -49,12 +49,19 @@ class Reader:
     _columns_found: set[str] = field(default_factory=set)
     _pieces: dict[tuple[str, ...], list[Grid]] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if self.options.config:
+            self.metro = config.read_config(sources.file_entry(Path(self.options.config)))
+
     def read_grid(self, grid: Grid) -> Samples:
         if (matrix := dataextract.find_matrix(grid)) is not None:
             return dataextract.read_matrix(grid, matrix, self.metro, self.options)
         found = (recognise(grid) for recognise in _DIALECTS)
         dialect = next(filter(None, found), Dialect())
-        return read_table(grid, dialect, self._options_for(grid), every_row=self.every_row)
+        samples = read_table(grid, dialect, self._options_for(grid), every_row=self.every_row)
+        if self.metro:
+            config.place_table(samples, self.metro)
+        return samples
 
     def _options_for(self, grid: Grid) -> Options:
         """Among several files, a quantity that --columns names may be in another one."""
@@ -85,8 +92,8 @@ class Reader:
                 f"{named[0].name} is MnDOT's list of stations, and has no measurements. Give it "
                 "together with a .traffic archive, .v30 and .c30 files or a live sample."
             )
-        if chosen := self.options.config or next(iter(named), None):
-            self.metro = config.read_config(sources.file_entry(Path(chosen)))
+        if named and not self.metro:
+            self.metro = config.read_config(sources.file_entry(named[0]))
         self._several = len(paths) > 1
         loose = [path for path in paths if describe(path) and not path.is_dir()]
         if loose:

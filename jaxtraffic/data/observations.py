@@ -58,7 +58,8 @@ class Observations:
         interval_s: The time that one row covers, where it is known.
         dropped_by_station: `dropped` for every station that was seen, in first-seen order.
         stations: `position_km`, which grows in the direction of travel, and `lanes`, indexed by
-            the names of `by_station`. NaN where the source doesn't say.
+            the names of `by_station`. NaN where the source doesn't say. Stations of several of
+            MnDOT's corridors also have their `corridor`, along which the position is measured.
         units: "us" if the source's speeds were in mph, else "metric". `table` is always metric.
 
     Example:

@@ -31,6 +31,8 @@ SPEED_MARKER = 255  # A byte with every bit set means that there is no speed.
 # Facts about a station. They stand on each of its rows until `Observations.stations` takes them.
 POSITION = "position_km"
 LANES = "lanes"
+CORRIDOR = "corridor"
+"""A column of `Observations.stations` alone."""
 
 # Working columns, gone by the time that a user sees the table.
 FAULT = "fault"  # 0, or the code of the first reason to drop the row
@@ -153,6 +155,7 @@ class Samples:
     shared_times: str | None = None  # a sentence, if rows share a time for no known reason
     origin: PurePath | None = None
     about_station: str | None = None  # named outside the table, only to tell files apart
+    corridors: dict[str, str] = field(default_factory=dict)  # each station's route and direction
     # The agency's habit, for where the user asks for nothing else.
     usual_aggregate_s: float | None = None
     usual_field_length_m: float | None = None

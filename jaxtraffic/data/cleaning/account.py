@@ -10,6 +10,7 @@ from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.quantities.parsing import spelled_out
 from jaxtraffic.data.samples import (
     COLUMNS,
+    CORRIDOR,
     FAULT,
     LANES,
     POSITION,
@@ -48,6 +49,8 @@ def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:
         if only_summaries and not (usable[STATION] == name).any():  # "Total" is no station.
             del by_station[name]
             stations = stations.drop(name)
+    if (corridors := stations.index.map(samples.corridors)).nunique() > 1:
+        stations[CORRIDOR] = corridors
     return Observations(
         usable,
         share_of=samples.share_of,

@@ -97,6 +97,7 @@ def combined_account(every: list[Samples], table: pd.DataFrame) -> Samples:
         simulated=all(part.simulated for part in every),
         fixed_units=all(part.fixed_units for part in every),
         fixed_lanes=all(part.fixed_lanes for part in every),
+        corridors={name: x for part in every for name, x in part.corridors.items()},
         per_lane=all(part.per_lane for part in every),
         usual_field_length_m=min(part.usual_field_length_m or 0 for part in every) or None,
         notes=[note for part in every for note in part.notes],

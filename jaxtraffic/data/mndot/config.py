@@ -134,6 +134,27 @@ def station_of(detector: str, metro: MetroConfig | None, asked: Sequence[str]) -
     return known.station if known and known.station and detector not in asked else detector
 
 
+def place_table(samples: Samples, metro: MetroConfig) -> None:
+    """Give a plain table of MnDOT's stations the positions and lanes that it lacks."""
+    if STATION in samples.table and POSITION not in samples.table:
+        names = [x for x in samples.table[STATION].unique().tolist() if x in metro.stations]
+        if names:
+            _place_stations(samples, metro, {name: name for name in names})
+            samples.notes.append(f"Positions are those of {metro.source}.")
+
+
+def _place_stations(samples: Samples, metro: MetroConfig, stations: Mapping[str, str]) -> None:
+    """`stations` has the station of each name in the table."""
+    table = samples.table
+    listed = {name: metro.stations[own] for name, own in stations.items() if own in metro.stations}
+    samples.corridors = {stations[name]: station.corridor for name, station in listed.items()}
+    positions = {name: station.position_km for name, station in listed.items()}
+    table[POSITION] = table[STATION].map(positions).astype(float)
+    if LANES not in table:
+        lanes = {name: _lanes(station) for name, station in listed.items()}
+        table[LANES] = table[STATION].map(lanes).astype(float)
+
+
 def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence[str]) -> None:
     """Turn a station column that names detectors into stations, lanes and field lengths."""
     table = samples.table
@@ -156,12 +177,7 @@ def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence
     table[FIELD] = table[STATION].map(lengths).astype(float)
     samples.notes.append(f"Stations and field lengths are those of {metro.source}.")
     stations = {name: station_of(name, metro, asked) for name in names}
-    listed = {name: metro.stations[own] for name, own in stations.items() if own in metro.stations}
-    for column, facts in (
-        (POSITION, {name: station.position_km for name, station in listed.items()}),
-        (LANES, {name: _lanes(station) for name, station in listed.items()}),
-    ):
-        table[column] = table[STATION].map(facts).astype(float)
+    _place_stations(samples, metro, stations)
     if not known:
         return
     ramps = [name for name, found in known.items() if not found.mainline and name not in asked]

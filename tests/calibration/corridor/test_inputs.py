@@ -144,3 +144,22 @@ def test_real_corridors_pass_the_checks_and_d19_overcounts(real_data):
         road = measured(real_data / f"corridors/{name}.csv.gz")
         waves.require_direction_of_travel(road)
         assert list(faults.miscounting_stations(road)) == faulty
+
+
+def test_table_of_mndot_s_stations_is_placed_by_the_configuration(tmp_path):
+    def corridor(direction, names):
+        nodes = [
+            f"<r_node station_id='{name}' lat='{45 + i / 100}' lon='-93' lanes='3'/>"
+            for i, name in enumerate(names)
+        ]
+        return f"<corridor route='I-35W' dir='{direction}'>{''.join(nodes)}</corridor>"
+
+    config = tmp_path / "config.xml"
+    config.write_text(f"<tms_config>{corridor('NB', 'CAB')}{corridor('SB', 'DE')}</tms_config>")
+    table = free_road(minutes=20).drop(columns=["position_km", "lanes"])
+    table["flow_veh_h"] /= 3
+    with pytest.raises(jt.InputError, match=r"several corridors.*I-35W NB has A,B,C"):
+        jt.replay(jt.read(table, config=config))
+    stations = stations_of(jt.read(table, config=config, station=list("ABC")))
+    assert list(stations.index) == list("CAB")
+    np.testing.assert_allclose(stations, [[0, 3], [1.112, 3], [2.224, 3]], atol=0.001)

@@ -107,7 +107,7 @@ def descend(
 ) -> Found:
     """`pieces` is as in `Window`. The road comes first, and is then held for the incidents."""
     size = min(_BATCH, len(windows))
-    in_incident = pieces.any(axis=1)
+    in_incident = pieces.sum(axis=1) > 0
 
     def search(stage: _Stage, offsets: Offsets, among: list[slice]) -> Offsets:
         steps = max(stage.least_steps, max(2 * stage.least_steps, _PASSES * len(among)) // size)

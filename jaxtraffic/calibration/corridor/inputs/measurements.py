@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.quantities.times import as_seconds
 from jaxtraffic.data.samples import (
+    CORRIDOR,
     DENSITY,
     FLOW,
     LANES,
@@ -141,6 +142,13 @@ def stations_of(rows: Observations) -> pd.DataFrame:
         raise InputError(
             f"A corridor needs at least three stations, two ends and one to fit to, but the data "
             f"have {len(stations)}. Give a file with a `station` column and more of them."
+        )
+    if CORRIDOR in rows.stations and rows.stations[CORRIDOR][stations.index].nunique() > 1:
+        corridors = rows.stations[CORRIDOR][stations.index].dropna()
+        first = corridors.index[corridors == corridors.iloc[0]]
+        raise InputError(
+            f"The stations are on several corridors: {listed(corridors.unique())}. Choose those of "
+            f"one with --station. {corridors.iloc[0]} has {','.join(first)}."
         )
     for column, meaning in [(POSITION, "growing in the direction of travel"), (LANES, "")]:
         if len(lacking := stations.index[~np.isfinite(stations[column])]):
