@@ -64,6 +64,14 @@ def test_queue_that_lets_out_little_is_an_incident(passing, is_incident):
     assert (head.during.start, head.during.stop) == pytest.approx((onset, 240), abs=1)
 
 
+def test_slow_traffic_on_an_empty_road_is_no_queue():
+    table = free_road()
+    snow = table["time"].between("2024-05-06 09:00", "2024-05-06 10:59")
+    table.loc[snow, "flow_veh_h"] /= 10
+    table.loc[snow & (table["station"] <= "B"), "speed_km_h"] = 45.0
+    assert faults.queue_heads(measured(table)) == []
+
+
 @pytest.mark.parametrize("wave_speed", [12.0, 20.0, None])
 def test_wave_speed_is_that_of_the_ripples_in_a_queue(wave_speed):
     table, random = free_road(), np.random.default_rng(1)

@@ -30,6 +30,8 @@ _BESIDE_BOTTLENECK = 1.08
 _RECURRENT = 1 / 3
 """A bottleneck heads a queue on this part of the days that have one."""
 
+_CLEARING_S = 1800
+
 _PRIOR_ROWS = 20
 """A station with this many rows to go by gets half of its say."""
 
@@ -58,8 +60,8 @@ def starting_values(
     if discharges := _recurrent_discharges(measured, heads):
         headroom = max(headroom, _BESIDE_BOTTLENECK)
     highest = headroom * highest_flows(measured.flow, measured) / measured.lanes
-    # A station that is never queued shows only that it can pass what it did.
-    has_queues = measured.slow.sum(axis=0) >= measured.count(900)
+    # A station that only incidents ever queue shows no more than that it can pass what it did.
+    has_queues = _ordinary_queues(measured, heads).sum(axis=0) >= measured.count(900)
     usual = np.median(highest[has_queues]) if has_queues.any() else peak.flow
     capacity = np.where(has_queues, highest, np.maximum(highest, usual))
 
@@ -102,6 +104,15 @@ def starting_values(
         ends=Ends(*jnp.array(ends)),
         ramp_profiles=jnp.asarray(np.reshape(ramp_profiles, (-1, PROFILE_POINTS))),
     )
+
+
+def _ordinary_queues(measured: Measurements, heads: Sequence[QueueHead]) -> np.ndarray:
+    """`Measurements.slow`, without the stations behind an incident until its queue has cleared."""
+    slow = measured.slow.copy()
+    for head in (head for head in heads if head.is_incident):
+        clearing = slice(head.during.start, head.during.stop + measured.count(_CLEARING_S))
+        slow[clearing, : head.gap + 1] = False
+    return slow
 
 
 def _recurrent_discharges(measured: Measurements, heads: Sequence[QueueHead]) -> dict[int, float]:

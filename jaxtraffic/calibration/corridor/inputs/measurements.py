@@ -35,6 +35,8 @@ _SLOW_BELOW = 0.6
 """Of the free speed."""
 _LOWEST_FREE_SPEED = 90.0
 """km/h. A record that is nearly all queue would otherwise take a queue's speed for free."""
+_LEAST_QUEUE_DENSITY = 10.0
+"""veh/km/lane. Sparser traffic is slow for some other reason, such as snow or a lone truck."""
 
 
 @dataclass(frozen=True)
@@ -93,8 +95,9 @@ class Measurements:
 
     @cached_property
     def slow(self) -> np.ndarray:
-        """Where the mean speed over five minutes is that of a queue."""
-        return self.smoothed(self.speed, 300) < self.queue_speed
+        """Where traffic is as slow as a queue over five minutes, and not sparse."""
+        is_busy = self.smoothed(self.density / self.lanes, 900) > _LEAST_QUEUE_DENSITY
+        return is_busy & (self.smoothed(self.speed, 300) < self.queue_speed)
 
     @property
     def any_slow(self) -> np.ndarray:

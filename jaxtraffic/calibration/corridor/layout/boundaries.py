@@ -88,7 +88,7 @@ def snapshot(
 ) -> Snapshot:
     """A free road forgets its start in minutes, so inner stations count only in a queue."""
     used = np.isfinite(measured.speed[interval])
-    if not measured.slow[interval].any():
+    if not (has_queue := measured.slow[interval].any()):
         used[1:-1] = False
 
     def along_road(values: np.ndarray) -> np.ndarray:
@@ -100,6 +100,6 @@ def snapshot(
     return Snapshot(
         density=along_road(measured.density) / geometry.cell_lanes,
         speed=speed,
-        is_queued=(speed < np.median(measured.queue_speed)) & used.any(),
+        is_queued=(speed < np.median(measured.queue_speed)) & used.any() & has_queue,
         shares=arrivals / arrivals.sum(),
     )
