@@ -20,7 +20,7 @@ from unittest import mock
 REQUIRED = "required"
 OPTIONAL_PACKAGES = ("numba", "sklearn", "sumo")
 # Results that only the package builds. Their fields are promised, and their constructors are not.
-RESULTS = ("Fit",)
+RESULTS = ("Fit", "Corridor", "Replay")
 # Defaults that mean "every model", and so grow at the end when a model is added.
 GROWING_DEFAULTS = ("models", "--models")
 SPECIAL_METHODS = ("__call__", "__getitem__", "__iter__", "__len__")
