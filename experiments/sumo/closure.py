@@ -30,6 +30,8 @@ LOOP_SPACING_KM = 0.25
 LOOPS_KM = np.arange(LOOP_SPACING_KM / 2, APPROACH_KM, LOOP_SPACING_KM)
 CLOSES, OPENS, DEMAND_ENDS, MINUTES = 8, 28, 62, 72
 QUEUED_BELOW_KM_H = 50.0
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00")
+"""Okabe and Ito's, which stay distinct under colour blindness."""
 MEASURES = {
     "delay_veh_h": "Delay from the closure (veh h)",
     "queue_km": "Longest queue (km)",
@@ -157,6 +159,7 @@ def picture(truth: pd.DataFrame, predicted: pd.DataFrame) -> Figure:
         row[0].set_ylabel(f"Lanes open: {lanes}")
         for axes, name in zip(row, MEASURES, strict=True):
             axes.plot(truth[name].droplevel("seed"), "o", color="dimgrey", label="SUMO runs")
+            axes.set_prop_cycle(color=COLOURS)
             for model in predicted.index.unique("model"):
                 axes.plot(means.loc[lanes, model][name], label=model)
     for top, bottom, label in zip(*grid, MEASURES.values(), strict=True):

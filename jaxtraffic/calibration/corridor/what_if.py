@@ -48,6 +48,11 @@ def scenario_of(
     conditions, density = _changed_day(
         driver, record.diagram, record.values, day.start, day.boundary, factors, share
     )
+    # A limit inside the corridor is its own bottleneck on that day. The exit's is another road's.
+    assert conditions.flow_limit is not None
+    limit = conditions.flow_limit.at[:, :-1].multiply(
+        one_number(capacity_factor, "capacity_factor")
+    )
     return Scenario(
         length_km=place.length_km,
         minutes=len(day.boundary.arrivals) * day.interval_s / 60,
@@ -56,7 +61,7 @@ def scenario_of(
         ramps=[_ramp_from_entrance(ramp, place) for ramp in ramps],
         capacity_factor=capacity_factor,
         capacity_drop=capacity_drop,
-        recording=Recording(conditions, day.interval_s / 3600),
+        recording=Recording(conditions._replace(flow_limit=limit), day.interval_s / 3600),
     )
 
 

@@ -129,6 +129,16 @@ def test_simulate_changes_the_corridor_s_day(tmp_path):
     assert 6 * (left[30] - left[20]) < 0.74 * 2 / 3 * section[["S3", "S4"]].max()
 
 
+def test_more_capacity_lifts_the_day_s_own_limits_but_not_the_exit_s():
+    corridor = jt.load_corridor(SAVED)
+    before, after = (
+        np.asarray(corridor.scenario(capacity_factor=x).recording.conditions.flow_limit)
+        for x in (1.0, 1.2)
+    )
+    np.testing.assert_allclose(after[:, :-1], 1.2 * before[:, :-1])
+    np.testing.assert_allclose(after[:, -1], before[:, -1])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
