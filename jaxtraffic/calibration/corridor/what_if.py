@@ -45,13 +45,9 @@ def scenario_of(
         require(*fraction_rule(share, "truck_share"))
     day, place = record.day, record.geometry
     factors = demand * jnp.stack([1, trucks])
+    capacity = one_number(capacity_factor, "capacity_factor")
     conditions, density = _changed_day(
-        driver, record.diagram, record.values, day.start, day.boundary, factors, share
-    )
-    # A limit inside the corridor is its own bottleneck on that day. The exit's is another road's.
-    assert conditions.flow_limit is not None
-    limit = conditions.flow_limit.at[:, :-1].multiply(
-        one_number(capacity_factor, "capacity_factor")
+        driver, record.diagram, record.values, day.start, day.boundary, factors, share, capacity
     )
     return Scenario(
         length_km=place.length_km,
@@ -61,7 +57,7 @@ def scenario_of(
         ramps=[_ramp_from_entrance(ramp, place) for ramp in ramps],
         capacity_factor=capacity_factor,
         capacity_drop=capacity_drop,
-        recording=Recording(conditions._replace(flow_limit=limit), day.interval_s / 3600),
+        recording=Recording(conditions, day.interval_s / 3600),
     )
 
 
@@ -74,6 +70,7 @@ def _changed_day(
     boundary: Boundary,
     factors: Array,
     share: Array | None,
+    capacity_factor: Array,
 ) -> tuple[Conditions, Array]:
     """The arrivals are those that got in during the replay, so now none of them is forgotten."""
     road, state = driver.road(values), driver.start(values, start)
@@ -88,7 +85,9 @@ def _changed_day(
     # Limits were counted in the day's own vehicles, and fewer of a heavier mixture get by.
     lighter = _capacity_for(diagram, arrivals) / _capacity_for(diagram, usual)
     assert conditions.flow_limit is not None
-    conditions = conditions._replace(flow_limit=conditions.flow_limit * lighter[:, None])
+    limit = conditions.flow_limit * lighter[:, None]
+    # A limit inside the corridor is its own bottleneck on that day. The exit's is another road's.
+    conditions = conditions._replace(flow_limit=limit.at[:, :-1].multiply(capacity_factor))
     density = state.vehicles / (driver.scheme.dx * road.lanes[:, None])
     return conditions, density
 

@@ -146,8 +146,8 @@ def stations_of(rows: Observations) -> pd.DataFrame:
             f"A corridor needs at least three stations, two ends and one to fit to, but the data "
             f"have {len(stations)}. Give a file with a `station` column and more of them."
         )
-    if CORRIDOR in rows.stations and rows.stations[CORRIDOR][stations.index].nunique() > 1:
-        corridors = rows.stations[CORRIDOR][stations.index].dropna()
+    corridors = rows.stations.reindex(stations.index, columns=[CORRIDOR])[CORRIDOR].dropna()
+    if corridors.nunique() > 1:
         first = corridors.index[corridors == corridors.iloc[0]]
         raise InputError(
             f"The stations are on several corridors: {listed(corridors.unique())}. Choose those of "
