@@ -2,8 +2,9 @@
 
 import lazy_loader
 
-# This notes the code as it is now, so that programs cached from it are never served stale.
-from jaxtraffic.calibration.numerics import source as _source  # noqa: F401
+from jaxtraffic import _moved
+
+_moved.keep_old_paths()
 
 # The public names are listed in __init__.pyi and load on first use, so that the command can
 # print its help, or convert a file, without waiting for JAX.

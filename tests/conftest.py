@@ -24,7 +24,10 @@ QUICK_COMPILING = {
     "--xla_cpu_use_fusion_emitters=false": (0, 10),
 }
 # Long files are handed out first and short ones last, so that the workers end together.
-SLOWEST_FIRST = ("test_notebooks", "calibration", "macroscopic", "kinetic", "cli", "test_examples")
+SLOWEST_FIRST = (
+    *("test_notebooks", "stations", "calibration", "corridor", "kinetic", "studies"),
+    *("macroscopic", "cli", "test_examples"),
+)
 
 
 def pytest_configure(config):

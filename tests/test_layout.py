@@ -7,7 +7,11 @@ import pytest
 import jaxtraffic as jt
 
 PACKAGE = Path(jt.__file__).parent
-LAYERS = ["errors", "output", "kinetic", "macroscopic", "data", "calibration", "report", "cli"]
+LAYERS = [
+    *("errors", "output", "versioned_json"),
+    *("kinetic", "macroscopic", "data", "calibration", "corridor", "stations", "studies"),
+    *("report", "cli"),
+]
 
 
 def imports_of(path):

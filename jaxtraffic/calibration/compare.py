@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.calibration.families import KINETIC, NAMES
 from jaxtraffic.calibration.fit import fit_road
-from jaxtraffic.calibration.mean.search import Progress
-from jaxtraffic.calibration.specification.families import KINETIC, NAMES
-from jaxtraffic.calibration.specification.laws import GAMMA_LAW, LEARNED_LAW
-from jaxtraffic.calibration.specification.settings import (
+from jaxtraffic.calibration.fit_mean import Progress
+from jaxtraffic.calibration.laws import GAMMA_LAW, LEARNED_LAW
+from jaxtraffic.calibration.settings import (
     Data,
     Settings,
     observations,

@@ -9,39 +9,41 @@ from typing import cast
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxtraffic.calibration.breakdowns.figures import breakdown_figures
+from jaxtraffic.calibration.breakdowns import breakdown_figures
+from jaxtraffic.calibration.checks import estimate_warnings, misfit_warnings
 from jaxtraffic.calibration.diagnosis import FitWarning, is_noise
-from jaxtraffic.calibration.mean.cells import Weighing
-from jaxtraffic.calibration.mean.curve import MeanCurve
-from jaxtraffic.calibration.mean.search import Progress, Stage, fit_mean
-from jaxtraffic.calibration.mean.starts import starting_points
+from jaxtraffic.calibration.families import DEFAULT_CLASSES, KINETIC
+from jaxtraffic.calibration.figures import UNITS
+from jaxtraffic.calibration.fit_mean import (
+    Progress,
+    Stage,
+    fit_mean,
+    starting_points,
+    usual_where_unseen,
+)
+from jaxtraffic.calibration.fit_noise import fit_scatter, with_trucks_from_scatter
+from jaxtraffic.calibration.intervals import parameter_estimates, road_estimates
+from jaxtraffic.calibration.least_squares import Weighing
+from jaxtraffic.calibration.mean_speed import MeanCurve
+from jaxtraffic.calibration.model_file import Internals
+from jaxtraffic.calibration.noise import FLEXIBLE, NoiseRange
+from jaxtraffic.calibration.parameters import Pair
+from jaxtraffic.calibration.prediction import Predictor, scores_of
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.scatter.hidden_trucks import with_trucks_from_scatter
-from jaxtraffic.calibration.scatter.prediction import Predictor
-from jaxtraffic.calibration.scatter.scores import scores_of
-from jaxtraffic.calibration.scatter.search import fit_scatter
-from jaxtraffic.calibration.specification.families import DEFAULT_CLASSES, KINETIC
-from jaxtraffic.calibration.specification.noise import FLEXIBLE, NoiseRange
-from jaxtraffic.calibration.specification.parameters import Pair
-from jaxtraffic.calibration.specification.rows import (
+from jaxtraffic.calibration.rows import (
     Detector,
     Rows,
     detector_of,
     field_length_of,
     rows_in_sequence,
 )
-from jaxtraffic.calibration.specification.settings import (
+from jaxtraffic.calibration.settings import (
     LIKELIHOOD,
     Data,
     Settings,
     observations,
     require_fittable,
 )
-from jaxtraffic.calibration.storage.internals import Internals
-from jaxtraffic.calibration.uncertainty.derived import UNITS
-from jaxtraffic.calibration.uncertainty.doubts import estimate_warnings, misfit_warnings
-from jaxtraffic.calibration.uncertainty.estimates import parameter_estimates, road_estimates
-from jaxtraffic.calibration.uncertainty.usual_road import usual_where_unseen
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import SolveError
 from jaxtraffic.kinetic.interactions import require_probabilities

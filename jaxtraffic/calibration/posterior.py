@@ -10,20 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtraffic.calibration.mean.cells import Cells
-from jaxtraffic.calibration.mean.curve import MeanCurve
-from jaxtraffic.calibration.mean.speeds import Points, expected_at
-from jaxtraffic.calibration.numerics.unconstrained import (
+from jaxtraffic.calibration.fit_noise import Residuals, Sample, log_likelihoods, representative_rows
+from jaxtraffic.calibration.least_squares import Cells
+from jaxtraffic.calibration.mean_speed import MeanCurve, Points, expected_at
+from jaxtraffic.calibration.model_file import Internals
+from jaxtraffic.calibration.parameters import (
+    Values,
     log_prior,
     position,
     prior_errors,
     values_at,
 )
-from jaxtraffic.calibration.scatter.hidden_trucks import Sample, log_likelihoods
-from jaxtraffic.calibration.scatter.search import Residuals, representative_rows
-from jaxtraffic.calibration.specification.parameters import Values
-from jaxtraffic.calibration.specification.rows import Rows, row_weights
-from jaxtraffic.calibration.storage.internals import Internals
+from jaxtraffic.calibration.rows import Rows, row_weights
 
 
 @dataclass(frozen=True)

@@ -17,17 +17,15 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike
 
 from jaxtraffic.calibration.diagnosis import Estimate, FitWarning
-from jaxtraffic.calibration.mean.curve import MeanCurve, share_of_flow
+from jaxtraffic.calibration.draws import draw_values
+from jaxtraffic.calibration.laws import SavedLaw
+from jaxtraffic.calibration.mean_speed import MeanCurve, share_of_flow
+from jaxtraffic.calibration.model_file import Internals, to_json
+from jaxtraffic.calibration.parameters import ASSUMED
 from jaxtraffic.calibration.posterior import Posterior, posterior_of
-from jaxtraffic.calibration.scatter.prediction import Predictor
-from jaxtraffic.calibration.scatter.scores import QUANTILES, pinball_loss, scores_of
-from jaxtraffic.calibration.specification.laws import SavedLaw
-from jaxtraffic.calibration.specification.parameters import ASSUMED
-from jaxtraffic.calibration.specification.rows import detector_of, rows_of
-from jaxtraffic.calibration.specification.settings import LIKELIHOOD, Data, observations
-from jaxtraffic.calibration.storage.internals import Internals
-from jaxtraffic.calibration.storage.model_file import to_json
-from jaxtraffic.calibration.uncertainty.draws import draw_values
+from jaxtraffic.calibration.prediction import QUANTILES, Predictor, pinball_loss, scores_of
+from jaxtraffic.calibration.rows import detector_of, rows_of
+from jaxtraffic.calibration.settings import LIKELIHOOD, Data, observations
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.read import Source, read_every_row
 from jaxtraffic.data.samples import DENSITY, SPEED, STATION, TIME

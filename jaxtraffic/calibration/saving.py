@@ -6,9 +6,8 @@ import json
 import os
 from pathlib import Path
 
+from jaxtraffic.calibration.model_file import FORMAT, FORMAT_VERSION, fields_of
 from jaxtraffic.calibration.result import Fit, headline
-from jaxtraffic.calibration.storage.internals import FORMAT_VERSION
-from jaxtraffic.calibration.storage.model_file import FORMAT, fields_of
 from jaxtraffic.errors import InputError
 
 _LARGEST_FILE = 2**24

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     import pandas as pd
 
     from jaxtraffic.calibration.compare import compare
-    from jaxtraffic.calibration.scatter.scores import CONGESTED_ABOVE
+    from jaxtraffic.calibration.prediction import CONGESTED_ABOVE
     from jaxtraffic.cli.terminal import print_table, progress
     from jaxtraffic.report.overview import plot_comparison
     from jaxtraffic.report.style import render

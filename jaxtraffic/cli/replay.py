@@ -40,10 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     out = output_folder(args.out)
     start_jax()
-    from jaxtraffic.calibration.corridor.replay import replay
-    from jaxtraffic.calibration.corridor.result import load_corridor
-    from jaxtraffic.calibration.corridor.saving import to_json
     from jaxtraffic.cli.terminal import print_table, progress
+    from jaxtraffic.corridor.replay import replay
+    from jaxtraffic.corridor.result import load_corridor
+    from jaxtraffic.corridor.saving import to_json
     from jaxtraffic.data.read import read
     from jaxtraffic.report import corridor_page as page
     from jaxtraffic.report.corridor_plots import plot_replay

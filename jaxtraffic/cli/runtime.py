@@ -19,7 +19,7 @@ def start_jax(*, cpu_devices: int | None = None) -> None:
     """
     import jax
 
-    from jaxtraffic.calibration.numerics.compiled_cache import keep_entries_whole
+    from jaxtraffic.stations.compiled_cache import keep_entries_whole
 
     jax.config.update("jax_enable_x64", True)
     settings = jax.config.values

@@ -46,9 +46,9 @@ def run(args: argparse.Namespace) -> None:
     if args.draws and not _FEWEST_DRAWS <= args.draws <= _MOST_DRAWS:
         raise InputError(f"--draws must be 0, or from {_FEWEST_DRAWS} to {_MOST_DRAWS}.")
     start_jax()
-    from jaxtraffic.cli.what_if.study import study_of
     from jaxtraffic.report import queues
     from jaxtraffic.report.style import render
+    from jaxtraffic.studies.study import study_of
 
     study = study_of(args.model, args.scenario, args.truck_share, args.draws)
     result, undisturbed, scenario, names = study[:4]

@@ -12,21 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxtraffic.calibration.network import stations_to_fit
-from jaxtraffic.calibration.parallel.outcomes import Outcome
-from jaxtraffic.calibration.parallel.pool import Pool
-from jaxtraffic.calibration.parallel.sharing import share_out, smallest_first
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.specification.settings import Settings
-from jaxtraffic.calibration.storage.network_folder import (
-    OVERVIEW,
-    SUMMARY,
-    fingerprint,
-    finished_stations,
-    record_station,
-    record_summary,
-    summary_table,
-)
+from jaxtraffic.calibration.settings import Settings
 from jaxtraffic.cli.cluster.connection import Cluster
 from jaxtraffic.cli.cluster.follower import follow
 from jaxtraffic.cli.cluster.leader import Peer, leading
@@ -35,6 +22,19 @@ from jaxtraffic.cli.terminal import progress
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import SolveError
 from jaxtraffic.output import sole_writer
+from jaxtraffic.stations.fit import stations_to_fit
+from jaxtraffic.stations.folder import (
+    OVERVIEW,
+    SUMMARY,
+    fingerprint,
+    finished_stations,
+    record_station,
+    record_summary,
+    summary_table,
+)
+from jaxtraffic.stations.outcomes import Outcome
+from jaxtraffic.stations.pool import Pool
+from jaxtraffic.stations.sharing import share_out, smallest_first
 
 _MOST_LISTED = 10
 

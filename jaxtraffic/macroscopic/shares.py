@@ -4,40 +4,68 @@ Counts at a point divide the flow, and a photograph divides the vehicles on the 
 population lingers, so it is a larger share of the road than of the flow.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtraffic.kinetic.diagram import SpeedModel
 
 _POINTS = 1024
 _ROUNDS = 30
-_CRAWL = 1e-6
-"""km/h. It gives a standing queue shares of the flow."""
+_LEAST_SPEED = 1e-3
+"""km/h, added to every speed. In a standing queue, the two kinds of share are then equal."""
+
+
+def flow_shares(road_shares: Any, speeds: Any) -> Any:
+    """Each population's share of the flow: its share of the road times its speed, normalised.
+
+    Both arguments are (..., M), in NumPy or JAX, and the speeds are in km/h.
+    """
+    flows = road_shares * (speeds + _LEAST_SPEED)
+    return flows / flows.sum(axis=-1, keepdims=True)
+
+
+def road_shares(flow_shares: Any, speeds: Any) -> Any:
+    """The inverse of `flow_shares`, at the same `speeds`."""
+    densities = flow_shares / (speeds + _LEAST_SPEED)
+    return densities / densities.sum(axis=-1, keepdims=True)
+
+
+def truck_flow_share(road_share: Any, car_speed: Any, truck_speed: Any) -> np.ndarray:
+    """`flow_shares` for cars and trucks, in NumPy: the trucks' share alone, elementwise."""
+    return flow_shares(_pair(1 - road_share, road_share), _pair(car_speed, truck_speed))[..., 1]
+
+
+def truck_road_share(flow_share: Any, car_speed: Any, truck_speed: Any) -> np.ndarray:
+    """The inverse of `truck_flow_share`."""
+    return road_shares(_pair(1 - flow_share, flow_share), _pair(car_speed, truck_speed))[..., 1]
+
+
+def _pair(cars: Any, trucks: Any) -> np.ndarray:
+    return np.stack([cars, trucks], axis=-1)
 
 
 @eqx.filter_jit
-def flow_shares_at_capacity(
-    model: SpeedModel, road_shares: Float[Array, " M"]
-) -> Float[Array, " M"]:
+def flow_shares_at_capacity(model: SpeedModel, on_road: Float[Array, " M"]) -> Float[Array, " M"]:
     """The shares of the flow where a mixture of the road reaches its capacity."""
-    s = jnp.linspace(0, 1, _POINTS, dtype=road_shares.dtype)
-    shares = jnp.broadcast_to(road_shares, (_POINTS, len(road_shares)))
-    flows = s[:, None] * shares * model.mean_speeds(shares, s)
-    at_peak = flows[jnp.nanargmax(flows.sum(axis=1))]
-    return at_peak / at_peak.sum()
+    s = jnp.linspace(0, 1, _POINTS, dtype=on_road.dtype)
+    shares = jnp.broadcast_to(on_road, (_POINTS, len(on_road)))
+    speeds = model.mean_speeds(shares, s)
+    return flow_shares(on_road, speeds[jnp.nanargmax(s * (shares * speeds).sum(axis=1))])
 
 
 @eqx.filter_jit
 def road_shares_at_density(
-    model: SpeedModel, flow_shares: Float[Array, " M"], density: Float[Array, ""]
+    model: SpeedModel, passing: Float[Array, " M"], density: Float[Array, ""]
 ) -> Float[Array, " M"]:
-    """The shares of the road, at `density` in veh/km/lane, that pass in `flow_shares`."""
+    """The shares of the road, at `density` in veh/km/lane, whose flow has the shares `passing`."""
 
     def improve(_: int, shares: Array) -> Array:
         s = jnp.minimum(density * (shares @ model.lengths) / 1000, 1)
-        lingering = flow_shares / (model.mean_speeds(shares, s) + _CRAWL)
-        return (shares + lingering / lingering.sum()) / 2
+        return (shares + road_shares(passing, model.mean_speeds(shares, s))) / 2
 
-    return jax.lax.fori_loop(0, _ROUNDS, improve, flow_shares)
+    return jax.lax.fori_loop(0, _ROUNDS, improve, passing)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import gammaincinv
 
-from jaxtraffic.calibration.breakdowns.chance import ACCEPTED_CHANCE, log_hazard
+from jaxtraffic.calibration.breakdowns import ACCEPTED_CHANCE, log_hazard
 from jaxtraffic.calibration.result import Fit
 from jaxtraffic.report import style
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxtraffic.calibration.corridor.layout.driving import FASTEST_QUEUE_WAVE
-from jaxtraffic.calibration.corridor.replay import Replay
+from jaxtraffic.corridor.driving import FASTEST_QUEUE_WAVE
+from jaxtraffic.corridor.replay import Replay
 from jaxtraffic.report.corridor_plots import travel_time_figure
 from jaxtraffic.report.markup import html_image, html_list, html_page, html_table
 from jaxtraffic.report.style import render

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxtraffic.calibration.corridor.replay import Replay
-from jaxtraffic.calibration.corridor.scores import interpolated, travel_minutes
+from jaxtraffic.corridor.replay import Replay
+from jaxtraffic.corridor.scores import interpolated, travel_minutes
 from jaxtraffic.report.style import BLUE, GREY, ORANGE, SPEED, styled
 
 _MOST_DAYS = 4

@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxtraffic.calibration.mean.speeds import CAR, MEAN, TRUCK, Points
+from jaxtraffic.calibration.mean_speed import CAR, MEAN, TRUCK, Points
+from jaxtraffic.calibration.prediction import QUANTILES
 from jaxtraffic.calibration.result import Fit, complete_rows, predictor_for, trucks_are_assumed
-from jaxtraffic.calibration.scatter.scores import QUANTILES
-from jaxtraffic.calibration.specification.rows import rows_at, rows_of
-from jaxtraffic.calibration.specification.settings import LIKELIHOOD, Data
+from jaxtraffic.calibration.rows import rows_at, rows_of
+from jaxtraffic.calibration.settings import LIKELIHOOD, Data
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.report import style
 from jaxtraffic.report.us_units import add_us_scales

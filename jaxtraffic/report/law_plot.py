@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
+from jaxtraffic.calibration.laws import SavedLaw
 from jaxtraffic.calibration.result import Fit, complete_rows
-from jaxtraffic.calibration.specification.laws import SavedLaw
-from jaxtraffic.calibration.specification.rows import rows_of
-from jaxtraffic.calibration.specification.settings import Data
+from jaxtraffic.calibration.rows import rows_of
+from jaxtraffic.calibration.settings import Data
 from jaxtraffic.kinetic.interactions import chances, perceived
 from jaxtraffic.kinetic.model import Model
 from jaxtraffic.report import style

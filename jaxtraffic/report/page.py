@@ -8,9 +8,9 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+from jaxtraffic.calibration.parameters import MEASURED, Parameter
 from jaxtraffic.calibration.result import Fit, trucks_are_assumed
-from jaxtraffic.calibration.specification.parameters import MEASURED, Parameter
-from jaxtraffic.calibration.specification.settings import LIKELIHOOD, Data, observations
+from jaxtraffic.calibration.settings import LIKELIHOOD, Data, observations
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.report.breakdown_plot import plot_breakdowns
 from jaxtraffic.report.fit_plots import plot_class_speeds, plot_fit, plot_residuals, plot_shares

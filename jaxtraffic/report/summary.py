@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 
-from jaxtraffic.calibration.breakdowns.chance import ACCEPTED_CHANCE
-from jaxtraffic.calibration.breakdowns.figures import IN_ANOTHER_QUEUE, POOLED
+from jaxtraffic.calibration.breakdowns import ACCEPTED_CHANCE, IN_ANOTHER_QUEUE, POOLED
 from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, FIXED, NO_CONGESTION, Estimate
+from jaxtraffic.calibration.parameters import MEASURED
 from jaxtraffic.calibration.result import Fit, trucks_are_assumed
-from jaxtraffic.calibration.specification.parameters import MEASURED
 from jaxtraffic.report.us_units import speed_text
 
 

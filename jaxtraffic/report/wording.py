@@ -9,12 +9,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxtraffic.calibration.diagnosis import CONFOUNDED, FIXED, Estimate, is_noise
+from jaxtraffic.calibration.figures import UNITS
+from jaxtraffic.calibration.laws import LearnedLaw
+from jaxtraffic.calibration.parameters import MEASURED
+from jaxtraffic.calibration.prediction import CONGESTED_ABOVE
 from jaxtraffic.calibration.result import Fit, trucks_are_assumed
-from jaxtraffic.calibration.scatter.scores import CONGESTED_ABOVE
-from jaxtraffic.calibration.specification.laws import LearnedLaw
-from jaxtraffic.calibration.specification.parameters import MEASURED
-from jaxtraffic.calibration.specification.settings import LIKELIHOOD
-from jaxtraffic.calibration.uncertainty.derived import UNITS
+from jaxtraffic.calibration.settings import LIKELIHOOD
 from jaxtraffic.report.us_units import density_text, in_us_units, speed_text
 
 _CONTESTS = {"nll": "log-likelihood", "rmse": "RMSE", "rmse_congested": "RMSE in congestion"}

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.mean import speeds
-from jaxtraffic.calibration.scatter import search
-from jaxtraffic.calibration.specification.families import Kinetic
+from jaxtraffic.calibration import fit_noise, mean_speed
+from jaxtraffic.calibration.families import Kinetic
 from tests.calibration.roads import SMALL, SMALL_FIT, SMALL_TRUTH, values, with_road_shares
 
 
@@ -33,12 +32,12 @@ def test_collision_lowers_for_cuda():
 
 
 def test_the_programs_of_a_fit_lower_for_cuda(monkeypatch):
-    # Programs that are kept between runs are those of this machine's platform.
-    for module in (speeds, search):
-        monkeypatch.setattr(module, "traced_once", lambda _, function: function)
-    mean = speeds._program.__wrapped__(Kinetic((4, 3)), True)
+    # The compiler's options are those of this machine's platform.
+    for module in (mean_speed, fit_noise):
+        monkeypatch.setattr(module, "jit_small_program", lambda function: function)
+    mean = mean_speed._program.__wrapped__(Kinetic((4, 3)), True)
     assert_lowers_for_cuda(mean, np.ones(9), np.float64(0), np.ones((3, 16)))
-    noise, rows = search._program.__wrapped__("flexible"), np.ones(16)
+    noise, rows = fit_noise._program.__wrapped__("flexible"), np.ones(16)
     assert_lowers_for_cuda(
         noise, np.ones(9), np.ones(2), np.ones(17), np.ones((16, 17)), rows, rows
     )

@@ -5,9 +5,14 @@ from scipy.optimize import minimize
 
 import jaxtraffic as jt
 from experiments.calibration.simulated_bottleneck import SHAPE, TRUTH, bottleneck
-from jaxtraffic.calibration.breakdowns.chance import fit_curves
-from jaxtraffic.calibration.breakdowns.events import Trials, find_events
-from jaxtraffic.calibration.breakdowns.figures import IN_ANOTHER_QUEUE, POOLED, breakdown_figures
+from jaxtraffic.calibration.breakdowns import (
+    IN_ANOTHER_QUEUE,
+    POOLED,
+    Trials,
+    breakdown_figures,
+    find_events,
+    fit_curves,
+)
 
 
 def figures(table):

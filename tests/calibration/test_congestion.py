@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.specification.rows import rows_at
-from jaxtraffic.calibration.uncertainty.congestion import saw_congestion
+from jaxtraffic.calibration.figures import saw_congestion
+from jaxtraffic.calibration.rows import rows_at
 
 
 def congested(density, flow):

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtraffic as jt
 from experiments.calibration.synthetic import model_of, simulated_rows
-from jaxtraffic.calibration.specification.laws import WarpedLaw
+from jaxtraffic.calibration.laws import WarpedLaw
 from jaxtraffic.cli.main import main
 from tests.calibration.roads import TRUTH, values
 

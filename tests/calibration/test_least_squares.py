@@ -161,7 +161,7 @@ def test_too_little_to_fit():
 
 
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr("jaxtraffic.calibration.numerics.descent.MOST_STEPS", 0)
+    monkeypatch.setattr("jaxtraffic.calibration.optimiser.MOST_STEPS", 0)
     with pytest.raises(jt.SolveError, match="did not converge"):
         jt.fit(with_road_shares(), **SMALL_FIT)
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import quad
 
 import jaxtraffic as jt
+from jaxtraffic.calibration import noise
 from jaxtraffic.calibration.compare import hold_out
-from jaxtraffic.calibration.specification import noise
 from tests.calibration.roads import TRUTH, mixed_road, values
 
 

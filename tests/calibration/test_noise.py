@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxtraffic.calibration.specification.noise import SIMPLE, Noise, log_density
+from jaxtraffic.calibration.noise import SIMPLE, Noise, log_density
 
 
 @pytest.mark.parametrize("tail", [1.1, 2.0, 7.3, 1000.0])

@@ -9,8 +9,8 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
-from jaxtraffic.cli.what_if.fitted_road import FittedRoad
-from jaxtraffic.cli.what_if.scenario_file import read_scenario_file
+from jaxtraffic.studies.fitted_road import FittedRoad
+from jaxtraffic.studies.scenario_file import read_scenario_file
 from tests.macroscopic.conftest import _quick_compiles  # noqa: F401
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -29,7 +29,7 @@ def fitted(monkeypatch):
     model = jt.BenzoniColombo([12.5, 25.0], [100.0, 100.0], ["car", "truck"])
     estimates = {"truck_share": SimpleNamespace(flags=("assumed",))}
     fit = SimpleNamespace(model=model, mixture=mixture, warnings=(), estimates=estimates)
-    monkeypatch.setattr("jaxtraffic.cli.what_if.study.load", lambda path: fit)
+    monkeypatch.setattr("jaxtraffic.studies.study.load", lambda path: fit)
     return fit
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxtraffic as jt
 from experiments.calibration.simulated_bottleneck import bottleneck
-from jaxtraffic.calibration.breakdowns.figures import IN_ANOTHER_QUEUE
+from jaxtraffic.calibration.breakdowns import IN_ANOTHER_QUEUE
 from jaxtraffic.calibration.diagnosis import NO_CONGESTION, FitWarning
 from jaxtraffic.report.breakdown_plot import plot_breakdowns
 from jaxtraffic.report.summary import summary

@@ -11,8 +11,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from jaxtraffic.calibration.parallel.machine import count_from_environment
 from jaxtraffic.errors import InputError
+from jaxtraffic.stations.machine import count_from_environment
 
 _USUAL_PATIENCE = 300
 _HEARTBEATS_IN_PATIENCE = 10

@@ -10,12 +10,12 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-from jaxtraffic.calibration.parallel.outcomes import Outcome, as_text
-from jaxtraffic.calibration.parallel.pool import Pool
-from jaxtraffic.calibration.specification.settings import Settings
+from jaxtraffic.calibration.settings import Settings
 from jaxtraffic.cli.cluster.connection import Cluster, Connection
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import SolveError
+from jaxtraffic.stations.outcomes import Outcome, as_text
+from jaxtraffic.stations.pool import Pool
 
 _RETRY_SECONDS, _CONNECT_SECONDS = 0.2, 10
 _RESUME = "Start all the processes again, and the run resumes."

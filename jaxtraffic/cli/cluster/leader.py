@@ -11,11 +11,11 @@ from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from jaxtraffic.calibration.parallel.outcomes import Outcome, from_text
-from jaxtraffic.calibration.parallel.sharing import MachineLostError
-from jaxtraffic.calibration.specification.settings import Settings
+from jaxtraffic.calibration.settings import Settings
 from jaxtraffic.cli.cluster.connection import Cluster, Connection
 from jaxtraffic.errors import InputError, SolveError
+from jaxtraffic.stations.outcomes import Outcome, from_text
+from jaxtraffic.stations.sharing import MachineLostError
 
 _POLL_SECONDS = 0.05
 

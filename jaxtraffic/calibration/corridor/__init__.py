@@ -1,1 +1,0 @@
-"""Replaying a corridor: a road between two stations, fitted to those between them."""

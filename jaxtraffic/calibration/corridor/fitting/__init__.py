@@ -1,1 +1,0 @@
-"""From the stations' diagrams to the road that replays them best."""

@@ -1,1 +1,0 @@
-"""What was measured along a corridor, and what is wrong with it."""

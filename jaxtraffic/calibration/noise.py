@@ -1,0 +1,161 @@
+"""How a measured speed scatters about the model's. Every family is given the same noise.
+
+Each kind has its mean at the model's speed, so that the fitted diagram is the mean one. The
+functions take JAX's arrays for the search, and NumPy's for predictions, which so compile nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import beta, ndtr, stdtr
+
+from jaxtraffic.calibration.parameters import ANY_NUMBER, Parameter, Values, array_library
+
+GAUSSIAN, SIMPLE, FLEXIBLE = "gaussian", "simple", "flexible"
+
+MIXTURE = ("noise_mixture_free", "noise_mixture_dense")
+"""Factors on the scatter that a hidden share causes. Assumed trucks must not dictate the band."""
+
+_REGIMES = ("noise_jam", "noise_slow", "noise_dense", "noise_free")
+_STANDARD_ERRORS = np.sinh(np.linspace(-12, 12, 3001))
+
+
+class Noise(NamedTuple):
+    mode: Any
+    scale: Any
+
+
+class NoiseRange(NamedTuple):
+    """The lightest traffic that was seen. Beyond it, the noise stays as it is there."""
+
+    reference_speed: Any
+    least_density: Any
+
+
+def noise_parameters(kind: str) -> list[Parameter]:
+    mixture = [Parameter(name, "", 1.0, None, 0.0, 2.0, limits=(0, 10)) for name in MIXTURE]
+
+    def scale(name: str) -> Parameter:
+        return Parameter(name, "km/h", 4.0, 1.5, 0.05, 80.0, logarithmic=True, log_normal=True)
+
+    def tail(name: str) -> Parameter:
+        return Parameter(name, "", 5.0, None, 1.5, 60.0, limits=(1.1, 1e3), logarithmic=True)
+
+    if kind == GAUSSIAN:
+        return [*mixture, Parameter("noise_sd", "km/h", 6.0, None, 0.01, 100.0, logarithmic=True)]
+    if kind == SIMPLE:
+        power = Parameter("noise_power", "", 0.0, 1.0, -3.0, 3.0, limits=ANY_NUMBER)
+        return [*mixture, scale("noise_scale"), power, tail("noise_tail")]
+    sparse = Parameter("noise_sparse", "", 0.3, 0.5, -2.0, 3.0, limits=ANY_NUMBER)
+    return [
+        *mixture,
+        *map(scale, _REGIMES),
+        sparse,
+        tail("noise_tail_low"),
+        tail("noise_tail_high"),
+    ]
+
+
+def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRange) -> Noise:
+    """The noise about a model's `speed`.
+
+    Simple: a Student t whose scale is a power of the speed. Flexible: a Student t with a tail for
+    each side, since rain and incidents only slow traffic. Its log scale is a cubic in
+    (speed/reference)², whose Bernstein coefficients are the four regimes, plus a term that grows
+    in sparse traffic, where a mean is of few vehicles.
+    """
+    xp, reference = array_library(speed, *values.values()), seen.reference_speed
+    if kind == GAUSSIAN:
+        return Noise(speed, xp.full_like(speed, values["noise_sd"]))
+    if kind == SIMPLE:
+        factor = (speed / reference + 0.05) ** values["noise_power"]
+        return Noise(speed, values["noise_scale"] * factor)
+    x = (speed / reference) ** 2
+    x = x / _fourth_root(_fourth_root(1 + x**16))  # A smooth stop at 1.
+    density = xp.maximum(density, seen.least_density)
+    log_scale = values["noise_sparse"] * xp.log(0.5 + 7.5 / (density + 0.5))
+    for i, regime in enumerate(_REGIMES):
+        log_scale = log_scale + math.comb(3, i) * x**i * (1 - x) ** (3 - i) * xp.log(values[regime])
+    low, high = _tails(values)
+    scale = xp.exp(log_scale)
+    # The mean is over speeds from 0 to twice the model's. A heavy tail's part below zero is in
+    # no data, and would drag the whole curve down.
+    reach = (speed / scale) ** 2
+    down, up = (
+        t / (t - 1) * (1 - xp.exp((1 - t) / 2 * xp.log(1 + reach / t))) for t in (low, high)
+    )
+    return Noise(speed - scale * (up - down) / (_half_area(low) + _half_area(high)), scale)
+
+
+def scattered(values: Values, speeds: Any, chances: Any, seen: NoiseRange) -> Any:
+    """The nodes' speeds, moved about their mean by the `MIXTURE` factors. Version 1 had none."""
+    xp = array_library(speeds, *values.values())
+    mean = xp.sum(speeds * chances[None, :], axis=1, keepdims=True)
+    free, dense = (values.get(name, 1) for name in MIXTURE)
+    factor = dense + (free - dense) * xp.minimum(mean / seen.reference_speed, 1) ** 8
+    return xp.maximum(mean + factor * (speeds - mean), 0)
+
+
+def noise_at_nodes(
+    kind: str, values: Values, speeds: Any, chances: Any, density: Any, seen: NoiseRange
+) -> Noise:
+    """`noise_at` the speeds (rows, nodes) of a hidden share, whose nodes have these `chances`.
+
+    Each node's noise is widened to reach its neighbours. Where the mixture spreads speeds far more
+    than the noise does, the sum over nodes would otherwise be a comb.
+    """
+    speeds = scattered(values, speeds, chances, seen)
+    noise = noise_at(kind, values, speeds, density[:, None], seen)
+    if noise.mode.shape[-1] == 1:
+        return noise
+    spacing = array_library(*noise).gradient(noise.mode, axis=-1)
+    return Noise(noise.mode, _fourth_root(noise.scale**4 + (spacing / 2) ** 4))
+
+
+def log_density(kind: str, values: Values, noise: Noise, measured: Any) -> Any:
+    xp = array_library(*noise, measured)
+    error = (measured - noise.mode) / noise.scale
+    if kind == GAUSSIAN:
+        return -0.5 * error**2 - xp.log(noise.scale * math.sqrt(2 * math.pi))
+    low, high = _tails(values)
+    tail, area = xp.where(error < 0, low, high), _half_area(low) + _half_area(high)
+    return -(tail + 1) / 2 * xp.log(1 + error**2 / tail) - xp.log(noise.scale * area)
+
+
+def standard_distribution(kind: str, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised errors, and the probability below each: a table to interpolate either way."""
+    errors = _STANDARD_ERRORS
+    if kind == GAUSSIAN:
+        return errors, ndtr(errors)
+    low, high = _tails(values)
+    below, above = (math.sqrt(tail) * beta(0.5, tail / 2) for tail in (low, high))
+    past_mode = 2 * stdtr(np.where(errors < 0, low, high), errors) - 1
+    return errors, (below + past_mode * np.where(errors < 0, below, above)) / (below + above)
+
+
+def _fourth_root(x: Any) -> Any:
+    """Two square roots cost far less than a power."""
+    xp = array_library(x)
+    return xp.sqrt(xp.sqrt(x))
+
+
+def _tails(values: Values) -> tuple[Any, Any]:
+    if "noise_tail" in values:
+        return values["noise_tail"], values["noise_tail"]
+    return values["noise_tail_low"], values["noise_tail_high"]
+
+
+def _half_area(tail: Any) -> Any:
+    """The area under one side of (1 + x²/ν)^(−(ν + 1)/2): √(νπ) Γ(ν/2) / 2Γ((ν + 1)/2).
+
+    The ratio is shifted up by 8 and then taken from Stirling's series, which is right to 1e-11.
+    JAX 0.12 never finishes compiling the second derivative of `gammaln` here.
+    """
+    xp = array_library(tail)
+    shifts = xp.sum(xp.log1p(0.5 / (tail / 2 + xp.arange(8, dtype=xp.result_type(tail)))))
+    r = 1 / (tail / 2 + 8)
+    series = r / 8 - r**3 / 192 + r**5 / 640 - 17 * r**7 / 14336
+    return xp.sqrt(tail * xp.pi * r) * xp.exp(shifts + series) / 2

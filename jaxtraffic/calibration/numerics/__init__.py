@@ -1,1 +1,0 @@
-"""The tools that both stages of a fit share."""

@@ -1,1 +1,0 @@
-"""Spreading stations over threads, devices, worker processes and machines."""

@@ -1,1 +1,0 @@
-"""The second stage of a fit: the scatter about the mean, and the predictions of both."""

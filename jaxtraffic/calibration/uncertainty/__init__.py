@@ -1,1 +1,0 @@
-"""The last stage of a fit: the road's own figures, their intervals, and warnings."""

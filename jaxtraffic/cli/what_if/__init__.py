@@ -1,1 +1,0 @@
-"""What `simulate` does between reading its arguments and writing its files."""

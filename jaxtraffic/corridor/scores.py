@@ -1,0 +1,117 @@
+"""How well a replay matches the inner stations, beside plain interpolation."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxtraffic.corridor.measurements import Measurements, filled
+from jaxtraffic.macroscopic.solver.travel import exit_minutes
+
+MODEL, BETWEEN_ENDS, BETWEEN_NEIGHBOURS = (
+    "model",
+    "interpolating the ends",
+    "interpolating neighbours",
+)
+FITTED, HELD_OUT_TIMES, HELD_OUT_STATIONS = "fitted", "held-out times", "held-out stations"
+MEASURES = ("rmse", "mape", "congested_rmse", "geh_under_5", "travel_time_within")
+CONGESTED_BELOW = 60.0
+"""km/h."""
+
+
+class Estimate(NamedTuple):
+    """(intervals, stations), with flows over all lanes."""
+
+    speed: np.ndarray
+    flow: np.ndarray
+
+
+def interpolated(measured: Measurements, sources: np.ndarray) -> Estimate:
+    """Straight lines in space between the stations with the indices `sources`."""
+    weights = [np.interp(measured.km, measured.km[sources], one) for one in np.eye(len(sources))]
+    return Estimate(*(filled(x[:, sources]) @ weights for x in (measured.speed, measured.flow)))
+
+
+def travel_minutes(measured: Measurements, speed: np.ndarray) -> np.ndarray:
+    """From end to end, for a departure in each interval, at each nearest station's speed."""
+    minutes = (measured.seconds - measured.seconds[0]) / 60
+    edges = np.concatenate([measured.km[:1], measured.km[:-1] + np.diff(measured.km) / 2])
+    lengths = np.diff(edges, append=measured.km[-1])
+    everywhere = filled(pd.DataFrame(filled(speed).T, measured.km).interpolate("index").T.values)
+    exits = np.asarray(jax.jit(exit_minutes)(minutes, everywhere, lengths, minutes))
+    # A trip counts only if the record has no break before it ends.
+    breaks = np.append(
+        minutes[:-1][np.diff(measured.seconds) > 1.5 * measured.interval_s], minutes[-1]
+    )
+    unbroken = exits <= breaks[np.searchsorted(breaks, minutes)]
+    return np.where(unbroken & np.isfinite(speed).any(axis=1), exits - minutes, np.nan)
+
+
+def score_table(
+    measured: Measurements,
+    model: Estimate,
+    fitted_stations: np.ndarray,
+    scored_stations: np.ndarray,
+    fitted_times: np.ndarray,
+) -> pd.DataFrame:
+    """`MEASURES` by set of rows and by method. The last three arguments are masks."""
+    rivals = {MODEL: model, BETWEEN_ENDS: interpolated(measured, np.array([0, -1]))}
+    scored = np.outer(np.isfinite(model.speed).all(axis=1), scored_stations)
+    scored &= np.isfinite(measured.speed)
+    sets = {
+        FITTED: scored & np.outer(fitted_times, fitted_stations),
+        HELD_OUT_TIMES: scored & ~fitted_times[:, None],
+        HELD_OUT_STATIONS: scored & np.outer(fitted_times, ~fitted_stations),
+    }
+    rows, seen_trips = {}, travel_minutes(measured, measured.speed)
+    for name, chosen in sets.items():
+        if not chosen.any():
+            continue
+        methods = dict(rivals)
+        if name == HELD_OUT_STATIONS:
+            known = fitted_stations & np.isfinite(measured.speed).any(axis=0)
+            methods[BETWEEN_NEIGHBOURS] = interpolated(measured, np.flatnonzero(known))
+        for method, estimate in methods.items():
+            rows[name, method] = _station_scores(measured, estimate, chosen)
+            if name != HELD_OUT_STATIONS:
+                trips = np.stack([seen_trips, travel_minutes(measured, estimate.speed)], axis=1)
+                rows[name, method]["travel_time_within"] = _trips_within(measured, trips, chosen)
+    index = pd.MultiIndex.from_tuples(list(rows), names=["rows", "method"])
+    return pd.DataFrame(list(rows.values()), index, list(MEASURES), dtype=float)
+
+
+def _station_scores(
+    measured: Measurements, guess: Estimate, chosen: np.ndarray
+) -> dict[str, float]:
+    def means(values: np.ndarray, seconds: float) -> np.ndarray:
+        return _means(measured, np.where(chosen, values, np.nan), seconds)
+
+    error, seen = (guess.speed - measured.speed)[chosen], measured.speed[chosen]
+    congested = (_means(measured, measured.speed, 300) < CONGESTED_BELOW).any(axis=1)
+    modelled, counted = means(guess.flow, 3600), means(measured.flow, 3600)
+    geh = np.sqrt(2 * (modelled - counted) ** 2 / (modelled + counted + 1e-9))
+    return {
+        "rmse": np.sqrt(_mean(error**2)),
+        "mape": _mean(np.abs(error[seen > 0]) / seen[seen > 0]),
+        "congested_rmse": np.sqrt(_mean(means(guess.speed - measured.speed, 300)[congested] ** 2)),
+        "geh_under_5": _mean(geh[np.isfinite(geh)] < 5),
+    }
+
+
+def _trips_within(measured: Measurements, trips: np.ndarray, chosen: np.ndarray) -> float:
+    """The part of the quarter hours whose mean trip is within 15%, or a minute if that is more."""
+    usable = chosen.any(axis=1) & np.isfinite(trips).all(axis=1)
+    seen, guess = _means(measured, np.where(usable[:, None], trips, np.nan), 900).T
+    return _mean((abs(guess - seen) <= np.maximum(0.15 * seen, 1))[np.isfinite(seen)])
+
+
+def _means(measured: Measurements, values: np.ndarray, seconds: float) -> np.ndarray:
+    return pd.DataFrame(values).groupby(measured.clock_seconds // seconds).mean().to_numpy()
+
+
+def _mean(values: np.ndarray) -> float:
+    present = values[np.isfinite(values)]
+    return float(present.mean()) if present.size else np.nan

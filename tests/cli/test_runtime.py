@@ -1,0 +1,51 @@
+import warnings
+
+import jax
+import numpy as np
+import pytest
+from jax._src import compilation_cache
+
+from jaxtraffic.cli.runtime import start_jax
+from jaxtraffic.stations import compiled_cache
+
+
+@pytest.fixture
+def new_cache(tmp_path, monkeypatch):
+    """The command's cache, started in an empty folder. A warning is an error."""
+    earlier = jax.config.jax_compilation_cache_dir
+    monkeypatch.setenv("JAXTRAFFIC_CACHE", str(tmp_path / "cache"))
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
+    start_jax()
+    with warnings.catch_warnings(action="error"):
+        yield tmp_path / "cache"
+    jax.config.update("jax_compilation_cache_dir", earlier)
+    compilation_cache.reset_cache()
+
+
+def compile_and_run():
+    return float(jax.jit(lambda x: 3 * x + 1)(np.float64(2)))
+
+
+def test_the_cache_is_private_and_a_truncated_entry_heals(new_cache):
+    assert [x.stat().st_mode & 0o777 for x in (new_cache, new_cache / "compiled")] == [0o700] * 2
+    assert compile_and_run() == 7
+    [entry] = (new_cache / "compiled").iterdir()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert compile_and_run() == 7
+    healed = entry.stat()
+    assert healed.st_size > 100
+    assert compile_and_run() == 7
+    assert entry.stat().st_ino == healed.st_ino
+
+
+def test_a_read_only_cache_is_silent(new_cache, monkeypatch):
+    refused = []
+
+    def refuse(contents):  # Permissions would not stop a test that runs as root.
+        refused.append(contents)
+        raise PermissionError
+
+    monkeypatch.setattr(compiled_cache, "write_files", refuse)
+    assert compile_and_run() == 7
+    assert len(refused) == 1

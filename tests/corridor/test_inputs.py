@@ -1,0 +1,173 @@
+"""What is made of a corridor's rows before any solve."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtraffic as jt
+from jaxtraffic.cli.main import main
+from jaxtraffic.corridor import faults, waves
+from jaxtraffic.corridor.driving import as_detected
+from jaxtraffic.corridor.geometry import lay_out
+from jaxtraffic.corridor.measurements import measure, stations_of
+from jaxtraffic.corridor.ramp_flows import (
+    counted_parts,
+    ramp_counts,
+    ramp_profiles,
+)
+
+
+def free_road(flows=(1, 1, 1, 1, 1), minutes=600):
+    """Stations 2 km apart. Random counts pass each a minute after the last, times `flows`."""
+    counts = 60.0 * np.random.default_rng(0).poisson(50, minutes + len(flows))
+    times = pd.date_range("2024-05-06 06:00", periods=minutes, freq="min")
+    stations = [
+        pd.DataFrame({"time": times, "flow_veh_h": factor * counts[len(flows) - i :][:minutes]})
+        .assign(station="ABCDE"[i], position_km=2.0 * i, lanes=2, speed_km_h=120.0)
+        for i, factor in enumerate(flows)
+    ]  # fmt: skip
+    return pd.concat(stations, ignore_index=True)
+
+
+def measured(table):
+    rows = jt.read(table)
+    return measure(rows, stations_of(rows))
+
+
+def test_stations_are_sorted_and_flows_are_totals():
+    table = free_road()
+    found = measured(table.sample(frac=1, random_state=0))
+    assert found.names == list("ABCDE")
+    np.testing.assert_allclose(found.flow[:, 1], table.query("station == 'B'")["flow_veh_h"])
+    waves.require_direction_of_travel(found)
+
+
+def test_overcounting_station_is_told_from_a_ramp():
+    assert faults.miscounting_stations(measured(free_road([1, 1, 1.2, 1, 1]))) == {
+        "C": pytest.approx(0.2, abs=0.005)
+    }
+    assert faults.miscounting_stations(measured(free_road([1, 1, 1.2, 1.2, 0.9]))) == {}
+
+
+@pytest.mark.parametrize(("passing", "is_incident"), [(0.5, True), (1.0, False)])
+def test_queue_that_lets_out_little_is_an_incident(passing, is_incident):
+    table = free_road()
+    during = table["time"].between("2024-05-06 09:00", "2024-05-06 09:59")
+    table.loc[during, "flow_veh_h"] *= passing
+    table.loc[during & (table["station"] <= "B"), "speed_km_h"] = 25.0
+    (head,) = faults.queue_heads(measured(table))
+    assert (head.gap, head.is_incident) == (1, is_incident)
+    # An incident is dated earlier, by the 10 minutes that its queue takes to grow 1 km.
+    onset = 170 if is_incident else 180
+    assert (head.during.start, head.during.stop) == pytest.approx((onset, 240), abs=1)
+
+
+def test_slow_traffic_on_an_empty_road_is_no_queue():
+    table = free_road()
+    snow = table["time"].between("2024-05-06 09:00", "2024-05-06 10:59")
+    table.loc[snow, "flow_veh_h"] /= 10
+    table.loc[snow & (table["station"] <= "B"), "speed_km_h"] = 45.0
+    assert faults.queue_heads(measured(table)) == []
+
+
+@pytest.mark.parametrize("wave_speed", [12.0, 20.0, None])
+def test_wave_speed_is_that_of_the_ripples_in_a_queue(wave_speed):
+    table, random = free_road(), np.random.default_rng(1)
+    minute = (table["time"] - table["time"].min()).dt.total_seconds() / 60
+    ripples = random.normal(size=len(table))
+    if wave_speed:
+        left_km_0 = minute + 60 * table["position_km"] / wave_speed
+        ripples += 2 * np.interp(left_km_0, np.arange(0, 700, 2), random.normal(size=350))
+    table["speed_km_h"] = np.where(minute.between(100, 400), 30 * np.exp(0.1 * ripples), 120)
+    expected = wave_speed and pytest.approx(wave_speed, abs=1)
+    assert waves.queue_wave_speed(measured(table)) == expected
+
+
+def test_detector_overstates_only_a_queue_s_speed_and_that_can_be_undone():
+    speeds = np.array([5.0, 20.0, 80.0, 110.0])
+    detected = as_detected(speeds, 80.0, 0.5)
+    np.testing.assert_allclose(detected, [20, 40, 80, 110], rtol=1e-6)
+    np.testing.assert_allclose(as_detected(detected, 80.0, 2.0), speeds, rtol=1e-6)
+
+
+def test_ramps_are_inferred_only_where_the_counts_differ_and_counts_replace_them():
+    table = free_road([1, 1.01, 1.25, 1.25, 1.0])
+    road = measured(table)
+    geometry = lay_out(road, road.names)
+    profiles = ramp_profiles(road, geometry, {})
+    assert [(ramp.name, ramp.is_counted) for ramp in profiles] == [
+        ("B to C", False),
+        ("D to E", False),
+    ]
+    daytime = [profile[28:60].mean() for profile in profiles.values()]
+    assert daytime == pytest.approx([0.24, -0.2], abs=0.005)
+
+    exits = table.query("station == 'D'").assign(station="Exit 7", position_km=7.5)
+    exits = exits.assign(flow_veh_h=0.2 * exits["flow_veh_h"]).drop(columns=["lanes", "speed_km_h"])
+    counts = ramp_counts(jt.read(exits), "off", road)
+    profiles = ramp_profiles(road, geometry, counts)
+    assert [(ramp.name, ramp.km) for ramp in profiles] == [("B to C", 3.0), ("Exit 7", 7.5)]
+    usual, noon = np.full(600, 3000.0), np.full(600, 0.5)
+    parts = counted_parts(list(profiles), np.array(list(profiles.values())), counts, usual, noon)
+    assert np.isnan(parts[:, 0]).all()
+    assert parts[:, 1].mean() == pytest.approx(-0.2, abs=0.01)
+
+
+def swapped(table):
+    return table.assign(position_km=table["position_km"].replace({2.0: 4.0, 4.0: 2.0}))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "options", "message"),
+    [
+        (lambda t: t.drop(columns="position_km"), [], "no position_km for station A, B"),
+        (lambda t: t.assign(position_km=t["position_km"].replace(4, np.nan)), [], "station C."),
+        (lambda t: t.query("station < 'C'"), [], "at least three stations"),
+        (lambda t: t.assign(position_km=t["position_km"].clip(2)), [], "A, B share a position"),
+        (lambda t: t.assign(position_km=-t["position_km"]), [], "out of order"),
+        (swapped, [], "traffic passes B before C"),
+        (lambda t: t.assign(position_km=1000 * t["position_km"]), [], "position_km is in km"),
+        (lambda t: t.drop(columns="time"), [], "rows at regular times"),
+        (lambda t: t[t["time"].dt.minute == 0], [], "too coarse"),
+        (lambda t: t[t["time"] < "2024-05-06 06:05"], [], "never both have 10 minutes"),
+        (lambda t: t, ["--hold-out", "A"], "Can't hold out A"),
+        (lambda t: t, ["--hold-out", "B,C,D"], "No inner station is left"),
+        (lambda t: t, ["--hold-out", "2024-05-06"], "Every day is held out"),
+        (lambda t: t, ["--corridor", "rows.csv"], "is not JSON"),
+        (lambda t: t, ["--on-ramps", "rows.csv"], "between the end stations"),
+    ],
+)
+def test_unusable_corridor_is_explained(spoil, options, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    spoil(free_road()).to_csv("rows.csv", index=False)
+    assert main(["replay", "rows.csv", "--out", "out", *options]) == 2
+    assert message in capsys.readouterr().err
+    assert not Path("out").exists()
+
+
+def test_real_corridors_pass_the_checks_and_d19_overcounts(real_data):
+    for name, faulty in [("a5", ["D19"]), ("i24", [])]:
+        road = measured(real_data / f"corridors/{name}.csv.gz")
+        waves.require_direction_of_travel(road)
+        assert list(faults.miscounting_stations(road)) == faulty
+
+
+def test_table_of_mndot_s_stations_is_placed_by_the_configuration(tmp_path):
+    def corridor(direction, names):
+        nodes = [
+            f"<r_node station_id='{name}' lat='{45 + i / 100}' lon='-93' lanes='3'/>"
+            for i, name in enumerate(names)
+        ]
+        return f"<corridor route='I-35W' dir='{direction}'>{''.join(nodes)}</corridor>"
+
+    config = tmp_path / "config.xml"
+    config.write_text(f"<tms_config>{corridor('NB', 'CAB')}{corridor('SB', 'DE')}</tms_config>")
+    table = free_road(minutes=20).drop(columns=["position_km", "lanes"])
+    table["flow_veh_h"] /= 3
+    with pytest.raises(jt.InputError, match=r"several corridors.*I-35W NB has A,B,C"):
+        jt.replay(jt.read(table, config=config))
+    stations = stations_of(jt.read(table, config=config, station=list("ABC")))
+    assert list(stations.index) == list("CAB")
+    np.testing.assert_allclose(stations, [[0, 3], [1.112, 3], [2.224, 3]], atol=0.001)

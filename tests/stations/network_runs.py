@@ -1,0 +1,67 @@
+"""One small network for the tests of network runs, and ways to run the command on it."""
+
+import os
+import socket
+import subprocess
+import sys
+from functools import cache
+
+import pytest
+
+import jaxtraffic as jt
+from jaxtraffic.stations.folder import model_path
+from tests.calibration.roads import TINY_FIT, network, values
+
+SIZES = [60, 1000, 5, 90, *[100] * 12]
+GOOD = [f"S{k}" for k, size in enumerate(SIZES) if size >= 20]
+
+
+@cache
+def rows():
+    return network(SIZES).round(6)  # So that a CSV holds them exactly.
+
+
+@cache
+def expected_fits():
+    return dict(jt.fit_stations(rows(), **TINY_FIT))
+
+
+def assert_expected_models(folder):
+    for name in GOOD:
+        saved = values(jt.load(model_path(folder, name)))
+        assert saved == pytest.approx(values(expected_fits()[name]), 1e-9)
+
+
+def command(out, table=None):
+    """The arguments that fit the network into `out`, from a file that is written beside it."""
+    expected_fits()  # This warms the cache for every process.
+    (rows() if table is None else table).to_csv(file := out.with_suffix(".csv"), index=False)
+    options = ["--by", "station", "--objective", "least-squares", "--classes", "2"]
+    return ["fit", str(file), "--out", str(out), *options]
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def start_python(*arguments, **environment):
+    """With this process's settings, so that it finds this one's programs in the cache."""
+    return subprocess.Popen(
+        [sys.executable, *arguments],
+        env=os.environ | {"JAX_NUMPY_RANK_PROMOTION": "raise"} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(*processes):
+    """Each one's status and output."""
+    try:
+        outputs = [process.communicate(timeout=200)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    return [(process.returncode, text) for process, text in zip(processes, outputs, strict=True)]

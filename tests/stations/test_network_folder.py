@@ -1,0 +1,120 @@
+"""`fit --by station`: its folder is true whenever and however a run ends."""
+
+import shutil
+import time
+
+import pandas as pd
+import pytest
+
+import jaxtraffic as jt
+from jaxtraffic.cli import stations
+from jaxtraffic.cli.main import main
+from jaxtraffic.stations import folder as network_folder
+from jaxtraffic.stations.folder import model_path
+from tests.calibration.roads import values
+from tests.stations.network_runs import (
+    GOOD,
+    assert_expected_models,
+    command,
+    finish,
+    rows,
+    start_python,
+)
+
+
+@pytest.fixture(scope="module")
+def finished_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished") / "out"
+    assert main(command(folder)) == 0
+    return folder
+
+
+@pytest.fixture
+def out(finished_run, tmp_path):
+    return shutil.copytree(finished_run, tmp_path / "out")
+
+
+def times_written(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.glob("stations/*/model.json")}
+
+
+_HANGS_AFTER_FOUR_STATIONS = """
+import itertools, sys, time
+from jaxtraffic.cli import main, stations
+record, counter = stations.record_station, itertools.count()
+stations.record_station = lambda *x: record(*x) if next(counter) < 4 else time.sleep(120)
+main.main(sys.argv[1:])
+"""
+
+
+def test_a_run_on_virtual_devices_keeps_others_out_and_resumes_once_killed(tmp_path, capsys):
+    arguments = command(out := tmp_path / "out")
+    process = start_python("-c", _HANGS_AFTER_FOUR_STATIONS, *arguments, JAX_NUM_CPU_DEVICES="2")
+    try:
+        while process.poll() is None and len(times_written(out)) < 3:
+            time.sleep(0.02)
+        assert main([*arguments, "--fix", "gamma=0.7"]) == 2
+        assert "Another run is writing" in capsys.readouterr().err
+    finally:
+        process.kill()
+        finish(process)
+    assert not (out / "summary.csv").exists()
+    written = times_written(out)
+
+    assert main(arguments) == 0
+    assert "'S2' failed" in capsys.readouterr().err
+    assert times_written(out).items() > written.items()
+    assert_expected_models(out)
+    summary = pd.read_csv(out / "summary.csv", index_col="station")
+    assert summary.loc["S2", "status"] == "failed"
+    assert summary["capacity"].dropna().index.tolist() == GOOD
+    assert summary["breakdown_left_out"].dropna().index.tolist() == GOOD  # The rows have no times.
+    assert (out / "overview.png").read_bytes().startswith(b"\x89PNG")
+    assert {path.name for path in out.iterdir()} == {"stations", "summary.csv", "overview.png"}
+
+
+def test_a_stopped_rerun_with_other_flags_leaves_no_summary(out, monkeypatch):
+    earlier = (out / "summary.csv").read_bytes()
+
+    def stop_after_a_model(folder, name, *rest):
+        network_folder.record_station(folder, name, *rest)
+        if name in GOOD:
+            assert values(jt.load(model_path(out, name)))["gamma"] == 0.7
+            assert not (out / "summary.csv").exists()  # Already, as a kill would not unwind.
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(stations, "record_station", stop_after_a_model)
+        assert main([*command(out), "--fix", "gamma=0.7"]) == 130
+    assert {path.name for path in out.iterdir()} == {"stations", "outdated-summary.csv"}
+    assert main(command(out)) == 0
+    assert (out / "summary.csv").read_bytes() == earlier
+    assert not (out / "outdated-summary.csv").exists()
+
+
+def test_a_rerun_in_which_every_station_fails_leaves_no_summary(out, capsys):
+    assert main(command(out, rows().groupby("station").head(5))) == 1
+    assert "No station could be fitted" in capsys.readouterr().err
+    assert {path.name for path in out.iterdir()} == {"stations", "outdated-summary.csv"}
+    assert [path.name for path in out.glob("stations/*/*")] == ["outdated-model.json"] * len(GOOD)
+
+
+def test_a_wrong_option_leaves_the_folder_alone(out):
+    assert main([*command(out), "--fix", "colour=1"]) == 2
+    assert (out / "summary.csv").exists()
+
+
+def test_another_version_of_the_package_fits_again(out, monkeypatch):
+    written = times_written(out)
+    monkeypatch.setattr(network_folder, "_VERSION", "99.0")
+    assert main(command(out)) == 0
+    assert times_written(out).keys() == written.keys()
+    assert not times_written(out).items() & written.items()
+
+
+def test_station_names_never_leave_the_folder_or_collide(tmp_path):
+    paths = [
+        model_path(tmp_path, x) for x in ("../up", "a/b", "a_b", "A_B", "..", "", "NUL", "é" * 300)
+    ]
+    assert all(path.resolve().parent.parent == tmp_path / "stations" for path in paths)
+    assert len({str(path).lower() for path in paths}) == len(paths)
