@@ -139,7 +139,7 @@ def _peak_jvp(primals: tuple, tangents: tuple) -> tuple:
     # How the curve changes with the parameters, and with the occupancy.
     (_, (slopes, speed_slopes)), change = jax.linearize(with_slopes, primals[0], sides)
     (lifts, speed_changes), (tilts, _) = change(tangents[0], jnp.zeros_like(sides))
-    _, (curvatures, _) = change(jax.tree.map(_no_change, primals[0]), jnp.ones_like(sides))
+    _, (curvatures, _) = change(jax.tree.map(_zero_tangent, primals[0]), jnp.ones_like(sides))
 
     # A smooth peak moves so as to keep its slope zero. A corner moves with the crossing of the
     # tangents on its two sides. There the slope jumps, far more than its curvature would explain.
@@ -155,7 +155,7 @@ def _peak_jvp(primals: tuple, tangents: tuple) -> tuple:
     return peak, (shift, speed_changes[1] + speed_slopes[1] * shift, nothing, nothing)
 
 
-def _no_change(value: Array) -> np.ndarray:
+def _zero_tangent(value: Array) -> np.ndarray:
     """A tangent of zero, which for whole numbers has a type of its own."""
     kind = jnp.result_type(value)
     return np.zeros(jnp.shape(value), kind if jnp.issubdtype(kind, jnp.inexact) else jax.float0)

@@ -1,4 +1,8 @@
-"""Input checks that raise where values are known, and give a mask where they are traced."""
+"""Input checks that raise where values are known, and give a mask where they are traced.
+
+JAX can't raise on a traced value. So a public function first calls `require`, which raises for
+concrete values only, and its compiled core applies the same test again through `nan_unless`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -54,6 +58,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def round_off(like: Any) -> float:
     """How far a sum of a few terms of size one may be from its exact value."""
+    # A handful of operations, each of which may lose one unit in the last place.
     return 8 * float(jnp.finfo(like.dtype).eps)
 
 

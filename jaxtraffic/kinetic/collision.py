@@ -1,4 +1,8 @@
-"""The well-balanced collision operator."""
+"""The well-balanced collision operator, and the checks on a distribution f.
+
+This is the public face of `interactions`, which does the arithmetic. "Well balanced" is the paper's
+term for a loss term that sums f itself, so that an error in the mass does not grow.
+"""
 
 from functools import partial
 
@@ -83,11 +87,11 @@ def checked_distribution(model: Model, f: ArrayLike) -> Array:
     require(state, _not_negative, "f must be finite and not negative")
     require(state, lambda x: (x == 0) | reachable(model), "f must be 0 above a vehicle's top class")
     if (values := known(state)) is not None:
-        require_room(model, values.sum(axis=-1))
+        require_occupancy_at_most_one(model, values.sum(axis=-1))
     return state
 
 
-def require_room(model: Model, density: np.ndarray) -> None:
+def require_occupancy_at_most_one(model: Model, density: np.ndarray) -> None:
     if (lengths := known(model.lengths)) is not None:
         require(
             density @ lengths.astype(density.dtype) / 1000,

@@ -1,4 +1,8 @@
-"""Fundamental diagrams, for any model that gives speeds."""
+"""Fundamental diagrams, for any model that gives speeds.
+
+A `SpeedModel` maps a mixture and an occupancy to speeds, and this module adds the densities and
+fluxes. Fits, the road solver and plots know a model only through that protocol.
+"""
 
 from typing import Protocol
 

@@ -1,4 +1,8 @@
-"""Equilibria and their moments."""
+"""Equilibria and their moments, for given densities.
+
+`equilibrium` turns densities into shares and an occupancy, has `mixtures` solve for the fraction of
+each population in each class, and sums those into fluxes and speeds.
+"""
 
 from enum import IntEnum
 from functools import partial, reduce
@@ -12,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, non_negative, require
-from jaxtraffic.kinetic.collision import require_room
+from jaxtraffic.kinetic.collision import require_occupancy_at_most_one
 from jaxtraffic.kinetic.interactions import has_failed, require_probabilities
 from jaxtraffic.kinetic.mixtures import choose_method, solve_empty_road, solve_mixtures
 from jaxtraffic.kinetic.model import Model, check_model
@@ -98,7 +102,7 @@ def equilibrium(model: Model, density: ArrayLike, *, method: str = "auto") -> Eq
         )
     if (values := known(densities)) is not None:
         require(values, non_negative, "density must be finite and not negative")
-        require_room(model, values)
+        require_occupancy_at_most_one(model, values)
     result = _equilibria(model, densities, method)
     if has_failed(model, result.flux):
         require_probabilities(model, result.occupancy, result.density)

@@ -1,4 +1,8 @@
-"""A table of games of one's own: calling the user's rule for every meeting, and checking it."""
+"""A table of games of one's own: calling the user's rule for every meeting, and checking it.
+
+The rule runs in Python, once for each pair of populations and classes, while JAX traces. The result
+is a dense array, which `interactions` uses in place of the paper's three cases.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import product
@@ -11,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import round_off
-from jaxtraffic.kinetic.laws import shaped
-from jaxtraffic.kinetic.parameters import Parameters, lattice
+from jaxtraffic.kinetic.laws import as_shaped_array
+from jaxtraffic.kinetic.parameters import ModelLike, lattice
 
 
 class Meeting(NamedTuple):
@@ -57,7 +61,7 @@ Games = Callable[[Meeting], Iterable[tuple[int, ArrayLike]] | Mapping[int, Array
 
 
 def tabulate_games(
-    model: Parameters, s: Array, chances: Sequence[tuple[Array, Array]]
+    model: ModelLike, s: Array, chances: Sequence[tuple[Array, Array]]
 ) -> Float[Array, "M M n n n"]:
     """Entry [p, q, j, h, k] is the chance of class j, for p in class h that meets q in class k."""
     assert model.games is not None
@@ -81,7 +85,7 @@ def faulty_meetings(tables: Any, classes: tuple[int, ...]) -> Bool[Array, "M M n
     return ~fine & (usable[:, None, :, None] & usable[None, :, None, :])
 
 
-def describe_fault(model: Parameters, tables: np.ndarray) -> str:
+def describe_fault(model: ModelLike, tables: np.ndarray) -> str:
     """The first faulty meeting, in words."""
     p, q, h, k = np.argwhere(faulty_meetings(tables, model.classes))[0]
     chances = tables[p, q, : model.classes[p], h, k]
@@ -110,7 +114,7 @@ def _outcomes(result: Any, meeting: Meeting) -> list[tuple[int, Array]]:
                 f"games sends {who} to class {j}. Keep outcomes from 0 to meeting.top, "
                 f"which is {meeting.top} here."
             )
-    return [(int(j), shaped(x, (), meeting.occupancy.dtype, complaint)) for j, x in pairs]
+    return [(int(j), as_shaped_array(x, (), meeting.occupancy.dtype, complaint)) for j, x in pairs]
 
 
 def _who(candidate: str, h: int, field: str, k: int) -> str:

@@ -1,4 +1,9 @@
-"""A model's laws, rates and games, evaluated at one occupancy."""
+"""A model's laws, rates and games at one occupancy, and the flows between classes that follow.
+
+`collision`, `relaxation` and the ODE method all stand on `Interactions`. A cut is the boundary
+between two neighbouring speed classes, and df/dt is the difference of the flows across a class's
+two cuts. See "Flows across cuts" in docs/model.md.
+"""
 
 from typing import Any
 
@@ -11,8 +16,14 @@ from jaxtyping import Array, Bool, Float
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import known, positive, unit_interval
 from jaxtraffic.kinetic.games import describe_fault, faulty_meetings, tabulate_games
-from jaxtraffic.kinetic.laws import are_probabilities, capped, chances, perceived, shaped
-from jaxtraffic.kinetic.parameters import Parameters, is_standard, lattice, with_dtype
+from jaxtraffic.kinetic.laws import (
+    are_probabilities,
+    as_shaped_array,
+    chances,
+    clip_occupancy,
+    perceived,
+)
+from jaxtraffic.kinetic.parameters import ModelLike, is_standard, lattice, with_dtype
 
 
 class Interactions(eqx.Module):
@@ -24,7 +35,9 @@ class Interactions(eqx.Module):
 
     classes: tuple[int, ...] = eqx.field(static=True)
     up: Float[Array, " M"]
+    """Each population's P."""
     down: Float[Array, " M"]
+    """Each population's Q."""
     rates: Float[Array, "n n"] | None
     """The factor on η for each pair of speeds, if it is not always 1."""
     games: Float[Array, "M M n n n"] | None
@@ -53,7 +66,7 @@ class Interactions(eqx.Module):
     ) -> Float[Array, "M cuts"]:
         """The net flow of `candidates` down across each cut, per unit of η.
 
-        Row p of `meets` weighs the populations that p meets; one row serves for all.
+        EliminatedRow p of `meets` weighs the populations that p meets; one row serves for all.
         """
         n = candidates.shape[-1]
         fields = [meets[:, q, None] * candidates[None, q] for q in range(len(candidates))]
@@ -93,7 +106,7 @@ class Interactions(eqx.Module):
         return jnp.diff(jnp.pad(flow, ((0, 0), (1, 1))), axis=1)
 
 
-def interactions_at(model: Parameters, s: Array) -> Interactions:
+def interactions_at(model: ModelLike, s: Array) -> Interactions:
     """The laws, rates and tables of games where laws receive `s`."""
     pairs = [chances(model, p, s) for p in range(len(model.vehicles))]
     up, down = (jnp.stack(values) for values in zip(*pairs, strict=True))
@@ -101,12 +114,14 @@ def interactions_at(model: Parameters, s: Array) -> Interactions:
     if model.rate is not None:
         gaps = jnp.abs(lattice(model)[:, None] - lattice(model)[None, :])
         complaint = "A rate must return one number for one speed difference."
-        rates = shaped(jax.vmap(jax.vmap(model.rate))(gaps), gaps.shape, s.dtype, complaint)
+        rates = as_shaped_array(
+            jax.vmap(jax.vmap(model.rate))(gaps), gaps.shape, s.dtype, complaint
+        )
     games = None if model.games is None else tabulate_games(model, s, pairs)
     return Interactions(model.classes, up, down, rates, games)
 
 
-def require_probabilities(model: Parameters, occupancy: Any = None, density: Any = None) -> None:
+def require_probabilities(model: ModelLike, occupancy: Any = None, density: Any = None) -> None:
     """Raise if the model's own laws or games give no probabilities at one of these occupancies.
 
     By default they are 1,001 even steps. Without the total `density` at each, they are taken as
@@ -132,17 +147,17 @@ def require_probabilities(model: Parameters, occupancy: Any = None, density: Any
     raise InputError(f"The table of games is not a probability {where}: {fault}")
 
 
-def has_failed(model: Parameters, result: Array) -> bool:
+def has_failed(model: ModelLike, result: Array) -> bool:
     """Whether `result` is known to hold a NaN that a user's function could have caused."""
     values = None if is_standard(model) else known(result)
     return values is not None and bool(np.isnan(values.sum()))
 
 
 @jax.jit
-def _first_fault(model: Parameters, s: Array, density: Array | None) -> tuple:
+def _first_fault(model: ModelLike, s: Array, density: Array | None) -> tuple:
     """Whether there is one, and the lowest occupancy with one: s, u and the interactions there."""
     model = with_dtype(model, s.dtype)
-    received = capped(s) if density is None else perceived(model, s, density)
+    received = clip_occupancy(s) if density is None else perceived(model, s, density)
     fine = jax.lax.map(
         lambda u: interactions_at(model, u).are_probabilities(), received, batch_size=1024
     )
@@ -152,4 +167,5 @@ def _first_fault(model: Parameters, s: Array, density: Array | None) -> tuple:
 
 
 def _sum_from(f: Array) -> Array:
+    """The sum over each class and all above it."""
     return jax.lax.cumsum(f, axis=1, reverse=True)

@@ -1,4 +1,8 @@
-"""The laws for P and Q: the paper's, what they receive, and how a user's is held and called."""
+"""The laws for P and Q: the paper's, what they receive, and how a user's is held and called.
+
+P is the chance that a meeting lets a vehicle speed up or pass, and Q the chance that it brakes
+behind one of its own speed. Every solver gets them from `chances`.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import round_off
-from jaxtraffic.kinetic.parameters import Parameters
+from jaxtraffic.kinetic.parameters import ModelLike
 
 Law = Callable[[Array, Array, Array], tuple[ArrayLike, ArrayLike]]
 """(s, alpha, gamma) -> (P, Q), the probabilities of speeding up and of braking."""
@@ -33,9 +37,9 @@ def are_probabilities(up: Any, down: Any) -> Any:
     return (up >= -slack) & (down >= -slack) & (up + down <= 1 + slack)
 
 
-def perceived(model: Parameters, s: Array, density: Array) -> Array:
+def perceived(model: ModelLike, s: Array, density: Array) -> Array:
     """What laws receive at occupancy `s` and total `density`: s, or with the gap term, u."""
-    s = capped(s)
+    s = clip_occupancy(s)
     if model.kappa is None:
         return s
     # L and the gap, each times the density, so that an empty road needs no special case.
@@ -43,7 +47,7 @@ def perceived(model: Parameters, s: Array, density: Array) -> Array:
     return taken / (taken + (1 - s))
 
 
-def chances(model: Parameters, population: int, s: Array) -> tuple[Array, Array]:
+def chances(model: ModelLike, population: int, s: Array) -> tuple[Array, Array]:
     """P and Q for one population, from its own law, the model's, or the paper's."""
     law = model.vehicles[population].law or model.law
     if law is None:
@@ -53,13 +57,15 @@ def chances(model: Parameters, population: int, s: Array) -> tuple[Array, Array]
     result = law(s + (s == 0).astype(s.dtype) * almost_empty, model.alpha, model.gamma)
     complaint = "A law must return two numbers, P and Q, for one occupancy."
     if not isinstance(result, tuple | list):
-        result = list(shaped(result, (2,), s.dtype, complaint))
+        result = list(as_shaped_array(result, (2,), s.dtype, complaint))
     if len(result) != 2:
         raise InputError(complaint)
-    return shaped(result[0], (), s.dtype, complaint), shaped(result[1], (), s.dtype, complaint)
+    return as_shaped_array(result[0], (), s.dtype, complaint), as_shaped_array(
+        result[1], (), s.dtype, complaint
+    )
 
 
-def law_of(model: Parameters, population: int) -> Any:
+def law_key(model: ModelLike, population: int) -> Any:
     """A key that is equal for populations whose laws are sure to be the same."""
     law = model.vehicles[population].law
     if law is not None and jax.tree.leaves(law):
@@ -67,12 +73,12 @@ def law_of(model: Parameters, population: int) -> Any:
     return jax.tree.structure(model.law if law is None else law)
 
 
-def capped(s: Array) -> Array:
+def clip_occupancy(s: Array) -> Array:
     """Round-off may put a full road just over 1. This mends the value and keeps the slope."""
     return s - jax.lax.stop_gradient(jnp.maximum(s - 1, 0))
 
 
-def shaped(values: Any, shape: tuple[int, ...], dtype: Any, complaint: str) -> Array:
+def as_shaped_array(values: Any, shape: tuple[int, ...], dtype: Any, complaint: str) -> Array:
     """What a user's function returned, as an array, or else an error with the `complaint`."""
     try:
         array = jnp.array(values, dtype)
@@ -83,7 +89,7 @@ def shaped(values: Any, shape: tuple[int, ...], dtype: Any, complaint: str) -> A
     return array
 
 
-class _Split(eqx.Module):
+class _PartitionedCallable(eqx.Module):
     """A callable pytree whose other leaves, such as a network's activation, are kept static."""
 
     parameters: Any
@@ -103,4 +109,4 @@ def as_pytree(function: Any, name: str) -> Any:
         return jax.tree_util.Partial(function)
     parameters, rest = eqx.partition(function, lambda x: eqx.is_array(x) or isinstance(x, float))
     leaves, structure = jax.tree.flatten(rest)
-    return _Split(parameters, (structure, tuple(leaves))) if leaves else function
+    return _PartitionedCallable(parameters, (structure, tuple(leaves))) if leaves else function

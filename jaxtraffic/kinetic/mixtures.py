@@ -1,4 +1,9 @@
-"""From a model and a batch of mixtures to their equilibria, by the solver that suits them."""
+"""From a model and a batch of mixtures to their equilibria, by the solver that suits them.
+
+This stands between the public functions and `solvers`. It evaluates the laws, merges populations
+that behave alike, finds the root of the cut equations without derivatives, and then attaches the
+derivatives by the implicit function theorem.
+"""
 
 from functools import partial, reduce
 from operator import and_
@@ -12,9 +17,9 @@ from jaxtyping import Array, Bool, Float
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import as_floats, dot, known, nan_unless, unit_interval
 from jaxtraffic.kinetic.interactions import has_failed, interactions_at, require_probabilities
-from jaxtraffic.kinetic.laws import are_probabilities, chances, law_of, perceived
+from jaxtraffic.kinetic.laws import are_probabilities, chances, law_key, perceived
 from jaxtraffic.kinetic.parameters import (
-    Parameters,
+    ModelLike,
     check_parameters,
     is_standard,
     lattice,
@@ -22,16 +27,16 @@ from jaxtraffic.kinetic.parameters import (
     needs_integration,
     with_dtype,
 )
-from jaxtraffic.kinetic.solvers.batching import is_large, kept, map_points
-from jaxtraffic.kinetic.solvers.cuts import Conditions, total
-from jaxtraffic.kinetic.solvers.implicit import as_root, equations_of
+from jaxtraffic.kinetic.solvers.batching import is_large, map_points, save_for_backward
+from jaxtraffic.kinetic.solvers.cuts import CutCoefficients, total
+from jaxtraffic.kinetic.solvers.implicit import equations_of, with_implicit_derivatives
 from jaxtraffic.kinetic.solvers.layouts import Layout, Unrolled, layout_for
-from jaxtraffic.kinetic.solvers.newton import newton_with_stragglers, safeguarded_newton
+from jaxtraffic.kinetic.solvers.newton import safeguarded_newton, two_stage_newton
 
 METHODS = ("auto", "closed-form", "newton", "ode")
 
 
-class Solved(NamedTuple):
+class MixtureEquilibria(NamedTuple):
     """The lists have an entry for each population, which is faster than an axis for them."""
 
     fractions: list[Float[Array, "points n"]]
@@ -40,7 +45,7 @@ class Solved(NamedTuple):
     converged: Bool[Array, " points"]
 
 
-def choose_method(model: Parameters, method: str) -> str:
+def choose_method(model: ModelLike, method: str) -> str:
     """The method to run. Newton's takes no step where nobody brakes, so it is always right."""
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
@@ -60,7 +65,7 @@ def choose_method(model: Parameters, method: str) -> str:
 
 
 def mixture_speeds(
-    model: Parameters, shares: Array, occupancy: Array, method: str = "auto"
+    model: ModelLike, shares: Array, occupancy: Array, method: str = "auto"
 ) -> Float[Array, "*batch M"]:
     """Each population's speed. Unlike densities, shares mean something at s = 0."""
     check_parameters(model)
@@ -73,7 +78,7 @@ def mixture_speeds(
 
 
 @partial(jax.jit, static_argnames="method")
-def _mixture_speeds(model: Parameters, shares: Array, occupancy: Array, method: str) -> Array:
+def _mixture_speeds(model: ModelLike, shares: Array, occupancy: Array, method: str) -> Array:
     dtype, count = jnp.result_type(shares, occupancy), len(model.vehicles)
     model = with_dtype(model, dtype)
     batch = jnp.broadcast_shapes(shares.shape[:-1], occupancy.shape)
@@ -91,17 +96,23 @@ def _mixture_speeds(model: Parameters, shares: Array, occupancy: Array, method: 
 
 
 def solve_mixtures(
-    model: Parameters,
+    model: ModelLike,
     weights: list[Array],
     s: Array,
     density: Array,
     method: str,
     large: bool,
     empty: Array | None = None,
-) -> Solved:
+) -> MixtureEquilibria:
     """Solve a flat batch, in which `weights` are the populations' shares of the vehicles.
 
-    `large` trades compile time for speed.
+    Args:
+        weights: An array (points,) for each population. They sum to 1.
+        s: The occupancy (points,).
+        density: Of all vehicles (points,), in veh/km/lane. Only the gap term needs it.
+        method: One of `METHODS`, but not "auto".
+        large: Whether to trade compile time for speed.
+        empty: The points at which each population meets only its own kind.
     """
     s = nan_unless(model_is_valid(model), s)
     valid = reduce(and_, (w >= 0 for w in weights), unit_interval(s))
@@ -116,7 +127,7 @@ def solve_mixtures(
     return _solve(model, dict(enumerate(weights)), received, valid, method, large)
 
 
-def solve_empty_road(model: Parameters, method: str) -> dict[int, Solved]:
+def solve_empty_road(model: ModelLike, method: str) -> dict[int, MixtureEquilibria]:
     """Each population by itself at s = 0, unless it moves as the fastest one does."""
     if method == "ode":
         return {}  # It keeps the populations apart by itself.
@@ -130,14 +141,14 @@ def solve_empty_road(model: Parameters, method: str) -> dict[int, Solved]:
     }
 
 
-def _kind(model: Parameters, population: int) -> tuple[int, Any]:
+def _kind(model: ModelLike, population: int) -> tuple[int, Any]:
     """Populations of one kind have the same fractions in each class, so they are solved as one."""
-    return model.classes[population], law_of(model, population)
+    return model.classes[population], law_key(model, population)
 
 
 def _solve(
-    model: Parameters, weights: dict[int, Array], s: Array, valid: Array, method: str, large: bool
-) -> Solved:
+    model: ModelLike, weights: dict[int, Array], s: Array, valid: Array, method: str, large: bool
+) -> MixtureEquilibria:
     """By the closed form or Newton's method, for the populations that `weights` names."""
     kinds: dict[tuple, list[int]] = {}
     for p in weights:
@@ -151,55 +162,58 @@ def _solve(
     # results, where it would otherwise work the law out again for every use.
     divisor = jnp.where(valid, 1, jnp.inf).astype(s.dtype)
     up, down = jax.tree.map(lambda x: x / divisor, list(zip(*laws, strict=True)))
-    conditions = Conditions(merged, up, down)
+    coefficients = CutCoefficients(merged, up, down)
     layout = layout_for(tuple(top for top, _ in kinds), one_law)
 
-    frozen = jax.lax.stop_gradient(conditions)
+    frozen = jax.lax.stop_gradient(coefficients)
     frozen = frozen._replace(down=tuple(jnp.where(q > 0, q, 0) for q in frozen.down))
     c, converged = _root(layout, frozen, method, large)
     # Writing a large batch's roots to memory takes longer than the closed form for a few classes.
     if not (large and isinstance(layout, Unrolled)):
-        c = kept(c)
-    c = as_root(equations_of(layout, large), c, conditions)
+        c = save_for_backward(c)
+    c = with_implicit_derivatives(equations_of(layout, large), c, coefficients)
 
     gains, n = jnp.diff(lattice(model)), len(model.speeds)
     order = [list(kinds).index(_kind(model, p)) for p in weights]
-    return Solved(
+    return MixtureEquilibria(
         [_fractions(layout.cumulative(c, k), n, s) for k in order],
         [jnp.broadcast_to(layout.mean_speed(c, k, gains), s.shape).astype(s.dtype) for k in order],
         valid,
-        kept(converged & valid),
+        save_for_backward(converged & valid),
     )
 
 
-def _root(layout: Layout, conditions: Conditions, method: str, large: bool) -> tuple[Any, Array]:
+def _root(
+    layout: Layout, coefficients: CutCoefficients, method: str, large: bool
+) -> tuple[Any, Array]:
     """The cumulative fractions, and whether they are the equilibrium."""
 
-    def closed_form(conditions: Conditions) -> tuple[Any, Array]:
-        return layout.sweep(conditions.without_braking()), ~conditions.brakes()
+    def closed_form(coefficients: CutCoefficients) -> tuple[Any, Array]:
+        return layout.sweep(coefficients.without_braking()), ~coefficients.brakes()
 
     if max(layout.tops) == 1:
-        return [], jnp.ones_like(conditions.brakes())
+        return [], jnp.ones_like(coefficients.brakes())
     if not large:
         return (
-            closed_form(conditions)
+            closed_form(coefficients)
             if method == "closed-form"
-            else safeguarded_newton(layout, conditions)
+            else safeguarded_newton(layout, coefficients)
         )
 
     # Inside a branch, XLA can't fuse the law into every step of the closed form. That doubles its
     # speed, so it branches even where it is the only method.
-    def with_braking(conditions: Conditions) -> tuple[Any, Array]:
+    def with_braking(coefficients: CutCoefficients) -> tuple[Any, Array]:
         return (
-            closed_form(conditions)
+            closed_form(coefficients)
             if method == "closed-form"
-            else newton_with_stragglers(layout, conditions)
+            else two_stage_newton(layout, coefficients)
         )
 
-    return jax.lax.cond(jnp.any(conditions.brakes()), with_braking, closed_form, conditions)
+    return jax.lax.cond(jnp.any(coefficients.brakes()), with_braking, closed_form, coefficients)
 
 
 def _fractions(cumulative: Any, n: int, like: Array) -> Float[Array, "points n"]:
+    """The fraction in each of `n` classes, from the cumulative fractions at the cuts."""
     cuts = jnp.asarray(cumulative, like.dtype).reshape(len(cumulative), len(like)).T
     edges = jnp.pad(cuts, ((0, 0), (1, n - len(cumulative))), constant_values=(0, 1))
     fractions = jnp.diff(edges)
@@ -207,7 +221,7 @@ def _fractions(cumulative: Any, n: int, like: Array) -> Float[Array, "points n"]
     return fractions - jax.lax.stop_gradient(jnp.minimum(fractions, 0))
 
 
-def _integrate(model: Parameters, meets: Array, s: Array, valid: Array) -> Solved:
+def _integrate(model: ModelLike, meets: Array, s: Array, valid: Array) -> MixtureEquilibria:
     """One point, by the ODE method."""
     from jaxtraffic.kinetic.solvers.steady_state import steady_state  # Diffrax is slow to import.
 
@@ -216,4 +230,4 @@ def _integrate(model: Parameters, meets: Array, s: Array, valid: Array) -> Solve
     # Meeting nobody, an invalid point is at rest at once and does not hold up its batch.
     fractions, converged = steady_state(interactions, jnp.where(valid, meets, 0), len(model.speeds))
     speeds = list(dot(fractions, lattice(model)))
-    return Solved(list(fractions), speeds, valid, kept(converged & valid))
+    return MixtureEquilibria(list(fractions), speeds, valid, save_for_backward(converged & valid))

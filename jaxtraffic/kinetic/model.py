@@ -1,4 +1,8 @@
-"""The model's parameters: a speed lattice, the vehicles on it, and how they interact."""
+"""The model's parameters: a speed lattice, the vehicles on it, and how they interact.
+
+Every other function of this package takes a `Model`. It is an Equinox module, so it passes through
+`jax.jit`, and `jax.grad` returns a `Model` of derivatives.
+"""
 
 from __future__ import annotations
 

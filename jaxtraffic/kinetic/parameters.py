@@ -19,7 +19,7 @@ Tree = TypeVar("Tree")
 _Rule = tuple[Array, Callable[[Any], Any], str]
 
 
-class Population(Protocol):
+class VehicleLike(Protocol):
     """See `Vehicle`."""
 
     name: str
@@ -28,7 +28,7 @@ class Population(Protocol):
     law: Any
 
 
-class Parameters(Protocol):
+class ModelLike(Protocol):
     """See `Model`."""
 
     speeds: Array
@@ -41,7 +41,7 @@ class Parameters(Protocol):
     games: Any
 
     @property
-    def vehicles(self) -> Sequence[Population]: ...
+    def vehicles(self) -> Sequence[VehicleLike]: ...
 
     @property
     def classes(self) -> tuple[int, ...]: ...
@@ -50,23 +50,23 @@ class Parameters(Protocol):
     def lengths(self) -> Array: ...
 
 
-def needs_integration(model: Parameters) -> bool:
+def needs_integration(model: ModelLike) -> bool:
     """Whether only the ODE method solves this model."""
     return model.rate is not None or model.games is not None
 
 
-def is_standard(model: Parameters) -> bool:
+def is_standard(model: ModelLike) -> bool:
     """Whether the model holds no function of the user's."""
     laws = [model.law, *(vehicle.law for vehicle in model.vehicles)]
     return not needs_integration(model) and all(law is None for law in laws)
 
 
-def lattice(model: Parameters) -> Float[Array, " n"]:
+def lattice(model: ModelLike) -> Float[Array, " n"]:
     """The speeds. The lowest is 0 by definition, so it gets no gradient to move it."""
     return jnp.where(np.arange(len(model.speeds)) == 0, 0, model.speeds)
 
 
-def reachable(model: Parameters) -> np.ndarray:
+def reachable(model: ModelLike) -> np.ndarray:
     """Which classes each population can use, (M, n)."""
     return np.arange(len(model.speeds)) < np.array(model.classes)[:, None]
 
@@ -81,7 +81,7 @@ def with_dtype(tree: Tree, dtype: Any) -> Tree:
     return jax.tree.map(convert, tree)
 
 
-def check_parameters(model: Parameters) -> None:
+def check_parameters(model: ModelLike) -> None:
     """Raise for values that are known and wrong."""
     if np.ndim(model.speeds) != 1 or any(np.ndim(rule[0]) for rule in list(_rules(model))[1:]):
         raise InputError("This is a batch of models. Map over it with jax.vmap.")
@@ -89,16 +89,16 @@ def check_parameters(model: Parameters) -> None:
         require(*rule)
 
 
-def model_is_valid(model: Parameters) -> Bool[Array, ""]:
+def model_is_valid(model: ModelLike) -> Bool[Array, ""]:
     """The same test as `check_parameters`, for traced values."""
     return jnp.all(jnp.stack([holds(value) for value, holds, _ in _rules(model)]))
 
 
-def length_rule(vehicle: Population) -> _Rule:
+def length_rule(vehicle: VehicleLike) -> _Rule:
     return vehicle.length, positive, f"The length of {vehicle.name!r} must be positive, in metres"
 
 
-def _rules(model: Parameters) -> Iterator[_Rule]:
+def _rules(model: ModelLike) -> Iterator[_Rule]:
     yield model.speeds, _is_lattice, "speeds must start at 0 and increase"
     yield model.alpha, _is_fraction, "alpha must lie between 0 and 1"
     yield model.gamma, positive, "gamma must be positive"

@@ -1,4 +1,8 @@
-"""Trajectories towards equilibrium, with Diffrax."""
+"""Trajectories of uniform traffic towards equilibrium, with Diffrax.
+
+The densities never change, so neither do P and Q. They are evaluated once, and Tsit5 integrates
+the quadratic system that is left.
+"""
 
 from typing import Any
 

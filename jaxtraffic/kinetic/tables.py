@@ -1,4 +1,8 @@
-"""The tables of games: where a candidate vehicle ends up after meeting a field vehicle."""
+"""The tables of games: where a candidate vehicle ends up after meeting a field vehicle.
+
+They are for reading and for tests. The solvers never build the paper's tables, which have n³
+entries: they use the flows of `interactions`.
+"""
 
 from functools import partial
 
@@ -13,7 +17,7 @@ from jaxtraffic.kinetic.interactions import (
     interactions_at,
     require_probabilities,
 )
-from jaxtraffic.kinetic.laws import capped
+from jaxtraffic.kinetic.laws import clip_occupancy
 from jaxtraffic.kinetic.model import Model, check_model
 from jaxtraffic.kinetic.parameters import model_is_valid, with_dtype
 
@@ -51,7 +55,7 @@ def table_of_games(
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _table(model: Model, s: Array, p: int, q: int) -> Array:
-    interactions = interactions_at(with_dtype(model, s.dtype), capped(s))
+    interactions = interactions_at(with_dtype(model, s.dtype), clip_occupancy(s))
     up, down, own = interactions.up[p], interactions.down[p], model.classes[p]
     if interactions.games is None:
         outcomes = _outcomes(own, model.classes[q]).astype(s.dtype)

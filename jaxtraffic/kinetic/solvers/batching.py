@@ -10,14 +10,17 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
+# Points in a chunk: few enough for a core's cache. In uneven work all wait for the slowest point,
+# so those chunks are far smaller.
 _CHUNK, _LARGE_CHUNK, _UNEVEN_CHUNK = 256, 2048, 8
+# Up to the first, a batch fits the cache whole. Up to the second, compiling outweighs running.
 _MOST_UNCHUNKED, _MOST_SMALL = 4096, 2**14
-_KEPT = "kept"
+_SAVED = "saved"
 
 
-def kept(values: Any) -> Any:
+def save_for_backward(values: Any) -> Any:
     """Mark values that are dear to compute, so that chunks keep them for the backward pass."""
-    return jax.tree.map(partial(checkpoint_name, name=_KEPT), values)
+    return jax.tree.map(partial(checkpoint_name, name=_SAVED), values)
 
 
 def is_large(batch: tuple[int, ...]) -> bool:
@@ -57,7 +60,7 @@ def _in_chunks(function: Callable[..., Any], size: int, flat: list[Array], chunk
 
     # Recomputing the rest inside the cache is far quicker than storing it all.
     function = jax.checkpoint(
-        function, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_KEPT)
+        function, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_SAVED)
     )
     results = jax.lax.map(lambda part: function(*part), [chunks(x) for x in flat])
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)

@@ -1,4 +1,4 @@
-"""The model written as flows across the cuts between neighbouring speed classes.
+"""The equilibrium equations, as flows across cuts between speed classes, and their closed form.
 
 With c the fraction of one population in classes up to j, and C the same for the mixture,
 
@@ -6,6 +6,11 @@ With c the fraction of one population in classes up to j, and C the same for the
 
 These conserve each population by construction, so unlike the equations for f their Jacobian is
 regular, which Newton's method and implicit differentiation both need.
+
+With Q = 0 a cut depends on no higher class, so `solve_next_cut` solves them from the lowest up.
+Each population that can pass a cut leaves a fraction x of its remaining vehicles below it, and
+docs/model.md derives the equation for x. With Q > 0 the same step lets every vehicle over the cut
+brake across it, which bounds c from above.
 """
 
 from collections.abc import Iterable, Sequence
@@ -13,13 +18,23 @@ from functools import reduce
 from operator import add, or_
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
+
+from jaxtraffic.kinetic.checks import round_off
 
 Triple = tuple[Any, Any, Any]
 """Cumulative fractions at the cut below, this cut, and the cut above."""
 
+Cut = tuple[tuple[Any, ...], Any]
+"""The fractions below a cut: of the populations that can pass it, by law, and of the mixture."""
 
-class Conditions(NamedTuple):
+# At the critical point each step only halves the distance to the root.
+_MOST_STEPS = 128
+
+
+class CutCoefficients(NamedTuple):
     """All that an equilibrium depends on. Each entry is an array over the points of a batch.
 
     `weights` has each population's share of the vehicles. `up` and `down` have its P and Q, or a
@@ -42,7 +57,7 @@ class Conditions(NamedTuple):
     def brakes(self) -> Bool[Array, " points"]:
         return reduce(or_, (down > 0 for down in self.down))
 
-    def without_braking(self) -> "Conditions":
+    def without_braking(self) -> "CutCoefficients":
         return self._replace(down=(0,) * len(self.down))
 
 
@@ -61,7 +76,7 @@ def cut_flow(own: Triple, mix: Triple, up: Any, down: Any) -> Any:
     )
 
 
-def careful_cut_flow(own: Triple, mix: Triple, lead: Any, up: Any, down: Any) -> Any:
+def cut_flow_near_transition(own: Triple, mix: Triple, lead: Any, up: Any, down: Any) -> Any:
     """`cut_flow`, rearranged so that it does not cancel near the transition. `lead` is Cⱼ − cⱼ.
 
     There c is as small as R − P, and the flow is of the order of their product.
@@ -74,16 +89,21 @@ def careful_cut_flow(own: Triple, mix: Triple, lead: Any, up: Any, down: Any) ->
     )
 
 
-def flows(own: Sequence[Triple], mix: Triple, conditions: Conditions, careful: bool) -> list[Any]:
-    """The net flow of each population down across a cut."""
+def flows(
+    own: Sequence[Triple], mix: Triple, coefficients: CutCoefficients, careful: bool
+) -> list[Any]:
+    """The net flow of each population down across a cut, if `careful` without cancellation."""
     if not careful:
-        return [cut_flow(x, mix, *conditions.chances(p)) for p, x in enumerate(own)]
-    weights = conditions.weights
+        return [cut_flow(x, mix, *coefficients.chances(p)) for p, x in enumerate(own)]
+    weights = coefficients.weights
     leads = [
         total(weights[q] * (other[1] - x[1]) for q, other in enumerate(own) if q != p)
         for p, x in enumerate(own)
     ]
-    return [careful_cut_flow(x, mix, leads[p], *conditions.chances(p)) for p, x in enumerate(own)]
+    return [
+        cut_flow_near_transition(x, mix, leads[p], *coefficients.chances(p))
+        for p, x in enumerate(own)
+    ]
 
 
 def cut_slopes(own: Triple, mix: Triple, up: Any, down: Any) -> tuple[Triple, Triple]:
@@ -94,3 +114,74 @@ def cut_slopes(own: Triple, mix: Triple, up: Any, down: Any) -> tuple[Triple, Tr
         (own_below, -(1 - up) * mix[1] - own_above - own_below, own_above),
         (mix_below, (1 - up) * (1 - own[1]) - mix_above, mix_above),
     )
+
+
+def solve_next_cut(
+    last: Cut, topped: Sequence[Any], faster: Sequence[Any], chances: CutCoefficients
+) -> Cut:
+    """The fractions below the next cut.
+
+    For each law, `topped` and `faster` are the weights of the populations whose top class is just
+    below that cut, and above it.
+    """
+    own, below = last
+    remaining = [1 - c for c in own]
+    settled = total(r * w for r, w in zip(remaining, topped, strict=True))
+    climbing = [r * w for r, w in zip(remaining, faster, strict=True)]
+    if len(own) == 1:
+        staying = [_staying_under_one_law(below, settled, climbing[0], *chances.chances(0))]
+    else:
+        staying = _staying_by_vehicle(below, settled, climbing, chances)
+    return (
+        tuple(c + r * x for c, r, x in zip(own, remaining, staying, strict=True)),
+        below + settled + total(m * x for m, x in zip(climbing, staying, strict=True)),
+    )
+
+
+def _staying_under_one_law(below: Any, settled: Any, climbing: Any, up: Array, down: Any) -> Array:
+    """The larger root of a x² + b x − e."""
+    stay = 1 - up - down
+    # Above the critical point, an error ε in P − R grows to ε^(1/2^j) in class j. So an
+    # occupancy within round-off of it must count as on it.
+    margin = jnp.where(jnp.abs(up - stay) <= round_off(up), 0, up - stay)
+    a = stay * climbing
+    e = stay * (below + settled) + down
+    b = margin * climbing + up * settled + e
+    # Of the root's two forms, this takes the one that does not cancel.
+    root = jnp.sqrt(b * b + 4 * a * e)
+    above, under = jnp.where(b > 0, 2 * e, root - b), jnp.where(b > 0, b + root, 2 * a)
+    # It is 0/0 only for an absent population that has nobody left to pass, and so stays. Where
+    # nobody speeds up it is exactly 1, so that a standing queue has no flux made of round-off.
+    moves = (above < under) & (up > 0)
+    return jnp.where(moves, above, 1) / jnp.where(moves, under, 1)
+
+
+def _staying_by_vehicle(
+    below: Array, settled: Array, climbing: list[Array], chances: CutCoefficients
+) -> list[Array]:
+    """Each x is concave in the mixture's C, so Newton's method falls to the largest C."""
+    ahead, fixed = settled + total(climbing), below + settled
+    laws = [(up * ahead, 1 - up - down, down) for up, down in zip(*chances[1:], strict=True)]
+
+    def at(mix: Array) -> tuple[list[Array], Array, Array]:
+        """Each x, and the intercept and slope of the tangent to the C that they add up to."""
+        staying, intercept, slope = [], fixed, jnp.zeros_like(fixed)
+        for weight, (leaving, stay, down) in zip(climbing, laws, strict=True):
+            held = jnp.where(leaving > 0, stay * mix + down, 1)
+            both = held + jnp.maximum(leaving, 0)
+            staying.append(held / both)
+            intercept += weight * (staying[-1] ** 2 + leaving / both * (down / both))
+            slope += weight * stay / both * (leaving / both)
+        return staying, intercept, slope
+
+    def step(carry: tuple) -> tuple:
+        mix, _, count = carry
+        _, intercept, slope = at(mix)
+        lower = jnp.where(slope < 1, jnp.minimum(intercept / (1 - slope), mix), mix)
+        return lower, jnp.any(mix - lower > round_off(mix) * mix), count + 1
+
+    # In free flow the class stays exactly empty, also within round-off of the critical point.
+    _, intercept, slope = at(jnp.zeros_like(fixed))
+    empty = (intercept == 0) & (slope <= 1 + 2 * round_off(slope))
+    start = (jnp.where(empty, 0, jnp.ones_like(fixed)), True, 0)
+    return at(jax.lax.while_loop(lambda x: x[1] & (x[2] < _MOST_STEPS), step, start)[0])[0]

@@ -13,11 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtraffic.kinetic.solvers.blocks import solve_in_blocks
-from jaxtraffic.kinetic.solvers.closed_form import Cut, pass_cut
-from jaxtraffic.kinetic.solvers.cuts import Conditions, Triple, flows, total
-from jaxtraffic.kinetic.solvers.elimination import Guard, Row, eliminate, skip_singular, substitute
+from jaxtraffic.kinetic.solvers.cuts import (
+    Cut,
+    CutCoefficients,
+    Triple,
+    flows,
+    solve_next_cut,
+    total,
+)
+from jaxtraffic.kinetic.solvers.elimination import (
+    EliminatedRow,
+    PivotGuard,
+    eliminate,
+    skip_singular,
+    solve_in_blocks,
+    substitute,
+)
 
+# Beyond these, writing out the elimination costs more in compile time than it saves.
 _MOST_UNROLLED_UNKNOWNS = 8
 _MOST_POPULATIONS_WRITTEN_OUT = 4
 
@@ -38,43 +51,45 @@ class Unrolled:
     def _crossing(self, j: int) -> list[int]:
         return [p for p, top in enumerate(self.tops) if j < top - 1]
 
-    def sweep(self, conditions: Conditions) -> list[dict]:
-        """The closed form, for one law."""
+    def sweep(self, coefficients: CutCoefficients) -> list[dict]:
+        """The closed form for one law, from the lowest cut up."""
         cut: Cut = ((0.0,), 0.0)
-        c, weights = [], conditions.weights
+        c, weights = [], coefficients.weights
         for j in range(max(self.tops) - 1):
             topped = total(w for w, top in zip(weights, self.tops, strict=True) if top == j + 1)
-            cut = pass_cut(
-                cut, [topped], [total(weights[p] for p in self._crossing(j))], conditions
+            cut = solve_next_cut(
+                cut, [topped], [total(weights[p] for p in self._crossing(j))], coefficients
             )
             c.append(dict.fromkeys(self._crossing(j), cut[0][0]))
         return c
 
-    def _neighbours(self, c: list[dict], conditions: Conditions) -> list[tuple[list, Any]]:
+    def _neighbours(self, c: list[dict], coefficients: CutCoefficients) -> list[tuple[list, Any]]:
         """At each cut, each population's triple and the mixture's."""
         each = [[0, *(cut.get(p, 1) for cut in c), 1] for p in range(len(self.tops))]
-        mix = [0, *(conditions.mixture([own[j + 1] for own in each]) for j in range(len(c))), 1]
+        mix = [0, *(coefficients.mixture([own[j + 1] for own in each]) for j in range(len(c))), 1]
         return [([own[j : j + 3] for own in each], mix[j : j + 3]) for j in range(len(c))]
 
-    def flow(self, c: list[dict], conditions: Conditions, careful: bool = False) -> list[dict]:
-        each = [flows(*x, conditions, careful) for x in self._neighbours(c, conditions)]
+    def flow(
+        self, c: list[dict], coefficients: CutCoefficients, careful: bool = False
+    ) -> list[dict]:
+        each = [flows(*x, coefficients, careful) for x in self._neighbours(c, coefficients)]
         return [{p: flow[p] for p in cut} for cut, flow in zip(c, each, strict=True)]
 
     def solve(
         self,
         c: list[dict],
-        conditions: Conditions,
+        coefficients: CutCoefficients,
         rhs: list[dict],
         *,
         damping: Any = None,
-        guard: Guard = skip_singular,
+        guard: PivotGuard = skip_singular,
         braking: bool = True,
     ) -> list[dict]:
         """Solve (damping − Jacobian) x = rhs. Without `braking`, no cut depends on the next."""
-        rows: list[dict[int, Row]] = [{}]
-        for j, (own, mix) in enumerate(self._neighbours(c, conditions)):
+        rows: list[dict[int, EliminatedRow]] = [{}]
+        for j, (own, mix) in enumerate(self._neighbours(c, coefficients)):
             above = self._crossing(j + 1) if braking else []
-            known = (conditions, rhs[j], rows[-1], above, damping, lambda _, pivot: guard(pivot))
+            known = (coefficients, rhs[j], rows[-1], above, damping, lambda _, pivot: guard(pivot))
             rows.append(eliminate(own, mix, *known))
         x: list[dict] = [{}]
         for cut in reversed(rows[1:]):
@@ -102,11 +117,11 @@ class Scanned:
     def _open(self, population: int) -> np.ndarray:
         return self._cuts[:, None] < self.tops[population] - 1
 
-    def sweep(self, conditions: Conditions) -> list[Array]:
+    def sweep(self, coefficients: CutCoefficients) -> list[Array]:
         """The closed form."""
         laws, populations = (
-            len(conditions.up),
-            list(zip(conditions.weights, self.tops, strict=True)),
+            len(coefficients.up),
+            list(zip(coefficients.weights, self.tops, strict=True)),
         )
 
         def step(cut: Any, j: Any) -> tuple[Cut, tuple]:
@@ -114,28 +129,30 @@ class Scanned:
             faster = [jnp.where(j + 1 < top, w, 0) for w, top in populations]
             if laws == 1:
                 topped, faster = [total(topped)], [total(faster)]
-            cut = pass_cut(cut, topped, faster, conditions)
+            cut = solve_next_cut(cut, topped, faster, coefficients)
             return cut, cut[0]
 
-        zero = jnp.zeros_like(conditions.up[0])
+        zero = jnp.zeros_like(coefficients.up[0])
         _, below = jax.lax.scan(step, ((zero,) * laws, zero), self._cuts)
         return [jnp.where(self._open(p), below[p % laws], 1) for p in range(len(self.tops))]
 
-    def flow(self, c: list[Array], conditions: Conditions, careful: bool = False) -> list[Array]:
-        conditions = jax.tree.map(lambda x: x[None], conditions)
+    def flow(
+        self, c: list[Array], coefficients: CutCoefficients, careful: bool = False
+    ) -> list[Array]:
+        coefficients = jax.tree.map(lambda x: x[None], coefficients)
         each = [_with_ends(x) for x in c]
-        mix = _triples(conditions.mixture(each))
-        flow = flows([_triples(own) for own in each], mix, conditions, careful)
+        mix = _triples(coefficients.mixture(each))
+        flow = flows([_triples(own) for own in each], mix, coefficients, careful)
         return [jnp.where(self._open(p), x, 0) for p, x in enumerate(flow)]
 
     def solve(
         self,
         c: list[Array],
-        conditions: Conditions,
+        coefficients: CutCoefficients,
         rhs: list[Array],
         *,
         damping: Any = None,
-        guard: Guard = skip_singular,
+        guard: PivotGuard = skip_singular,
         braking: bool = True,
     ) -> list[Array]:
         """Solve (damping − Jacobian) x = rhs. Without `braking`, no cut depends on the next."""
@@ -143,22 +160,22 @@ class Scanned:
         if len(c) > _MOST_POPULATIONS_WRITTEN_OUT:
             active = np.hstack([self._open(p) for p in populations])
             stacked = _triples(jnp.stack(each, axis=1))
-            return solve_in_blocks(stacked, active, conditions, rhs, damping, guard)
+            return solve_in_blocks(stacked, active, coefficients, rhs, damping, guard)
         above = list(populations) if braking else []
 
-        def down_the_matrix(below: dict[int, Row], cut: tuple) -> tuple[dict, dict]:
+        def down_the_matrix(below: dict[int, EliminatedRow], cut: tuple) -> tuple[dict, dict]:
             j, right = cut
             own: list = [[_row(x, j + k) for k in range(3)] for x in each]
-            mix: Any = [conditions.mixture([x[k] for x in own]) for k in range(3)]
+            mix: Any = [coefficients.mixture([x[k] for x in own]) for k in range(3)]
 
             def pivot_of(p: int, pivot: Array) -> Array:
                 return jnp.where(j < self.tops[p] - 1, guard(pivot), jnp.inf)
 
-            rows = eliminate(own, mix, conditions, right, below, above, damping, pivot_of)
+            rows = eliminate(own, mix, coefficients, right, below, above, damping, pivot_of)
             return rows, rows
 
-        zero = jnp.zeros_like(conditions.up[0])
-        start = {p: Row(zero, dict.fromkeys(above, zero)) for p in populations}
+        zero = jnp.zeros_like(coefficients.up[0])
+        start = {p: EliminatedRow(zero, dict.fromkeys(above, zero)) for p in populations}
         _, rows = jax.lax.scan(down_the_matrix, start, (self._cuts, dict(enumerate(rhs))))
         if not braking:
             return [rows[p].offset for p in populations]

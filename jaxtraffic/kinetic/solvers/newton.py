@@ -1,4 +1,8 @@
-"""Newton's method on the cut equations, for a batch of mixtures in which vehicles brake."""
+"""Newton's method on the cut equations, for a batch of mixtures in which vehicles brake.
+
+`mixtures` calls `safeguarded_newton` for a small batch and `two_stage_newton` for a large one. Both
+start from the closed form of `cuts`, and return the cumulative fractions c in a `Layout`.
+"""
 
 from typing import Any
 
@@ -7,16 +11,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxtraffic.kinetic.checks import round_off
-from jaxtraffic.kinetic.solvers.cuts import Conditions, total
+from jaxtraffic.kinetic.solvers.cuts import CutCoefficients, total
 from jaxtraffic.kinetic.solvers.layouts import Layout
 
+# Twice the four steps in which a point away from the transition settles.
 _MOST_PLAIN_STEPS = 8
-_POINTS_PER_STRAGGLER = 8
+# The second stage takes one point in this many at a time. About one in ten needs it.
+_SECOND_STAGE_RATIO = 8
+# Pivots vanish at the transition, where a plain step may land on the unstable root.
 _SMALLEST_SAFE_PIVOT = 1e-3
 
 
 def safeguarded_newton(
-    layout: Layout, conditions: Conditions
+    layout: Layout, coefficients: CutCoefficients
 ) -> tuple[Any, Bool[Array, " points"]]:
     """The stable root, and whether it was reached.
 
@@ -26,8 +33,8 @@ def safeguarded_newton(
     upper with implicit Euler steps that lengthen as the iterates settle, and so follow the
     relaxation itself. The whole batch steps together, until its slowest point has settled.
     """
-    sweeps = _sweeps(layout, conditions)
-    brakes, dtype = conditions.brakes(), conditions.up[0].dtype
+    sweeps = _bounds_and_guess(layout, coefficients)
+    brakes, dtype = coefficients.brakes(), coefficients.up[0].dtype
     tolerance = float(jnp.finfo(dtype).eps) ** 0.6
     # Near the transition, the bulk of the vehicles may move by only one class in a step or two.
     patience = 12 + 2 * max(layout.tops)
@@ -38,9 +45,9 @@ def safeguarded_newton(
 
     def step(carry: tuple) -> tuple:
         c, error, count = carry
-        flow: Any = layout.flow(c, conditions, careful=True)
+        flow: Any = layout.flow(c, coefficients, careful=True)
         damping = jnp.where(count > 2 * patience, error**3, 0)
-        change = layout.solve(c, conditions, flow, damping=damping, guard=relaxing)
+        change = layout.solve(c, coefficients, flow, damping=damping, guard=relaxing)
         restart = (error > tolerance) & ((count == patience) | (count == 2 * patience))
 
         def move(x: Array, dx: Array, swept: Array) -> Array:
@@ -60,27 +67,27 @@ def safeguarded_newton(
     return c, error <= tolerance
 
 
-def newton_with_stragglers(
-    layout: Layout, conditions: Conditions
+def two_stage_newton(
+    layout: Layout, coefficients: CutCoefficients
 ) -> tuple[Any, Bool[Array, " points"]]:
-    """The same for a large batch, in half the time or less, and with twice as much to compile.
+    """`safeguarded_newton` for a large batch: half the time or less, and twice the compiling.
 
     From a good guess, nine points in ten settle in four plain steps. The rest lie near the
     transition. They are gathered into a small batch for the safeguarded method.
     """
-    size, dtype = len(conditions.up[0]), conditions.up[0].dtype
-    room = -(-size // _POINTS_PER_STRAGGLER)
+    size, dtype = len(coefficients.up[0]), coefficients.up[0].dtype
+    room = -(-size // _SECOND_STAGE_RATIO)
     # The equations are quadratic, so a full step of this length leaves a residual of round-off.
     tolerance = 4 * float(jnp.finfo(dtype).eps) ** 0.5
 
     def stable(pivot: Array) -> Array:
-        """Only the stable root has positive pivots. NaN makes the point a straggler."""
+        """Only the stable root has positive pivots. NaN sends the point to the second stage."""
         return jnp.where(pivot > _SMALLEST_SAFE_PIVOT, pivot, jnp.nan)
 
     def step(carry: tuple) -> tuple:
         c, _, count = carry
-        flow: Any = layout.flow(c, conditions)
-        change = layout.solve(c, conditions, flow, guard=stable)
+        flow: Any = layout.flow(c, coefficients)
+        change = layout.solve(c, coefficients, flow, guard=stable)
         moved = jax.tree.map(lambda x, dx: _clip(x + dx, 0, 1), c, change)
         return (
             moved,
@@ -94,7 +101,7 @@ def newton_with_stragglers(
     def finish_some(carry: tuple) -> tuple:
         c, waiting, converged = carry
         chosen, index = jax.lax.top_k(waiting, room)
-        few = jax.tree.map(lambda x: x[index], conditions)
+        few = jax.tree.map(lambda x: x[index], coefficients)
         # Spare places are filled with points that do not brake, and so take no steps.
         few = few._replace(down=tuple(jnp.where(chosen > 0, down, 0) for down in few.down))
         roots, reached = safeguarded_newton(layout, few)
@@ -108,10 +115,10 @@ def newton_with_stragglers(
     # In free flow, braking in the guess would put most vehicles many classes too low.
     braking = tuple(
         jnp.where(up - 0.5 < down / 4, _guessed_braking(up, down), 0)
-        for up, down in zip(conditions.up, conditions.down, strict=True)
+        for up, down in zip(coefficients.up, coefficients.down, strict=True)
     )
-    guess = layout.sweep(conditions._replace(down=braking))
-    start = (guess, conditions.brakes().astype(jnp.float32), jnp.int32(0))
+    guess = layout.sweep(coefficients._replace(down=braking))
+    start = (guess, coefficients.brakes().astype(jnp.float32), jnp.int32(0))
     c, waiting, _ = jax.lax.while_loop(too_many, step, start)
     c, _, converged = jax.lax.while_loop(
         lambda carry: jnp.sum(carry[1]) > 0, finish_some, (c, waiting, waiting == 0)
@@ -128,14 +135,14 @@ def _guessed_braking(up: Array, down: Array) -> Array:
     return down * (1 - up) ** 3
 
 
-def _sweeps(layout: Layout, conditions: Conditions) -> Any:
+def _bounds_and_guess(layout: Layout, coefficients: CutCoefficients) -> Any:
     """The lower bound, a guess and the upper bound, stacked so that they compile once."""
     row = jnp.arange(3)[:, None]
     downs = tuple(
         (row > 0) * jnp.where(row == 1, _guessed_braking(up, down)[None], down[None])
-        for up, down in zip(conditions.up, conditions.down, strict=True)
+        for up, down in zip(coefficients.up, coefficients.down, strict=True)
     )
-    return jax.vmap(lambda down: layout.sweep(conditions._replace(down=down)))(downs)
+    return jax.vmap(lambda down: layout.sweep(coefficients._replace(down=down)))(downs)
 
 
 def _clip(x: Array, low: Any, high: Any) -> Array:

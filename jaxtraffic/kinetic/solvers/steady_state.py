@@ -11,31 +11,31 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.kinetic.checks import round_off
 from jaxtraffic.kinetic.interactions import Interactions
-from jaxtraffic.kinetic.solvers.batching import kept
-from jaxtraffic.kinetic.solvers.implicit import as_root
+from jaxtraffic.kinetic.solvers.batching import save_for_backward
+from jaxtraffic.kinetic.solvers.implicit import with_implicit_derivatives
 
 _MOST_STEPS = 2**15
 # In collision times. Longer steps sit at the edge of stability, where the residual stops falling.
 _LONGEST_STEP, _LONGEST_STEP_IN_OWN_GAMES = 1.5, 1.0
 
 
-class _Setting(NamedTuple):
+class _Traffic(NamedTuple):
     interactions: Interactions
     meets: Float[Array, "#M M"]
 
 
 @dataclass(frozen=True)
-class _AnyLaw:
+class _GeneralCutEquations:
     """The cut equations for cumulative fractions c (M, n − 1), from the collision operator."""
 
-    def flow(self, c: Array, setting: _Setting) -> Array:
+    def flow(self, c: Array, setting: _Traffic) -> Array:
         interactions, meets = setting
         g = _fractions(interactions, c)
         flow = interactions.flow_down(g, meets) / interactions.highest_rate()
         # Cuts above a population's top class get an equation of their own, to stay regular.
         return jnp.where(interactions.open_cuts(g.shape[1]), flow, 1 - c)
 
-    def solve(self, c: Array, setting: _Setting, rhs: Array) -> Array:
+    def solve(self, c: Array, setting: _Traffic, rhs: Array) -> Array:
         jacobian = jax.jacfwd(self.flow)(c, setting).reshape(c.size, c.size)
         # The shift is for a class that nothing enters or leaves, whose equation is 0 = 0.
         shift = round_off(c) * jnp.eye(c.size, dtype=c.dtype)
@@ -52,13 +52,13 @@ def steady_state(
 ) -> tuple[Float[Array, "M n"], Array]:
     """Each population's fractions in `n` classes, and whether they are the equilibrium.
 
-    Row p of `meets` is the mixture that population p drives in; one row serves for all.
+    EliminatedRow p of `meets` is the mixture that population p drives in; one row serves for all.
     """
-    equations, setting = _AnyLaw(), _Setting(interactions, meets)
+    equations, setting = _GeneralCutEquations(), _Traffic(interactions, meets)
     frozen = jax.lax.stop_gradient(setting)
     noise, dtype = round_off(meets), meets.dtype
 
-    def at_rest(t: Array, y: Array, args: _Setting, **_: Any) -> Array:
+    def at_rest(t: Array, y: Array, args: _Traffic, **_: Any) -> Array:
         return ~(jnp.max(jnp.abs(equations.flow(y, args))) > noise)
 
     # From "everyone stopped" the fractions fall monotonically to the stable equilibrium. A start
@@ -86,4 +86,6 @@ def steady_state(
     # length of a Newton step does measure the distance that is left.
     distance = jnp.max(jnp.abs(equations.solve(c, frozen, equations.flow(c, frozen))))
     c = jax.lax.cummax(jnp.clip(c, 0, 1), axis=1)
-    return _fractions(interactions, as_root(equations, kept(c), setting)), distance < noise**0.6
+    return _fractions(
+        interactions, with_implicit_derivatives(equations, save_for_backward(c), setting)
+    ), distance < noise**0.6
