@@ -1,4 +1,8 @@
-"""Checks that scenarios, events and ramps share."""
+"""Checks of the arguments that scenarios, events and ramps share.
+
+A check is a `Rule`, so that one list of them serves twice: `require(*rule)` raises where values
+are known, and the same tests give a mask where they are traced.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +16,10 @@ Rule = tuple[Any, Callable[[Any], Any], str]
 """A value, a test that it must pass, and what to say if it doesn't."""
 
 MOST_CAPACITY_FACTOR = 3
+"""No road triples its capacity. A larger factor is a percentage, given by mistake."""
+
+UNLIMITED = 1e9
+"""veh/h. Infinity would make gradients NaN."""
 
 
 def fixed(value: Any, name: str) -> float:
@@ -82,7 +90,3 @@ def for_each_period(value: Any, count: int, name: str) -> Array:
     if array.shape not in ((), (count,)):
         raise InputError(f"{name} must be one number, or list one for each of {count} periods.")
     return array if array.ndim else as_floats([value] * count, name)
-
-
-UNLIMITED = 1e9
-"""veh/h. Infinity would make gradients NaN."""

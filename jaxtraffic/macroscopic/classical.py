@@ -30,7 +30,7 @@ DEFAULT_JAM_DENSITY = 150.0
 _NEARLY_EMPTY = 1e-6
 
 
-class Parameter(NamedTuple):
+class CurveParameter(NamedTuple):
     """A starting value and bounds, in km/h, veh/km/lane or no unit. All are positive."""
 
     name: str
@@ -45,12 +45,12 @@ class Curve:
 
     label: str
     speed: Callable[..., Array]
-    parameters: tuple[Parameter, ...]
+    parameters: tuple[CurveParameter, ...]
 
 
 def _greenshields(k: Array, free_speed: Array, jam_density: Array) -> Array:
     """v = v_f (1 − k/k_j)."""
-    return free_speed * _room(k, jam_density)
+    return free_speed * _gap_fraction(k, jam_density)
 
 
 def _greenberg(k: Array, critical_speed: Array, jam_density: Array) -> Array:
@@ -90,7 +90,12 @@ def _del_castillo(k: Array, free_speed: Array, wave_speed: Array, jam_density: A
 
 def _smulders(k: Array, free_speed: Array, critical_density: Array, jam_density: Array) -> Array:
     """v = v_f (1 − k/k_j) up to k_c, and v_f k_c (1/k − 1/k_j) above it."""
-    return free_speed * _room(k, jam_density) * critical_density / jnp.maximum(k, critical_density)
+    return (
+        free_speed
+        * _gap_fraction(k, jam_density)
+        * critical_density
+        / jnp.maximum(k, critical_density)
+    )
 
 
 def _van_aerde(
@@ -102,10 +107,10 @@ def _van_aerde(
     v_c/v_f and the wave speed at the jam span the same family with plain bounds; the capacity is
     given by k_j/q_c = 1/w + 2/v_c − 1/v_f.
     """
-    room = _room(k, jam_density)
-    queued = (1 - room) * free_speed / wave_speed
-    rounding = 4 * (1 / critical_speed_ratio - 1) ** 2 * room * (1 - room)
-    return 2 * free_speed * room / (room + queued + jnp.sqrt((room - queued) ** 2 + rounding))
+    gap = _gap_fraction(k, jam_density)
+    queued = (1 - gap) * free_speed / wave_speed
+    rounding = 4 * (1 / critical_speed_ratio - 1) ** 2 * gap * (1 - gap)
+    return 2 * free_speed * gap / (gap + queued + jnp.sqrt((gap - queued) ** 2 + rounding))
 
 
 def _s3(k: Array, free_speed: Array, critical_density: Array, sharpness: Array) -> Array:
@@ -127,15 +132,17 @@ def _five_parameter_logistic(
     return free * free_speed + (1 - free) * crawl_speed
 
 
-def _room(k: Array, jam_density: Array) -> Array:
+def _gap_fraction(k: Array, jam_density: Array) -> Array:
+    """1 − k/k_j, and 0 beyond the jam density."""
     return jnp.where(k > jam_density, 0, 1 - k / jam_density)
 
 
 def _following_speed(k: Array, wave_speed: Array, jam_density: Array) -> Array:
-    return wave_speed * jam_density * _room(k, jam_density) / jnp.maximum(k, _NEARLY_EMPTY)
+    """w (k_j/k − 1): the speed on the queued branch of a triangular diagram."""
+    return wave_speed * jam_density * _gap_fraction(k, jam_density) / jnp.maximum(k, _NEARLY_EMPTY)
 
 
-def _curve(label: str, formula: Callable[..., Array], *parameters: Parameter) -> Curve:
+def _curve(label: str, formula: Callable[..., Array], *parameters: CurveParameter) -> Curve:
     @wraps(formula)
     def speed(density: ArrayLike, **values: ArrayLike) -> Array:
         k, *arrays = jnp.broadcast_arrays(as_floats(density, "density"), *values.values())
@@ -145,17 +152,17 @@ def _curve(label: str, formula: Callable[..., Array], *parameters: Parameter) ->
 
 
 # Far wider than any real road, since a curve's best fit need not be physical.
-_FREE = Parameter("free_speed", 105.0, 10.0, 400.0)
-_WAVE = Parameter("wave_speed", 20.0, 0.1, 400.0)
-_JAM = Parameter("jam_density", 140.0, 15.0, 10_000.0)
-_CRITICAL = Parameter("critical_density", 30.0, 2.0, 2_000.0)
+_FREE = CurveParameter("free_speed", 105.0, 10.0, 400.0)
+_WAVE = CurveParameter("wave_speed", 20.0, 0.1, 400.0)
+_JAM = CurveParameter("jam_density", 140.0, 15.0, 10_000.0)
+_CRITICAL = CurveParameter("critical_density", 30.0, 2.0, 2_000.0)
 
 CURVES: dict[str, Curve] = {
     "greenshields": _curve("Greenshields", _greenshields, _FREE, _JAM),
     "greenberg": _curve(
         "Greenberg",
         _greenberg,
-        Parameter("critical_speed", 30.0, 0.5, 200.0),
+        CurveParameter("critical_speed", 30.0, 0.5, 200.0),
         _JAM._replace(typical=200.0, upper=1e9),
     ),
     "underwood": _curve("Underwood", _underwood, _FREE, _CRITICAL._replace(typical=50.0)),
@@ -167,20 +174,20 @@ CURVES: dict[str, Curve] = {
         "Van Aerde",
         _van_aerde,
         _FREE,
-        Parameter("critical_speed_ratio", 0.8, 0.1, 0.999),
+        CurveParameter("critical_speed_ratio", 0.8, 0.1, 0.999),
         _WAVE,
         _JAM,
     ),
     "del-castillo": _curve("Del Castillo", _del_castillo, _FREE, _WAVE, _JAM),
-    "s3": _curve("S3", _s3, _FREE, _CRITICAL, Parameter("sharpness", 4.0, 0.3, 100.0)),
+    "s3": _curve("S3", _s3, _FREE, _CRITICAL, CurveParameter("sharpness", 4.0, 0.3, 100.0)),
     "5pl": _curve(
         "5PL",
         _five_parameter_logistic,
         _FREE,
-        Parameter("crawl_speed", 8.0, 0.001, 150.0),
-        Parameter("turning_density", 22.0, 0.5, 500.0),
-        Parameter("width", 4.0, 0.02, 200.0),
-        Parameter("asymmetry", 0.25, 0.0005, 100.0),
+        CurveParameter("crawl_speed", 8.0, 0.001, 150.0),
+        CurveParameter("turning_density", 22.0, 0.5, 500.0),
+        CurveParameter("width", 4.0, 0.02, 200.0),
+        CurveParameter("asymmetry", 0.25, 0.0005, 100.0),
     ),
 }
 

@@ -1,4 +1,7 @@
-"""Traffic on one road: ∂t ρᵖ + ∂x(ρᵖuᵖ) = 0, closed by any model that gives speeds."""
+"""Traffic on one road: ∂t ρᵖ + ∂x(ρᵖuᵖ) = 0, closed by any model that gives speeds.
+
+`simulate` checks a scenario, tabulates the model, chooses the time step and runs solver/.
+"""
 
 import math
 from functools import partial
@@ -23,7 +26,10 @@ from jaxtraffic.macroscopic.solver.scheme import COURANT, Scheme
 from jaxtraffic.macroscopic.solver.tabulation import Table, fastest_wave, tabulate
 
 _MOST_STEPS = 5_000_000
+"""A day in cells of 50 m takes 60,000. Far more than that would seem to hang."""
+
 _MOST_VALUES = 20_000_000
+"""In each saved field: 160 MB in float64."""
 
 
 class Simulation(eqx.Module):
@@ -120,11 +126,11 @@ def simulate(
         >>> round(float(run.waiting[-1, 0]))  # 600 veh/h too many, for ten minutes
         100
     """
-    cells = _count(1000 * scenario.length_km, fixed(cell_metres, "cell_metres"))
+    cells = _divisions(1000 * scenario.length_km, fixed(cell_metres, "cell_metres"))
     recorded = scenario.recording is not None
     if scenario.recording is not None:
         cells = scenario.recording.cells
-    frames = _count(60 * scenario.minutes, fixed(frame_seconds, "frame_seconds"))
+    frames = _divisions(60 * scenario.minutes, fixed(frame_seconds, "frame_seconds"))
     if cells * frames * len(model.names) > _MOST_VALUES:
         raise InputError(
             f"{cells:,} cells and {frames:,} frames are too many to hold. "
@@ -157,7 +163,8 @@ def simulate(
     return result
 
 
-def _count(total: float, longest: float) -> int:
+def _divisions(total: float, longest: float) -> int:
+    """The fewest equal parts of `total` that are no longer than `longest`."""
     return max(math.ceil(min(total / longest, 1e15) - 1e-9), 1)
 
 

@@ -25,6 +25,7 @@ from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp, ramp_rules
 from jaxtraffic.macroscopic.solver.recording import Recording
 
 _MOST_DROP = 0.5
+"""Measured drops are 2 to 20%. A larger one is a percentage, or the part that is kept."""
 
 
 class Scenario(eqx.Module):

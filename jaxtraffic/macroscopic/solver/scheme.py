@@ -15,19 +15,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtraffic.macroscopic.arguments import UNLIMITED
+from jaxtraffic.macroscopic.queue_rule import QueueRule
 from jaxtraffic.macroscopic.solver.tabulation import Table, Traffic, look_up
 
 COURANT = 0.9
 """The most of a cell that a wave or a vehicle may cross in a step."""
 
-_TRACE = 1e-12
-"""A trace of every population, which gives an empty cell a mixture and a speed."""
+_TINY = 1e-12
+"""Occupancy added to every population, which gives an empty cell a mixture and a speed."""
 
 _NARROWEST = 0.01
 """Lanes. A closed cell that holds less than this counts as emptying, not as jammed."""
 
-_QUEUED_BELOW = 0.8
-"""Traffic is queued below this fraction of its speed at capacity."""
+_QUEUE = QueueRule(speed_fraction=0.8)
+"""Beside the speed at capacity. The margin keeps traffic that leaves a queue, which flows at
+capacity, from counting as part of it. A model's slow traffic is always dense."""
 
 
 class Ramps(NamedTuple):
@@ -79,7 +81,7 @@ class Moved(NamedTuple):
     exiting: Float[Array, "cells M"]
 
 
-class Cells(NamedTuple):
+class CellTraffic(NamedTuple):
     """The road at one moment, with lanes times the jam factor. `width` may exceed those open."""
 
     lanes: Array
@@ -102,13 +104,15 @@ class Scheme(eqx.Module):
     sharp: bool = eqx.field(static=True, default=False)
 
     def start(self, density: Float[Array, "cells M"], lanes: Float[Array, " cells"]) -> State:
+        """A road with `density` in veh/km/lane, and nobody waiting."""
         vehicles = density * lanes[:, None] * self.dx
         return State(vehicles, jnp.zeros_like(vehicles[0]), jnp.zeros_like(vehicles))
 
-    def survey(self, vehicles: Array, now: Conditions) -> Cells:
+    def survey(self, vehicles: Array, now: Conditions) -> CellTraffic:
+        """Each cell's occupancy, demand and supply, for `vehicles` (cells, M)."""
         # More room in a jam is the same as more lanes, each of less capacity.
         lanes, capacity_factor = now.lanes * now.jam_factor, now.capacity_factor / now.jam_factor
-        space = vehicles * self.lengths_km[None] / self.dx + _TRACE
+        space = vehicles * self.lengths_km[None] / self.dx + _TINY
         filled = space.sum(axis=1)
         # Vehicles caught in a lane as it closes keep it until they can leave.
         width = jnp.maximum(jnp.maximum(lanes, _NARROWEST), filled)
@@ -116,16 +120,17 @@ class Scheme(eqx.Module):
         traffic = jax.vmap(look_up, (None, 0, 0, 0, 0, 0))(
             self.tables, now.blend, space / filled[:, None], s, capacity_factor, now.speed_factor
         )
-        return Cells(lanes, width, s, traffic)
+        return CellTraffic(lanes, width, s, traffic)
 
     def step(self, state: State, now: Conditions, dt: Array | float) -> tuple[State, Moved]:
+        """The road `dt` hours later. No wave may cross more than `COURANT` of a cell in them."""
         cells = self.survey(state.vehicles, now)
         lanes, width, s, traffic = cells
         demand, supply = self._across_faces(cells, now)
         # The vehicles that leave a cell with each unit of the flux of space.
         per_flux = state.vehicles * traffic.relative_speed * (dt / self.dx / (width * s))[:, None]
         if now.flow_limit is not None:
-            demand *= _part_that_fits(demand * per_flux.sum(axis=1), now.flow_limit * dt)
+            demand *= _fraction_admitted(demand * per_flux.sum(axis=1), now.flow_limit * dt)
 
         joining, ramp_waiting = jnp.zeros_like(state.vehicles), state.ramp_waiting
         if now.ramps is None:
@@ -140,7 +145,7 @@ class Scheme(eqx.Module):
 
         waiting = state.waiting + now.arrivals * dt
         room = lanes[0] * traffic.supply[0] * dt
-        entering = waiting * _part_that_fits(waiting @ self.lengths_km, room)
+        entering = waiting * _fraction_admitted(waiting @ self.lengths_km, room)
         first = crossing[-1] if self.ring else entering
         arriving = jnp.concatenate([first[None], crossing[:-1]])
         after = State(
@@ -148,7 +153,7 @@ class Scheme(eqx.Module):
         )
         return after, Moved(entering, leaving, exiting)
 
-    def _across_faces(self, cells: Cells, now: Conditions) -> tuple[Array, Array]:
+    def _across_faces(self, cells: CellTraffic, now: Conditions) -> tuple[Array, Array]:
         """The demand behind each face and the supply ahead of it, over all lanes."""
         lanes, width, _, traffic = cells
         demand, own_supply = width * traffic.demand, lanes * traffic.supply
@@ -166,7 +171,7 @@ class Scheme(eqx.Module):
 
     def _merge(
         self,
-        cells: Cells,
+        cells: CellTraffic,
         now: Conditions,
         demand: Array,
         supply: Array,
@@ -178,8 +183,8 @@ class Scheme(eqx.Module):
         capacity = now.ramps.lanes * now.jam_factor * cells.traffic.capacity
         queue = waiting @ self.lengths_km / dt
         released = jnp.minimum(
-            _part_that_fits(waiting.sum(axis=1), now.ramps.metering * dt),
-            _part_that_fits(queue, capacity),
+            _fraction_admitted(waiting.sum(axis=1), now.ramps.metering * dt),
+            _fraction_admitted(queue, capacity),
         )
         wanted, staying = released * queue, demand * (1 - now.ramps.split)
         if now.capacity_drop is not None:
@@ -189,8 +194,8 @@ class Scheme(eqx.Module):
             loss = jnp.clip(2 * excess, 0, most * self._ahead(now.capacity_drop, beyond=0))
             supply = jnp.minimum(supply, most - loss)
         offered = jnp.maximum(now.ramps.priority * supply, supply - staying)
-        admitted = _part_that_fits(wanted, offered)
-        flux = demand * _part_that_fits(staying, jnp.maximum(supply - admitted * wanted, 0))
+        admitted = _fraction_admitted(wanted, offered)
+        flux = demand * _fraction_admitted(staying, jnp.maximum(supply - admitted * wanted, 0))
         return flux, waiting * (released * admitted)[:, None]
 
     def _ahead(self, values: Array, beyond: Array | float = UNLIMITED) -> Array:
@@ -198,8 +203,9 @@ class Scheme(eqx.Module):
         return jnp.append(values[1:], values[0] if self.ring else beyond)
 
 
-def _part_that_fits(wanted: Array, room: Array) -> Array:
-    crowded = wanted > room + _TRACE
+def _fraction_admitted(wanted: Array, room: Array) -> Array:
+    """min(1, room / wanted), with a finite gradient where nothing is wanted."""
+    crowded = wanted > room + _TINY
     return jnp.where(crowded, room / jnp.where(crowded, wanted, 1), 1)
 
 
@@ -211,9 +217,9 @@ def _limited_slope(values: Array) -> Array:
     return jnp.where(behind * ahead > 0, jnp.sign(ahead) * size, 0)
 
 
-def speeds_and_queue(cells: Cells) -> tuple[Float[Array, "cells M"], Array]:
+def speeds_and_queue(cells: CellTraffic) -> tuple[Float[Array, "cells M"], Array]:
     """Each population's speed, and whether each cell is queued."""
     traffic = cells.traffic
     flux = jnp.minimum(traffic.demand, traffic.supply) * jnp.minimum(traffic.rise * traffic.fall, 1)
     speed = flux / cells.occupancy
-    return speed[:, None] * traffic.relative_speed, speed < _QUEUED_BELOW * traffic.critical_speed
+    return speed[:, None] * traffic.relative_speed, _QUEUE.is_slow(speed, traffic.critical_speed)

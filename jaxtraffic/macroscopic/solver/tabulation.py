@@ -5,25 +5,29 @@ of. Solving the model once for a table makes a step cheap, finds any failed solv
 and bounds the wave speed, which the kinetic model itself does not at α = 1.
 """
 
+import itertools
+from math import comb
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxtraffic.kinetic.checks import round_off
 from jaxtraffic.kinetic.diagram import SpeedModel, diagram
-from jaxtraffic.macroscopic.solver.simplex import corners, mixtures
 
-_BRANCH = 128
+_INTERVALS = 128
 """Intervals on each side of the critical occupancy."""
 
 _MARGIN = 1e-3
 """A peak is kept this far from an empty and a full road."""
 
-_CRAWL = 1e-6
+_LEAST_SPEED = 1e-6
 """km/h. It keeps ratios of speeds and fluxes finite in a standing queue."""
+
+_MOST_DIVISIONS, _MOST_MIXTURES = 48, 300
+"""Two populations get steps of 1/48 of the space. More get coarser ones, to bound the work."""
 
 
 class Table(NamedTuple):
@@ -60,14 +64,16 @@ class Traffic(NamedTuple):
 
 def tabulate(model: SpeedModel) -> Table:
     """The table. Its `wave_speed` is NaN if any solve failed."""
-    grid = mixtures(len(model.names))
+    grid = mixture_grid(len(model.names))
     shares = jnp.asarray(grid, model.lengths.dtype)
     s, speeds = _sample_around_peaks(model, shares)
-    critical_speed, entries, wave_speeds, queue_waves = jax.vmap(_one_mixture)(shares, s, speeds)
+    critical_speed, entries, wave_speeds, queue_waves = jax.vmap(_tabulate_mixture)(
+        shares, s, speeds
+    )
     wave_speed = jnp.where(jnp.isfinite(speeds).all(), wave_speeds.max(), jnp.nan)
     alone = jnp.diagonal(speeds[grid.argmax(axis=0), 0])
     fastest = jax.lax.stop_gradient((wave_speed, queue_waves.max()))
-    return Table(s[:, _BRANCH], critical_speed, entries[:, 0, 1], entries, alone, *fastest)
+    return Table(s[:, _INTERVALS], critical_speed, entries[:, 0, 1], entries, alone, *fastest)
 
 
 def _sample_around_peaks(model: SpeedModel, shares: Array) -> tuple[Array, Array]:
@@ -76,9 +82,11 @@ def _sample_around_peaks(model: SpeedModel, shares: Array) -> tuple[Array, Array
     Four windows close in on the peak, the fifth finds how it moves, and the last is the result.
     As passes of one loop they compile the model once, which is most of the time of a first run.
     """
-    ramp = jnp.linspace(0, 1, _BRANCH + 1, dtype=shares.dtype)
+    ramp = jnp.linspace(0, 1, _INTERVALS + 1, dtype=shares.dtype)
     near = _MARGIN / (2 if ramp.dtype.itemsize < 8 else 100)
-    radii = jnp.array([1, 0.5 / _BRANCH, 0.5 / _BRANCH**2, 0.5 / _BRANCH**3, near, 1], ramp.dtype)
+    radii = jnp.array(
+        [1, 0.5 / _INTERVALS, 0.5 / _INTERVALS**2, 0.5 / _INTERVALS**3, near, 1], ramp.dtype
+    )
 
     def window(peak: Array, setting: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         radius, zoom = setting
@@ -88,7 +96,9 @@ def _sample_around_peaks(model: SpeedModel, shares: Array) -> tuple[Array, Array
         speeds = diagram(model, shares[:, None], s, by="space").population_speed
         flux = s * jnp.sum(speeds * shares[:, None], axis=-1)
         best = jax.lax.stop_gradient(s[jnp.arange(len(s)), jnp.argmax(flux, axis=1)])
-        peak = jnp.where(zoom, jnp.clip(best, _MARGIN, 1 - _MARGIN), peak + near * _drift(flux))
+        peak = jnp.where(
+            zoom, jnp.clip(best, _MARGIN, 1 - _MARGIN), peak + near * _peak_shift(flux)
+        )
         return peak, (s, speeds)
 
     middle = jnp.full(len(shares), 0.5, shares.dtype)
@@ -96,37 +106,45 @@ def _sample_around_peaks(model: SpeedModel, shares: Array) -> tuple[Array, Array
     return passes[0][-1], passes[1][-1]
 
 
-def _drift(flux: Array) -> Array:
-    """Zero, with the derivative, in radii, that keeps a smooth or sharp peak mid-window."""
-    half = _BRANCH // 2
+def _peak_shift(flux: Array) -> Array:
+    """Zero, with the derivative, in radii, that keeps a smooth or sharp peak mid-window.
+
+    It is one Newton step towards a slope of zero, by finite differences across the window.
+    """
+    half = _INTERVALS // 2
     tilt = flux[:, -1 - half // 2] - flux[:, half // 2]
     bend = jax.lax.stop_gradient(flux[:, half] - flux[:, 0] + flux[:, -1 - half] - flux[:, -1])
-    peaked = bend > round_off(flux) * flux[:, _BRANCH]
+    peaked = bend > round_off(flux) * flux[:, _INTERVALS]
     return (tilt - jax.lax.stop_gradient(tilt)) / jnp.where(peaked, 2 * bend, jnp.inf)
 
 
-def _one_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ...]:
+def _tabulate_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ...]:
+    """One row of the table, from occupancies `s` (points,) and `speeds` (points, M).
+
+    Demand is the running maximum of the flux from an empty road, and supply that from a full one.
+    Returns the speed at capacity, the entries, and the fastest wave anywhere and in a queue.
+    """
     speed, widths = speeds @ shares, jnp.diff(s)
     flux = s * speed
     # A curve that never stops must still take in nothing when full. This binds for no other.
     slopes = jnp.abs(jnp.diff(flux)) / widths
-    wall = slopes[jnp.argmax(slopes)] * (1 - s)
-    flux = jnp.where(flux > wall, wall, flux)
+    steepest_fall = slopes[jnp.argmax(slopes)] * (1 - s)
+    flux = jnp.where(flux > steepest_fall, steepest_fall, flux)
 
     demand, supply = jax.lax.cummax(flux), jax.lax.cummax(flux, reverse=True)
     hull = jnp.minimum(demand, supply)
-    steps = jnp.diff(jnp.log((flux + _CRAWL) / (hull + _CRAWL)), prepend=0)
+    steps = jnp.diff(jnp.log((flux + _LEAST_SPEED) / (hull + _LEAST_SPEED)), prepend=0)
     rise, fall = (jnp.cumsum(jnp.where(up, steps, 0)) for up in (steps > 0, steps <= 0))
     peak = jnp.argmax(flux)
     columns = jnp.stack([demand, supply, jnp.exp(rise - rise[peak]), jnp.exp(fall - fall[peak])], 1)
 
-    relative = (speeds + _CRAWL) / (speed[:, None] + _CRAWL)
+    relative = (speeds + _LEAST_SPEED) / (speed[:, None] + _LEAST_SPEED)
     relative = relative.at[-1].set(relative[-2])
     # The step must outrun both the waves and the fastest vehicles leaving a cell.
     waves = (jnp.abs(jnp.diff(hull)) + flux[peak] * jnp.expm1(jnp.abs(steps[1:]))) / widths
     leaving = demand[1:] / s[1:] * relative[1:].max(axis=1)
     fastest = jnp.max(jnp.concatenate([waves, leaving, speeds[0]]))
-    return speed[_BRANCH], jnp.hstack([columns, relative]), fastest, waves[_BRANCH:].max()
+    return speed[_INTERVALS], jnp.hstack([columns, relative]), fastest, waves[_INTERVALS:].max()
 
 
 def look_up(
@@ -141,15 +159,15 @@ def look_up(
 
     The factors move the peak and stretch each branch to meet it. The jam stays where it is.
     """
-    index, weights = corners(shares)
+    index, weights = simplex_corners(shares)
     weights = jnp.outer(blend, weights)
 
     def mean_of(field: Array) -> Array:
         return jnp.sum(weights * field[:, index])
 
     critical = _moved_critical(mean_of(tables.critical), capacity_factor, speed_factor)
-    place = _BRANCH * jnp.where(s < critical, s / critical, 2 - (1 - s) / (1 - critical))
-    below = jnp.clip(place.astype(int), 0, 2 * _BRANCH - 1)
+    place = _INTERVALS * jnp.where(s < critical, s / critical, 2 - (1 - s) / (1 - critical))
+    below = jnp.clip(place.astype(int), 0, 2 * _INTERVALS - 1)
     rest = place - below.astype(s.dtype)
     around = tables.entries[:, index[:, None], below + jnp.arange(2)[None]]
     entry: Any = sum(
@@ -180,3 +198,47 @@ def fastest_wave(tables: Table, capacity_factor: Array, speed_factor: Array) -> 
 def _moved_critical(critical: Array, capacity_factor: Array, speed_factor: Array) -> Array:
     """It goes at most half of the way to the jam, which keeps a queue's waves slow."""
     return jnp.minimum(critical * capacity_factor / speed_factor, (1 + critical) / 2)
+
+
+def _divisions(count: int) -> int:
+    """Into how many equal steps each share is cut, for `count` populations."""
+    fitting = [n for n in range(1, _MOST_DIVISIONS + 1) if comb(n + count - 1, n) <= _MOST_MIXTURES]
+    return max(fitting, default=1)
+
+
+def mixture_grid(count: int) -> Float[np.ndarray, "mixtures M"]:
+    """The grid's shares, in the order that `simplex_corners` indexes."""
+    n = _divisions(count)
+    cuts = itertools.combinations_with_replacement(range(n + 1), count - 1)
+    return np.diff([(0, *cut, n) for cut in sorted(cuts, key=lambda cut: cut[::-1])]) / n
+
+
+def simplex_corners(shares: Float[Array, " M"]) -> tuple[Int[Array, " M"], Float[Array, " M"]]:
+    """The grid's mixtures around `shares`, and the weights that average them to it.
+
+    A mixture's cumulative shares are ordered coordinates of a cube. Kuhn's triangulation cuts
+    each cell of that cube into simplices, so M corners do for M populations.
+    """
+    count, n = len(shares), _divisions(len(shares))
+    if count == 1:
+        return jnp.zeros(1, int), jnp.ones_like(shares)
+    cuts = [n * total for total in itertools.accumulate(shares[p] for p in range(count - 1))]
+    floors = [jnp.clip(cut.astype(int), 0, n - 1) for cut in cuts]
+    rests = [cut - floor.astype(cut.dtype) for cut, floor in zip(cuts, floors, strict=True)]
+    # Each corner rounds up one more cut, the largest rest first. Of two equal cuts the later one
+    # goes first, which keeps them ordered.
+    turns = [
+        sum(other >= rest if k > j else other > rest for k, other in enumerate(rests))
+        for j, rest in enumerate(rests)
+    ]
+    ranks = jnp.array([[comb(i + j, j + 1) for i in range(n + 1)] for j in range(count - 1)])
+    indices = [
+        sum(ranks[j, floors[j] + (turns[j] < corner)] for j in range(count - 1))
+        for corner in range(count)
+    ]
+    descending = [
+        sum(jnp.where(turn == place, rest, 0) for turn, rest in zip(turns, rests, strict=True))
+        for place in range(count - 1)
+    ]
+    weights = [a - b for a, b in itertools.pairwise([1, *descending, 0])]
+    return jnp.array(indices), jnp.array(weights)
