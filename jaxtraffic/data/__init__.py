@@ -1,5 +1,13 @@
 """Detector data, from a file's bytes to `Observations`.
 
-A row passes through `cells`, `quantities` and `cleaning`, in that order. `agencies` and `mndot`
-add what particular formats leave unsaid, `formats` picks among them, and `read` runs the whole.
+`read.py` runs the whole path, and is the place to start. `formats.py` recognises each file. A table
+then passes through three stages:
+
+1. `cells/`: bytes become a grid of cells under a header.
+2. `quantities/`: each column gets a role and a unit, and each row a time, a station and a lane.
+3. `cleaning/`: faulty rows are marked, classes, intervals and lanes are pooled, files are merged,
+   and the result is checked.
+
+`agencies.py`, `sumo.py` and `mndot/` add what particular formats leave unsaid. Between the stages,
+the rows travel as `Samples`.
 """

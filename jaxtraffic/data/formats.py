@@ -1,4 +1,8 @@
-"""Recognising what a file is, by its content, and handing it to its reader."""
+"""Recognising what each file is, by its content, and handing it to its reader.
+
+`read.py` calls this first. Tables go to `cells/` and then to `quantities/tables.py`, with the
+`Dialect` of their agency if one is recognised. MnDOT's own formats go to `mndot/`.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +13,17 @@ from pathlib import Path, PurePath
 
 import pandas as pd
 
-from jaxtraffic.data.agencies import sumo
-from jaxtraffic.data.agencies.named import named_dialect
-from jaxtraffic.data.agencies.pems import pems_dialect
-from jaxtraffic.data.agencies.webtris import webtris_dialect
-from jaxtraffic.data.cells import files, pieces, sources
+from jaxtraffic.data import sumo
+from jaxtraffic.data.agencies import named_dialect, pems_dialect, webtris_dialect
+from jaxtraffic.data.cells import files, structured
 from jaxtraffic.data.cells.delimited import read_delimited
-from jaxtraffic.data.cells.layout import Grid
-from jaxtraffic.data.cells.markup import elements, is_xml
-from jaxtraffic.data.cells.sources import Entry
-from jaxtraffic.data.cells.workbooks import read_parquet, read_workbook
+from jaxtraffic.data.cells.files import SourceFile
+from jaxtraffic.data.cells.grid import CellGrid
+from jaxtraffic.data.cells.structured import elements, is_xml, read_parquet, read_workbook
 from jaxtraffic.data.headers import MEASUREMENTS, meaning
-from jaxtraffic.data.mndot import bins, config, dataextract, live
-from jaxtraffic.data.mndot.series import describe
-from jaxtraffic.data.options import Options
+from jaxtraffic.data.mndot import bins, config, exports
+from jaxtraffic.data.mndot.bins import describe
+from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities.columns import has_column
 from jaxtraffic.data.quantities.tables import Dialect, read_table
 from jaxtraffic.data.samples import Samples
@@ -40,22 +41,24 @@ _DIALECTS = (webtris_dialect, pems_dialect, sumo.sumo_dialect, named_dialect)
 
 
 @dataclass
-class Reader:
-    options: Options
+class FileReader:
+    """Reads the files of one call of `read`, and keeps what they share."""
+
+    options: ReadOptions
     every_row: bool
     metro: config.MetroConfig | None = None
     _snapshots: list[pd.DataFrame] = field(default_factory=list)
     _several: bool = False
     _columns_found: set[str] = field(default_factory=set)
-    _pieces: dict[tuple[str, ...], list[Grid]] = field(default_factory=dict)
+    _pieces: dict[tuple[str, ...], list[CellGrid]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.options.config:
-            self.metro = config.read_config(sources.file_entry(Path(self.options.config)))
+            self.metro = config.read_config(files.file_entry(Path(self.options.config)))
 
-    def read_grid(self, grid: Grid) -> Samples:
-        if (matrix := dataextract.find_matrix(grid)) is not None:
-            return dataextract.read_matrix(grid, matrix, self.metro, self.options)
+    def read_grid(self, grid: CellGrid) -> Samples:
+        if (matrix := exports.find_matrix(grid)) is not None:
+            return exports.read_matrix(grid, matrix, self.metro, self.options)
         found = (recognise(grid) for recognise in _DIALECTS)
         dialect = next(filter(None, found), Dialect())
         samples = read_table(grid, dialect, self._options_for(grid), every_row=self.every_row)
@@ -63,7 +66,7 @@ class Reader:
             config.place_table(samples, self.metro)
         return samples
 
-    def _options_for(self, grid: Grid) -> Options:
+    def _options_for(self, grid: CellGrid) -> ReadOptions:
         """Among several files, a quantity that --columns names may be in another one."""
         pairs = [(name, place) for name, place in self.options.column_names if place]
         if not pairs or not self._several:
@@ -75,9 +78,9 @@ class Reader:
                 self._columns_found.add(place)
         return replace(self.options, columns=kept)
 
-    def _read_table(self, path: PurePath, grid: Grid) -> Parts:
+    def _read_table(self, path: PurePath, grid: CellGrid) -> Parts:
         """The table's samples, unless it is a piece of a larger one and must wait for the rest."""
-        pieces.add_partitions(path, grid)
+        structured.add_partitions(path, grid)
         if grid.piece_of:
             self._pieces.setdefault((grid.piece_of, *grid.header), []).append(grid)
         else:
@@ -93,7 +96,7 @@ class Reader:
                 "together with a .traffic archive, .v30 and .c30 files or a live sample."
             )
         if named and not self.metro:
-            self.metro = config.read_config(sources.file_entry(named[0]))
+            self.metro = config.read_config(files.file_entry(named[0]))
         self._several = len(paths) > 1
         loose = [path for path in paths if describe(path) and not path.is_dir()]
         if loose:
@@ -101,7 +104,7 @@ class Reader:
             yield from bins.read_bins(bins.with_companions(loose), metro, self.options)
         for path in paths:
             if path.is_dir():
-                yield from self._read_collection(str(path), sources.folder_entries(path), 0)
+                yield from self._read_collection(str(path), files.folder_entries(path), 0)
             elif path not in loose:
                 if path.suffix.lower() == ".traffic":
                     self.metro = self.metro or config.config_beside(path)
@@ -110,10 +113,10 @@ class Reader:
                     del text
                     yield from self._read_table(path.absolute(), grid)
                 else:
-                    yield from self._read_entry(sources.file_entry(path), 0)
+                    yield from self._read_entry(files.file_entry(path), 0)
         for same_table in self._pieces.values():
             apart = all(grid.stands_alone for grid in same_table)
-            for grid in same_table if apart else [pieces.put_together(same_table)]:
+            for grid in same_table if apart else [structured.concatenate_pieces(same_table)]:
                 yield grid.name, self.read_grid(grid)
         for _, place in self.options.column_names if self._several else []:
             if place and place not in self._columns_found:
@@ -121,10 +124,10 @@ class Reader:
         if self._snapshots:
             yield (
                 "the live samples",
-                live.join_snapshots(self._snapshots, self.metro, self.options),
+                exports.join_snapshots(self._snapshots, self.metro, self.options),
             )
 
-    def _read_collection(self, name: str, entries: list[Entry], depth: int) -> Parts:
+    def _read_collection(self, name: str, entries: list[SourceFile], depth: int) -> Parts:
         own = [entry for entry in entries if config.USUAL_NAME.fullmatch(entry.name)]
         outer = self.metro
         self.metro = outer or (config.read_config(own[0]) if own else None)
@@ -139,10 +142,10 @@ class Reader:
         if not self._snapshots:
             self.metro = outer
 
-    def _read_entry(self, entry: Entry, depth: int) -> Parts:
+    def _read_entry(self, entry: SourceFile, depth: int) -> Parts:
         name, data = entry.name, entry.load()
-        if sources.is_zip(data):
-            with sources.archive_entries(entry.path, data) as members:
+        if files.is_zip(data):
+            with files.archive_entries(entry.path, data) as members:
                 if any(member.name == "workbook.xml" for member in members):
                     yield from self._read_table(
                         entry.path, read_workbook(name, data, self.options.sheet)
@@ -163,9 +166,9 @@ class Reader:
             grid.warnings += warnings
             yield from self._read_table(entry.path, grid)
 
-    def _text_grid(self, name: str, text: bytes) -> Grid | None:
+    def _text_grid(self, name: str, text: bytes) -> CellGrid | None:
         if re.match(rb'\s*(?:\[\s*)?\{\s*"', text):
-            return pieces.json_grid(name, text)
+            return structured.json_grid(name, text)
         if not is_xml(text):
             return read_delimited(name, text, self.options.decimal)
         stream = elements(name, text)
@@ -173,7 +176,7 @@ class Reader:
         if root in sumo.ROOTS:
             return sumo.sumo_grid(name, root, stream)
         if root == "traffic_sample":
-            self._snapshots.append(live.read_snapshot(name, attributes, stream))
+            self._snapshots.append(exports.read_snapshot(name, attributes, stream))
             return None
         raise InputError(
             f"{name} is XML with the root <{root}>. Only MnDOT's <traffic_sample> and SUMO's "

@@ -1,4 +1,8 @@
-"""What the name of a column says: its quantity, its unit and its lane."""
+"""What the name of a column says: its role, its unit and its lane.
+
+`cells/grid.py` uses this to find the header row, and `quantities/columns.py` to assign the columns.
+The names that `--columns` takes are parsed in the same way as those in a file.
+"""
 
 from __future__ import annotations
 
@@ -90,6 +94,8 @@ _SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "min": 60.0, "minutes": 60.0, 
 
 @dataclass(frozen=True)
 class Meaning:
+    """What a column holds. `role` is a key of `_NAMES`, or one that a dialect adds."""
+
     role: str
     unit: str | None = None
     lane: int | None = None

@@ -27,7 +27,7 @@ _CHOICES = {"date_order": ("dmy", "mdy"), "decimal": ("point", "comma")}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class ReadOptions:
     """See `read`. The lists among them are taken apart into the last fields."""
 
     lanes: int | None = None

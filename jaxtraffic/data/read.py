@@ -1,4 +1,9 @@
-"""Reading detector data, in any format that we know, into `Observations`."""
+"""Reading detector data, in any format that we know, into `Observations`.
+
+This is the top of the path: `_read_samples` calls each stage in order, and `to_observations` keeps
+the usable rows and counts the others. `read`, `survey` (for `inspect`) and `read_every_row` (for
+`predict`) differ only in what they do with questions and with faulty rows.
+"""
 
 from __future__ import annotations
 
@@ -11,25 +16,30 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.files import check_rows
-from jaxtraffic.data.cells.layout import frame_grid
-from jaxtraffic.data.cleaning import deriving, faults, occupancy, pooling
-from jaxtraffic.data.cleaning.account import to_observations
-from jaxtraffic.data.cleaning.class_rows import pool_classes
-from jaxtraffic.data.cleaning.joining import join_quantities
-from jaxtraffic.data.cleaning.lane_rows import pool_lanes
-from jaxtraffic.data.cleaning.merging import merge, settle_interval
-from jaxtraffic.data.formats import Reader
+from jaxtraffic.data.cells.grid import frame_grid
+from jaxtraffic.data.cleaning import faults, occupancy, pooling
+from jaxtraffic.data.cleaning.merging import join_quantities, merge, settle_interval
+from jaxtraffic.data.cleaning.plausibility import plausibility_warnings
+from jaxtraffic.data.cleaning.pooling import pool_classes, pool_lanes
+from jaxtraffic.data.formats import FileReader
 from jaxtraffic.data.observations import Observations
-from jaxtraffic.data.options import Columns, Labels, Options
+from jaxtraffic.data.options import Columns, Labels, ReadOptions
+from jaxtraffic.data.quantities.parsing import spelled_out
 from jaxtraffic.data.samples import (
+    COLUMNS,
+    CORRIDOR,
     DENSITY,
     FAULT,
     KIND,
+    LANES,
     OCCUPANCY,
+    POSITION,
+    SHARE,
     SOURCE_ROW,
     STATION,
     Fault,
     Samples,
+    group_codes,
     not_observations,
 )
 from jaxtraffic.errors import InputError
@@ -103,7 +113,9 @@ def survey(source: Source, **options: Any) -> tuple[Observations, list[str]]:
 
     While there are questions, the count of rows is right but their values may not be.
     """
-    samples, names = _gather(source, Options(**options), every_row=False, default_length=None)
+    samples, names = _read_samples(
+        source, ReadOptions(**options), every_row=False, default_length=None
+    )
     faults.mark_unusable(samples)
     return to_observations(samples, names), list(dict.fromkeys(samples.questions))
 
@@ -125,8 +137,8 @@ def read_every_row(
     Density alone, or occupancy alone, is enough. `default_field_length` turns occupancy into
     density where the source and the options, which are those of `read`, give no other way.
     """
-    samples, names = _gather(
-        source, Options(**options), every_row=True, default_length=default_field_length
+    samples, names = _read_samples(
+        source, ReadOptions(**options), every_row=True, default_length=default_field_length
     )
     table = samples.table
     if samples.questions:
@@ -147,12 +159,13 @@ def read_every_row(
     return to_observations(samples, names)
 
 
-def _gather(
-    source: Source, options: Options, *, every_row: bool, default_length: float | None
+def _read_samples(
+    source: Source, options: ReadOptions, *, every_row: bool, default_length: float | None
 ) -> tuple[Samples, tuple[str, ...]]:
+    """Run every stage on the source. Return its samples, and the names of its files."""
     is_frame = isinstance(source, pd.DataFrame)
     paths = [] if is_frame else _paths(source)
-    reader = Reader(options, every_row)
+    reader = FileReader(options, every_row)
     parts: Iterable[tuple[str, Samples]] = reader.read_files(paths)
     if is_frame:
         parts = [("The table", reader.read_grid(frame_grid("The table", "DataFrame", source)))]
@@ -179,7 +192,7 @@ def _gather(
     if options.stations:
         _keep_stations(samples, options.stations)
     settle_interval(samples)
-    deriving.use_occupancy(samples, options, default_length)
+    occupancy.use_occupancy(samples, options, default_length)
     return samples, tuple(path.name for path in paths)
 
 
@@ -208,20 +221,22 @@ def _set_aside(samples: Samples, every_row: bool) -> None:
         samples.table, samples.timeline = table[~aside].reset_index(drop=True), None
 
 
-def _pool(samples: Samples, options: Options, *, lanes: bool) -> None:
+def _pool(samples: Samples, options: ReadOptions, *, lanes: bool) -> None:
+    """Mark faults, then average over `--aggregate` and, with `lanes`, over a station's lanes."""
     occupancy.check_scale(samples, unit_given="occupancy" in options.unit_of)
-    faults.screen(samples)
+    faults.mark_faults(samples)
     if period_s := options.aggregate or samples.usual_aggregate_s:
         pooling.pool_intervals(samples, period_s)
     if lanes or period_s or SOURCE_ROW in samples.table:
         pool_lanes(samples)
 
 
-def _prepare(samples: Samples, options: Options, every_row: bool) -> Samples:
+def _prepare(samples: Samples, options: ReadOptions, every_row: bool) -> Samples:
+    """Bring one file's samples to their final rows, with flow, density and speed."""
     _pool(samples, options, lanes=not every_row)
     if not every_row:
         faults.ask_for_longer_intervals(samples)
-    deriving.complete_diagram(samples)
+    occupancy.complete_diagram(samples)
     table = samples.table
     if samples.set_aside:
         samples.table = pd.concat([table, *samples.set_aside], ignore_index=True)[table.columns]
@@ -237,3 +252,61 @@ def _keep_stations(samples: Samples, wanted: Sequence[str]) -> None:
         shown = ", ".join(present[:10]) + (", ..." if len(present) > 10 else "")
         raise InputError(f"There is no station {absent[0]}. Give --station one of: {shown}")
     samples.table = table[table[STATION].isin(wanted)].reset_index(drop=True)
+
+
+def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:
+    """Keep the rows with no fault, and count the others by reason and by station."""
+    table = samples.table
+    codes = table[FAULT].to_numpy()
+    reasons = {fault.code: fault.value for fault in Fault}
+    counts = np.bincount(codes)
+    by_station: dict[str, dict[str, int]] = {}
+    if STATION in table:
+        by_station = {name: {} for name in table[STATION].unique().tolist()}
+        faulty = table.loc[codes > 0, [STATION, FAULT]]
+        for (name, code), count in faulty.groupby([STATION, FAULT], observed=True).size().items():
+            by_station[name][reasons[code]] = int(count)
+    columns = [column for column in COLUMNS if column in table]
+    if SHARE in table and not samples.trusted and table[SHARE].isna().all():
+        columns.remove(SHARE)
+    usable = pd.DataFrame({column: table[column] for column in columns}, copy=False)
+    if codes.any():
+        good = codes == 0
+        usable = pd.DataFrame({name: usable[name].array[good] for name in usable}, copy=False)
+    doubts = [] if samples.questions else plausibility_warnings(usable, samples)
+    if STATION in usable:
+        usable[STATION] = spelled_out(usable[STATION])
+    stations = _stations(table, list(by_station) or ["all"])
+    for name, dropped in list(by_station.items()):
+        only_summaries = set(dropped) == {Fault.SUMMARY.value}
+        if only_summaries and not (usable[STATION] == name).any():  # "Total" is no station.
+            del by_station[name]
+            stations = stations.drop(name)
+    if (corridors := stations.index.map(samples.corridors)).nunique() > 1:
+        stations[CORRIDOR] = corridors
+    return Observations(
+        usable,
+        share_of=samples.share_of,
+        dropped={reasons[c]: int(counts[c]) for c in np.argsort(-counts) if c and counts[c]},
+        notes=tuple(dict.fromkeys(samples.notes)),
+        warnings=tuple(dict.fromkeys([*samples.warnings, *doubts])),
+        sources=names,
+        format=samples.format,
+        interval_s=float(samples.interval_s) if samples.interval_s else None,
+        dropped_by_station=by_station,
+        stations=stations,
+        units=samples.units,
+    )
+
+
+def _stations(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Each station's position, if it has just one, and its usual number of lanes."""
+    stations = pd.DataFrame(np.nan, pd.Index(names, name=STATION), [POSITION, LANES])
+    if POSITION in table or LANES in table:
+        groups = table.groupby(group_codes(table, STATION))
+        if POSITION in table:
+            low, high = groups[POSITION].min(), groups[POSITION].max()
+            stations[POSITION] = low.where((low == high) & np.isfinite(low)).to_numpy()
+        if LANES in table:
+            stations[LANES] = groups[LANES].quantile(0.5, interpolation="higher").to_numpy()
+    return stations

@@ -1,4 +1,8 @@
-"""What each reader returns: every row of a source, in our units, before it is cleaned."""
+"""The rows of a source between reading and cleaning, and the limits of what a lane carries.
+
+Every reader returns `Samples`: a table in our units, and what is known about it. No stage deletes a
+faulty row. It marks the row with a `Fault`, so that the user can be told how many went, and why.
+"""
 
 from __future__ import annotations
 
@@ -40,13 +44,22 @@ LANE = "lane"  # which of its station's lanes the row is for
 SOURCE_ROW = "source_row"  # shared by the lanes that stood side by side in one row of a file
 INTERVAL = "interval_s"  # the seconds that the row covers, where rows differ
 CLASS = "class"  # the source's name for the vehicles that the row is for
-KIND = "kind"  # the `Kind` of those vehicles
+KIND = "kind"  # the `VehicleKind` of those vehicles
 SINGLE_LOOP = "single_loop"  # whether the row's station measures no speed, though others do
 
 _BLOCK_ROWS = 2**16
 
 
-class Kind(IntEnum):
+# Above these a value is impossible. The flow is just under MnDOT's limit of 38 vehicles in 30 s.
+HIGHEST = {FLOW: 4559.0, DENSITY: 400.0, SPEED: 300.0, OCCUPANCY: 100.0, SHARE: 1.0, FIELD: 100.0}
+HIGH_FLOW, HIGH_DENSITY = 3000, 200  # a headway of 1.2 s, and a spacing of 5 m: no lane holds more
+RARE = 0.02  # Short intervals throw up a few extremes on any road.
+_ENOUGH_ROWS = 100_000
+
+
+class VehicleKind(IntEnum):
+    """What a class of vehicles counts as. `ALL` is a row that sums the other classes."""
+
     OTHER = 1
     CAR = 2
     TRUCK = 3
@@ -119,6 +132,8 @@ def group_codes(table: pd.DataFrame, *columns: str) -> np.ndarray:
 
 
 class Timeline(NamedTuple):
+    """Each detector's rows in order of time. `steps` is one shorter than `order`."""
+
     order: np.ndarray  # the rows, by detector and then by time
     steps: np.ndarray  # seconds from each of them to the next; infinite to another detector
 
@@ -137,6 +152,11 @@ def between_neighbours(
 
 @dataclass
 class Samples:
+    """A source's rows, in our units, and what is known of them.
+
+    `table` has those of `COLUMNS` that the source gives, and the working columns above.
+    """
+
     table: pd.DataFrame
     format: str
     interval_s: float | None = None
@@ -167,3 +187,38 @@ class Samples:
     def __post_init__(self) -> None:
         if FAULT not in self.table:
             self.table[FAULT] = np.zeros(len(self.table), np.uint8)
+
+
+def highest_flow(interval_s: float | np.ndarray | None) -> float | np.ndarray:
+    """MnDOT's limit for 30 s, where 38 vehicles are a fault, carried over to other intervals.
+
+    Chance lifts a count above what a lane can sustain, by the square root of the count.
+    """
+    if interval_s is None:
+        return HIGHEST[FLOW]
+    return HIGH_FLOW + (HIGHEST[FLOW] - HIGH_FLOW) * np.sqrt(30 / interval_s)
+
+
+def subsample(table: pd.DataFrame) -> pd.DataFrame:
+    """Enough rows to judge by. Random ones, since every nth might all be of one station."""
+    if len(table) <= _ENOUGH_ROWS:
+        return table
+    return table.take(np.sort(np.random.default_rng(0).integers(len(table), size=_ENOUGH_ROWS)))
+
+
+def share_above(table: pd.DataFrame, column: str, limit: float) -> float:
+    return float((table[column] > limit).mean()) if column in table and len(table) else 0.0
+
+
+def looks_like_totals(table: pd.DataFrame, least_share: float = RARE) -> bool:
+    """Whether over `least_share` of the flows or densities are too high for one lane."""
+    table = subsample(table[[column for column in (FLOW, DENSITY, SPEED) if column in table]])
+    if FLOW not in table and DENSITY in table and SPEED in table:
+        table = table.assign(**{FLOW: table[DENSITY] * table[SPEED]})
+    for column, high in ((FLOW, HIGH_FLOW), (DENSITY, HIGH_DENSITY)):
+        # Totals pass through the values just above the limit. A few wild faults don't.
+        above = share_above(table, column, high)
+        just_above = above - share_above(table, column, 1.5 * high)
+        if above > 0.4 or (just_above > least_share and just_above * len(table) > 2):
+            return True
+    return False

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from jaxtraffic import InputError
-from jaxtraffic.data.cells.text import TEXT
+from jaxtraffic.data.cells.grid import TEXT
 from jaxtraffic.data.read import read
 
 pytestmark = pytest.mark.usefixtures("both_routes")

@@ -1,4 +1,8 @@
-"""Text tables: CSV, TSV, semicolons, bars or white space."""
+"""Text tables to cells: CSV, TSV, semicolons, bars or white space.
+
+Each delimiter is tried on the first rows, and the one that gives the best header wins. PyArrow then
+parses a regular body. A ragged one is parsed row by row, which is several times slower.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +18,15 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from jaxtraffic.data.cells import files
-from jaxtraffic.data.cells.layout import HEAD_ROWS, Grid, Layout, Row, find_layout, text_body
-from jaxtraffic.data.cells.text import TEXT
+from jaxtraffic.data.cells.grid import (
+    HEAD_ROWS,
+    TEXT,
+    CellGrid,
+    HeaderLayout,
+    Row,
+    find_layout,
+    text_body,
+)
 from jaxtraffic.data.headers import OWN_COLUMNS, meaning
 from jaxtraffic.errors import InputError
 
@@ -30,7 +41,7 @@ _BLOCK = 2**22
 Text = bytes | mmap.mmap
 
 
-def read_delimited(name: str, data: Text, decimal: str | None) -> Grid:
+def read_delimited(name: str, data: Text, decimal: str | None) -> CellGrid:
     """Split UTF-8 text by the delimiter that makes the most sense of its first rows."""
     lines = list(islice(_lines(data), HEAD_ROWS))
     # Counting takes time, so it is for files whose first lines suggest that they near the limit.
@@ -72,7 +83,7 @@ def read_delimited(name: str, data: Text, decimal: str | None) -> Grid:
     if body is None:
         rows = _checked_rows(name, islice(_lines(data), skipped, None), delimiter, skipped)
         body = text_body(name, rows, layout.width)
-    return Grid(name, kind, layout.header, body, layout.width, layout.preamble, delimiter)
+    return CellGrid(name, kind, layout.header, body, layout.width, layout.preamble, delimiter)
 
 
 def _lines(data: Text) -> Iterator[str]:
@@ -89,7 +100,7 @@ def _split_words(line: str) -> list[str]:
     return line.split()
 
 
-def _try_delimiter(lines: list[str], delimiter: str) -> tuple[Layout, int]:
+def _try_delimiter(lines: list[str], delimiter: str) -> tuple[HeaderLayout, int]:
     """The layout under this delimiter, and the number of lines above its body."""
     rows: list[Row] = []
     ends = [0]

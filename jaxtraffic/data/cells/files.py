@@ -1,4 +1,8 @@
-"""From a path to its bytes: unpacked, in UTF-8, and within the limits on size."""
+"""From a path to its bytes: unpacked, in UTF-8, and within the limits on size.
+
+This is the first step for every file. Folders and ZIP archives are listed as `SourceFile`s, which
+load only when their turn comes.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,9 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePath
 from typing import IO, Any
 
 import numpy as np
@@ -40,6 +46,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+_ZIP_START = (b"PK\x03\x04", b"PK\x05\x06")
 
 
 def check_rows(name: str, rows: int, width: int = 1) -> None:
@@ -152,7 +161,7 @@ def as_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, list[s
         try:
             data.decode()
         except UnicodeDecodeError:
-            data = _mend_western(name, data)
+            data = _decode_western(name, data)
             warnings.append(
                 f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, give "
                 "--encoding."
@@ -160,7 +169,7 @@ def as_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, list[s
     return data.replace(b"\x00", b"") if b"\x00" in data else data, warnings
 
 
-def _mend_western(name: str, data: bytes) -> bytes:
+def _decode_western(name: str, data: bytes) -> bytes:
     """Take stray bytes as Western letters. Whole words of them are some other script."""
     text = data.decode(errors="surrogateescape")
     if any(re.search("[\udc80-\udcff]", word) for word in re.findall(r"[^\x00-\x7f]{3,}", text)):
@@ -188,3 +197,51 @@ def _marked_encoding(data: bytes) -> str | None:
             return None
         return declared[1].decode()
     return None
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    path: PurePath  # through its archive, if it is in one
+    load: Callable[[], bytes]
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+
+def file_entry(path: Path) -> SourceFile:
+    return SourceFile(path.absolute(), partial(read_bytes, path))
+
+
+def is_zip(data: bytes) -> bool:
+    return data.startswith(_ZIP_START)
+
+
+def folder_entries(folder: Path) -> list[SourceFile]:
+    found = sorted(path for path in folder.rglob("*") if path.is_file())
+    return [file_entry(path) for path in found if not _is_hidden(path.relative_to(folder))]
+
+
+@contextmanager
+def archive_entries(path: PurePath, data: bytes) -> Iterator[list[SourceFile]]:
+    """The members of a ZIP archive. None is unpacked before its turn, and none to the disk."""
+    with unpacking(path.name):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+
+    def load(member: zipfile.ZipInfo) -> bytes:
+        with unpacking(path.name), archive.open(member) as stream:
+            content = stream.read(member.file_size)
+        return unpack(PurePath(member.filename).name, content)
+
+    with archive:
+        members = [member for member in archive.infolist() if not member.is_dir()]
+        check_size(path.name, sum(member.file_size for member in members), packed=len(data))
+        yield [
+            SourceFile(path / member.filename.lstrip("/"), partial(load, member))
+            for member in members
+            if not _is_hidden(PurePath(member.filename))
+        ]
+
+
+def _is_hidden(path: PurePath) -> bool:
+    return any(part.startswith((".", "__MACOSX", "~$")) and part != ".." for part in path.parts)

@@ -1,29 +1,46 @@
-"""Joining the samples of several files."""
+"""Making one table of several files.
+
+Files that each hold other quantities of the same detectors are joined on station and time, before
+pooling (`join_quantities`). Files that hold the same quantities are stacked, after it (`merge`).
+"""
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cells.text import TEXT
+from jaxtraffic.data.cells.grid import TEXT
+from jaxtraffic.data.headers import MEASUREMENTS, meaning
+from jaxtraffic.data.quantities.parsing import names
 from jaxtraffic.data.samples import (
     DENSITY,
+    FAULT,
     FIELD,
     FLOW,
     INTERVAL,
+    LANE,
+    MEASURED,
     SHARE,
+    SOURCE_ROW,
     SPEED,
     STATION,
     TIME,
     Samples,
+    group_codes,
 )
 from jaxtraffic.errors import InputError
 
 _MUST_AGREE = {SPEED: "speed", DENSITY: "density", FLOW: "flow"}
+
+
+Part = tuple[str, Samples]
+_TURN = "turn"
 
 
 def merge(parts: Sequence[tuple[str, Samples]]) -> Samples:
@@ -50,7 +67,7 @@ def merge(parts: Sequence[tuple[str, Samples]]) -> Samples:
         for part in (part for part in every if part.interval_s):
             part.table[INTERVAL] = part.interval_s
     tables = _with_one_kind_of_time([part.table for part in every])
-    return combined_account(every, pd.concat(tables, ignore_index=True))
+    return combined_samples(every, pd.concat(tables, ignore_index=True))
 
 
 def settle_interval(samples: Samples) -> None:
@@ -79,7 +96,7 @@ def _file_stations(parts: Sequence[tuple[str, Samples]]) -> list[str]:
     return [f"{folder}/{stem}" if stem in shared else stem for folder, stem in pairs]
 
 
-def combined_account(every: list[Samples], table: pd.DataFrame) -> Samples:
+def combined_samples(every: list[Samples], table: pd.DataFrame) -> Samples:
     """`table`, with what is known of all the files that it was made from."""
     shares = {part.share_of for part in every if SHARE in part.table}
     if len(shares) > 1:
@@ -113,3 +130,112 @@ def _with_one_kind_of_time(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
     zoned = all(isinstance(kind, pd.DatetimeTZDtype) for kind in kinds)
     common = "datetime64[us, UTC]" if zoned else TEXT
     return [table.astype({TIME: common}) if TIME in table else table for table in tables]
+
+
+def join_quantities(parts: list[Part], pool: Callable[[Samples], None]) -> list[Part]:
+    """One part, if the files hold different quantities. Otherwise `parts` as they are.
+
+    `pool` averages a file's lanes and intervals, for where the files don't have the same ones.
+    """
+    groups: dict[tuple[str, ...], list[Part]] = {}
+    for name, part in parts:
+        held = tuple(column for column in MEASURED if column in part.table)
+        groups.setdefault(held, []).append((name, part))
+    every = [part for _, part in parts]
+    quantities = [column for held in groups for column in held]
+    stations = {frozenset(p.table[STATION].unique() if STATION in p.table else ()) for p in every}
+    same_stations = len(stations) == 1 and all(stations)
+    # Files that share a quantity are more likely of different stations, unless they say otherwise.
+    if len(groups) < 2 or (
+        len(set(quantities)) < len(quantities)
+        and not (same_stations and _overlap([p.table[TIME] for p in every if TIME in p.table]))
+    ):
+        return parts
+    title = " and ".join(group[0][0] for group in groups.values())
+    for name, part in parts:
+        if TIME not in part.table:
+            raise InputError(
+                f"{title} hold different quantities, but {name} has no time to join them on. Name "
+                "it with --columns time=NAME, or put the columns side by side in one file."
+            )
+    lanes = {frozenset(p.table[LANE].astype(str) if LANE in p.table else ()) for p in every}
+    if len(lanes) > 1 or len({part.interval_s for part in every}) > 1:
+        for part in every:
+            pool(part)
+    intervals = {part.interval_s for part in every} - {None}
+    if len(intervals) > 1:
+        seconds = sorted(int(each or 0) for each in intervals)
+        raise InputError(
+            f"{title} have rows of {' and '.join(map(str, seconds))} s. Give --aggregate "
+            f"{np.lcm.reduce(seconds)} to join them."
+        )
+    _name_stations(title, list(groups.values()))
+    tables = [pd.concat([_keyed(part) for _, part in group]) for group in groups.values()]
+    joined = combined_samples(every, _join(title, tables))
+    joined.notes.append(f"{title} were joined on their stations and times.")
+    return [(title, replace(joined, set_aside=[t for part in every for t in part.set_aside]))]
+
+
+def _name_stations(title: str, groups: list[list[Part]]) -> None:
+    """Files with no station column are of one station, unless their times overlap."""
+    unnamed = [[(name, p) for name, p in group if STATION not in p.table] for group in groups]
+    every = [part for group in groups for _, part in group]
+    stated = {part.about_station for part in every}
+    if len(stated - {None}) > 1 and None not in stated:
+        labels = [part.about_station for group in unnamed for _, part in group]
+    elif any(_overlap([part.table[TIME] for _, part in group]) for group in unnamed):
+        labels = [_without_quantity(name, part) for group in unnamed for name, part in group]
+    else:
+        named = {name for p in every if STATION in p.table for name in p.table[STATION].unique()}
+        if len(named) > 1 and any(unnamed):
+            raise InputError(
+                f"Only some of {title} name their stations. Name that column in each of them "
+                "station, or choose files of one station."
+            )
+        labels = [*named] * sum(map(len, unnamed))
+    for (_, part), label in zip(
+        [item for group in unnamed for item in group], labels, strict=False
+    ):
+        part.table[STATION] = label
+
+
+def _overlap(times: list[pd.Series]) -> bool:
+    distinct = [each.drop_duplicates() for each in times]
+    return len(times) > 1 and pd.concat(distinct).duplicated().sum() > 0.5 * min(map(len, distinct))
+
+
+def _without_quantity(name: str, part: Samples) -> str:
+    """North, of north_flow.csv; or the folder, of north/flow.csv."""
+    pieces = re.split(r"[-_. ]+", PurePath(name.removesuffix(".gz")).stem)
+    kept = [p for p in pieces if not ((found := meaning(p)) and found.role in MEASUREMENTS)]
+    return "_".join(kept) or (part.origin.parent.name if part.origin else name)
+
+
+def _keyed(part: Samples) -> pd.DataFrame:
+    table = part.table.drop(columns=SOURCE_ROW, errors="ignore").reset_index(drop=True)
+    table = table.assign(**{key: names(table[key]) for key in (STATION, LANE) if key in table})
+    # The hour that repeats in autumn gives the same time twice.
+    return table.assign(
+        **{_TURN: table.groupby(group_codes(table, STATION, LANE, TIME)).cumcount()}
+    )
+
+
+def _join(title: str, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    kinds = {(t[TIME].dtype.kind, isinstance(t[TIME].dtype, pd.DatetimeTZDtype)) for t in tables}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{title} spell their times in ways that can't be matched. Make them alike."
+        )
+    keys = [key for key in (STATION, LANE, TIME, _TURN) if key in tables[0]]
+    stacked = pd.concat(tables, ignore_index=True)
+    groups = stacked.groupby(group_codes(stacked, *keys))
+    joined = groups.first().reset_index(drop=True)
+    joined[FAULT] = groups[FAULT].max().to_numpy(np.uint8)
+    if (groups.size() >= len(tables)).sum() == 0:
+        raise InputError(
+            f"{title} hold different quantities, but share no station and time. No flag can help: "
+            "export each quantity for the same stations and period."
+        )
+    if INTERVAL in joined:
+        joined[INTERVAL] = joined[INTERVAL].fillna(joined[INTERVAL].median())
+    return joined.drop(columns=_TURN)

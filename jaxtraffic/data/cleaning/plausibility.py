@@ -1,28 +1,29 @@
-"""The last check, on what any reader produced: are these the values of a road?"""
+"""The last check, on what any reader produced: are these the values of a road?
+
+It sees the usable rows, per lane, just before they become `Observations`. It only warns.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.limits import (
-    HIGH_DENSITY,
-    HIGH_FLOW,
-    RARE,
-    looks_like_totals,
-    share_above,
-    thinned,
-)
 from jaxtraffic.data.samples import (
     DENSITY,
     FAULT,
     FIELD,
     FLOW,
+    HIGH_DENSITY,
+    HIGH_FLOW,
     OCCUPANCY,
+    RARE,
     SPEED,
     STATION,
     Fault,
     Samples,
+    looks_like_totals,
+    share_above,
+    subsample,
 )
 
 Finding = tuple[str, str] | None  # what was seen, and its likely cause with the fix
@@ -40,9 +41,9 @@ _AS_COUNTS = (
 )
 
 
-def implausible(table: pd.DataFrame, samples: Samples) -> list[str]:
+def plausibility_warnings(table: pd.DataFrame, samples: Samples) -> list[str]:
     """A sentence for each sign of a wrong unit or lane count among the usable rows of `table`."""
-    table = thinned(table)
+    table = subsample(table)
     findings = [_too_full(table, samples), _too_fast(table), _too_many_impossible(samples)]
     if len(table) >= _LEAST_ROWS:
         findings += [_too_slow(table), _too_empty(table), _unequal(table), _odd_vehicles(table)]

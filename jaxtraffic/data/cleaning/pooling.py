@@ -1,37 +1,132 @@
-"""Combining rows, such as short intervals, with means that keep flow = density × speed."""
+"""Making one row of several: vehicle classes, then short intervals, then a station's lanes.
+
+Every mean keeps flow = density × speed. So flows and densities are plain means, and speed is the
+mean weighted by density, which is the harmonic mean weighted by flow (the space-mean speed).
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.quantities.times import period_starts
+from jaxtraffic.data.quantities.times import as_seconds, period_starts
 from jaxtraffic.data.samples import (
     CAR_SPEED,
+    CLASS,
     CLASS_SPEEDS,
     DENSITY,
     FAULT,
     FIELD,
     FLOW,
     INTERVAL,
+    KIND,
     LANE,
+    LANES,
     MEASURED,
     OCCUPANCY,
     SHARE,
     SINGLE_LOOP,
     SOURCE_ROW,
     SPEED,
+    SPEED_MARKER,
     STATION,
     TIME,
     TRUCK_SPEED,
     Fault,
     Samples,
+    VehicleKind,
     group_codes,
     mark,
 )
 from jaxtraffic.errors import InputError
 
+_TIMED_SHARE = 0.8  # of the vehicles, for their mean speed to stand for all
+
+
 LEFT_OUT = np.uint8(255)  # in place of a fault, on the rows of a lane that never works
+
+
+# A lane that is missing for less than this has a gap, and was there all the same.
+_LEAST_ABSENT_ROWS, _LEAST_ABSENT_SHARE = 3, 0.1
+_COSTLY_SHARE = 0.2  # A lane that costs its station more of its rows is named.
+
+
+def pool_classes(samples: Samples) -> None:
+    """Add up the flows. A row for all vehicles, where there is one, is taken as it stands."""
+    table = samples.table
+    if KIND not in table or table.empty:
+        return
+    if CLASS in table:  # The hour that repeats in autumn gives a class the same time twice.
+        turn = table.groupby(group_codes(table, STATION, LANE, CLASS, TIME)).cumcount()
+        group = group_codes(table.assign(turn=turn), STATION, LANE, TIME, "turn")
+    else:
+        group = group_codes(table, STATION, TIME)
+    kind = table[KIND].to_numpy()
+    whole, cars, trucks = (
+        kind == each for each in (VehicleKind.ALL, VehicleKind.CAR, VehicleKind.TRUCK)
+    )
+    values = {
+        name: table[name].where(table[name] >= 0).to_numpy() for name in MEASURED if name in table
+    }
+
+    def total(amounts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return np.bincount(group[rows], amounts[rows], group.max() + 1)
+
+    ones = np.ones(len(table))
+    has_whole = total(ones, whole) > 0
+    counted = np.where(has_whole[group], whole, ~whole)
+    pooled = {name: total(values[name], counted) for name in values}
+    if OCCUPANCY in values and _is_copied(values[OCCUPANCY], group):
+        pooled[OCCUPANCY] /= total(ones, counted)
+    speed = values.get(SPEED, np.nan * ones)
+    flow = values.get(FLOW, np.nan * ones)
+    if FLOW not in values and DENSITY in values:
+        flow = np.where(values[DENSITY] == 0, 0, values[DENSITY] * speed)
+
+    def harmonic_speed(rows: np.ndarray) -> np.ndarray:
+        timed = rows & (speed > 0) & (speed < SPEED_MARKER) & (flow > 0)
+        enough = total(flow, timed) >= _TIMED_SHARE * total(flow, rows)
+        return np.where(enough, total(flow, timed) / total(flow / speed, timed), np.nan)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if SPEED in values:
+            given = has_whole & (pooled[SPEED] >= 0)
+            parts = np.where(has_whole & ~cars.any(), np.nan, harmonic_speed(~whole))
+            pooled[SPEED] = np.where(given, pooled[SPEED], parts)
+        if (cars.any() or trucks.any()) and np.isfinite(flow).any():
+            everyone, heavy = total(flow, counted), total(flow, trucks)
+            if not trucks.any() and whole.any():
+                heavy = np.maximum(everyone - total(flow, cars), 0)
+            # A station that gives only its total has an unknown share, not one of zero.
+            station = group_codes(table, STATION, LANE)
+            classifies = total((np.bincount(station, cars | trucks) > 0)[station], ones > 0) > 0
+            pooled[SHARE] = np.where(classifies, heavy / everyone, np.nan)
+            samples.share_of = "flow"
+            samples.notes.append("The truck share is a share of the flow, as a detector counts it.")
+            if SPEED in values:
+                pooled[CAR_SPEED], pooled[TRUCK_SPEED] = map(harmonic_speed, (cars, trucks))
+            if SPEED in values and samples.simulated and not cars.any():  # Its means are exact.
+                paces = everyone / pooled[SPEED] - np.nan_to_num(heavy / pooled[TRUCK_SPEED])
+                pooled[CAR_SPEED] = np.where(classifies, (everyone - heavy) / paces, np.nan)
+
+    faults = np.zeros(len(has_whole), np.uint8)
+    if whole.any() and not cars.any():
+        faults[~has_whole] = Fault.MISSING.code  # The trucks alone are not the traffic.
+    faulty = counted & (table[FAULT].to_numpy() > 0)
+    faults[group[faulty]] = table[FAULT].to_numpy()[faulty]
+    first = np.unique(group, return_index=True)[1]
+    result = table.drop(columns=[KIND, CLASS, SOURCE_ROW], errors="ignore").take(first)
+    samples.table = result.reset_index(drop=True).assign(**pooled, **{FAULT: faults})
+    samples.timeline = None
+    if not samples.single_vehicles:
+        samples.notes.append("The rows of the vehicle classes were made into one for each time.")
+
+
+def _is_copied(values: np.ndarray, group: np.ndarray) -> bool:
+    """Whether each class's row repeats the value for all vehicles, instead of giving its part."""
+    groups = pd.Series(values).groupby(group)
+    telling = (groups.size() > 1) & (groups.max() > 0)
+    return bool((groups.min() == groups.max())[telling].mean() > 0.9)
 
 
 def pool_intervals(samples: Samples, period_s: float) -> None:
@@ -89,7 +184,15 @@ def pool(
     share_of: str,
     few: Fault,
 ) -> pd.DataFrame:
-    """A row for each group. It is `few` unless the `extent` of its sound rows reaches `needed`."""
+    """A row for each group, with the means of its complete rows.
+
+    Args:
+        group: Each row's group, numbered from 0, of shape (rows,).
+        extent: Each row's weight, of shape (rows,): its seconds, or 1 for a lane.
+        needed: The least total extent of complete rows, for each group or for all.
+        share_of: Whether the truck share is of the "flow" or of the "road".
+        few: The fault of a group that falls short, where none of its rows has one.
+    """
     size, relative = group.max() + 1, extent / extent.max()
     complete = complete_rows(table)
     faults = table[FAULT].to_numpy()
@@ -146,3 +249,107 @@ def pool(
     result = result.assign(**{c: np.where(enough, values, np.nan) for c, values in pooled.items()})
     result[FAULT] = np.where(enough, np.uint8(0), reason)
     return result
+
+
+def pool_lanes(samples: Samples) -> None:
+    """Average a station's lanes. A row needs every lane that works, and that was there then."""
+    table = samples.table
+    if LANE not in table or (SOURCE_ROW not in table and TIME not in table):
+        return
+    detector, station = group_codes(table, STATION, LANE), group_codes(table, STATION)
+    amount = next(table[c] for c in (FLOW, DENSITY, OCCUPANCY, SPEED) if c in table)
+    works = np.bincount(detector, complete_rows(table) & (amount > 0)) > 0
+    station_of = np.zeros(len(works), int)
+    station_of[detector] = station
+    lanes = np.bincount(station_of, works)
+    # Where no lane works, all stay, so that the station's rows are counted under their faults.
+    kept = works[detector] | (lanes[station] == 0)
+    if not kept.all():
+        samples.notes.append(
+            "Lanes that never gave a usable vehicle were left out of their station's mean."
+        )
+    group = group_codes(table, SOURCE_ROW) if SOURCE_ROW in table else None
+    if group is None:
+        # The hour that repeats in autumn gives a lane the same time twice.
+        turn = table.groupby(group_codes(table, STATION, LANE, TIME)).cumcount()
+        group = group_codes(table.assign(turn=turn), STATION, TIME, "turn")
+    first = np.unique(group, return_index=True)[1]
+    needed = np.maximum(lanes[station[first]] - _absent_lanes(samples, detector, works, first), 1)
+    table = table.assign(**{FAULT: table[FAULT].where(kept, LEFT_OUT)})
+    if LANES not in table:
+        table[LANES] = np.where(lanes > 0, lanes, np.nan)[station]
+    pooled = pool(table, group, np.ones(len(table)), needed, samples.share_of, Fault.MISSING)
+    _name_costly_lane(samples, table, detector, works, pooled[FAULT].to_numpy()[group] > 0)
+    if SHARE in table:
+        _blank_partial_shares(samples, table, group, pooled)
+    samples.table = pooled.drop(columns=[LANE, SOURCE_ROW], errors="ignore")
+    if lanes.max() > 1:
+        harmonic = ", with the harmonic mean for speed" if SPEED in table else ""
+        samples.notes.append(f"Lanes were averaged{harmonic}.")
+
+
+def _absent_lanes(
+    samples: Samples, detector: np.ndarray, works: np.ndarray, first: np.ndarray
+) -> np.ndarray:
+    """For the rows `first`, how many working lanes had not yet opened, or had closed for good."""
+    table, absent = samples.table, np.zeros(len(first), int)
+    if SOURCE_ROW in table or (seconds := as_seconds(table[TIME])) is None:
+        return absent
+    station = group_codes(table, STATION)
+    spans = pd.DataFrame({"time": seconds, "station": station}).groupby(detector)
+    starts, ends, own = spans["time"].min(), spans["time"].max(), spans["station"].first()
+    partial = (starts > starts.groupby(own).transform("min")) | (
+        ends < ends.groupby(own).transform("max")
+    )
+    rows_of = pd.Series(first).groupby(station[first]).indices
+    for lane in np.flatnonzero(partial & works):
+        at = rows_of[own[lane]]
+        for outside in (seconds[first[at]] < starts[lane], seconds[first[at]] > ends[lane]):
+            if outside.sum() >= max(_LEAST_ABSENT_ROWS, _LEAST_ABSENT_SHARE * len(at)):
+                absent[at] += outside
+    if absent.any():
+        samples.notes.append(
+            "Some lanes have rows for only a part of the time. Each period is the mean of its own."
+        )
+    return absent
+
+
+def _name_costly_lane(
+    samples: Samples,
+    table: pd.DataFrame,
+    detector: np.ndarray,
+    works: np.ndarray,
+    lost: np.ndarray,
+) -> None:
+    """Warn where a station loses many rows for want of one lane, while its others are sound."""
+    complete, station = complete_rows(table), group_codes(table, STATION)
+    sound = np.bincount(detector, complete)
+    rows = np.unique(detector, return_index=True)[1]
+    best = pd.Series(sound).groupby(station[rows]).transform("max").to_numpy()
+    lost_sound = np.bincount(station, lost & complete)[station[rows]]
+    lacking = np.where(works, np.minimum(best - sound, lost_sound), 0)
+    if (costly := lacking > np.maximum(_COSTLY_SHARE * best, _LEAST_ABSENT_ROWS - 1)).any():
+        worst = np.argmax(lacking * costly)
+        row = table.iloc[rows[worst]]
+        where = f" of {row[STATION]}" if STATION in table else ""
+        lane = f"{row[LANE]:g}" if isinstance(row[LANE], float) else row[LANE]
+        samples.warnings.append(
+            f"Lane {lane}{where} has no usable value in {lacking[worst]:,.0f} of "
+            f"{best[worst]:,.0f} rows, which were dropped. No flag can help: if that lane wasn't "
+            "there, read that period from a file without it."
+        )
+
+
+def _blank_partial_shares(
+    samples: Samples, table: pd.DataFrame, group: np.ndarray, pooled: pd.DataFrame
+) -> None:
+    """Trucks keep to the slow lanes, so some lanes' share can't stand for their station's."""
+    amount = next((table[c] for c in (FLOW, DENSITY, OCCUPANCY) if c in table), 1)
+    unclassified = np.bincount(group, complete_rows(table) & (amount > 0) & table[SHARE].isna()) > 0
+    if (partial := unclassified & pooled[SHARE].notna()).any():
+        pooled[SHARE] = pooled[SHARE].mask(partial)
+        if partial.mean() > _COSTLY_SHARE:
+            samples.warnings.append(
+                "Only some lanes count trucks, and they can't stand for the others. Rows that "
+                "need the others have no truck share."
+            )

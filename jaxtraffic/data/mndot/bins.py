@@ -1,20 +1,27 @@
-"""Detectors' days of 30 s bins, from archives, loose files or Mayfly, joined into samples."""
+"""MnDOT's 30 s bins, from archives, loose files or Mayfly's replies, to `Samples`.
+
+A file holds one quantity of one detector's day, and only its name says which. `describe` reads the
+name, `decode` the bytes, and `read_bins` joins the files. `config.py` then makes stations of them.
+"""
 
 from __future__ import annotations
 
 import datetime
 import glob
+import json
+import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path, PurePath
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cells.sources import Entry, file_entry
+from jaxtraffic.data.cells.files import SourceFile, file_entry
 from jaxtraffic.data.headers import meaning
 from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, place_detectors, station_of
-from jaxtraffic.data.mndot.series import BIN_S, BINS, Series, day_of, decode, describe
-from jaxtraffic.data.options import Options
+from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.samples import (
     FAULT,
     FLOW,
@@ -30,16 +37,109 @@ from jaxtraffic.data.samples import (
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
 
+BIN_S = 30
+BINS = 86_400 // BIN_S
+TRUCK_LENGTH_FT = 20  # where MnDOT's medium class starts
+
+# An extension's quantity, its type in the file, and the factor to counts, percent or mph.
+_BINARY = {
+    "v30": ("counts", "i1", 1.0),
+    "c30": ("occupancy", ">i2", 100 / 1800),
+    "o30": ("occupancy", ">i2", 0.1),
+    "s30": ("speed", "i1", 1.0),
+    "vmc30": ("motorcycles", "i1", 1.0),
+    "vs30": ("short", "i1", 1.0),
+    "vm30": ("medium", "i1", 1.0),
+    "vl30": ("long", "i1", 1.0),
+}
+_BINARY_NAME = re.compile(rf"(?i)(.+)\.({'|'.join(_BINARY)})(\.json)?(?:\.gz)?")
+_JSON_NAME = re.compile(r"(?i)(|.*[-_. ])(counts|occupancy|speed|trucks)(|[-_. ].*)\.json(?:\.gz)?")
+_URL_NAME = re.compile(r"(counts|occupancy|speed)[?@](?!.*_m(?:in|ax)=).*detector=([^&]+).*")
+_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)-?(\d\d)-?(\d\d)(?!\d)")
+
+
 USUAL_AGGREGATE_S = 300
 _DETECTORS_AT_ONCE = 100  # A whole archive has 13 million bins.
-_SPEED_COVERAGE = 0.9
+_SPEED_COVERAGE = 0.9  # With fewer, most stations would lack the speed of some lane.
 NO_LENGTHS = "None of these detectors logs the lengths of vehicles, so there is no truck share."
 
-DetectorDay = dict[str, tuple[Series, Entry]]  # by quantity
 Parts = Iterator[tuple[str, Samples]]
 
 
-def with_companions(paths: Sequence[Path]) -> list[Entry]:
+@dataclass(frozen=True)
+class BinFile:
+    detector: str
+    day: datetime.date | None
+    quantity: str
+    dtype: str | None = None  # None for JSON
+    factor: float = 1.0
+
+
+DetectorDay = dict[str, tuple[BinFile, SourceFile]]  # by quantity
+
+
+def describe(path: PurePath) -> BinFile | None:
+    """What a file's name says that it holds. Its folder or archive may give the date."""
+    if match := _BINARY_NAME.fullmatch(path.name):
+        quantity, dtype, factor = _BINARY[match[2].lower()]
+        return BinFile(
+            _detector(match[1]), day_of(path), quantity, None if match[3] else dtype, factor
+        )
+    if match := _URL_NAME.fullmatch(path.name):
+        return BinFile(match[2].removesuffix(".json"), day_of(path), match[1])
+    if match := _JSON_NAME.fullmatch(path.name):
+        return BinFile(_detector(match[1] + match[3]), day_of(path), match[2].lower())
+    return None
+
+
+def _detector(stem: str) -> str:
+    return unquote(_DATE.sub("", stem).strip("-_. ")) or "unnamed"
+
+
+def day_of(path: PurePath) -> datetime.date | None:
+    """The date in the file's name, or one that its folder or archive is named by."""
+    match = _DATE.search(path.name) or _DATE.match(path.parent.name)
+    try:
+        return datetime.date(*map(int, match.groups())) if match else None
+    except ValueError:
+        return None
+
+
+def decode(name: str, series: BinFile, data: bytes) -> np.ndarray:
+    """The day's bins, with NaN for a gap."""
+    if series.dtype is None:
+        try:
+            values = parse_reply(data)
+        except ValueError as error:
+            raise InputError(f"{name} is not a day from Mayfly: {error}. Get it again.") from None
+    else:
+        size = BINS * np.dtype(series.dtype).itemsize
+        if len(data) != size:
+            raise InputError(
+                f"{name} has {len(data):,} bytes, but a day has {size:,}. Get it again."
+            )
+        values = np.frombuffer(data, series.dtype).astype(float)
+    missing = values <= 0 if series.quantity == "speed" else values < 0
+    return np.where(missing, np.nan, np.round(values * series.factor, 10))
+
+
+def parse_reply(data: bytes) -> np.ndarray:
+    """Mayfly's JSON array. Raises ValueError unless it is a whole day of numbers and nulls."""
+    try:
+        values = json.loads(data) if len(data) < 100 * BINS else None
+    except (ValueError, RecursionError):
+        raise ValueError("it is cut short, or not JSON") from None
+    if not isinstance(values, list) or not {*map(type, values)} <= {int, float, type(None)}:
+        raise ValueError("it is not a list of numbers")
+    if len(values) != BINS:
+        raise ValueError(f"it has {len(values):,} values, not {BINS:,}")
+    try:
+        return np.array(values, float)
+    except OverflowError:
+        raise ValueError("it has a number that is far too large") from None
+
+
+def with_companions(paths: Sequence[Path]) -> list[SourceFile]:
     """The files, and those beside them that hold the same detector's other quantities."""
     found = dict.fromkeys(path.absolute() for path in paths)
     for path in list(found):
@@ -51,7 +151,9 @@ def with_companions(paths: Sequence[Path]) -> list[Entry]:
     return [file_entry(path) for path in found]
 
 
-def read_unnamed(path: PurePath, data: bytes, metro: MetroConfig | None, options: Options) -> Parts:
+def read_unnamed(
+    path: PurePath, data: bytes, metro: MetroConfig | None, options: ReadOptions
+) -> Parts:
     """A reply from Mayfly, in a file whose name doesn't say which quantity it is."""
     asked = meaning(next((name for name, _ in options.column_names), ""))
     quantity = {"flow": "counts", "occupancy": "occupancy", "speed": "speed"}.get(
@@ -63,17 +165,19 @@ def read_unnamed(path: PurePath, data: bytes, metro: MetroConfig | None, options
             "what. Name such files DETECTOR.counts.json, DETECTOR.occupancy.json and "
             "DETECTOR.speed.json, or give --columns count, occupancy or speed."
         )
-    series = Series(path.stem, day_of(path), quantity)
-    return _read_days([(series, Entry(path, lambda: data))], metro, options)
+    series = BinFile(path.stem, day_of(path), quantity)
+    return _read_days([(series, SourceFile(path, lambda: data))], metro, options)
 
 
-def read_bins(entries: Sequence[Entry], metro: MetroConfig | None, options: Options) -> Parts:
+def read_bins(
+    entries: Sequence[SourceFile], metro: MetroConfig | None, options: ReadOptions
+) -> Parts:
     described = [(series, entry) for entry in entries if (series := describe(entry.path))]
     return _read_days(described, metro, options)
 
 
 def _read_days(
-    described: list[tuple[Series, Entry]], metro: MetroConfig | None, options: Options
+    described: list[tuple[BinFile, SourceFile]], metro: MetroConfig | None, options: ReadOptions
 ) -> Parts:
     days: dict[datetime.date | None, dict[str, dict[str, DetectorDay]]] = {}
     for series, entry in described:
@@ -96,7 +200,7 @@ def _read_days(
             yield str(day or described[0][1].name), samples
 
 
-def _add(detector: DetectorDay, series: Series, entry: Entry) -> None:
+def _add(detector: DetectorDay, series: BinFile, entry: SourceFile) -> None:
     rival, other = detector.setdefault(series.quantity, (series, entry))
     if other.path.parent != entry.path.parent and rival.day is None:
         raise InputError(

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from jaxtraffic.data.cells import files
-from jaxtraffic.data.cells.markup import elements, is_xml
-from jaxtraffic.data.cells.sources import Entry, file_entry
-from jaxtraffic.data.cells.text import TEXT
+from jaxtraffic.data.cells.files import SourceFile, file_entry
+from jaxtraffic.data.cells.grid import TEXT
+from jaxtraffic.data.cells.structured import elements, is_xml
 from jaxtraffic.data.samples import FIELD, LANE, LANES, POSITION, STATION, Fault, Samples, mark
 from jaxtraffic.data.units import METRES_PER_FOOT
 from jaxtraffic.errors import InputError
@@ -23,7 +23,7 @@ _EARTH_RADIUS_KM = 6371.0
 
 
 @dataclass
-class Station:
+class MetroStation:
     corridor: str
     label: str
     lanes: str
@@ -33,7 +33,7 @@ class Station:
 
 
 @dataclass(frozen=True)
-class Detector:
+class MetroDetector:
     station: str | None
     field_length_m: float
     mainline: bool
@@ -42,8 +42,8 @@ class Detector:
 @dataclass(frozen=True)
 class MetroConfig:
     source: str
-    stations: dict[str, Station]
-    detectors: dict[str, Detector]
+    stations: dict[str, MetroStation]
+    detectors: dict[str, MetroDetector]
 
 
 def is_config(path: Path) -> bool:
@@ -62,7 +62,7 @@ def config_beside(path: Path) -> MetroConfig | None:
     return None
 
 
-def read_config(entry: Entry) -> MetroConfig:
+def read_config(entry: SourceFile) -> MetroConfig:
     text, _ = files.as_utf8(entry.name, entry.load(), None)
     stream = elements(entry.name, text)
     if not is_xml(text) or next(stream)[0] != "tms_config":
@@ -80,7 +80,7 @@ def read_config(entry: Entry) -> MetroConfig:
                 last_place = place
             station = values.get("station_id") or None
             if station:
-                metro.stations[station] = Station(
+                metro.stations[station] = MetroStation(
                     corridor,
                     values.get("label", ""),
                     values.get("lanes", ""),
@@ -92,7 +92,7 @@ def read_config(entry: Entry) -> MetroConfig:
             through = values.get("category", "") in (("", "CD") if station else ("",))
             mainline = through and values.get("abandoned") != "t"
             owner = station if mainline else None
-            metro.detectors[name] = Detector(owner, _field_m(entry.name, values), mainline)
+            metro.detectors[name] = MetroDetector(owner, _field_m(entry.name, values), mainline)
             if owner:
                 metro.stations[owner].detectors.append(name)
     return metro
@@ -124,7 +124,7 @@ def _field_m(source: str, detector: Mapping[str, str]) -> float:
         ) from None
 
 
-def _lanes(station: Station) -> float:
+def _lanes(station: MetroStation) -> float:
     return (int(station.lanes) if station.lanes.isdecimal() else len(station.detectors)) or math.nan
 
 

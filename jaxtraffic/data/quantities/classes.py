@@ -1,4 +1,8 @@
-"""Classes of vehicle: which are the trucks, and their share, from a column or a row for each."""
+"""Classes of vehicle: which are the trucks, and their share of the traffic.
+
+A table may have a column for each class, which becomes a share here, or a row for each. Those rows
+only get their `VehicleKind` here, and are added up in `cleaning/pooling.py`.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.headers import Meaning
-from jaxtraffic.data.quantities.columns import say_unused
+from jaxtraffic.data.quantities.columns import warn_unused
 from jaxtraffic.data.quantities.values import Column, Values
-from jaxtraffic.data.samples import Kind, Samples
+from jaxtraffic.data.samples import Samples, VehicleKind
 from jaxtraffic.data.units import METRES_PER_FOOT, words
 from jaxtraffic.errors import InputError
 
@@ -21,24 +25,24 @@ _SHORTEST_TRUCK_CLASS_M, _LONGEST_CAR_CLASS_M = 5.5, 7.0
 # The first that matches decides: a light truck is a car, and a heavy van a truck.
 _WORDS = (
     (
-        Kind.ALL,
+        VehicleKind.ALL,
         r"^(?:all|any|total|sum|combined|alle|kfz)(?: ?(?:vehicles?|classes|types|traffic))?$",
     ),
-    (Kind.TRUCK, r"heavy|hgvs?|hdv|hv"),
+    (VehicleKind.TRUCK, r"heavy|hgvs?|hdv|hv"),
     (
-        Kind.CAR,
+        VehicleKind.CAR,
         r"cars?|passenger|light|short|vans?|lgvs?|ldv|lv|pkw|suv|pickup|auto"
         r"|motor ?(?:cycle|bike)s?",
     ),
     (
-        Kind.TRUCK,
+        VehicleKind.TRUCK,
         r"trucks?|lorry|lorries|long|medium|lkw|bus|buses|coach|semi|trailer|artic\w*|rigid|ogv",
     ),
-    (Kind.OTHER, r"other|unknown|unclassified|unnamed"),
+    (VehicleKind.OTHER, r"other|unknown|unclassified|unnamed"),
 )
 
 
-def kind_of(label: str) -> Kind | None:
+def kind_of(label: str) -> VehicleKind | None:
     """What the name of a class says, in words or as a range of lengths."""
     name = words(label)
     for kind, pattern in _WORDS:
@@ -53,30 +57,38 @@ def kind_of(label: str) -> Kind | None:
         above = re.search(r"(?i)>|\+|greater|above|over|more", label)
         bounds = [bounds[0], np.inf] if above else [0, bounds[0]]
     if max(bounds) <= _LONGEST_CAR_CLASS_M:
-        return Kind.CAR
-    return Kind.TRUCK if min(bounds) >= _SHORTEST_TRUCK_CLASS_M else None
+        return VehicleKind.CAR
+    return VehicleKind.TRUCK if min(bounds) >= _SHORTEST_TRUCK_CLASS_M else None
 
 
 def kinds_of_rows(
     name: str, samples: Samples, labels: pd.Series, trucks: Sequence[str], total: str | None = None
 ) -> np.ndarray:
-    """Each row's `Kind`. `trucks` are the labels of the trucks, if given; `total` sums the rest."""
-    kinds = {label: Kind.ALL if label == total else kind_of(label) for label in labels.unique()}
+    """Each row's `VehicleKind`, from its label.
+
+    `trucks` are the labels of the trucks, if given. `total` is a label that sums the rest.
+    """
+    kinds = {
+        label: VehicleKind.ALL if label == total else kind_of(label) for label in labels.unique()
+    }
     shown = ", ".join(sorted(kinds)[:15]) + (", ..." if len(kinds) > 15 else "")
     if trucks:
         wanted = {label.casefold() for label in trucks}
         if not wanted & {label.casefold() for label in kinds}:
             raise InputError(f"{name} has no class {trucks[0]}. Give --truck-classes from: {shown}")
         for label, kind in kinds.items():
-            if kind is not Kind.ALL:
-                kinds[label] = Kind.TRUCK if label.casefold() in wanted else Kind.CAR
+            if kind is not VehicleKind.ALL:
+                kinds[label] = VehicleKind.TRUCK if label.casefold() in wanted else VehicleKind.CAR
     elif None in kinds.values():
         samples.warnings.append(
             f"{name} has the vehicle classes {shown}, and doesn't say which are trucks. For a "
             "truck share, list those with --truck-classes."
         )
-        kinds = {label: kind if kind is Kind.ALL else Kind.OTHER for label, kind in kinds.items()}
-    if heavy := sorted(label for label, kind in kinds.items() if kind is Kind.TRUCK):
+        kinds = {
+            label: kind if kind is VehicleKind.ALL else VehicleKind.OTHER
+            for label, kind in kinds.items()
+        }
+    if heavy := sorted(label for label, kind in kinds.items() if kind is VehicleKind.TRUCK):
         samples.notes.append(f"Trucks are the vehicles of class {', '.join(heavy)}.")
     return labels.map({label: int(kind or 0) for label, kind in kinds.items()}).to_numpy(np.uint8)
 
@@ -114,13 +126,13 @@ def settle_share(name: str, samples: Samples, values: Values) -> None:
     for column in values.of("trucks"):
         if has_share or (flow := flows.get(column.meaning.lane)) is None:
             why = "there is a truck share" if has_share else "there is no flow of the same lanes"
-            say_unused(samples, column.meaning, why)
+            warn_unused(samples, column.meaning, why)
         else:
             share = column.numbers / np.where(flow > 0, flow, np.nan)
             share = np.where(column.numbers < 0, np.nan, share)
             values.append(Column(Meaning("truck_share", lane=column.meaning.lane), "", share))
     for column in [] if values.of("trucks") else values.of("cars"):
-        say_unused(samples, column.meaning, "there is no column of trucks beside it")
+        warn_unused(samples, column.meaning, "there is no column of trucks beside it")
     for column in values.of("truck_share"):
         if column.meaning.own and (column.numbers > 1).sum() > 0.5 * (column.numbers > 0).sum():
             raise InputError(

@@ -1,4 +1,8 @@
-"""A row's time from its columns: a moment, a date with a clock, or the parts of either."""
+"""A row's time from its columns: a moment, a date with a clock, or the parts of either.
+
+`times.py` parses one column. This module decides which columns make the time, and what a plain
+number in one of them means.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cells.text import full_match, is_text
+from jaxtraffic.data.cells.grid import full_match, is_text
 from jaxtraffic.data.headers import Meaning
-from jaxtraffic.data.options import Options
+from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing, times
-from jaxtraffic.data.quantities.columns import say_unused
+from jaxtraffic.data.quantities.columns import warn_unused
 from jaxtraffic.data.samples import TIME, Fault, Samples, mark
 from jaxtraffic.errors import InputError
 
@@ -29,7 +33,7 @@ class TimeColumns:
     name: str
     cells: dict[str, pd.Series]  # by role
     meanings: dict[str, Meaning]
-    options: Options
+    options: ReadOptions
     usual_order: str | None
 
     def __post_init__(self) -> None:
@@ -78,7 +82,7 @@ def read_times(samples: Samples, columns: TimeColumns, day: pd.Timestamp | None)
     for role, meaning in columns.meanings.items():
         if role not in columns.used and role != "end":
             why = "the time is whole without it" if TIME in samples.table else "it is no whole time"
-            say_unused(samples, meaning, why if role in columns.cells else "it is empty")
+            warn_unused(samples, meaning, why if role in columns.cells else "it is empty")
 
 
 def stated_lengths(columns: TimeColumns) -> np.ndarray | None:

@@ -1,10 +1,13 @@
-"""Which column of a table holds what: from its header, and from --columns."""
+"""Which column of a table holds what: from its header, its agency and --columns.
+
+This is the first step of `tables.read_table`. It ends with one column for each role and lane.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from jaxtraffic.data.cells.layout import Grid
+from jaxtraffic.data.cells.grid import CellGrid
 from jaxtraffic.data.headers import OWN_COLUMNS, SIGNS_OF_TRAFFIC, Meaning, meaning
 from jaxtraffic.data.samples import Samples
 from jaxtraffic.data.units import COUNT, words
@@ -24,19 +27,19 @@ _OVERRULES = {
 _EXAMPLE = "flow_veh_h, count, density_veh_km, speed_km_h, speed_mph, occupancy_pct, time, station"
 
 
-def label(grid: Grid, column: int) -> str:
+def label(grid: CellGrid, column: int) -> str:
     named = column < len(grid.header) and grid.header[column]
     return f'the column "{named}"' if named else f"column {column + 1}"
 
 
-def say_unused(samples: Samples, meaning: Meaning, why: str) -> None:
+def warn_unused(samples: Samples, meaning: Meaning, why: str) -> None:
     """A column that the user named is never passed over in silence."""
     if meaning.asked:
         samples.warnings.append(f"--columns names {meaning.asked}, but it was not used: {why}.")
 
 
 def assign_columns(
-    grid: Grid, asked: list[tuple[str, str | None]], known: dict[int, Meaning] | None
+    grid: CellGrid, asked: list[tuple[str, str | None]], known: dict[int, Meaning] | None
 ) -> dict[int, Meaning]:
     """One column for each role, lane and part. `known` is an agency's layout, if there is one."""
     if known is None:
@@ -66,17 +69,19 @@ def assign_columns(
         known = {i: found for i, found in named.items() if found}
     if not any(found.role in SIGNS_OF_TRAFFIC for found in known.values()):
         raise InputError(unknown_columns(grid))
-    return _one_each(grid, known)
+    return _choose_among_rivals(grid, known)
 
 
-def has_column(grid: Grid, place: str) -> bool:
+def has_column(grid: CellGrid, place: str) -> bool:
     try:
         return bool(_locate(grid, place))
     except InputError:
         return False
 
 
-def _asked_meaning(grid: Grid, column: int, name: str, header: Meaning | None) -> Meaning | None:
+def _asked_meaning(
+    grid: CellGrid, column: int, name: str, header: Meaning | None
+) -> Meaning | None:
     if name in _SKIPPED:
         return None
     if (found := meaning(name)) is None:
@@ -87,7 +92,7 @@ def _asked_meaning(grid: Grid, column: int, name: str, header: Meaning | None) -
     return replace(found, part=part, asked=label(grid, column))
 
 
-def _locate(grid: Grid, place: str) -> list[int]:
+def _locate(grid: CellGrid, place: str) -> list[int]:
     """The column with this header or number; or several, as in A+B."""
     for same in (str, words):
         matches = [i for i, name in enumerate(grid.header) if same(name) == same(place)]
@@ -103,12 +108,12 @@ def _locate(grid: Grid, place: str) -> list[int]:
     )
 
 
-def _listing(grid: Grid) -> str:
+def _listing(grid: CellGrid) -> str:
     shown = ", ".join(repr(name[:40]) for name in grid.header[:12])
     return shown + (", ..." if len(grid.header) > 12 else "")
 
 
-def unknown_columns(grid: Grid) -> str:
+def unknown_columns(grid: CellGrid) -> str:
     if grid.header:
         return (
             f"{grid.name} has no column known as flow, density, speed or occupancy, among "
@@ -120,7 +125,7 @@ def unknown_columns(grid: Grid) -> str:
     )
 
 
-def _one_each(grid: Grid, known: dict[int, Meaning]) -> dict[int, Meaning]:
+def _choose_among_rivals(grid: CellGrid, known: dict[int, Meaning]) -> dict[int, Meaning]:
     rivals: dict[tuple[str, int | None, str | None], list[int]] = {}
     for i, found in known.items():
         part = found.part if found.role in _ADDED_UP else None

@@ -1,4 +1,7 @@
-"""Each detector's rows in order of time, and how long each of them took."""
+"""Each detector's rows in order of time, and how many seconds each of them covers.
+
+Counts become flows only through this interval, so it is settled before the units are converted.
+"""
 
 from __future__ import annotations
 
@@ -25,10 +28,10 @@ _ENOUGH_STEPS = 200_000
 _JITTER = 0.1  # Steps that differ by less than this share are the same interval.
 _LEAST_RUN, _LONG_RUN = 3, 6  # equal steps in a row: enough to show an interval, and hardly chance
 _CHANCE = 1e-4  # that missing rows leave a run which is taken for a period of longer intervals
-_TELLING_COUNT = 10
+_TELLING_COUNT = 10  # Smaller counts are too noisy to show that an interval has grown.
 
 
-def in_order(table: pd.DataFrame) -> Timeline | None:
+def timeline_of(table: pd.DataFrame) -> Timeline | None:
     """The rows by detector and time, less summaries and repeats. None if there are no times.
 
     Times that are only labels are numbered, so their steps show no more than which are equal.
@@ -128,7 +131,7 @@ def _mark_longer_rows(samples: Samples, line: Timeline, lengths: np.ndarray) -> 
     if longer.any():
         mark(samples.table, np.isin(np.arange(len(lengths)), rows[longer]), Fault.SUMMARY)
         lengths[rows[longer]] = np.min(lengths[rows])
-        samples.timeline = in_order(samples.table)
+        samples.timeline = timeline_of(samples.table)
 
 
 def _listed(lengths: float | np.ndarray) -> str:
@@ -160,7 +163,11 @@ def _row_steps(
 
 
 def _periods(steps: np.ndarray, usual: float, counts: np.ndarray | None) -> np.ndarray:
-    """One detector's intervals: its shortest, and longer ones where they hold for a period."""
+    """The seconds that each of one detector's rows covers, from the `steps` between them.
+
+    That is its shortest step, except in a period of longer ones. Missing rows leave long steps too,
+    so a period needs a run of them that the detector's other gaps would hardly give by chance.
+    """
     starts = np.flatnonzero(np.r_[True, steps[1:] != steps[:-1]])
     run_steps, run_lengths = steps[starts], np.diff(np.r_[starts, len(steps)])
     held = run_steps[(run_lengths >= min(_LEAST_RUN, len(steps))) & (run_steps <= 3600)]

@@ -1,19 +1,119 @@
-"""Making a table's values per lane: from a column for each lane, or from totals."""
+"""Where a row was measured (station, side of the road and lane), and its values per lane.
+
+`tables.read_table` reads the places early, since times repeat only within one detector. It stacks
+the lanes and divides totals last. The lanes are averaged later, in `cleaning/pooling.py`.
+"""
 
 from __future__ import annotations
+
+import re
 
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.cells.grid import TEXT
 from jaxtraffic.data.headers import OWN_COLUMNS
-from jaxtraffic.data.limits import looks_like_totals
 from jaxtraffic.data.options import MAX_LANES
-from jaxtraffic.data.quantities.columns import say_unused
+from jaxtraffic.data.quantities import parsing
+from jaxtraffic.data.quantities.columns import warn_unused
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import DENSITY, FLOW, LANE, SOURCE_ROW, Fault, Samples, mark
+from jaxtraffic.data.samples import (
+    DENSITY,
+    FLOW,
+    LANE,
+    LANES,
+    POSITION,
+    SOURCE_ROW,
+    STATION,
+    Fault,
+    Samples,
+    looks_like_totals,
+    mark,
+)
+from jaxtraffic.data.units import factor, words
 from jaxtraffic.errors import InputError
 
+_DIRECTION = re.compile(
+    r"\b(?:[ns][ew]?b?|[ew]b?|(?:north|south|east|west)(?: ?bound)?|(?:in|out) ?bound"
+    r"|(?:anti|counter)? ?clockwise|a?cw|ccw)\b"
+)
+_RAMPS = ("OR", "FR", "FF", "CD")  # PeMS's on-ramps, off-ramps and connectors
+
+
 _SUMMED = {"flow": FLOW, "density": DENSITY}
+
+
+def read_places(samples: Samples, cells: dict[str, pd.Series], station: str | None) -> None:
+    """Add the station and the lane, from `cells` by role. `station` is named outside the table."""
+    table = samples.table
+    if "station" in cells:
+        table[STATION] = parsing.coded_names(cells["station"])
+    elif station:
+        table[STATION] = pd.Series(station, table.index, TEXT)
+    if "direction" in cells:
+        _split_by_direction(table, parsing.names(cells["direction"]))
+    if "lane" in cells:
+        lanes = parsing.names(cells["lane"])
+        if not parsing.is_summary(lanes).all():  # Otherwise each row is for the whole road.
+            table[LANE] = lanes
+            if sides := _sides(lanes.unique().tolist()):
+                _split_by_direction(table, lanes.map(sides).astype(TEXT))
+    if "lane_type" in cells:
+        kind = parsing.text(cells["lane_type"]).str.upper()
+        mark(table, kind.isin(_RAMPS), Fault.NOT_MAINLINE)
+        if 0 < (carpool := kind.isin(["HV"]).sum()) < (~kind.isin(_RAMPS)).sum():
+            samples.warnings.append(
+                f"{carpool:,} rows are of carpool lanes (type HV), which have stations of their "
+                "own and flow differently. Fit each station apart, or choose with --station."
+            )
+
+
+def _sides(labels: list[str]) -> dict[str, str]:
+    """The side of the road that each lane's name gives, as in NB 1, if they give several."""
+    found = {label: _DIRECTION.search(words(label)) for label in labels}
+    sides = {label: match[0].upper() for label, match in found.items() if match}
+    if len(set(sides.values())) < 2:
+        # A1, A2, B1, B2 and 1, 2, -1, -2 number the lanes of each carriageway afresh.
+        parts = {label: re.fullmatch(r"(\D*?)[ _]*(\d+)", label) for label in labels}
+        numbers = [int(match[2]) for match in parts.values() if match]
+        if len(set(numbers)) == len(numbers):
+            return {}
+        sides = {
+            label: re.sub(r"(?i)lane|\bl[n]?\b", "", match[1]).strip(" _").upper() or "+"
+            for label, match in parts.items()
+            if match
+        }
+    return (
+        {label: sides.get(label, label) for label in labels} if len({*sides.values()}) > 1 else {}
+    )
+
+
+def _split_by_direction(table: pd.DataFrame, direction: pd.Series) -> None:
+    """The two sides of a road are two stations."""
+    sides = direction.mask(parsing.is_summary(direction))
+    mark(table, sides.isna() & sides.notna().any(), Fault.SUMMARY)
+    if STATION not in table:
+        if sides.nunique() > 1:
+            table[STATION] = direction
+    elif sides.groupby(table[STATION], observed=True).nunique().max() > 1:
+        table[STATION] = parsing.spelled_out(table[STATION]) + " " + direction
+
+
+def describe_stations(samples: Samples, values: Values, lanes: int | None) -> None:
+    """Put each station's position and number of lanes on its rows."""
+    table = samples.table
+    for column in values.of("position"):
+        if column.meaning.unit:
+            table[POSITION] = column.numbers * factor("position", column.meaning.unit)
+        else:
+            warn_unused(
+                samples, column.meaning, "it has no unit. Name it position_km or position_mi"
+            )
+    if counts := values.of("station_lanes") or values.of("lanes"):
+        count = counts[0].numbers
+        table[LANES] = np.where((count >= 1) & (count <= MAX_LANES), count, lanes or np.nan)
+    elif lanes and lanes > 1:  # --lanes 1 only says that the values are per lane.
+        table[LANES] = float(lanes)
 
 
 def stack_lanes(samples: Samples, values: Values) -> None:
@@ -24,7 +124,7 @@ def stack_lanes(samples: Samples, values: Values) -> None:
         pooled = {column.meaning.role for column in values if column.meaning.lane is None}
         for column in values.of(*pooled):
             if column.meaning.lane is not None:
-                say_unused(samples, column.meaning, "another column gives it for all lanes")
+                warn_unused(samples, column.meaning, "another column gives it for all lanes")
         values[:] = [c for c in values if c.meaning.lane is None or c.meaning.role not in pooled]
     measured = [column for column in values if column.meaning.role in OWN_COLUMNS]
     lanes = sorted({column.meaning.lane for column in measured if column.meaning.lane is not None})

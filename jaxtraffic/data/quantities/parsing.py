@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxtraffic.data.cells.text import TEXT, full_match
+from jaxtraffic.data.cells.grid import TEXT, full_match
 from jaxtraffic.errors import InputError
 
 UNNAMED = "unnamed"
@@ -31,7 +31,7 @@ _MARKS = {"point": (".", ","), "comma": (",", ".")}
 
 
 @dataclass(frozen=True)
-class Numbers:
+class ParsedNumbers:
     values: np.ndarray
     unreadable: np.ndarray  # text that is neither a number nor a marker for missing
     unit: str = ""  # written after the numbers, as in 55 mph or 12%
@@ -96,7 +96,7 @@ def plain_numbers(column: pd.Series) -> np.ndarray | None:
 
 def parse_numbers(
     name: str, columns: Mapping[int, pd.Series], *, decimal: str | None, delimiter: str | None
-) -> dict[int, Numbers]:
+) -> dict[int, ParsedNumbers]:
     """Parse columns together, because one may show whether another's 1.234 is over a thousand."""
     parsed, awkward = {}, {}
     for key, column in columns.items():
@@ -104,25 +104,25 @@ def parse_numbers(
         if values is None:
             values = plain_numbers(without_markers(text(column)))
         if values is None:
-            awkward[key] = _tidy(column)
+            awkward[key] = _normalised(column)
         else:
-            parsed[key] = Numbers(values, np.zeros(len(values), bool))
+            parsed[key] = ParsedNumbers(values, np.zeros(len(values), bool))
     if decimal == "comma" or (decimal is None and (delimiter == ";" or awkward)):
         # A column that looked plain may have points between its thousands.
         for key in parsed:
             if columns[key].dtype.kind not in "iuf":
                 cells = text(columns[key])
                 if cells.str.contains(".", regex=False).any():
-                    awkward[key] = _tidy(cells)
+                    awkward[key] = _normalised(cells)
     shown = {key: _mark_shown(cells) for key, cells in awkward.items()}
     in_file = set(shown.values()) - {None}
     for key, cells in awkward.items():
         mark = decimal or shown[key] or (next(iter(in_file)) if len(in_file) == 1 else None)
-        parsed[key] = _convert(cells, mark or _mark_by_habit(name, cells, delimiter))
+        parsed[key] = _convert(cells, mark or _conventional_mark(name, cells, delimiter))
     return parsed
 
 
-def _tidy(column: pd.Series) -> pd.Series:
+def _normalised(column: pd.Series) -> pd.Series:
     cells = without_markers(text(column))
     if cells.str.contains(r"[^ -~]").any():
         cells = cells.str.normalize("NFKC").str.replace("−", "-")
@@ -138,7 +138,7 @@ def _mark_shown(cells: pd.Series) -> str | None:
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def _mark_by_habit(name: str, cells: pd.Series, delimiter: str | None) -> str:
+def _conventional_mark(name: str, cells: pd.Series, delimiter: str | None) -> str:
     """The mark for a column that proves neither, unless it has a number that is in doubt."""
     has_whole = full_match(cells, r"\d{2,3}").any()
     if delimiter == ";" and not has_whole:
@@ -153,7 +153,7 @@ def _mark_by_habit(name: str, cells: pd.Series, delimiter: str | None) -> str:
     return "point"
 
 
-def _convert(cells: pd.Series, mark: str) -> Numbers:
+def _convert(cells: pd.Series, mark: str) -> ParsedNumbers:
     decimal, grouping = _MARKS[mark]
     unit, written = _usual_suffix(cells), cells.notna()
     if unit:
@@ -165,7 +165,7 @@ def _convert(cells: pd.Series, mark: str) -> Numbers:
     cells = cells.str.replace(decimal, ".")
     readable = full_match(cells, _PLAIN)
     values = np.asarray(pa.array(cells.where(readable).str.removeprefix("+")).cast(pa.float64()))
-    return Numbers(values, (written & ~readable).to_numpy(), unit)
+    return ParsedNumbers(values, (written & ~readable).to_numpy(), unit)
 
 
 def _usual_suffix(cells: pd.Series) -> str:

@@ -1,4 +1,7 @@
-"""From a table's cells to samples: the steps of this stage, in order."""
+"""From a table's cells to `Samples`: the steps of the second stage, in order.
+
+`read_table` is the whole story, and the other modules of this folder are its steps.
+"""
 
 from __future__ import annotations
 
@@ -9,23 +12,20 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data import units
-from jaxtraffic.data.cells.layout import Grid
+from jaxtraffic.data.cells.grid import CellGrid
 from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning
-from jaxtraffic.data.options import Options
+from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import (
     classes,
     clock,
     intervals,
+    lanes,
     parsing,
-    places,
-    repeats,
     rows,
     vehicles,
 )
-from jaxtraffic.data.quantities.columns import assign_columns, label, say_unused, unknown_columns
-from jaxtraffic.data.quantities.lanes import divide_by_lanes, stack_lanes
-from jaxtraffic.data.quantities.scaling import to_our_units
-from jaxtraffic.data.quantities.values import Values
+from jaxtraffic.data.quantities.columns import assign_columns, label, unknown_columns, warn_unused
+from jaxtraffic.data.quantities.values import Values, convert_units
 from jaxtraffic.data.samples import (
     CLASS,
     FAULT,
@@ -66,7 +66,13 @@ class Dialect:
     adjust: Callable[[Samples, Values], None] | None = None
 
 
-def read_table(grid: Grid, dialect: Dialect, options: Options, *, every_row: bool) -> Samples:
+def read_table(
+    grid: CellGrid, dialect: Dialect, options: ReadOptions, *, every_row: bool
+) -> Samples:
+    """The grid's rows as samples: per lane, in our units, with their faults marked.
+
+    With `every_row`, empty rows are kept too, since `predict` answers each row of its input.
+    """
     meanings = assign_columns(grid, options.column_names, dialect.meanings)
     body = rows.data_rows(grid, meanings, every_row)
     if body.empty:
@@ -76,7 +82,7 @@ def read_table(grid: Grid, dialect: Dialect, options: Options, *, every_row: boo
     table = samples.table
 
     rows.mark_malformed(table, grid, body)
-    places.read_places(samples, cells, dialect.station)
+    lanes.read_places(samples, cells, dialect.station)
     when = {m.role: m for m in meanings.values() if m.role in clock.DATE_ROLES + clock.CLOCK_ROLES}
     time_columns = clock.TimeColumns(
         grid.name, {role: cells[role] for role in when}, when, options, dialect.date_order
@@ -91,7 +97,7 @@ def read_table(grid: Grid, dialect: Dialect, options: Options, *, every_row: boo
         vehicles.prepare(grid.name, samples, values, cells, options, dialect.truck_classes)
     else:
         classes.add_up_columns(values)
-        repeats.sort_out(
+        rows.explain_shared_times(
             samples, grid, body, meanings, values, has_classes=bool(options.truck_labels)
         )
         stated = _durations(values) if values.of("duration") else clock.stated_lengths(time_columns)
@@ -101,25 +107,29 @@ def read_table(grid: Grid, dialect: Dialect, options: Options, *, every_row: boo
             counts = _counts(values, dialect, options)
             intervals.set_intervals(samples, options.interval, stated, counts)
         _name_kinds(grid.name, samples, values, options)
-        _say_what_is_unused(samples, meanings)
+        _warn_of_unused(samples, meanings)
     if dialect.adjust:
         dialect.adjust(samples, values)
 
-    to_our_units(grid.name, samples, values, options, dialect.units)
+    convert_units(grid.name, samples, values, options, dialect.units)
     classes.settle_share(grid.name, samples, values)
     if "truck_share_of" in cells and values.of("truck_share"):
         _read_share_kind(samples, grid.name, cells["truck_share_of"])
     classes.speed_from_classes(samples, values)
-    places.describe_stations(samples, values, options.lanes)
+    lanes.describe_stations(samples, values, options.lanes)
     if not values.of(*MEASUREMENTS):
         raise InputError(unknown_columns(grid))
-    stack_lanes(samples, values)
-    divide_by_lanes(grid.name, samples, values, options.lanes, totals=dialect.totals)
+    lanes.stack_lanes(samples, values)
+    lanes.divide_by_lanes(grid.name, samples, values, options.lanes, totals=dialect.totals)
     return samples
 
 
 def _empty_samples(
-    grid: Grid, body: pd.DataFrame, meanings: dict[int, Meaning], dialect: Dialect, options: Options
+    grid: CellGrid,
+    body: pd.DataFrame,
+    meanings: dict[int, Meaning],
+    dialect: Dialect,
+    options: ReadOptions,
 ) -> Samples:
     measurements = [found for found in meanings.values() if found.role in MEASUREMENTS]
     own = bool(measurements) and not options.column_names and all(m.own for m in measurements)
@@ -135,7 +145,11 @@ def _empty_samples(
 
 
 def _read_values(
-    samples: Samples, grid: Grid, body: pd.DataFrame, meanings: dict[int, Meaning], options: Options
+    samples: Samples,
+    grid: CellGrid,
+    body: pd.DataFrame,
+    meanings: dict[int, Meaning],
+    options: ReadOptions,
 ) -> Values:
     numeric = {i: body[i] for i, found in meanings.items() if found.role in _NUMERIC}
     parsed = parsing.parse_numbers(
@@ -164,7 +178,7 @@ def _durations(values: Values) -> np.ndarray | None:
     return seconds if len(pd.unique(seconds)) <= max(1, min(10, len(seconds) / 3)) else None
 
 
-def _counts(values: Values, dialect: Dialect, options: Options) -> np.ndarray | None:
+def _counts(values: Values, dialect: Dialect, options: ReadOptions) -> np.ndarray | None:
     """Each row's vehicles, if the flow is a count."""
     flows = values.of("flow")
     header = flows[0].meaning.unit if flows else None
@@ -174,7 +188,7 @@ def _counts(values: Values, dialect: Dialect, options: Options) -> np.ndarray | 
     return flows[0].numbers if len(flows) == 1 else np.nansum([c.numbers for c in flows], axis=0)
 
 
-def _name_kinds(name: str, samples: Samples, values: Values, options: Options) -> None:
+def _name_kinds(name: str, samples: Samples, values: Values, options: ReadOptions) -> None:
     table = samples.table
     if CLASS not in table:
         if options.truck_labels:
@@ -186,16 +200,16 @@ def _name_kinds(name: str, samples: Samples, values: Values, options: Options) -
     total = None
     for flow in values.of("flow")[:1]:
         moment = group_codes(table, STATION, LANE, TIME)
-        total = repeats.total_label(table[CLASS], moment, flow.numbers)
+        total = rows.total_label(table[CLASS], moment, flow.numbers)
     table[KIND] = classes.kinds_of_rows(name, samples, table[CLASS], options.truck_labels, total)
 
 
-def _say_what_is_unused(samples: Samples, meanings: dict[int, Meaning]) -> None:
+def _warn_of_unused(samples: Samples, meanings: dict[int, Meaning]) -> None:
     for meaning in meanings.values():
         if meaning.role in ("length", "vehicle"):
-            say_unused(samples, meaning, "the rows are not single vehicles with times")
+            warn_unused(samples, meaning, "the rows are not single vehicles with times")
         elif meaning.role in ("lane", "class") and TIME not in samples.table:
-            say_unused(samples, meaning, "there is no time to join its rows on")
+            warn_unused(samples, meaning, "there is no time to join its rows on")
 
 
 def _read_share_kind(samples: Samples, name: str, column: pd.Series) -> None:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from dateutil import parser as date_parser
 from pyarrow import compute
 
-from jaxtraffic.data.cells.text import TEXT, full_match
+from jaxtraffic.data.cells.grid import TEXT, full_match
 from jaxtraffic.data.quantities.parsing import plain_numbers, text, without_markers
 from jaxtraffic.errors import InputError
 

@@ -1,14 +1,24 @@
-"""A table's numeric columns, each with its meaning, on their way to becoming quantities."""
+"""A table's numeric columns, each with its meaning, and their conversion to our units.
+
+`tables.read_table` fills `Values` from the cells. Once the rows' intervals are known,
+`convert_units` makes them veh/h, veh/km, km/h and percent.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxtraffic.data import units
 from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, SIGNS_OF_TRAFFIC, Meaning
+from jaxtraffic.data.options import ReadOptions
+from jaxtraffic.data.samples import FAULT, INTERVAL, Samples
 from jaxtraffic.errors import InputError
+
+_CLASS_ROLES = {"speed": ("car_speed", "truck_speed"), "flow": ("cars", "trucks")}
+_LEAST_MARKER = 99  # Markers for missing, such as 99, 255 and 9999, begin here.
 
 
 @dataclass
@@ -19,6 +29,8 @@ class Column:
 
 
 class Values(list[Column]):
+    """A table's numeric columns. Each has a number for every row of `Samples.table`."""
+
     def add(self, meaning: Meaning, label: str, numbers: np.ndarray, *, suffix: str = "") -> None:
         """`suffix` is the unit that stood in the cells themselves."""
         if suffix:
@@ -52,3 +64,105 @@ class Values(list[Column]):
             return []
         self.forget(*empty)
         return [role for role in empty if role in MEASUREMENTS]
+
+
+def convert_units(
+    name: str, samples: Samples, values: Values, options: ReadOptions, usual: Mapping[str, str]
+) -> None:
+    """Convert `values` in place. Where a unit is in doubt, add a question to `samples`.
+
+    A quantity's columns, for lanes or for classes, share one unit unless each names its own.
+    """
+    unknown: dict[str, str] = {}
+    for quantity in dict.fromkeys(map(units.quantity_of, OWN_COLUMNS)):
+        main, by_class = values.of(quantity), values.of(*_CLASS_ROLES.get(quantity, ()))
+        if not main and (quantity == "flow" or not by_class):
+            continue
+        named = {column.meaning.unit for column in main or by_class} - {None}
+        shared = (
+            options.unit_of.get(quantity)
+            or (next(iter(named)) if len(named) == 1 else None)
+            or usual.get(quantity)
+            or options.usual_unit_of.get(quantity)
+            or _evident_unit(samples, values, quantity, unsure=bool(unknown))
+        )
+        for column in [*main, *by_class]:
+            unit = options.unit_of.get(quantity) or column.meaning.unit or shared
+            if unit is None:
+                unknown.setdefault(quantity, column.label)
+                continue
+            if unit == units.COUNT:
+                column.numbers = _without_marker(column.numbers)
+            if unit == "mph":
+                samples.units = "us"
+            factor = _factor(name, samples, quantity, unit)
+            if np.ndim(factor) or factor != 1:
+                column.numbers = column.numbers * factor
+    if unknown:
+        samples.questions.append(_ask_for_units(name, unknown))
+
+
+def _without_marker(counts: np.ndarray) -> np.ndarray:
+    """255 or 999 can be a count. As the highest value, repeated, with none near, it is a marker."""
+    highest = np.fmax.reduce(counts)
+    if highest in (255, 999):
+        marked = counts == highest
+        if 1 < marked.sum() == (counts > 0.85 * highest).sum() < (counts > 0).sum():
+            return np.where(marked, -1, counts)
+    return counts
+
+
+def _ask_for_units(name: str, unknown: dict[str, str]) -> str:
+    each = "; ".join(f"{quantity}={units.choices(quantity)}" for quantity in unknown)
+    counts = " If the flow is a count in each row's interval, give --units metric,flow=count or "
+    return (
+        f"{name} gives no unit for {' or '.join(unknown.values())}. Give --units metric "
+        f"(km/h, veh/km, veh/h), --units us (mph, veh/mi, veh/h), or one each from: {each}."
+    ) + (f"{counts}--units us,flow=count." if "flow" in unknown else "")
+
+
+def _factor(name: str, samples: Samples, quantity: str, unit: str) -> float | np.ndarray:
+    table = samples.table
+    if unit != units.COUNT:
+        if INTERVAL not in table:
+            samples.interval_s = samples.interval_s or units.period_s(unit)
+        return units.factor(quantity, unit)
+    if INTERVAL in table:
+        samples.notes.append("Counts were taken as vehicles in their own row's interval.")
+        return 3600 / table[INTERVAL].to_numpy()
+    if samples.interval_s is None and samples.shared_times:
+        samples.questions.append(samples.shared_times)
+        samples.questions.append("If each row is an observation, give --interval SECONDS.")
+        return 1.0
+    if samples.interval_s is None:
+        samples.questions.append(
+            f"{name} has counts, but no regular times to show how long each took. Give "
+            "--interval SECONDS, or --units flow=veh/h if they are hourly rates."
+        )
+        return 1.0
+    samples.notes.append(f"Counts were taken as vehicles in {samples.interval_s:g} s.")
+    return 3600 / samples.interval_s
+
+
+def _evident_unit(samples: Samples, values: Values, quantity: str, *, unsure: bool) -> str | None:
+    """The unit, where the numbers allow only one."""
+    if all(column.meaning.unit for column in values.of(quantity)):
+        return None
+    if quantity in ("occupancy", "truck_share"):
+        sound = samples.table[FAULT].to_numpy() == 0
+        unnamed = [column for column in values.of(quantity) if column.meaning.unit is None]
+        numbers = np.concatenate([column.numbers[sound] for column in unnamed])
+        numbers = numbers[(numbers > 0) & (numbers < _LEAST_MARKER)]
+        is_fraction = len(numbers) and (numbers > 1.1).mean() <= 0.02
+        unit = "fraction" if is_fraction else "percent"
+        samples.notes.append(f"From its range, {quantity} was taken as a {unit}.")
+        return unit
+    if quantity == "flow" and samples.interval_s == 3600:
+        return "veh/h"
+    if quantity == "flow" and not unsure and values.of("density") and values.of("speed"):
+        flow, density, speed = (values.of(role)[0].numbers for role in ("flow", "density", "speed"))
+        agree = np.isclose(flow, density * speed, rtol=0.15)
+        if agree.sum() > 0.5 * np.isfinite(flow).sum():
+            samples.notes.append("Flow was taken as veh/h, since it equals density × speed.")
+            return "veh/h"
+    return None

@@ -1,4 +1,8 @@
-"""Records of single vehicles, made into rows that add up to the flow of their interval."""
+"""Records of single vehicles, made into rows that add up to the flow of their interval.
+
+`tables.read_table` asks `are_single`, and then calls `prepare` in place of its steps for intervals.
+`cleaning/pooling.py` adds the rows up.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +11,11 @@ import pandas as pd
 
 from jaxtraffic.data import units
 from jaxtraffic.data.headers import Meaning
-from jaxtraffic.data.options import Options
+from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.classes import TRUCK_LENGTH_M, kind_of, kinds_of_rows
-from jaxtraffic.data.quantities.intervals import in_order, usual_step
-from jaxtraffic.data.quantities.repeats import mark_repeats
+from jaxtraffic.data.quantities.intervals import timeline_of, usual_step
+from jaxtraffic.data.quantities.rows import mark_repeats
 from jaxtraffic.data.quantities.times import as_seconds, period_starts
 from jaxtraffic.data.quantities.values import Column, Values
 from jaxtraffic.data.samples import (
@@ -21,8 +25,8 @@ from jaxtraffic.data.samples import (
     STATION,
     TIME,
     Fault,
-    Kind,
     Samples,
+    VehicleKind,
     group_codes,
     mark,
     not_observations,
@@ -33,7 +37,7 @@ USUAL_PERIOD_S = 60
 _LEAST_VEHICLES = 10
 _STRAY_SHARE = 0.01  # A lane with less of its station's traffic has only vehicles that strayed.
 _SILENT_HEADWAYS = 5  # So long with no vehicle is under 1% likely while the detector records.
-_OUTAGE_S = 600
+_OUTAGE_S = 600  # After a silence this long, the record may have stopped and begun again.
 # The median vehicle is a car, which tells the unit of a length that names none.
 _LENGTH_UNITS = ((2, 9, 1.0), (9, 25, units.METRES_PER_FOOT), (25, 90, 0.1), (200, 900, 0.01))
 
@@ -48,7 +52,7 @@ def are_single(table: pd.DataFrame, values: Values, cells: dict[str, pd.Series])
         return False
     if not (flows or values.of("length") or "class" in cells or "vehicle" in cells):
         return False
-    if TIME not in table or table[TIME].dtype.kind not in "Mf" or not (line := in_order(table)):
+    if TIME not in table or table[TIME].dtype.kind not in "Mf" or not (line := timeline_of(table)):
         return False
     steps = line.steps[np.isfinite(line.steps)]
     varied_lengths = any(len(pd.unique(column.numbers)) > 1 for column in values.of("length"))
@@ -64,7 +68,7 @@ def prepare(
     samples: Samples,
     values: Values,
     cells: dict[str, pd.Series],
-    options: Options,
+    options: ReadOptions,
     truck_classes: tuple[str, ...],
 ) -> None:
     """Give each vehicle its interval, its part of that interval's flow, and its kind."""
@@ -76,7 +80,7 @@ def prepare(
                 f"{name} follows each vehicle along the road, so its rows are not vehicles passing "
                 "a detector. No flag can help: keep one row for each vehicle, at one position."
             )
-    samples.timeline = in_order(table)
+    samples.timeline = timeline_of(table)
     steps = samples.timeline.steps if samples.timeline else np.array([])
     if (steps[np.isfinite(steps)] % 60).any():  # Within a whole minute, many vehicles look alike.
         mark_repeats(samples, [column.numbers for column in values], by_chance=True)
@@ -113,11 +117,15 @@ def _kinds(
         labels = parsing.names(cells["class"])
         if truck_classes or lengths is None or all(map(kind_of, labels.unique())):
             kinds = kinds_of_rows(name, samples, labels, truck_classes)
-            return np.where(kinds == Kind.ALL, Kind.OTHER, kinds)
+            return np.where(kinds == VehicleKind.ALL, VehicleKind.OTHER, kinds)
     if lengths is None:
-        return np.full(len(samples.table), Kind.OTHER)
+        return np.full(len(samples.table), VehicleKind.OTHER)
     samples.notes.append(f"Trucks are the vehicles over {TRUCK_LENGTH_M} m.")
-    return np.select([lengths > TRUCK_LENGTH_M, lengths > 0], [Kind.TRUCK, Kind.CAR], Kind.OTHER)
+    return np.select(
+        [lengths > TRUCK_LENGTH_M, lengths > 0],
+        [VehicleKind.TRUCK, VehicleKind.CAR],
+        VehicleKind.OTHER,
+    )
 
 
 def _metres(length: Column) -> np.ndarray | None:

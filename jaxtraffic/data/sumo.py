@@ -1,4 +1,8 @@
-"""SUMO's induction loops and its edge and lane data, as XML or as a table."""
+"""The output of the SUMO simulator: induction loops, and edge and lane data.
+
+`sumo_grid` turns the XML into cells, and `sumo_dialect` gives meanings to those cells, or to a
+table that SUMO's xml2csv made. `quantities/tables.py` does the rest.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +12,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from jaxtraffic.data.cells.layout import Grid, frame_grid
-from jaxtraffic.data.cells.markup import Element, attribute_table
-from jaxtraffic.data.cells.text import TEXT
+from jaxtraffic.data.cells.grid import TEXT, CellGrid, frame_grid
+from jaxtraffic.data.cells.structured import Element, attribute_table
 from jaxtraffic.data.headers import Meaning
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.tables import Dialect
@@ -44,7 +47,7 @@ _TYPE_IN_ID = re.compile(
 )
 
 
-def sumo_grid(name: str, root: str, stream: Iterator[Element]) -> Grid:
+def sumo_grid(name: str, root: str, stream: Iterator[Element]) -> CellGrid:
     if root == "instantE1":
         entries = (element for element in stream if element[1].get("state") == "enter")
         table = attribute_table(name, entries, "instantOut", [*_VEHICLES, "vehID"])
@@ -81,7 +84,7 @@ def _stretches(stream: Iterator[Element]) -> Iterator[Element]:
             yield "edge", {**values, **around, **lane}
 
 
-def sumo_dialect(grid: Grid) -> Dialect | None:
+def sumo_dialect(grid: CellGrid) -> Dialect | None:
     names = [re.sub("^(?:interval|edge)_", "", name) for name in grid.header]
     if "nVehContrib" in names and "begin" in names:
         columns, kind = _LOOPS, "induction loops"
@@ -133,7 +136,7 @@ def _seconds(column: pd.Series) -> pd.Series:
     return parts.fillna({0: 0}) @ [86_400, 3600, 60, 1]
 
 
-def _split_types(grid: Grid, ids: int) -> int | None:
+def _split_types(grid: CellGrid, ids: int) -> int | None:
     """Make the loops d_car and d_truck two classes of the station d. Return the new column."""
     labels = parsing.names(grid.body[ids])
     stations = {

@@ -1,20 +1,28 @@
-"""Exports of MnDOT's DataExtract: a series for each detector, quantity and date."""
+"""MnDOT's two formats with values in text: DataExtract's tables, and live XML samples.
+
+DataExtract has a series for each detector, quantity and date. A live sample has 30 s of every
+station (stat_sample) or detector (det_sample). Both become `Samples` directly.
+"""
 
 from __future__ import annotations
 
+import datetime
 import re
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
+from dateutil import parser as date_parser
 
-from jaxtraffic.data.cells.layout import Grid, Row
-from jaxtraffic.data.cells.text import TEXT, is_text
+from jaxtraffic.data.cells.grid import TEXT, CellGrid, Row, is_text
+from jaxtraffic.data.cells.structured import Element, attribute_table
 from jaxtraffic.data.mndot.bins import USUAL_AGGREGATE_S
 from jaxtraffic.data.mndot.config import MetroConfig, place_detectors
-from jaxtraffic.data.options import Options
+from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.intervals import usual_step
-from jaxtraffic.data.quantities.times import duration, parse_times
+from jaxtraffic.data.quantities.parsing import names, parse_numbers
+from jaxtraffic.data.quantities.times import MOMENT, duration, parse_times
 from jaxtraffic.data.samples import DENSITY, FLOW, OCCUPANCY, SPEED, STATION, TIME, Samples
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
@@ -31,7 +39,11 @@ _STATION_NAME = re.compile(r"(?i)S[A-Z]?\d+|\d+[NSEW]\d+")  # S123, ST123, 35N47
 _DAY_S = 86_400
 
 
-def find_matrix(grid: Grid) -> pd.DataFrame | None:
+_PERIOD = "period"
+_LIVE_COLUMNS = {"flow": (FLOW, 1.0), "speed": (SPEED, KM_PER_MILE), "occ": (OCCUPANCY, 1.0)}
+
+
+def find_matrix(grid: CellGrid) -> pd.DataFrame | None:
     """The export with its rows as detector, quantity, date and then the times. Or None."""
     body = grid.body
     if body.empty or body.shape[1] < 2 or not is_text(body[0]):
@@ -62,7 +74,7 @@ def _text_rows(head: list[Row], body: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_matrix(
-    grid: Grid, matrix: pd.DataFrame, metro: MetroConfig | None, options: Options
+    grid: CellGrid, matrix: pd.DataFrame, metro: MetroConfig | None, options: ReadOptions
 ) -> Samples:
     matrix = matrix.loc[matrix.notna().any(axis="columns")]
     detector, quantity, date = (
@@ -141,3 +153,35 @@ def _divide_stations(
         return
     table[FLOW] /= table[STATION].map(counts).astype(float).fillna(1)
     samples.notes.append("Each station's total flow was divided by its lanes.")
+
+
+def read_snapshot(name: str, root: Mapping[str, str], stream: Iterator[Element]) -> pd.DataFrame:
+    cells = attribute_table(name, stream, "sample", ["sensor", *_LIVE_COLUMNS])
+    cells = cells.reindex(columns=["sensor", *_LIVE_COLUMNS])
+    try:
+        time = date_parser.parse(root["time_stamp"], ignoretz=True)
+        period = float(root.get("period", 30))
+        time -= datetime.timedelta(seconds=period)  # IRIS stamps a sample with its interval's end.
+    except (KeyError, ValueError, OverflowError):
+        raise InputError(f"{name} has no readable time_stamp and period. Get it again.") from None
+    table = pd.DataFrame({TIME: time, STATION: names(cells["sensor"]), _PERIOD: period})
+    table[TIME] = table[TIME].astype(MOMENT)
+    columns = {i: cells[attribute] for i, attribute in enumerate(_LIVE_COLUMNS)}
+    parsed = parse_numbers(name, columns, decimal="point", delimiter=None)
+    for i, (column, factor) in enumerate(_LIVE_COLUMNS.values()):
+        table[column] = parsed[i].values * factor
+    return table
+
+
+def join_snapshots(
+    snapshots: list[pd.DataFrame], metro: MetroConfig | None, options: ReadOptions
+) -> Samples:
+    table = pd.concat(snapshots, ignore_index=True)
+    period = table.pop(_PERIOD).median()
+    samples = Samples(table, "MnDOT live sample", interval_s=period if period > 0 else None)
+    if table[SPEED].isna().all():
+        del table[SPEED]
+    else:
+        samples.notes.append("At single loops, MnDOT estimates speed from flow and occupancy.")
+    place_detectors(samples, metro, options.stations)
+    return samples

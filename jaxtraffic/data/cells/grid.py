@@ -1,4 +1,7 @@
-"""A table's cells, with its header found among whatever stands above the data."""
+"""A table's cells, with its header found among whatever stands above the data.
+
+`delimited.py` and `structured.py` both end in a `CellGrid`, which `quantities/` takes from there.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +11,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
+import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.files import check_rows
-from jaxtraffic.data.cells.text import TEXT
 from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, meaning
+
+try:
+    TEXT = pd.StringDtype("pyarrow", na_value=np.nan)  # "str" from pandas 3 on
+except TypeError:
+    TEXT = pd.StringDtype("pyarrow_numpy")
+
 
 HEAD_ROWS = 200  # the header is looked for this far down
 Row = Sequence[str]
@@ -22,8 +31,19 @@ _MOMENT = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?:[ t][\d:.+z-]+(?: [ap]m)?)?|\d\d?:\d
 _VALUE = re.compile(f"{_NUMBER}|{_MOMENT}|nan?|n/a|null", re.IGNORECASE)
 
 
+def full_match(cells: pd.Series, pattern: str) -> pd.Series:
+    """Whether each cell matches as a whole. Older pandas says NaN for a missing one."""
+    return cells.str.fullmatch(f"(?:{pattern})", na=False).astype(bool)
+
+
+def is_text(column: pd.Series) -> bool:
+    return bool(column.dtype == TEXT)
+
+
 @dataclass
-class Grid:
+class CellGrid:
+    """A table as it was found: its header, its cells, and what stood around them."""
+
     name: str
     kind: str
     header: list[str]  # empty if there is none
@@ -48,7 +68,9 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Layout:
+class HeaderLayout:
+    """Where a table's header and body are, among a file's first rows."""
+
     header: list[str]
     preamble: list[Row]
     start: int  # the first row of the body
@@ -57,11 +79,11 @@ class Layout:
     score: tuple[int, bool, float, int]
 
 
-def find_layout(rows: Sequence[Row]) -> Layout:
+def find_layout(rows: Sequence[Row]) -> HeaderLayout:
     """Find the header: the row with the most known names, or else the text just above the data."""
     filled = [i for i, row in enumerate(rows) if any(cell.strip() for cell in row)]
     if not filled:
-        return Layout([], [], len(rows), 0, (0, False, 0.0, 0))
+        return HeaderLayout([], [], len(rows), 0, (0, False, 0.0, 0))
     values = {i: _value_share(rows[i]) for i in filled}
     usual_share = min(0.5, statistics.median(values.values()))
     data = [i for i in filled if values[i] > 0 and values[i] >= usual_share]
@@ -90,7 +112,7 @@ def find_layout(rows: Sequence[Row]) -> Layout:
     share = sum(body) / len(body) if body else 1.0
     score = (known if share else 0, len(header) in (0, width), round(share, 1), width)
     preamble = [rows[i] for i in filled if i < (start if at is None else at)]
-    return Layout(header, preamble, start, max(width, len(header)), score)
+    return HeaderLayout(header, preamble, start, max(width, len(header)), score)
 
 
 def _value_share(row: Row) -> float:
@@ -128,7 +150,7 @@ def text_body(name: str, rows: Iterable[Row], width: int) -> pd.DataFrame:
     return body.mask(body == "")
 
 
-def frame_grid(name: str, kind: str, frame: pd.DataFrame) -> Grid:
+def frame_grid(name: str, kind: str, frame: pd.DataFrame) -> CellGrid:
     """A DataFrame as it is, with a named or a time index as further columns."""
     check_rows(name, len(frame))
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
@@ -141,6 +163,6 @@ def frame_grid(name: str, kind: str, frame: pd.DataFrame) -> Grid:
         for label in frame.columns
     ]
     body = frame.set_axis(range(len(header)), axis="columns").reset_index(drop=True)
-    return Grid(
+    return CellGrid(
         name, kind, [] if all(label.isdigit() for label in header) else header, body, len(header)
     )
