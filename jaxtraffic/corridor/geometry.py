@@ -1,8 +1,19 @@
-"""Where a corridor's stations, sections and ramps fall on the solver's cells."""
+"""Where a corridor's stations, sections and ramps fall on the solver's cells.
+
+    station    A           B           C
+    section    |  A  |     B     |  C  |
+    junction         0           1
+
+Each station that is fitted to has a section of the road, with a diagram of its own. A junction
+lies between each two sections, and can have a bottleneck and an inferred ramp. The road is cut into
+cells of one length, and face i is the downstream end of cell i. `fitting.py` lays the road out
+once, and the layout is saved with the corridor.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -12,13 +23,24 @@ import numpy as np
 from jaxtraffic.corridor.measurements import Measurements
 from jaxtraffic.errors import InputError
 
-_SHORTEST_CELL_KM, _LONGEST_CELL_KM, _CELLS_BETWEEN_STATIONS = 0.05, 0.3, 4
+ON, OFF = "on", "off"
+
+_CELLS_BETWEEN_STATIONS = 4
+"""Enough for a station, a ramp and a bottleneck each to have a cell."""
+
+_SHORTEST_CELL_KM, _LONGEST_CELL_KM = 0.05, 0.3
+"""The cost grows as the inverse square of the length, and longer cells blur a queue's tail."""
+
 _LONGEST_ROAD_KM = 300
+"""Positions that span more are surely in metres."""
 
 
 @dataclass(frozen=True)
-class Ramp:
-    """An inferred ramp stands for the net flow of all between two stations, so has no `kind`."""
+class RampSite:
+    """A ramp's place. `kind` is `ON` or `OFF` if it was counted.
+
+    An inferred ramp stands for the net flow of all between two stations, so has no `kind`.
+    """
 
     name: str
     km: float
@@ -31,10 +53,14 @@ class Ramp:
 
 @dataclass(frozen=True)
 class Geometry:
-    """Positions are the file's own. It is hashable, so that programs are compiled for it.
+    """The layout. It is hashable, so that programs are compiled for it.
 
-    Each station that was fitted to has a section of the road, and a junction lies between each
-    two sections. A junction can have a bottleneck and an inferred ramp.
+    Attributes:
+        names, km, lanes: Of every station, in the direction of travel.
+        fitted: The names of those that have a section. The rest are held out or faulty.
+        junction_km: One fewer than `fitted`.
+        cells: How many there are, from the first station to the last.
+        ramps: In the direction of travel.
     """
 
     names: tuple[str, ...]
@@ -43,7 +69,7 @@ class Geometry:
     fitted: tuple[str, ...]
     junction_km: tuple[float, ...]
     cells: int
-    ramps: tuple[Ramp, ...] = ()
+    ramps: tuple[RampSite, ...] = ()
 
     @property
     def length_km(self) -> float:
@@ -51,32 +77,42 @@ class Geometry:
 
     @property
     def dx(self) -> float:
+        """A cell's length in km."""
         return self.length_km / self.cells
 
     @cached_property
     def centres(self) -> np.ndarray:
+        """Each cell's km."""
         return self.km[0] + self.dx * (np.arange(self.cells) + 0.5)
 
     @cached_property
     def fitted_index(self) -> np.ndarray:
+        """Where each of `fitted` stands in `names`."""
         return np.array([self.names.index(name) for name in self.fitted])
 
     @cached_property
     def station_cells(self) -> np.ndarray:
+        """The cell that each station reads. One on a face reads the cell after it."""
         cells = (np.array(self.km) - self.km[0]) / self.dx + 1e-9
         return np.minimum(cells.astype(int), self.cells - 1)
 
-    def faces(self, km: np.ndarray | tuple[float, ...] | list[float]) -> np.ndarray:
+    def faces(self, km: Sequence[float]) -> np.ndarray:
         """The nearest face that has the same stations before and after it, where there is one."""
-        km = np.array(km, float)
-        before = np.clip(np.searchsorted(self.km, km, "right") - 1, 0, len(self.km) - 2)
-        nearest = np.round((km - self.km[0]) / self.dx).astype(int) - 1
+        places = np.array(km, float)
+        before = np.clip(np.searchsorted(self.km, places, "right") - 1, 0, len(self.km) - 2)
+        nearest = np.round((places - self.km[0]) / self.dx).astype(int) - 1
         first, last = self.station_cells[before], self.station_cells[before + 1] - 1
         return np.minimum(np.clip(nearest, first, np.maximum(first, last)), self.cells - 2)
 
-    def on_faces(self, km: tuple[float, ...] | list[float]) -> np.ndarray:
-        """(places, cells), with a 1 at each place's face."""
-        return np.eye(self.cells)[self.faces(km)]
+    @cached_property
+    def ramp_faces(self) -> np.ndarray:
+        """(ramps, cells), with a 1 at each ramp's face."""
+        return np.eye(self.cells)[self.faces([ramp.km for ramp in self.ramps])]
+
+    @cached_property
+    def bottleneck_cells(self) -> np.ndarray:
+        """(junctions, cells), with a 1 at the cell after each junction, and so after its ramp."""
+        return np.eye(self.cells)[self.faces(self.junction_km) + 1]
 
     @cached_property
     def last_bottleneck(self) -> int:
@@ -86,10 +122,12 @@ class Geometry:
 
     @cached_property
     def cell_sections(self) -> np.ndarray:
+        """The index of each cell's section."""
         return np.searchsorted(self.faces(self.junction_km), np.arange(self.cells))
 
     @cached_property
     def cell_lanes(self) -> np.ndarray:
+        """Each cell has the lanes of the nearest station, fitted or not."""
         changes = self.faces([(a + b) / 2 for a, b in pairwise(self.km)])
         return np.array(self.lanes)[np.searchsorted(changes, np.arange(self.cells))]
 
@@ -99,7 +137,11 @@ class Geometry:
 
 
 def lay_out(measured: Measurements, fitted: list[str]) -> Geometry:
-    """A road with no ramps yet. Ramps usually come where the lanes change, so junctions do too."""
+    """A road with no ramps yet, and a section for each station in `fitted`.
+
+    A junction is midway between two of them. If the lanes change at a station that was left out
+    between them, it is at that change instead, as ramps and bottlenecks usually are.
+    """
     km, lanes = measured.km, measured.lanes
     if not 2 * _SHORTEST_CELL_KM <= (length := km[-1] - km[0]) <= _LONGEST_ROAD_KM:
         raise InputError(

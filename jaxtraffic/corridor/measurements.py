@@ -1,4 +1,9 @@
-"""A corridor's rows, on a grid of intervals by stations."""
+"""A corridor's rows, on a grid of intervals by stations.
+
+This is the first step of a replay. `stations_of` puts the stations in order, and `measure` turns
+the table of rows into the arrays that every later step reads. The rule for when a station is in a
+queue is here too, and so are the helpers for series with gaps.
+"""
 
 from __future__ import annotations
 
@@ -25,18 +30,35 @@ from jaxtraffic.data.samples import (
     TRUCK_SPEED,
 )
 from jaxtraffic.errors import InputError
+from jaxtraffic.macroscopic.queue_rule import QueueRule
+from jaxtraffic.macroscopic.shares import truck_flow_share
 
 DAY_S = 86_400
+
+SPEED_MEAN_S = 300
+"""A speed is averaged over this long before it is judged. Less would show single platoons."""
+
+FLOW_MEAN_S = 900
+"""The same for a flow or a density. It is the quarter hour over which capacity is defined."""
+
 LONGEST_BRIDGED_S = 1800
-"""A gap up to this long is interpolated."""
+"""A gap up to this long is interpolated. A longer one could hide the start of a peak."""
+
+STATION_QUEUE = QueueRule(speed_fraction=0.6, least_density=10.0)
+"""When a station stands in a queue, beside its own free speed.
+
+The speed is lower than that of the HCM's breakdown, so that traffic that is speeding up out of a
+bottleneck does not count, and the head of a queue falls between two stations. The density is lower
+too, because a detector that overstates a queue's speed understates its density.
+"""
 
 _LONGEST_INTERVAL_S = 900
-_SLOW_BELOW = 0.6
-"""Of the free speed."""
+"""In longer rows, a queue can come and go unseen."""
+
 _LOWEST_FREE_SPEED = 90.0
 """km/h. A record that is nearly all queue would otherwise take a queue's speed for free."""
-_LEAST_QUEUE_DENSITY = 10.0
-"""veh/km/lane. Sparser traffic is slow for some other reason, such as snow or a lone truck."""
+
+_SERIES = ("flow", "speed", "truck_share")
 
 
 @dataclass(frozen=True)
@@ -46,9 +68,12 @@ class Measurements:
     Attributes:
         stations: `position_km` and `lanes`, by name.
         times: The file's own time of each interval; missing where it has no row at all.
-        seconds: Each interval's time. Long stretches with no row are left out.
+        seconds: Each interval's time. Long stretches with no row are left out, so the grid has
+            breaks: see `spans`.
         clock_seconds: The same by the local clock.
+        interval_s: The time that one row covers.
         flow: veh/h over all lanes.
+        speed: km/h.
         truck_share: Of the flow where `is_flow_share`, and otherwise of the vehicles on the road.
     """
 
@@ -81,42 +106,63 @@ class Measurements:
 
     @property
     def days(self) -> np.ndarray:
+        """Each interval's day by the local clock, counted from 1970-01-01 or from second 0."""
         return (self.clock_seconds // DAY_S).astype(int)
 
     @property
     def has_dates(self) -> bool:
+        """False if the times are bare seconds."""
         return self.times.dtype.kind == "M"
 
     @cached_property
-    def queue_speed(self) -> np.ndarray:
-        """Below this, traffic at each station is queued."""
-        free_speed = pd.DataFrame(self.speed).quantile(0.9).to_numpy()
-        return _SLOW_BELOW * np.fmax(free_speed, _LOWEST_FREE_SPEED)
+    def free_speed(self) -> np.ndarray:
+        """Each station's km/h in free flow: the speed that only a tenth of its rows exceed."""
+        return np.fmax(pd.DataFrame(self.speed).quantile(0.9).to_numpy(), _LOWEST_FREE_SPEED)
 
     @cached_property
-    def slow(self) -> np.ndarray:
-        """Where traffic is as slow as a queue over five minutes, and not sparse."""
-        is_busy = self.smoothed(self.density / self.lanes, 900) > _LEAST_QUEUE_DENSITY
-        return is_busy & (self.smoothed(self.speed, 300) < self.queue_speed)
+    def queued(self) -> np.ndarray:
+        """Where and when a station stands in a queue, by `STATION_QUEUE`."""
+        speed = self.smoothed(self.speed, SPEED_MEAN_S)
+        density = self.smoothed(self.density / self.lanes, FLOW_MEAN_S)
+        return STATION_QUEUE.is_queued(speed, self.free_speed, density)
 
     @property
-    def any_slow(self) -> np.ndarray:
-        return np.asarray(self.slow.any(axis=1))
+    def any_queued(self) -> np.ndarray:
+        """The intervals in which some station does."""
+        return np.asarray(self.queued.any(axis=1))
 
-    def count(self, seconds: float) -> int:
-        """The intervals in so long a time, and at least one."""
+    def intervals_in(self, seconds: float) -> int:
+        """The number of intervals in so long a time, and at least one."""
         return max(round(seconds / self.interval_s), 1)
 
     def smoothed(self, values: np.ndarray, seconds: float) -> np.ndarray:
         """A centred moving mean down the first axis. It skips NaN, and stops at a break."""
-        table, width = pd.DataFrame(values), self.count(seconds) | 1
+        table, width = pd.DataFrame(values), self.intervals_in(seconds) | 1  # Odd, to be centred.
         means = [
             table.iloc[span].rolling(width, center=True, min_periods=1).mean().to_numpy()
-            for span in spans(np.ones(len(table), bool), self)
+            for span in self.spans(np.ones(len(table), bool))
         ]
         return np.concatenate(means).reshape(values.shape)
 
+    def spans(self, chosen: np.ndarray) -> list[slice]:
+        """Each unbroken stretch of time in which `chosen`, of shape (intervals,), is true."""
+        follows = np.diff(self.seconds) < 1.5 * self.interval_s
+        joined = chosen[1:] & chosen[:-1] & follows
+        starts = np.flatnonzero(chosen & ~np.append(False, joined))
+        ends = np.flatnonzero(chosen & ~np.append(joined, False))
+        return [slice(int(start), int(end) + 1) for start, end in zip(starts, ends, strict=True)]
+
+    def bridged(self, chosen: np.ndarray, seconds: float) -> np.ndarray:
+        """`chosen`, and every interval in a pause of at most `seconds` between two that are."""
+        times = pd.Series(np.where(chosen, self.seconds, np.nan))
+        return (times.bfill() - times.ffill() <= seconds + self.interval_s).to_numpy()
+
+    def is_known(self, station: int) -> np.ndarray:
+        """The intervals in which a station has a row, or a gap short enough to interpolate."""
+        return self.bridged(np.isfinite(self.flow[:, station]), LONGEST_BRIDGED_S)
+
     def only(self, names: Sequence[str]) -> Measurements:
+        """The same intervals, at these stations alone."""
         columns = self.stations.index.get_indexer(names)
         kept: dict[str, Any] = {name: getattr(self, name)[:, columns] for name in _SERIES}
         return replace(self, stations=self.stations.iloc[columns], **kept)
@@ -133,12 +179,17 @@ class Measurements:
             return f"{self.seconds[interval]:.10g} s"
         return f"{pd.Timestamp(self.clock_seconds[interval], unit='s'):%Y-%m-%d %H:%M}"
 
-
-_SERIES = ("flow", "speed", "truck_share")
+    def span_label(self, span: slice) -> str:
+        """A stretch of time, for a message. A whole day is just its date."""
+        first, last = self.label(span.start), self.label(span.stop - 1)
+        if not self.has_dates or first[:10] != last[:10]:
+            return f"{first} to {last}"
+        is_whole_day = (span.stop - span.start) * self.interval_s > 23 * 3600
+        return first[:10] if is_whole_day else f"{first} to {last[11:]}"
 
 
 def stations_of(rows: Observations) -> pd.DataFrame:
-    """The stations of a corridor to fit, sorted by position."""
+    """The `position_km` and `lanes` of a corridor that is to be fitted, sorted by position."""
     present = rows.table[STATION].unique() if STATION in rows.table else ["all"]
     stations = rows.stations.loc[list(present), [POSITION, LANES]]
     if len(stations) < 3:
@@ -169,7 +220,7 @@ def stations_of(rows: Observations) -> pd.DataFrame:
 
 
 def measure(rows: Observations, stations: pd.DataFrame) -> Measurements:
-    """The rows of `stations`. Others are ignored, and one with no rows is all NaN."""
+    """Put the rows of `stations` on a grid. Others are ignored, and one with no rows is all NaN."""
     rows.require_diagram()
     table = rows.table[rows.table[STATION].isin(stations.index)]
     table = table[table[TIME].notna()] if TIME in table else table
@@ -185,10 +236,10 @@ def measure(rows: Observations, stations: pd.DataFrame) -> Measurements:
             f"{_LONGEST_INTERVAL_S // 60} minutes or less."
         )
     steps = np.round((seconds - seconds.min()) / interval).astype(int)
-    grid = _bridged(np.unique(steps), round(LONGEST_BRIDGED_S / interval))
+    grid = _with_short_gaps_filled(np.unique(steps), round(LONGEST_BRIDGED_S / interval))
     row, column = np.searchsorted(grid, steps), stations.index.get_indexer(table[STATION])
 
-    def gridded(values: pd.Series | float) -> np.ndarray:
+    def gridded(values: pd.Series | np.ndarray | float) -> np.ndarray:
         cells = np.full((len(grid), len(stations)), np.nan)
         cells[row, column] = values
         return cells
@@ -203,28 +254,13 @@ def measure(rows: Observations, stations: pd.DataFrame) -> Measurements:
         stations=stations,
         times=times,
         seconds=grid_seconds,
-        clock_seconds=grid_seconds + _zone_seconds(times),
+        clock_seconds=grid_seconds + _utc_offset_seconds(times),
         interval_s=interval,
         flow=gridded(flow) * lanes,
         speed=gridded(table[SPEED]),
         truck_share=gridded(share),
         is_flow_share=is_flow_share,
     )
-
-
-def spans(chosen: np.ndarray, measured: Measurements) -> list[slice]:
-    """Each unbroken stretch of time in which `chosen` is true."""
-    follows = np.diff(measured.seconds) < 1.5 * measured.interval_s
-    joined = chosen[1:] & chosen[:-1] & follows
-    starts = np.flatnonzero(chosen & ~np.append(False, joined))
-    ends = np.flatnonzero(chosen & ~np.append(joined, False))
-    return [slice(int(start), int(end) + 1) for start, end in zip(starts, ends, strict=True)]
-
-
-def bridging(chosen: np.ndarray, measured: Measurements, seconds: float) -> np.ndarray:
-    """`chosen`, and every interval in a pause of at most `seconds` between two that are."""
-    times = pd.Series(np.where(chosen, measured.seconds, np.nan))
-    return (times.bfill() - times.ffill() <= seconds + measured.interval_s).to_numpy()
 
 
 def filled(values: np.ndarray) -> np.ndarray:
@@ -234,27 +270,33 @@ def filled(values: np.ndarray) -> np.ndarray:
 
 
 def listed(names: Sequence[str]) -> str:
+    """The first few names, for a message."""
     more = f" and {len(names) - 6} more" if len(names) > 6 else ""
     return ", ".join(map(str, names[:6])) + more
 
 
-def _bridged(steps: np.ndarray, longest: int) -> np.ndarray:
+def _with_short_gaps_filled(steps: np.ndarray, longest: int) -> np.ndarray:
+    """Sorted whole numbers, with every run of up to `longest` missing ones put in."""
     lengths = np.append(np.diff(steps), 1)
     lengths[lengths > longest + 1] = 1
     within = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
     return np.repeat(steps, lengths) + within
 
 
-def _truck_share(table: pd.DataFrame, is_flow_share: bool) -> tuple[pd.Series | float, bool]:
+def _truck_share(table: pd.DataFrame, is_flow_share: bool) -> tuple[np.ndarray | float, bool]:
+    """Each row's share of trucks, and whether it is of the flow, as arrivals need it to be."""
     if SHARE not in table:
         return np.nan, True
+    share, speed = table[SHARE].to_numpy(), table[SPEED].to_numpy()
     if is_flow_share or TRUCK_SPEED not in table:
-        return table[SHARE], is_flow_share
-    relative_speed = (table[TRUCK_SPEED] / table[SPEED]).fillna(1)
-    return (table[SHARE] * relative_speed).clip(0, 1), True
+        return share, is_flow_share
+    truck_speed = table[TRUCK_SPEED].fillna(table[SPEED]).to_numpy()
+    # The row's speed is the mean over the vehicles on the road, which leaves this for the cars.
+    car_speed = np.maximum(speed - share * truck_speed, 0) / np.maximum(1 - share, 1e-9)
+    return truck_flow_share(share, car_speed, truck_speed), True
 
 
-def _zone_seconds(times: pd.Series) -> np.ndarray | float:
+def _utc_offset_seconds(times: pd.Series) -> np.ndarray | float:
     if times.dtype.kind != "M" or times.dt.tz is None:
         return 0.0
     ahead = times.dt.tz_localize(None) - times.dt.tz_convert("UTC").dt.tz_localize(None)

@@ -1,4 +1,9 @@
-"""Replaying measured days on a corridor, which is first fitted to them if it is new."""
+"""Replaying measured days on a corridor, which is first fitted to them if it is new.
+
+`replay` is the whole path, from top to bottom. It puts the rows on a grid, fits a road or opens a
+saved one, runs the solver through every interval with the end stations as its boundary conditions,
+and scores the result at the inner stations. The notes and warnings for the reader come last.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +16,20 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.corridor.boundaries import boundary_of, is_known, snapshot
-from jaxtraffic.corridor.calibrating import calibrate, worst_day
-from jaxtraffic.corridor.driving import Boundary, Driver
-from jaxtraffic.corridor.measurements import (
-    Measurements,
-    measure,
-    spans,
-    stations_of,
+from jaxtraffic.corridor.boundaries import (
+    BoundaryConditions,
+    boundary_conditions,
+    initial_condition,
+    ramp_counts,
 )
-from jaxtraffic.corridor.ramp_flows import OFF, ON, Counts, ramp_counts
-from jaxtraffic.corridor.remarks import remarks_on
-from jaxtraffic.corridor.result import Corridor, driver_of, load_corridor
-from jaxtraffic.corridor.saving import Record
-from jaxtraffic.corridor.scores import Estimate, score_table
+from jaxtraffic.corridor.diagnostics import queue_heads
+from jaxtraffic.corridor.fitting import fit_corridor, most_congested_day
+from jaxtraffic.corridor.geometry import OFF, ON
+from jaxtraffic.corridor.measurements import Measurements, listed, measure, stations_of
+from jaxtraffic.corridor.result import Corridor, load_corridor
+from jaxtraffic.corridor.saving import CorridorRecord
+from jaxtraffic.corridor.scores import SpeedsAndFlows, score_table
+from jaxtraffic.corridor.solver import CorridorSolver
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.read import Source, read
 from jaxtraffic.data.samples import DENSITY, FLOW, LANES, POSITION, SPEED, STATION, TIME
@@ -34,7 +39,7 @@ Data: TypeAlias = Observations | Source
 Progress = Callable[[str], None]
 
 _CHUNK = 240
-"""Intervals in one call of the solver."""
+"""Intervals in one call of the solver. One size means one compiled program, for any days."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +71,7 @@ class Replay:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _measured: Measurements
-    _modelled: Estimate
+    _modelled: SpeedsAndFlows
     _fitted_times: np.ndarray
 
     def __repr__(self) -> str:
@@ -83,7 +88,7 @@ def replay(
     off_ramps: Data | None = None,
     progress: Progress | None = None,
 ) -> Replay:
-    """Drive the road solver with a corridor's two end stations, and fit it to those between.
+    """Run the road solver between a corridor's two end stations, and fit it to the others.
 
     Args:
         data: What `read` returns, or anything that it reads, with times, and with a `position_km`
@@ -126,35 +131,35 @@ def replay(
         for ramp, series in ramp_counts(_observations(source), kind, measured).items()
     }
     if corridor is None:
-        record = calibrate(rows, measured, counts, hold_out, report)
+        record = fit_corridor(rows, measured, counts, hold_out, report)
     else:
         record = corridor._record
-    place = record.geometry
+    geometry = record.geometry
 
-    inputs = measured.only(place.fitted)
+    inputs = measured.only(geometry.fitted)
     # Bare seconds don't say which day they are of, so an incident can't be tied to them later.
-    applies = corridor is None or measured.has_dates
-    boundary = _boundary(record if applies else replace(record, incidents=()), inputs, counts)
+    incidents = record.incidents if corridor is None or measured.has_dates else ()
+    profiles = np.asarray(record.values.ramp_profiles)
+    boundary = boundary_conditions(
+        inputs, geometry, record.diagram, record.truck_share, profiles, counts, incidents
+    )
     modelled = _run(record, inputs, boundary, report)
     if corridor is not None:
         ordinary = np.ones(len(inputs.seconds), bool)
-        record = replace(record, day=worst_day(inputs, place, boundary, ordinary))
+        record = replace(record, day=most_congested_day(inputs, geometry, boundary, ordinary))
 
     report("scores")
-    first, last = np.transpose(record.fitted_spans)
-    span = np.searchsorted(first, measured.seconds, "right") - 1
-    fitted_times = (span >= 0) & (measured.seconds <= last[span])
-    inner = np.isin(place.names, [x for x in place.names[1:-1] if x not in record.ignored])
+    fitted_times = _fitted_times(record, measured)
+    inner = np.isin(geometry.names, [x for x in geometry.names[1:-1] if x not in record.ignored])
     scores = score_table(
-        measured, modelled, np.isin(place.names, place.fitted), inner, fitted_times
+        measured, modelled, np.isin(geometry.names, geometry.fitted), inner, fitted_times
     )
-    notes, warnings = remarks_on(record, measured, fitted_times)
     return Replay(
         Corridor(record),
         _table(measured, modelled),
         scores,
-        notes,
-        (*rows.warnings, *warnings),
+        tuple(_notes(record, measured, fitted_times)),
+        (*rows.warnings, *_warnings(record, measured, fitted_times)),
         measured,
         modelled,
         fitted_times,
@@ -165,54 +170,55 @@ def _observations(data: Data) -> Observations:
     return data if isinstance(data, Observations) else read(data)
 
 
-def _saved_stations(record: Record, rows: Observations) -> pd.DataFrame:
-    place = record.geometry
+def _saved_stations(record: CorridorRecord, rows: Observations) -> pd.DataFrame:
+    """A saved corridor's stations, as `stations_of` gives a new one's."""
+    geometry = record.geometry
     present = set(rows.table[STATION].unique()) if STATION in rows.table else set()
-    if lacking := [name for name in (place.names[0], place.names[-1]) if name not in present]:
+    if lacking := [name for name in (geometry.names[0], geometry.names[-1]) if name not in present]:
         raise InputError(
             f"The data have no usable row for {' or '.join(lacking)}. The corridor is driven by "
-            f"its ends, so give rows for stations {place.names[0]} and {place.names[-1]}."
+            f"its ends, so give rows for stations {geometry.names[0]} and {geometry.names[-1]}."
         )
-    return pd.DataFrame({POSITION: place.km, LANES: place.lanes}, list(place.names))
+    return pd.DataFrame({POSITION: geometry.km, LANES: geometry.lanes}, list(geometry.names))
 
 
-def _boundary(record: Record, measured: Measurements, counts: Counts) -> Boundary:
-    profiles = np.asarray(record.values.ramp_profiles)
-    return boundary_of(
-        measured,
-        record.geometry,
-        record.diagram,
-        record.truck_share,
-        profiles,
-        counts,
-        record.incidents,
-    )
+def _fitted_times(record: CorridorRecord, measured: Measurements) -> np.ndarray:
+    """Which intervals the corridor was fitted to."""
+    first, last = np.transpose(record.fitted_spans)
+    span = np.searchsorted(first, measured.seconds, "right") - 1
+    return (span >= 0) & (measured.seconds <= last[span])
 
 
-def _run(record: Record, measured: Measurements, boundary: Boundary, report: Progress) -> Estimate:
-    """In chunks of one size, so that one program serves any number of days."""
-    driver, place, count = driver_of(record, measured.interval_s), record.geometry, len(boundary[0])
-    speed, flow = np.full((2, count, len(place.names)), np.nan)
+def _run(
+    record: CorridorRecord, measured: Measurements, boundary: BoundaryConditions, report: Progress
+) -> SpeedsAndFlows:
+    """The model at every station. It starts afresh after each long gap at the first."""
+    solver, geometry = record.solver(measured.interval_s), record.geometry
+    count = len(measured.seconds)
+    speed, flow = np.full((2, count, len(geometry.names)), np.nan)
     shown = 0
-    for run in spans(is_known(measured, 0), measured):
-        state = _start(driver, record.values, snapshot(run.start, measured, place, boundary))
+    for run in measured.spans(measured.is_known(0)):
+        state = _start(
+            solver, record.values, initial_condition(run.start, measured, geometry, boundary)
+        )
         for first in range(run.start, run.stop, _CHUNK):
             if first >= shown:
                 report(f"replaying from {measured.label(first)}")
                 shown = first + max(count // 5, 10 * _CHUNK)
             chunk = np.minimum(np.arange(first, first + _CHUNK), run.stop - 1)
-            state, readings = _advance(driver, record.values, state, boundary.during(chunk))
+            state, readings = _advance(solver, record.values, state, boundary.during(chunk))
             kept = slice(first, min(first + _CHUNK, run.stop))
             speed[kept], flow[kept] = (np.asarray(x)[: kept.stop - first] for x in readings[:2])
         if not np.isfinite(speed[run]).all():
             raise SolveError("The replay overflowed. Check the units and the lanes.")
-    return Estimate(speed, flow)
+    return SpeedsAndFlows(speed, flow)
 
 
-_start, _advance = eqx.filter_jit(Driver.start), eqx.filter_jit(Driver.run)
+_start, _advance = eqx.filter_jit(CorridorSolver.start), eqx.filter_jit(CorridorSolver.run)
 
 
-def _table(measured: Measurements, modelled: Estimate) -> pd.DataFrame:
+def _table(measured: Measurements, modelled: SpeedsAndFlows) -> pd.DataFrame:
+    """`Replay.table`."""
     kept = measured.times.notna().to_numpy() & np.isfinite(modelled.speed).all(axis=1)
     speed, flow = modelled.speed[kept].ravel(), modelled.flow[kept].ravel()
     columns = {
@@ -225,3 +231,76 @@ def _table(measured: Measurements, modelled: Estimate) -> pd.DataFrame:
         LANES: np.tile(measured.lanes, kept.sum()),
     }
     return pd.DataFrame(columns)
+
+
+def _notes(record: CorridorRecord, measured: Measurements, fitted_times: np.ndarray) -> list[str]:
+    """What was held out, inferred or assumed."""
+    geometry, notes = record.geometry, []
+    if stations := [
+        x for x in geometry.names if x not in geometry.fitted and x not in record.ignored
+    ]:
+        notes.append(f"Held-out stations: {', '.join(stations)}.")
+    if not fitted_times.any():
+        notes.append("All of these times are held out: the corridor was fitted to others.")
+    elif held := measured.spans(~fitted_times):
+        notes.append(f"Held-out times: {', '.join(measured.span_label(span) for span in held)}.")
+    elif not stations:
+        notes.append("Nothing was held out, so every score is in sample. Try --hold-out.")
+    if inferred := [ramp.name for ramp in geometry.ramps if not ramp.is_counted]:
+        notes.append(
+            f"Ramp flows are inferred, not counted, from {listed(inferred)}. Each is the net of "
+            "the ramps there, and of any error in the two stations' counts."
+        )
+    if record.trucks_assumed:
+        notes.append(
+            f"Trucks are assumed, not counted: {record.truck_share:.0%} of the vehicles on the "
+            "road."
+        )
+    elif not np.isfinite(measured.truck_share[:, 0]).any():
+        notes.append(f"{geometry.names[0]} counted no trucks, so their usual share is assumed.")
+    return notes
+
+
+def _warnings(
+    record: CorridorRecord, measured: Measurements, fitted_times: np.ndarray
+) -> list[str]:
+    """Faulty stations, long gaps at the ends, incidents, and a fit that saw no queue."""
+    warnings = [
+        f"{name} was neither fitted to nor scored: {why}." for name, why in record.ignored.items()
+    ]
+    for end, outcome in [(0, "nothing is replayed"), (-1, "the exit is taken to be free")]:
+        if gaps := [measured.span_label(x) for x in measured.spans(~measured.is_known(end))]:
+            name = measured.names[end]
+            warnings.append(f"{name} has no rows for {listed(gaps)}, so {outcome} there.")
+    warnings += _incident_warnings(record, measured, fitted_times)
+    if fitted_times.any() and not measured.queued[fitted_times].any():
+        warnings.append(
+            "No station had a queue at the times that were fitted, so the capacities and wave "
+            "speeds are little more than guesses. Fit days with congestion."
+        )
+    return warnings
+
+
+def _incident_warnings(
+    record: CorridorRecord, measured: Measurements, fitted_times: np.ndarray
+) -> list[str]:
+    has_rows = np.isfinite(measured.flow).any(axis=0)
+    if not has_rows[record.geometry.fitted_index].all():
+        return []
+    fitted = measured.only(record.geometry.fitted)
+    warnings = []
+    for times, outcome in [
+        (fitted_times, "It is replayed from that count, and had little weight in the fit"),
+        (~fitted_times, "The model knows nothing of it, and its scores include it"),
+    ]:
+        # Those at fitted times are judged as the fit judged them, without the other times.
+        seen = fitted.without(~times) if times is fitted_times else fitted
+        for head in queue_heads(seen) if times.any() else []:
+            if head.is_incident and times[head.during.start]:
+                between = " and ".join(fitted.names[head.junction : head.junction + 2])
+                warnings.append(
+                    f"An incident, it seems, between {between} at "
+                    f"{measured.span_label(head.during)}: a queue let out only "
+                    f"{head.discharge:,.0f} veh/h. {outcome}."
+                )
+    return warnings

@@ -1,8 +1,13 @@
-"""corridor.json. Every later release must open what this writes: see docs/corridors.md."""
+"""All that is kept of a fitted corridor, and its file, corridor.json.
+
+`fitting.py` makes a `CorridorRecord`, and `replay.py` and `result.py` read it. The file's keys are
+the names of its fields, so renaming one changes the format. Every later release must open what
+this writes: docs/corridors.md lists the keys. Each value is checked as it is read, so that a
+damaged file is refused here, and does not overflow in the solver.
+"""
 
 from __future__ import annotations
 
-import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,43 +15,58 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraffic.corridor.boundaries import Incident
-from jaxtraffic.corridor.driving import (
-    FASTEST_QUEUE_WAVE,
+from jaxtraffic.corridor.boundaries import (
     PROFILE_POINTS,
-    Boundary,
-    Ends,
-    RoadValues,
-    Snapshot,
+    BoundaryConditions,
+    Incident,
+    InitialCondition,
 )
-from jaxtraffic.corridor.geometry import Geometry, Ramp
-from jaxtraffic.errors import InputError
+from jaxtraffic.corridor.geometry import Geometry, RampSite
+from jaxtraffic.corridor.solver import (
+    FASTEST_QUEUE_WAVE,
+    CorridorParameters,
+    CorridorSolver,
+    EndParameters,
+    build_solver,
+)
 from jaxtraffic.macroscopic.arguments import UNLIMITED
 from jaxtraffic.macroscopic.sampled import SampledDiagram
+from jaxtraffic.versioned_json import FileFormat
 
-FORMAT, VERSION = "jaxtraffic corridor", 1
-_LARGEST_FILE, _MOST_CELLS = 2**27, 10_000
-_MOSTLY = {"counted": np.nan, "incident_flow": UNLIMITED}
-"""Tables of the boundary that are saved as their few other entries."""
+CORRIDOR_FILE = FileFormat("corridor", command="replay", version=1)
+
+_SEARCHED_BYTES = 2**27
+"""How much of a file is searched for the format's name. A tool may have sorted its keys."""
+
+_MOST_CELLS = 10_000
+"""Above what any layout has, so that a damaged count can't fill the memory."""
+
+_SPARSE_TABLES = {"counted": np.nan, "incident_flow": UNLIMITED}
+"""Tables of the boundary conditions that mostly hold this value. Only the others are saved."""
 
 
-class Day(NamedTuple):
+class ScenarioDay(NamedTuple):
     """The traffic for what-if questions. `clock_s` is its first row's time after midnight."""
 
     label: str
     clock_s: float
     interval_s: float
-    start: Snapshot
-    boundary: Boundary
+    start: InitialCondition
+    boundary: BoundaryConditions
 
 
 @dataclass(frozen=True)
-class Record:
+class CorridorRecord:
     """All that is kept of a corridor.
 
     Attributes:
+        diagram: The one that all sections share.
         truck_share: The usual share of the vehicles on the road.
+        trucks_assumed: Whether no station counted trucks.
+        values: What was fitted through the solver, and `parameters` how many numbers that was.
         top_speed_factor: The speed factor that set the time step.
+        queue_head_hours: How long each junction was an active bottleneck in the fitted data.
+        ramp_flows: The mean veh/h that each ramp adds.
         ignored: Why each faulty station was not fitted to.
         fitted_spans: The first and last second of each stretch of time that was.
     """
@@ -55,7 +75,7 @@ class Record:
     truck_share: float
     trucks_assumed: bool
     geometry: Geometry
-    values: RoadValues
+    values: CorridorParameters
     top_speed_factor: float
     parameters: int
     queue_head_hours: tuple[float, ...]
@@ -63,27 +83,28 @@ class Record:
     ignored: dict[str, str]
     fitted_spans: tuple[tuple[float, float], ...]
     incidents: tuple[Incident, ...]
-    day: Day
+    day: ScenarioDay
+
+    def solver(self, interval_s: float) -> CorridorSolver:
+        """The solver for this road, for rows that are `interval_s` apart."""
+        return build_solver(
+            self.diagram, self.truck_share, self.geometry, interval_s, self.top_speed_factor
+        )
 
 
-def to_json(record: Record) -> str:
+def to_json(record: CorridorRecord) -> str:
     day, series = record.day, record.day.boundary._asdict()
-    for name, usual in _MOSTLY.items():
+    for name, usual in _SPARSE_TABLES.items():
         where = np.isfinite(series[name]) & (series[name] != usual)
         series[name] = {"at": np.flatnonzero(where), "values": series[name][where]}
-    document = {"format": FORMAT, "format_version": VERSION} | vars(record)
-    document |= {
+    fields = vars(record) | {
         "diagram": vars(record.diagram),
         "geometry": asdict(record.geometry),
         "values": record.values._asdict() | {"ends": record.values.ends._asdict()},
         "incidents": [incident._asdict() for incident in record.incidents],
         "day": day._asdict() | {"start": day.start._asdict(), "boundary": series},
     }
-    lines = [
-        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda x: x.tolist())}"
-        for key, value in document.items()
-    ]
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    return CORRIDOR_FILE.to_text(fields)
 
 
 def is_corridor_file(path: Path) -> bool:
@@ -92,33 +113,14 @@ def is_corridor_file(path: Path) -> bool:
         return (path / "corridor.json").is_file() and not (path / "model.json").exists()
     try:
         with path.open("rb") as stream:
-            return f'"{FORMAT}"'.encode() in stream.read(_LARGEST_FILE)
+            return f'"{CORRIDOR_FILE.name}"'.encode() in stream.read(_SEARCHED_BYTES)
     except OSError:
         return False
 
 
-def read_record(path: Path) -> Record:
-    file = path / "corridor.json" if path.is_dir() else path
-    advice = "Give the corridor.json that `jaxtraffic replay` wrote."
-    try:
-        with file.open("rb") as stream:
-            document = json.loads(stream.read(_LARGEST_FILE))
-    except OSError as error:
-        raise InputError(f"{file}: {error.strerror}. {advice}") from None
-    except (ValueError, RecursionError):
-        raise InputError(f"{file} is not JSON, or is cut short. {advice}") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError(f"{file} is not a jaxtraffic corridor. {advice}")
-    if (version := document.get("format_version")) != VERSION:
-        raise InputError(
-            f"{file} has format version {version!r}, and this release reads version {VERSION}. "
-            "Upgrade jaxtraffic."
-        )
-    try:
-        return _record(document)
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise InputError(f"{file} is damaged: {cause}. Restore it, or fit again.") from None
+def read_record(path: Path) -> CorridorRecord:
+    """Open a corridor.json, or the one in a folder."""
+    return CORRIDOR_FILE.load(path, _record)
 
 
 def _numbers(part: dict, key: str, *shape: int, low: float = 0, high: float = 1e12) -> Any:
@@ -131,15 +133,15 @@ def _numbers(part: dict, key: str, *shape: int, low: float = 0, high: float = 1e
     return array if shape else float(array)
 
 
-def _record(document: dict[str, Any]) -> Record:
-    place, table = _geometry(document["geometry"]), document["diagram"]
+def _record(document: dict[str, Any]) -> CorridorRecord:
+    geometry, table = _geometry(document["geometry"]), document["diagram"]
     critical = _numbers(table, "critical", -1, low=1e-3, high=0.99)
     diagram = SampledDiagram(
         jnp.asarray(_numbers(table, "lengths", 2, low=0.1, high=1000)),
         jnp.asarray(critical),
         jnp.asarray(_numbers(table, "free_speeds", len(critical), -1, 2, high=1000)),
     )
-    junctions = len(place.junction_km)
+    junctions = len(geometry.junction_km)
     incidents = [
         Incident(
             int(_numbers(x, "junction", high=junctions - 1)),
@@ -150,20 +152,20 @@ def _record(document: dict[str, Any]) -> Record:
         for x in document["incidents"]
     ]
     top_speed_factor = _numbers(document, "top_speed_factor", low=0.1, high=10)
-    return Record(
+    return CorridorRecord(
         diagram=diagram,
         truck_share=_numbers(document, "truck_share", high=1),
         trucks_assumed=bool(document["trucks_assumed"]),
-        geometry=place,
-        values=_values(document["values"], place, top_speed_factor),
+        geometry=geometry,
+        values=_values(document["values"], geometry, top_speed_factor),
         top_speed_factor=top_speed_factor,
         parameters=int(_numbers(document, "parameters")),
         queue_head_hours=tuple(_numbers(document, "queue_head_hours", junctions)),
-        ramp_flows=tuple(_numbers(document, "ramp_flows", len(place.ramps), low=-1e12)),
+        ramp_flows=tuple(_numbers(document, "ramp_flows", len(geometry.ramps), low=-1e12)),
         ignored={str(name): str(why) for name, why in document["ignored"].items()},
         fitted_spans=tuple(map(tuple, _numbers(document, "fitted_spans", -1, 2, low=-1e12))),
         incidents=tuple(incidents),
-        day=_day(document["day"], place),
+        day=_day(document["day"], geometry),
     )
 
 
@@ -182,44 +184,54 @@ def _geometry(part: dict[str, Any]) -> Geometry:
         tuple(_numbers(part, "junction_km", len(fitted) - 1, **on_road).tolist()),
         int(_numbers(part, "cells", low=2, high=_MOST_CELLS)),
         tuple(
-            Ramp(str(x["name"]), _numbers(x, "km", **on_road), x["kind"] and str(x["kind"]))
+            RampSite(str(x["name"]), _numbers(x, "km", **on_road), x["kind"] and str(x["kind"]))
             for x in part["ramps"]
         ),
     )
 
 
-def _values(part: dict[str, Any], place: Geometry, top_speed_factor: float) -> RoadValues:
-    count, ramps = len(place.fitted), len(place.ramps)
+def _values(
+    part: dict[str, Any], geometry: Geometry, top_speed_factor: float
+) -> CorridorParameters:
+    count, ramps = len(geometry.fitted), len(geometry.ramps)
 
     def positive(key: str, size: int, high: float) -> Any:
         return jnp.asarray(_numbers(part, key, size, low=1e-3, high=high * 1.001))
 
-    return RoadValues(
+    return CorridorParameters(
         positive("speed_factor", count, top_speed_factor),
         positive("capacity_factor", count, 100),
         positive("wave_speed", count, FASTEST_QUEUE_WAVE),
         positive("bottleneck", count - 1, 100),
         jnp.asarray(_numbers(part, "capacity_drop", high=0.5)),
         jnp.asarray(_numbers(part, "speed_power", low=0.1, high=10)),
-        Ends(*(jnp.asarray(_numbers(part["ends"], key, low=1e-12)) for key in Ends._fields)),
+        EndParameters(
+            *(jnp.asarray(_numbers(part["ends"], key, low=1e-12)) for key in EndParameters._fields)
+        ),
         jnp.asarray(_numbers(part, "ramp_profiles", ramps, PROFILE_POINTS, low=-1e6)),
     )
 
 
-def _day(part: dict[str, Any], place: Geometry) -> Day:
+def _day(part: dict[str, Any], geometry: Geometry) -> ScenarioDay:
     start, given = part["start"], part["boundary"]
     series = {"arrivals": _numbers(given, "arrivals", -1, 2)}
     count = len(series["arrivals"])
-    for key, width in zip(_MOSTLY, [len(place.ramps), len(place.junction_km)], strict=True):
-        series[key] = np.full((count, width), _MOSTLY[key])
+    for key, width in zip(
+        _SPARSE_TABLES, [len(geometry.ramps), len(geometry.junction_km)], strict=True
+    ):
+        series[key] = np.full((count, width), _SPARSE_TABLES[key])
         at = _numbers(given[key], "at", -1).astype(int)
         series[key].flat[at] = _numbers(given[key], "values", len(at), low=-1)
-    series |= {key: _numbers(given, key, count) for key in Boundary._fields if key not in series}
-    density, speed, queued = (_numbers(start, key, place.cells) for key in Snapshot._fields[:3])
-    return Day(
+    series |= {
+        key: _numbers(given, key, count) for key in BoundaryConditions._fields if key not in series
+    }
+    density, speed, queued = (
+        _numbers(start, key, geometry.cells) for key in InitialCondition._fields[:3]
+    )
+    return ScenarioDay(
         str(part["label"]),
         _numbers(part, "clock_s"),
         _numbers(part, "interval_s", low=1e-3, high=3600),
-        Snapshot(density, speed, queued > 0, _numbers(start, "shares", 2, high=1)),
-        Boundary(**series),
+        InitialCondition(density, speed, queued > 0, _numbers(start, "shares", 2, high=1)),
+        BoundaryConditions(**series),
     )

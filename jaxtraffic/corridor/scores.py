@@ -1,4 +1,8 @@
-"""How well a replay matches the inner stations, beside plain interpolation."""
+"""How well a replay matches the inner stations, beside plain interpolation.
+
+`replay.py` calls `score_table` last. Rows are scored apart by whether the fit saw them, and each
+score stands beside that of a method with no model, since an error in km/h means little alone.
+"""
 
 from __future__ import annotations
 
@@ -19,20 +23,29 @@ MODEL, BETWEEN_ENDS, BETWEEN_NEIGHBOURS = (
 FITTED, HELD_OUT_TIMES, HELD_OUT_STATIONS = "fitted", "held-out times", "held-out stations"
 MEASURES = ("rmse", "mape", "congested_rmse", "geh_under_5", "travel_time_within")
 CONGESTED_BELOW = 60.0
-"""km/h."""
+"""km/h. It picks the times for `congested_rmse`. Unlike `STATION_QUEUE` it is the same for every
+road, so that anyone can work out the score from the rows."""
+
+_GOOD_GEH = 5
+"""The usual bound on the GEH statistic, √(2 (M − C)² / (M + C)), for hourly flows M and C."""
+
+_TRIP_TOLERANCE = 0.15
+"""Agencies commonly ask for travel times within this fraction, or within a minute."""
 
 
-class Estimate(NamedTuple):
-    """(intervals, stations), with flows over all lanes."""
+class SpeedsAndFlows(NamedTuple):
+    """A method's estimate at (intervals, stations), in km/h and in veh/h over all lanes."""
 
     speed: np.ndarray
     flow: np.ndarray
 
 
-def interpolated(measured: Measurements, sources: np.ndarray) -> Estimate:
+def interpolated(measured: Measurements, sources: np.ndarray) -> SpeedsAndFlows:
     """Straight lines in space between the stations with the indices `sources`."""
     weights = [np.interp(measured.km, measured.km[sources], one) for one in np.eye(len(sources))]
-    return Estimate(*(filled(x[:, sources]) @ weights for x in (measured.speed, measured.flow)))
+    return SpeedsAndFlows(
+        *(filled(x[:, sources]) @ weights for x in (measured.speed, measured.flow))
+    )
 
 
 def travel_minutes(measured: Measurements, speed: np.ndarray) -> np.ndarray:
@@ -52,7 +65,7 @@ def travel_minutes(measured: Measurements, speed: np.ndarray) -> np.ndarray:
 
 def score_table(
     measured: Measurements,
-    model: Estimate,
+    model: SpeedsAndFlows,
     fitted_stations: np.ndarray,
     scored_stations: np.ndarray,
     fitted_times: np.ndarray,
@@ -84,34 +97,40 @@ def score_table(
 
 
 def _station_scores(
-    measured: Measurements, guess: Estimate, chosen: np.ndarray
+    measured: Measurements, estimate: SpeedsAndFlows, chosen: np.ndarray
 ) -> dict[str, float]:
+    """All `MEASURES` but the travel time, over the `chosen` (intervals, stations)."""
+
     def means(values: np.ndarray, seconds: float) -> np.ndarray:
         return _means(measured, np.where(chosen, values, np.nan), seconds)
 
-    error, seen = (guess.speed - measured.speed)[chosen], measured.speed[chosen]
+    error, seen = (estimate.speed - measured.speed)[chosen], measured.speed[chosen]
     congested = (_means(measured, measured.speed, 300) < CONGESTED_BELOW).any(axis=1)
-    modelled, counted = means(guess.flow, 3600), means(measured.flow, 3600)
+    modelled, counted = means(estimate.flow, 3600), means(measured.flow, 3600)
     geh = np.sqrt(2 * (modelled - counted) ** 2 / (modelled + counted + 1e-9))
     return {
         "rmse": np.sqrt(_mean(error**2)),
         "mape": _mean(np.abs(error[seen > 0]) / seen[seen > 0]),
-        "congested_rmse": np.sqrt(_mean(means(guess.speed - measured.speed, 300)[congested] ** 2)),
-        "geh_under_5": _mean(geh[np.isfinite(geh)] < 5),
+        "congested_rmse": np.sqrt(
+            _mean(means(estimate.speed - measured.speed, 300)[congested] ** 2)
+        ),
+        "geh_under_5": _mean(geh[np.isfinite(geh)] < _GOOD_GEH),
     }
 
 
 def _trips_within(measured: Measurements, trips: np.ndarray, chosen: np.ndarray) -> float:
-    """The part of the quarter hours whose mean trip is within 15%, or a minute if that is more."""
+    """The fraction of the quarter hours whose mean trip is within the tolerance."""
     usable = chosen.any(axis=1) & np.isfinite(trips).all(axis=1)
-    seen, guess = _means(measured, np.where(usable[:, None], trips, np.nan), 900).T
-    return _mean((abs(guess - seen) <= np.maximum(0.15 * seen, 1))[np.isfinite(seen)])
+    seen, estimate = _means(measured, np.where(usable[:, None], trips, np.nan), 900).T
+    return _mean((abs(estimate - seen) <= np.maximum(_TRIP_TOLERANCE * seen, 1))[np.isfinite(seen)])
 
 
 def _means(measured: Measurements, values: np.ndarray, seconds: float) -> np.ndarray:
+    """Means over each period of so many seconds on the clock."""
     return pd.DataFrame(values).groupby(measured.clock_seconds // seconds).mean().to_numpy()
 
 
 def _mean(values: np.ndarray) -> float:
+    """The mean of the finite values, or NaN if there is none."""
     present = values[np.isfinite(values)]
     return float(present.mean()) if present.size else np.nan

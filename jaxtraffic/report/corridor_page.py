@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxtraffic.corridor.driving import FASTEST_QUEUE_WAVE
 from jaxtraffic.corridor.replay import Replay
+from jaxtraffic.corridor.solver import FASTEST_QUEUE_WAVE
 from jaxtraffic.report.corridor_plots import travel_time_figure
 from jaxtraffic.report.markup import html_image, html_list, html_page, html_table
 from jaxtraffic.report.style import render
@@ -25,10 +25,10 @@ def score_rows(replay: Replay) -> list[tuple[str, ...]]:
 
 def corridor_lines(replay: Replay) -> list[str]:
     """The road in a few sentences."""
-    corridor, place = replay.corridor, replay.corridor._record.geometry
+    corridor, geometry = replay.corridor, replay.corridor._record.geometry
     lines = [
-        f"{place.names[0]} to {place.names[-1]}: {place.length_km:.3g} km, {len(place.names)} "
-        f"stations and {corridor.parameters:,} fitted parameters."
+        f"{geometry.names[0]} to {geometry.names[-1]}: {geometry.length_km:.3g} km, "
+        f"{len(geometry.names)} stations and {corridor.parameters:,} fitted parameters."
     ]
     heads = corridor.junctions.query("queue_head_hours > 0").nlargest(3, "queue_head_hours")
     lines += [

@@ -16,7 +16,7 @@ def shown_periods(replay: Replay) -> list[slice]:
     """The most congested days, each cut to its queues. Held-out days come first, if any queue."""
     measured = replay._measured
     replayed = np.isfinite(replay._modelled.speed).all(axis=1)
-    queued = pd.Series(measured.slow.sum(axis=1) * replayed)
+    queued = pd.Series(measured.queued.sum(axis=1) * replayed)
     worst = queued.groupby(measured.days).sum().sort_values(ascending=False, kind="stable")
     held = set(measured.days[~replay._fitted_times])
     days = [day for day in worst.index if worst[day] >= 0.05 * worst.iloc[0]]
@@ -47,11 +47,11 @@ def plot_replay(replay: Replay) -> Figure:
         >>> jt.plot_replay(jt.replay(ends, corridor=corridor)).axes[1].get_title()
         'Modelled, held out'
     """
-    measured, place = replay._measured, replay.corridor._record.geometry
+    measured, geometry = replay._measured, replay.corridor._record.geometry
     periods = shown_periods(replay)
     km = np.concatenate([measured.km[:1], measured.km[:-1] + np.diff(measured.km) / 2])
     km = np.append(km, measured.km[-1])
-    unused = [i for i, name in enumerate(place.names) if name not in place.fitted]
+    unused = [i for i, name in enumerate(geometry.names) if name not in geometry.fitted]
     top = 1.05 * np.nanquantile(measured.speed, 0.98)
     with styled():
         figure = Figure(figsize=(10, 1.1 + (3.2 if len(periods) == 1 else 1.8) * len(periods)))

@@ -8,15 +8,11 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
-from jaxtraffic.corridor import faults, waves
-from jaxtraffic.corridor.driving import as_detected
+from jaxtraffic.corridor import diagnostics
+from jaxtraffic.corridor.boundaries import counted_fractions, ramp_counts, ramp_profiles
 from jaxtraffic.corridor.geometry import lay_out
 from jaxtraffic.corridor.measurements import measure, stations_of
-from jaxtraffic.corridor.ramp_flows import (
-    counted_parts,
-    ramp_counts,
-    ramp_profiles,
-)
+from jaxtraffic.corridor.solver import detected_speed
 
 
 def free_road(flows=(1, 1, 1, 1, 1), minutes=600):
@@ -41,14 +37,14 @@ def test_stations_are_sorted_and_flows_are_totals():
     found = measured(table.sample(frac=1, random_state=0))
     assert found.names == list("ABCDE")
     np.testing.assert_allclose(found.flow[:, 1], table.query("station == 'B'")["flow_veh_h"])
-    waves.require_direction_of_travel(found)
+    diagnostics.require_direction_of_travel(found)
 
 
 def test_overcounting_station_is_told_from_a_ramp():
-    assert faults.miscounting_stations(measured(free_road([1, 1, 1.2, 1, 1]))) == {
+    assert diagnostics.miscounting_stations(measured(free_road([1, 1, 1.2, 1, 1]))) == {
         "C": pytest.approx(0.2, abs=0.005)
     }
-    assert faults.miscounting_stations(measured(free_road([1, 1, 1.2, 1.2, 0.9]))) == {}
+    assert diagnostics.miscounting_stations(measured(free_road([1, 1, 1.2, 1.2, 0.9]))) == {}
 
 
 @pytest.mark.parametrize(("passing", "is_incident"), [(0.5, True), (1.0, False)])
@@ -57,8 +53,8 @@ def test_queue_that_lets_out_little_is_an_incident(passing, is_incident):
     during = table["time"].between("2024-05-06 09:00", "2024-05-06 09:59")
     table.loc[during, "flow_veh_h"] *= passing
     table.loc[during & (table["station"] <= "B"), "speed_km_h"] = 25.0
-    (head,) = faults.queue_heads(measured(table))
-    assert (head.gap, head.is_incident) == (1, is_incident)
+    (head,) = diagnostics.queue_heads(measured(table))
+    assert (head.junction, head.is_incident) == (1, is_incident)
     # An incident is dated earlier, by the 10 minutes that its queue takes to grow 1 km.
     onset = 170 if is_incident else 180
     assert (head.during.start, head.during.stop) == pytest.approx((onset, 240), abs=1)
@@ -69,7 +65,7 @@ def test_slow_traffic_on_an_empty_road_is_no_queue():
     snow = table["time"].between("2024-05-06 09:00", "2024-05-06 10:59")
     table.loc[snow, "flow_veh_h"] /= 10
     table.loc[snow & (table["station"] <= "B"), "speed_km_h"] = 45.0
-    assert faults.queue_heads(measured(table)) == []
+    assert diagnostics.queue_heads(measured(table)) == []
 
 
 @pytest.mark.parametrize("wave_speed", [12.0, 20.0, None])
@@ -82,14 +78,14 @@ def test_wave_speed_is_that_of_the_ripples_in_a_queue(wave_speed):
         ripples += 2 * np.interp(left_km_0, np.arange(0, 700, 2), random.normal(size=350))
     table["speed_km_h"] = np.where(minute.between(100, 400), 30 * np.exp(0.1 * ripples), 120)
     expected = wave_speed and pytest.approx(wave_speed, abs=1)
-    assert waves.queue_wave_speed(measured(table)) == expected
+    assert diagnostics.queue_wave_speed(measured(table)) == expected
 
 
 def test_detector_overstates_only_a_queue_s_speed_and_that_can_be_undone():
     speeds = np.array([5.0, 20.0, 80.0, 110.0])
-    detected = as_detected(speeds, 80.0, 0.5)
+    detected = detected_speed(speeds, 80.0, 0.5)
     np.testing.assert_allclose(detected, [20, 40, 80, 110], rtol=1e-6)
-    np.testing.assert_allclose(as_detected(detected, 80.0, 2.0), speeds, rtol=1e-6)
+    np.testing.assert_allclose(detected_speed(detected, 80.0, 2.0), speeds, rtol=1e-6)
 
 
 def test_ramps_are_inferred_only_where_the_counts_differ_and_counts_replace_them():
@@ -110,7 +106,9 @@ def test_ramps_are_inferred_only_where_the_counts_differ_and_counts_replace_them
     profiles = ramp_profiles(road, geometry, counts)
     assert [(ramp.name, ramp.km) for ramp in profiles] == [("B to C", 3.0), ("Exit 7", 7.5)]
     usual, noon = np.full(600, 3000.0), np.full(600, 0.5)
-    parts = counted_parts(list(profiles), np.array(list(profiles.values())), counts, usual, noon)
+    parts = counted_fractions(
+        list(profiles), np.array(list(profiles.values())), counts, usual, noon
+    )
     assert np.isnan(parts[:, 0]).all()
     assert parts[:, 1].mean() == pytest.approx(-0.2, abs=0.01)
 
@@ -150,8 +148,8 @@ def test_unusable_corridor_is_explained(spoil, options, message, tmp_path, capsy
 def test_real_corridors_pass_the_checks_and_d19_overcounts(real_data):
     for name, faulty in [("a5", ["D19"]), ("i24", [])]:
         road = measured(real_data / f"corridors/{name}.csv.gz")
-        waves.require_direction_of_travel(road)
-        assert list(faults.miscounting_stations(road)) == faulty
+        diagnostics.require_direction_of_travel(road)
+        assert list(diagnostics.miscounting_stations(road)) == faulty
 
 
 def test_table_of_mndot_s_stations_is_placed_by_the_configuration(tmp_path):
@@ -171,3 +169,32 @@ def test_table_of_mndot_s_stations_is_placed_by_the_configuration(tmp_path):
     stations = stations_of(jt.read(table, config=config, station=list("ABC")))
     assert list(stations.index) == list("CAB")
     np.testing.assert_allclose(stations, [[0, 3], [1.112, 3], [2.224, 3]], atol=0.001)
+
+
+def test_vehicles_that_a_queue_stores_are_no_ramp():
+    """The road between B and C fills by 200 vehicles in an hour, and empties in the next."""
+    table = free_road(minutes=120).assign(flow_veh_h=3000.0)
+    minute = (table["time"] - table["time"].min()).dt.total_seconds() / 60
+    density = 25 + 100 * np.minimum(minute, 120 - minute) / 60
+    # Every station's density rises alike, so each passes 200 veh/h less than the one before.
+    table["flow_veh_h"] -= np.where(minute < 60, 100, -100) * table["position_km"]
+    road = measured(table.assign(speed_km_h=table["flow_veh_h"] / density))
+    assert ramp_profiles(road, lay_out(road, road.names), {}) == {}
+
+
+def test_junction_is_where_the_lanes_change_and_each_station_has_its_own_section():
+    table = free_road()
+    road = measured(table.assign(lanes=np.where(table["station"] <= "C", 3, 2)))
+    geometry = lay_out(road, list("ABDE"))
+    assert geometry.junction_km == (1, 5, 7)
+    cells = geometry.station_cells
+    assert geometry.cell_lanes[cells].tolist() == [3, 3, 3, 2, 2]
+    assert geometry.cell_sections[cells].tolist() == [0, 1, 1, 2, 3]
+    earlier = measured(table.assign(lanes=np.where(table["station"] <= "B", 3, 2)))
+    assert lay_out(earlier, list("ABDE")).junction_km == (1, 3, 7)
+
+
+def test_station_with_few_rows_is_not_fitted_to():
+    table = free_road()
+    table = table[(table["station"] != "C") | (table["time"] < "2024-05-06 06:30")]
+    assert diagnostics.faulty_stations(measured(table)) == {"C": "it has only 30 rows"}

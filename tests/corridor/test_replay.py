@@ -14,7 +14,7 @@ import pytest
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
 
-EXAMPLES, FIXTURES = Path(__file__).parents[3] / "examples", Path(__file__).parent / "fixtures"
+EXAMPLES, FIXTURES = Path(__file__).parents[2] / "examples", Path(__file__).parent / "fixtures"
 ROWS = pd.read_csv(EXAMPLES / "simulated_corridor.csv", parse_dates=["time"])
 CAPACITY, DISCHARGE = 5588, 5133
 SAVED = FIXTURES / "corridor-v1.json"
@@ -41,7 +41,7 @@ def test_bottleneck_capacity_and_ramp_are_recovered(fitted):
     assert ramp.net_flow_veh_h == pytest.approx(0.12 * flows["S6"], rel=0.1)
 
 
-def test_held_out_day_beats_interpolation_and_the_report_says_so(fitted):
+def test_held_out_day_beats_interpolation_and_the_report_gives_its_score(fitted):
     result = jt.replay(fitted / "rows.csv", corridor=fitted)
     errors = result.scores.loc["held-out times", "congested_rmse"]
     assert errors["model"] < 0.5 * errors["interpolating the ends"]
@@ -50,7 +50,7 @@ def test_held_out_day_beats_interpolation_and_the_report_says_so(fitted):
     np.testing.assert_allclose(written["speed_km_h"], result.table["speed_km_h"], atol=1e-3)
     np.testing.assert_allclose(written["flow_veh_h"].mean(), ROWS["flow_veh_h"].mean(), rtol=0.02)
     page = (fitted / "report.html").read_text(encoding="utf-8")
-    for words in ("Held-out times: 2024-03-07", "GEH", "inferred", "&lt;b&gt;S3"):
+    for words in ("Held-out times: 2024-03-07", f">{errors['model']:.1f}<", "&lt;b&gt;S3"):
         assert words in page
     assert "<b>S3" not in page
 
@@ -130,13 +130,23 @@ def test_simulate_changes_the_corridor_s_day(tmp_path):
 
 
 def test_more_capacity_lifts_the_day_s_own_limits_but_not_the_exit_s():
-    corridor = jt.load_corridor(SAVED)
-    before, after = (
-        np.asarray(corridor.scenario(capacity_factor=x).recording.conditions.flow_limit)
-        for x in (1.0, 1.2)
-    )
-    np.testing.assert_allclose(after[:, :-1], 1.2 * before[:, :-1])
-    np.testing.assert_allclose(after[:, -1], before[:, -1])
+    def passed_veh_h(stations, speed):
+        """Over ten minutes of a morning when `stations` read `speed`, and 4,000 veh/h leave."""
+        day = ROWS.query("time < '2024-03-05'").copy()
+        day.loc[day["station"].isin(stations), "speed_km_h"] = speed
+        day.loc[day["station"] == "S6", "flow_veh_h"] = 4000
+        corridor = jt.replay(day, corridor=SAVED).corridor
+        runs = [
+            jt.simulate(corridor.model, corridor.scenario(capacity_factor=x), frame_seconds=60)
+            for x in (1.0, 1.1)
+        ]
+        return [6 * float((run.left[70] - run.left[60]).sum()) for run in runs]
+
+    # A slow exit is in another road's queue. One that is speeding up is after this road's own.
+    before, after = passed_veh_h(["S6"], 25.0)
+    assert after == pytest.approx(before, rel=0.01)
+    before, after = passed_veh_h(["S6"], 95.0)
+    assert after > 1.05 * before
 
 
 @pytest.mark.parametrize(

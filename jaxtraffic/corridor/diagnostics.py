@@ -1,0 +1,205 @@
+"""What the measurements show by themselves, before the road is solved.
+
+`fitting.py` asks four things here. Which stations are faulty? Are the stations in the order of
+travel? Where and when did a queue have its head, and was that an incident? How fast do waves move
+back through a queue? The road must not be bent to a faulty station or to an incident, and the
+other answers give the search its start.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtraffic.corridor.measurements import FLOW_MEAN_S, Measurements, filled
+from jaxtraffic.errors import InputError
+from jaxtraffic.macroscopic.queue_rule import QueueRule
+
+_LEAST_COVERAGE = 0.1
+"""Of the rows of the fullest station. With fewer, a station can't give its section a diagram."""
+
+_NEIGHBOURS_AGREE, _STATION_DIFFERS = 0.03, 0.08
+"""Of the flow. Sound detectors agree to about the first, and the second is well clear of that."""
+
+_CLEAR_ORDER, _CLEAR_WAVES = 8, 6
+"""z-scores. They are high because rows are serially correlated, which `_z_score` ignores."""
+
+_SHORTEST_QUEUE_S, _LONGEST_PAUSE_S = 1500, 600
+"""A stop-and-go wave passes a station in less than the first, and the next follows within the
+second. So a passing wave is no bottleneck, and a queue that has waves in it is still one queue."""
+
+_INCIDENT_BELOW = 0.8
+"""Of the highest flow. A capacity drop seldom takes a fifth, and a blocked lane takes more."""
+
+_TRUCK_IN_CARS = 2
+"""The passenger-car equivalent of a truck on a level road, so that trucks are no incident."""
+
+_QUEUE_GROWTH = 6.0
+"""km/h. Behind an incident, a queue usually grows at least this fast."""
+
+_DISTURBED_EXIT = QueueRule(speed_fraction=0.8)
+"""A last station that is this slow shows a queue near it, though it stands in none."""
+
+_WAVE_SPEEDS = np.arange(8, 30.1, 0.5)
+"""The km/h that are tried. They reach well past the 15 to 20 that motorways usually have."""
+
+_OSCILLATION_S = 900
+"""What is left of a queue's speed, less its mean over this long, is its stop-and-go waves."""
+
+
+class QueueHead(NamedTuple):
+    """An active bottleneck: a lasting queue at one station, with none at the next.
+
+    Attributes:
+        junction: The index of the queued station, and so of the junction after it.
+        during: Its intervals.
+        discharge: The mean veh/h at the next station.
+        is_incident: Whether that is far less than the road can pass.
+    """
+
+    junction: int
+    during: slice
+    discharge: float
+    is_incident: bool
+
+
+def faulty_stations(measured: Measurements) -> dict[str, str]:
+    """The inner stations that must not be fitted to, each with the reason."""
+    rows = np.isfinite(measured.flow).sum(axis=0)
+    sparse = {
+        name: f"it has only {count:,} rows"
+        for name, count in zip(measured.names[1:-1], rows[1:-1], strict=True)
+        if count < _LEAST_COVERAGE * rows.max()
+    }
+    others = measured.only([name for name in measured.names if name not in sparse])
+    return sparse | {
+        name: f"it counts {abs(excess):.0%} {'more' if excess > 0 else 'less'} than its two "
+        "neighbours, which agree"
+        for name, excess in miscounting_stations(others).items()
+    }
+
+
+def miscounting_stations(measured: Measurements) -> dict[str, float]:
+    """Each station whose neighbours agree with each other but not with it, and its relative error.
+
+    The neighbours must agree half hour by half hour. A pair of ramps around a station would have
+    to match all day long to look the same.
+    """
+    flow = measured.smoothed(measured.flow, 1800)
+    found = {}
+    for i, name in enumerate(measured.names[1:-1], 1):
+        trio = flow[:, i - 1 : i + 2]
+        before, own, after = trio[np.isfinite(trio).all(axis=1)].T
+        if (total := before.sum()) > 0 and abs(before - after).sum() < _NEIGHBOURS_AGREE * total:
+            excess = 2 * own.sum() / (total + after.sum()) - 1
+            if abs(excess) > _STATION_DIFFERS:
+                found[name] = float(excess)
+    return found
+
+
+def require_direction_of_travel(measured: Measurements) -> None:
+    """Refuse stations that are out of order.
+
+    In free flow, a surge in the counts reaches each station one travel time after the one before
+    it. So each pair's cross-correlation at that lag is compared with the one at the opposite lag.
+    """
+    surges = measured.flow - measured.smoothed(measured.flow, 8 * measured.interval_s)
+    surges = np.where(measured.any_queued[:, None], np.nan, surges)
+    hours = np.diff(measured.km) / np.nanmedian(measured.speed)
+    backward, forward = [], 0
+    for i, delay in enumerate(3600 * hours / measured.interval_s):
+        lag, here, there = max(round(delay), 1), surges[:, i], surges[:, i + 1]
+        lead = _z_score(here[:-lag], there[lag:]) - _z_score(there[:-lag], here[lag:])
+        forward += lead > _CLEAR_ORDER
+        if lead < -_CLEAR_ORDER:
+            backward.append(measured.names[i : i + 2])
+    if backward:
+        first, second = backward[0]
+        advice = "Correct theirs" if forward else "Negate it"
+        raise InputError(
+            f"The stations are out of order: traffic passes {second} before {first}, but "
+            f"position_km must grow in the direction of travel. {advice}. If it is right, check "
+            "the stations' clocks."
+        )
+
+
+def highest_flows(flow: np.ndarray, measured: Measurements) -> np.ndarray:
+    """The veh/h that each station sustains for a quarter of an hour.
+
+    It is a high quantile and not the maximum, which one faulty row could set.
+    """
+    return np.nanquantile(measured.smoothed(flow, FLOW_MEAN_S), 0.998, axis=0)
+
+
+def queue_heads(measured: Measurements) -> list[QueueHead]:
+    """Every active bottleneck, by junction and then by time.
+
+    One is an incident if both of its stations pass far less than their highest flows, in cars.
+    """
+    trucks = np.nan_to_num(filled(measured.truck_share))
+    car_units = measured.flow * (1 + (_TRUCK_IN_CARS - 1) * trucks)
+    highest, heads = highest_flows(car_units, measured), []
+    exit_free_speed = np.nanquantile(measured.speed[:, -1], 0.9)
+    flowing = ~measured.queued & np.isfinite(measured.speed)
+    for junction in range(len(measured.names) - 1):
+        pair = slice(junction, junction + 2)
+        active = measured.queued[:, junction] & flowing[:, junction + 1]
+        for during in measured.spans(measured.bridged(active, _LONGEST_PAUSE_S)):
+            rows = during.start + np.flatnonzero(active[during])
+            # A train of waves from downstream is active for about half of the time.
+            is_mostly_active = active[during].mean() > 2 / 3
+            if len(rows) < measured.intervals_in(_SHORTEST_QUEUE_S) or not is_mostly_active:
+                continue
+            passing = np.nanmean(car_units[rows, pair], axis=0)
+            is_incident = bool((passing < _INCIDENT_BELOW * highest[pair]).all())
+            # One that slows the last station too is for the exit to explain, on any day.
+            if junction == len(measured.names) - 2:
+                exit_speed = np.nanmean(measured.speed[rows, -1])
+                is_incident &= not _DISTURBED_EXIT.is_slow(exit_speed, exit_free_speed)
+            discharge = float(np.nanmean(measured.flow[rows, junction + 1]))
+            if is_incident:
+                during = _from_onset(during, junction, measured)
+            heads.append(QueueHead(junction, during, discharge, is_incident))
+    return heads
+
+
+def _from_onset(during: slice, junction: int, measured: Measurements) -> slice:
+    """`during`, begun earlier by the time that a queue takes to grow back to the station."""
+    seconds = measured.seconds
+    lead_s = 3600 * (measured.km[junction + 1] - measured.km[junction]) / 2 / _QUEUE_GROWTH
+    return slice(int(np.searchsorted(seconds, seconds[during.start] - lead_s)), during.stop)
+
+
+def queue_wave_speed(measured: Measurements) -> float | None:
+    """The km/h at which waves in a queue move upstream, or None if the stations don't show it.
+
+    It is the speed whose delays give the highest cross-correlation between the oscillations of
+    each station's log speed and the next one's. So it doesn't depend on how the detectors average,
+    as the slope of a diagram does.
+    """
+    logs = np.log1p(measured.speed)
+    in_queue = measured.smoothed(measured.queued.astype(float), _OSCILLATION_S) > 0.5
+    oscillations = np.where(in_queue, logs - measured.smoothed(logs, _OSCILLATION_S), np.nan)
+    seconds, downstream = measured.seconds, oscillations[:, 1:].T
+
+    def upstream(speed: float) -> np.ndarray:
+        delays = zip(3600 * np.diff(measured.km) / speed, oscillations[:, :-1].T, strict=True)
+        return np.array([np.interp(seconds + delay, seconds, x) for delay, x in delays])
+
+    best = int(np.argmax([_correlation(downstream, upstream(x)) for x in _WAVE_SPEEDS]))
+    is_peak = 0 < best < len(_WAVE_SPEEDS) - 1
+    is_clear = _z_score(downstream, upstream(_WAVE_SPEEDS[best])) > _CLEAR_WAVES
+    return float(_WAVE_SPEEDS[best]) if is_peak and is_clear else None
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Of two series whose means are zero, where both are known."""
+    both = np.isfinite(first + second)
+    first, second = first[both], second[both]
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-12))
+
+
+def _z_score(earlier: np.ndarray, later: np.ndarray) -> float:
+    """Their covariance over its standard error, were they unrelated."""
+    products = earlier * later
+    spread = np.sqrt(np.nansum(products**2))
+    return float(np.nansum(products) / spread) if spread > 0 else 0.0

@@ -1,0 +1,333 @@
+"""The road solver on a corridor: parameters and boundary conditions in, station readings out.
+
+`macroscopic/solver/scheme.py` takes the finite-volume steps. This module gives it each cell's
+diagram, and says what the end stations' readings do to the road. It is pure JAX, so that
+`optimisation.py` can differentiate a run, and `replay.py` and `result.py` use the same code.
+
+A queue has its head at one of four places, and each is a line of `CorridorSolver`:
+
+- a cell of low capacity, or a merge that overloads one (`fixed_conditions`, `_ramps`);
+- an incident's limit on the flow (`conditions`);
+- the exit, while the last station is in a queue from beyond it (`_exit_limit`);
+- the last junction, while the last station sees traffic leave a queue (`_discharge_limit`).
+
+Its tail then moves as the conservation of vehicles requires: at the difference of the flows on its
+two sides over the difference of the densities, of which the queue's is set by the wave speed.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtraffic.corridor.boundaries import PROFILE_POINTS, BoundaryConditions, InitialCondition
+from jaxtraffic.corridor.geometry import Geometry
+from jaxtraffic.macroscopic.arguments import UNLIMITED
+from jaxtraffic.macroscopic.sampled import SampledDiagram
+from jaxtraffic.macroscopic.solver.scheme import COURANT, Conditions, Ramps, Scheme, State
+from jaxtraffic.macroscopic.solver.tabulation import tabulate
+
+FASTEST_QUEUE_WAVE = 30.0
+"""km/h. It is above what motorways show, and the time step needs a bound."""
+
+_RAMP_LANES, _RAMP_PRIORITY = 3.0, 0.9
+"""A counted flow is one that did join, so a ramp should seldom hold it back."""
+
+_SPEED_WIDTH, _DENSITY_WIDTH = 0.05, 0.15
+"""The thresholds at the ends are logistic curves, so that they have gradients. These are their
+relative widths: about the noise in a five-minute speed, and in a density."""
+
+_TRACE_OF_TRAFFIC = 1e-3
+"""Added to a density or a flow, it gives an empty road a speed and a mixture."""
+
+
+class CriticalPoint(NamedTuple):
+    """One lane of the shared diagram at the usual mixture: capacity (veh/h), and veh/km."""
+
+    flow: Array
+    density: Array
+    jam_density: Array
+
+
+class EndParameters(NamedTuple):
+    """How the end stations are read when they are in a queue. Speeds are in km/h.
+
+    Attributes:
+        entrance_speed: Below it, more traffic wants to enter than the first station counts.
+        backlog: That excess demand, as a fraction of the capacity. What doesn't fit is discarded.
+        disturbed_speed: Above it at the last station, the queue at the first has some cause that
+            the road lacks, so there is no excess demand.
+        exit_speed, exit_density: Below the one and above the other (veh/km/lane), the exit holds
+            traffic back.
+        exit_gain, exit_by_speed: It then passes the gain times a geometric mean of the flow that
+            was counted and, with this weight, the flow that the diagram gives for its speed.
+        discharge_gain: Between `exit_speed` and `disturbed_speed`, the last station sees traffic
+            that is speeding up out of a queue. The road then passes this gain times its count.
+    """
+
+    entrance_speed: Array
+    backlog: Array
+    disturbed_speed: Array
+    exit_speed: Array
+    exit_density: Array
+    exit_gain: Array
+    discharge_gain: Array
+    exit_by_speed: Array
+
+
+class CorridorParameters(NamedTuple):
+    """What is fitted.
+
+    Attributes:
+        speed_factor, capacity_factor: On the shared diagram's free speed and capacity.
+        wave_speed: The km/h at which waves move back through a queue.
+        bottleneck: A further factor on the capacity of the cell after each junction.
+        capacity_drop: The fraction of its capacity that a cell loses when a queue feeds it.
+        speed_power: How detectors overstate a queue's speed: see `detected_speed`.
+        ramp_profiles: Ramp fractions by time of day: see `boundaries.py`.
+    """
+
+    speed_factor: Float[Array, " sections"]
+    capacity_factor: Float[Array, " sections"]
+    wave_speed: Float[Array, " sections"]
+    bottleneck: Float[Array, " junctions"]
+    capacity_drop: Float[Array, ""]
+    speed_power: Float[Array, ""]
+    ends: EndParameters
+    ramp_profiles: Float[Array, "ramps points"]
+
+
+class StationReadings(NamedTuple):
+    """What the model's detectors read in each interval, in km/h and in veh/h over all lanes.
+
+    `arrivals` are those counted at the entrance, and as much of its excess demand as got in.
+    """
+
+    speed: Float[Array, "intervals stations"]
+    flow: Float[Array, "intervals stations"]
+    arrivals: Float[Array, "intervals 2"]
+
+
+class CorridorSolver(eqx.Module):
+    """The scheme on a corridor's cells, with `steps` time steps to each interval of the data."""
+
+    scheme: Scheme
+    critical: CriticalPoint
+    geometry: Geometry = eqx.field(static=True)
+    interval_s: float = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+
+    def start(self, values: CorridorParameters, seen: InitialCondition) -> State:
+        """The first state. In a queue the speed sets the density, as it is the better measured.
+
+        On the queued branch the flow is w (k_jam − k), so a speed v has k = k_jam w / (v + w).
+        """
+        road, wave = self.fixed_conditions(values), values.wave_speed[self.geometry.cell_sections]
+        jam_density = road.jam_factor / (seen.shares @ self.scheme.lengths_km)
+        speed = detected_speed(seen.speed, self._critical_speed(road), 1 / values.speed_power)
+        queued = jam_density * wave / (speed + wave)
+        density = jnp.where(seen.is_queued, queued, jnp.minimum(seen.density, jam_density))
+        return self.scheme.start(density[:, None] * seen.shares[None], road.lanes)
+
+    def run(
+        self, values: CorridorParameters, state: State, boundary: BoundaryConditions
+    ) -> tuple[State, StationReadings]:
+        """Advance `state` through every interval of `boundary`.
+
+        A station's speed is its cell's mean flow over its mean density (Edie's definition), as a
+        detector would report it.
+        """
+        road, cells = self.fixed_conditions(values), self.geometry.station_cells
+        hours = self.interval_s / 3600
+
+        def interval(state: State, now: BoundaryConditions) -> tuple[State, StationReadings]:
+            excess = self._excess_demand(values, road, now)
+            conditions = self.conditions(values, road, now)._replace(arrivals=now.arrivals + excess)
+
+            # A gradient recomputes each step, so that it need keep only the states.
+            @partial(jax.checkpoint, prevent_cse=False)
+            def step(state: State, _: None) -> tuple[State, tuple[Array, Array]]:
+                after, moved = self.scheme.step(state, conditions, hours / self.steps)
+                return after, (state.vehicles, moved.leaving)
+
+            state, (present, leaving) = jax.lax.scan(step, state, length=self.steps)
+            density = present.sum(axis=2).mean(axis=0)[cells] / self.scheme.dx
+            flow = leaving.sum(axis=(0, 2))[cells] / hours
+            empty_speed = (self.scheme.tables.free_speeds[0, 0] * road.speed_factor)[cells]
+            speed = (flow + _TRACE_OF_TRAFFIC * empty_speed) / (density + _TRACE_OF_TRAFFIC)
+            speed = detected_speed(speed, self._critical_speed(road)[cells], values.speed_power)
+            discarded = jnp.minimum(state.waiting, excess * hours)
+            state = state._replace(waiting=state.waiting - discarded)
+            return state, StationReadings(speed, flow, conditions.arrivals - discarded / hours)
+
+        return jax.lax.scan(interval, state, boundary)
+
+    def fixed_conditions(self, values: CorridorParameters) -> Conditions:
+        """Each cell's diagram, as factors on the shared one. The methods call this the `road`.
+
+        The free speed is interpolated between the stations, and the rest is constant in a section.
+        The jam density is the one that gives the queued branch its slope: k_c + capacity / w.
+        """
+        geometry, critical = self.geometry, self.critical
+        sections, lanes = geometry.cell_sections, geometry.cell_lanes
+        station_km = np.array(geometry.km)[geometry.fitted_index]
+        speed = jnp.interp(geometry.centres, station_km, values.speed_factor)
+        capacity = (values.capacity_factor * geometry.section_lanes)[sections] / lanes
+        capacity *= jnp.exp(jnp.log(values.bottleneck) @ geometry.bottleneck_cells)
+        jam = capacity * (critical.density / speed + critical.flow / values.wave_speed[sections])
+        ones = jnp.ones_like(speed)
+        return Conditions(
+            arrivals=jnp.zeros(2, speed.dtype),
+            lanes=lanes * ones,
+            capacity_factor=capacity,
+            speed_factor=speed,
+            jam_factor=jam / critical.jam_density,
+            blend=ones[:, None],
+            capacity_drop=values.capacity_drop * ones,
+        )
+
+    def conditions(
+        self, values: CorridorParameters, road: Conditions, now: BoundaryConditions
+    ) -> Conditions:
+        """`road`, with one interval's arrivals, ramps and limits on the flow."""
+        geometry = self.geometry
+        # An incident's flow was counted beyond its junction's ramp, so it acts one face later.
+        at_bottleneck = geometry.bottleneck_cells > 0
+        limit = jnp.where(at_bottleneck, now.incident_flow[:, None], UNLIMITED).min(axis=0)
+        limit = limit.at[-1].min(self._exit_limit(values, road, now))
+        limit = limit.at[geometry.last_bottleneck].min(self._discharge_limit(values, road, now))
+        ramps = self._ramps(values, now) if geometry.ramps else None
+        return road._replace(arrivals=jnp.asarray(now.arrivals), flow_limit=limit, ramps=ramps)
+
+    def _critical_speed(self, road: Conditions) -> Array:
+        """Each cell's km/h at capacity."""
+        return road.speed_factor * self.critical.flow / self.critical.density
+
+    def _excess_demand(
+        self, values: CorridorParameters, road: Conditions, now: BoundaryConditions
+    ) -> Array:
+        """The veh/h of cars and trucks that wait beyond a queued entrance.
+
+        A station in a queue counts what gets through, and not what wants to. With that count
+        alone, the model's queue would never be pressed back to the entrance.
+        """
+        ends = values.ends
+        slow = _smoothly_below(now.entrance_speed, ends.entrance_speed)
+        slow *= _smoothly_below(now.exit_mean_speed, ends.disturbed_speed)
+        capacity = road.lanes[0] * road.capacity_factor[0] * self.critical.flow
+        return ends.backlog * slow**2 * capacity * _arriving_shares(now)
+
+    def _exit_limit(
+        self, values: CorridorParameters, road: Conditions, now: BoundaryConditions
+    ) -> Array:
+        """The veh/h that may leave the road: see `EndParameters.exit_gain`."""
+        ends, lanes, wave = values.ends, road.lanes[-1], values.wave_speed[-1]
+        critical_speed = self._critical_speed(road)[-1]
+        speed = detected_speed(now.exit_speed, critical_speed, 1 / values.speed_power)
+        counted = jnp.maximum(now.exit_flow, 1)
+        jam_density = lanes * road.jam_factor[-1] * self.critical.jam_density
+        on_diagram = jam_density * speed * wave / (speed + wave)
+        passing = ends.exit_gain * counted * (on_diagram / counted) ** ends.exit_by_speed
+        slow = _smoothly_below(now.exit_mean_speed, ends.exit_speed)
+        return passing + self._slack(slow, ends, road, now)
+
+    def _discharge_limit(
+        self, values: CorridorParameters, road: Conditions, now: BoundaryConditions
+    ) -> Array:
+        """The veh/h that may pass the last junction: see `EndParameters.discharge_gain`."""
+        ends, speed = values.ends, now.exit_mean_speed
+        speeding_up = _smoothly_below(speed, ends.disturbed_speed)
+        speeding_up *= 1 - _smoothly_below(speed, ends.exit_speed)
+        counted = speed * now.exit_mean_density * road.lanes[-1]
+        return ends.discharge_gain * counted + self._slack(speeding_up, ends, road, now)
+
+    def _slack(
+        self, applies: Array, ends: EndParameters, road: Conditions, now: BoundaryConditions
+    ) -> Array:
+        """The veh/h added to a limit to switch it off: a whole capacity, or nothing.
+
+        It is nothing if the limit `applies` (from 0 to 1) and the last station is dense. The cube
+        makes it small as soon as both are mostly true.
+        """
+        dense = jax.nn.sigmoid((now.exit_mean_density / ends.exit_density - 1) / _DENSITY_WIDTH)
+        off = (1 - applies * dense) ** 3
+        return off * road.lanes[-1] * road.capacity_factor[-1] * self.critical.flow
+
+    def _ramps(self, values: CorridorParameters, now: BoundaryConditions) -> Ramps:
+        """What joins and leaves at each face, by the ramps' counts or else their profiles."""
+        faces = self.geometry.ramp_faces
+        fractions = _at_time_of_day(values.ramp_profiles, now.day_part)
+        fractions = jnp.where(jnp.isnan(now.counted), fractions, now.counted)
+        joining = now.usual_flow * jnp.maximum(fractions, 0) @ faces
+        ones = jnp.ones_like(joining)
+        return Ramps(
+            arrivals=jnp.outer(joining, _arriving_shares(now)),
+            lanes=_RAMP_LANES * ones,
+            priority=_RAMP_PRIORITY * ones,
+            metering=UNLIMITED * ones,
+            split=jnp.minimum(jnp.maximum(-fractions, 0) @ faces, 1),
+        )
+
+
+def build_solver(
+    diagram: SampledDiagram,
+    truck_share: float,
+    geometry: Geometry,
+    interval_s: float,
+    top_speed_factor: float,
+) -> CorridorSolver:
+    """A solver whose time step meets the CFL condition for speed factors up to the one given."""
+    tables = jax.tree.map(lambda x: x[None], _tabulate(diagram))
+    # The second-order supply can be twice a cell's own, so a queue's waves need a margin.
+    fastest = max(float(tables.wave_speed[0]) * top_speed_factor, 3 * FASTEST_QUEUE_WAVE)
+    steps = math.ceil(fastest * interval_s / 3600 / (COURANT * geometry.dx))
+    scheme = Scheme(tables, diagram.lengths / 1000, geometry.dx, sharp=True)
+    return CorridorSolver(scheme, critical_point(diagram, truck_share), geometry, interval_s, steps)
+
+
+_tabulate = eqx.filter_jit(tabulate)
+
+
+def critical_point(diagram: SampledDiagram, truck_share: float) -> CriticalPoint:
+    """The diagram's peak, when trucks are `truck_share` of the vehicles on the road."""
+    shares, lengths = np.array([1 - truck_share, truck_share]), np.asarray(diagram.lengths)
+    grid = np.linspace(0, 1, len(diagram.critical))
+    by_space = shares[1] * lengths[1] / (shares @ lengths)
+    speeds = [np.interp(by_space, grid, x) for x in np.asarray(diagram.free_speeds)[:, -1].T]
+    jam_density = 1000 / (shares @ lengths)
+    density = np.interp(by_space, grid, diagram.critical) * jam_density
+    return CriticalPoint(*map(jnp.asarray, (density * (shares @ speeds), density, jam_density)))
+
+
+def detected_speed(speed: Array | np.ndarray, critical_speed: Array, power: Array) -> Array:
+    """What a detector reports of a space-mean speed v: v_c (v / v_c)^power, below v_c.
+
+    In stop-and-go traffic most vehicles pass while the queue is moving, so their mean speed is
+    above the road's. A power of 1 is a detector that has no such error, and the reciprocal `power`
+    undoes it.
+    """
+    queued = critical_speed * (jnp.maximum(speed, 0.1) / critical_speed) ** power
+    return jnp.where(speed < critical_speed, queued, speed)
+
+
+def _smoothly_below(speed: np.ndarray, threshold: Array) -> Array:
+    """`speed < threshold`, as a number from 0 to 1."""
+    return jax.nn.sigmoid((1 - speed / threshold) / _SPEED_WIDTH)
+
+
+def _arriving_shares(now: BoundaryConditions) -> Array:
+    arrivals = now.arrivals + _TRACE_OF_TRAFFIC
+    return jnp.asarray(arrivals / arrivals.sum())
+
+
+def _at_time_of_day(profiles: Array, day_part: Array | np.ndarray) -> Array:
+    """Each profile, interpolated linearly. Its points stand at the middles of their periods."""
+    apart = abs(day_part * PROFILE_POINTS - 0.5 - jnp.arange(PROFILE_POINTS))
+    return profiles @ jnp.maximum(1 - jnp.minimum(apart, PROFILE_POINTS - apart), 0)
