@@ -340,7 +340,7 @@ def _why_no_curve(log_breakdown: np.ndarray, shape: float, highest_flow: float) 
     if log_breakdown[0] > math.log(_FURTHEST_EXTRAPOLATION * highest_flow):
         return f"the chance of a breakdown stays far below {ACCEPTED_CHANCE:.0%} at every flow seen"
     if _squared_reach(log_breakdown).item() > math.log(_WIDEST_INTERVAL) ** 2:
-        return "the breakdowns are too few and too scattered to place it"
+        return "the breakdowns are too few and too rescale_mixture_scatter to place it"
     return None
 
 

@@ -1,8 +1,13 @@
-"""The road's own figures, read off its fitted diagram, and their slopes along the parameters."""
+"""The road's figures, such as its capacity, read off a fundamental diagram.
+
+intervals.py reads them off the fitted diagram, off that diagram moved along each parameter, and off
+diagrams that depart from the law. docs/engineering.md defines each for an engineer.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +22,12 @@ from jaxtraffic.calibration.mean_speed import (
     TRUCK,
     Points,
     expected,
-    linearised,
-    share_of_flow,
+    expected_with_slopes,
 )
 from jaxtraffic.calibration.parameters import Values
 from jaxtraffic.calibration.rows import Rows
+from jaxtraffic.macroscopic.queue_rule import HCM_BREAKDOWN
+from jaxtraffic.macroscopic.shares import truck_flow_share
 
 UNITS = {
     "capacity": "veh/h/lane",
@@ -32,81 +38,101 @@ UNITS = {
     "truck_share_of_flow": "",
     "truck_equivalent": "cars",
 }
-_HIGHEST_DENSITY = 300.0
+_HIGHEST_DENSITY = 300.0  # veh/km/lane, beyond any jam. Some classical curves never reach one.
 _QUEUE_SPEEDS = np.array([0.2, 0.6])
 """A queue's waves join states at about these parts of the speed at capacity."""
-_STEP = 1e-6
+_STEP = 1e-6  # Of a parameter, for differences along the exact slopes of the diagram.
+_LEAST_DISCHARGE = 1 / 3
+"""Of the highest flows. Breakdown leaves a road far more, and a night's traffic is far less."""
 
 
-def derived_figures(family: Family, values: Values) -> dict[str, tuple[float, np.ndarray]]:
-    """Each figure of `UNITS` that the family has, at the mean truck share, with its gradient."""
+class TabulatedDiagram(NamedTuple):
+    """A diagram at the mean truck share and then, if the model has trucks, that of cars alone.
+
+    Attributes:
+        density: (1 or 2, points), in veh/km/lane, rising from 0 to the jam.
+        states: (1 or 2, points, 5), with the columns of `expected_at`.
+    """
+
+    density: np.ndarray
+    states: np.ndarray
+
+
+def diagram_at(family: Family, values: Values) -> TabulatedDiagram:
+    """The diagram of real densities, whatever kind of detector the rows came from."""
     values = {**values, "share_spread": 0.0}
-    vector = np.array([values[p.name] for p in family.parameters()])
-    shares = (HIDDEN, 0.0)[: family.populations]
-    jams = expected(family, values, 0.0, Points(0.0, np.array(shares), 0.0))[:, JAM_DENSITY]
-    grids = np.minimum(jams, _HIGHEST_DENSITY)[:, None] * np.linspace(0, 1, POINTS) ** 2
-    pairs = [
-        linearised(family, vector, 0.0, Points(k, p, 0.0))
-        for k, p in zip(grids, shares, strict=True)
-    ]
-    curves, slopes = (np.array(x) for x in zip(*pairs, strict=True))
-    peaks = np.argmax(grids * curves[..., MEAN], axis=1).clip(1, POINTS - 2)
-    figures = _figures(grids, curves, peaks)
-    moved = [_figures(grids, curves + _STEP * slopes[:, i], peaks) for i in range(len(vector))]
-    if not any(p.name.endswith(("length", "jam_density")) for p in family.parameters()):
-        del figures["jam_density"]
-    return {
-        name: (float(value), np.array([(x[name] - value) / _STEP for x in moved]))
-        for name, value in figures.items()
-    }
+    shares = np.array([HIDDEN, 0.0][: family.populations])
+    jams = expected(family, values, 0.0, Points(0.0, shares, 0.0))[:, JAM_DENSITY]
+    density = np.minimum(jams, _HIGHEST_DENSITY)[:, None] * np.linspace(0, 1, POINTS) ** 2
+    states = expected(family, values, 0.0, Points(density.ravel(), shares.repeat(POINTS), 0.0))
+    return TabulatedDiagram(density, states.reshape(*density.shape, -1))
 
 
-def highest_flow(family: Family, values: Values) -> float:
-    """The capacity alone."""
-    density = _HIGHEST_DENSITY * np.linspace(0, 1, POINTS) ** 2
-    curve = expected(family, {**values, "share_spread": 0.0}, 0.0, Points(density, HIDDEN, 0.0))
-    return float(np.max(density * curve[:, MEAN]))
-
-
-def _figures(grids: np.ndarray, curves: np.ndarray, peaks: np.ndarray) -> dict[str, float]:
-    """From the curve at the mean share and then, if there are trucks, that of cars alone."""
-    density, curve, peak = grids[0], curves[0], peaks[0]
-    capacity, critical = _summit(density, curve[:, MEAN], peak)
-    speeds = _QUEUE_SPEEDS * capacity / critical
-    queues = np.interp(-speeds, -curve[peak:, MEAN], density[peak:])
-    flows = queues * np.interp(queues, density, curve[:, MEAN])
+def figures_of(diagram: TabulatedDiagram, peaks: np.ndarray | None = None) -> dict[str, float]:
+    """Each figure of `UNITS` that the diagram has. `peaks` are as from `peak_indices`."""
+    peaks = peak_indices(diagram) if peaks is None else peaks
+    density, states, peak = diagram.density[0], diagram.states[0], peaks[0]
+    capacity, critical = _vertex(density, states[:, MEAN], peak)
     figures = {
         "capacity": capacity,
         "critical_density": critical,
-        "free_speed": curve[0, MEAN],
-        "jam_density": curve[0, JAM_DENSITY],
+        "free_speed": states[0, MEAN],
+        "jam_density": states[0, JAM_DENSITY],
     }
+    queues, flows = queue_states(density[peak:], states[peak:, MEAN], capacity / critical)
     if queues[0] > queues[1]:  # A curve that never gets so slow has no queue.
         figures["wave_speed"] = (flows[1] - flows[0]) / (queues[0] - queues[1])
-    if len(curves) > 1:
-        at_peak = (np.interp(critical, density, curve[:, x]) for x in (ROAD_SHARE, CAR, TRUCK))
-        share = share_of_flow(*at_peak)
-        cars_alone, _ = _summit(grids[1], curves[1, :, MEAN], peaks[1])
-        figures["truck_share_of_flow"] = float(share)
+    if len(peaks) > 1:
+        at_peak = (np.interp(critical, density, states[:, x]) for x in (ROAD_SHARE, CAR, TRUCK))
+        figures["truck_share_of_flow"] = share = float(truck_flow_share(*at_peak))
         if share > 1e-5:
             # The Highway Capacity Manual's E: capacity falls by 1 / (1 + p(E − 1)).
-            figures["truck_equivalent"] = float(1 + (cars_alone / capacity - 1) / share)
-    return figures
+            cars_alone, _ = _vertex(diagram.density[1], diagram.states[1, :, MEAN], peaks[1])
+            figures["truck_equivalent"] = 1 + (cars_alone / capacity - 1) / share
+    return {name: float(value) for name, value in figures.items()}
 
 
-def _summit(density: np.ndarray, speed: np.ndarray, peak: int) -> tuple[float, float]:
-    """The flow and density at the top of a parabola through the grid's three highest points."""
+def figure_gradients(
+    family: Family, values: Values, diagram: TabulatedDiagram
+) -> dict[str, np.ndarray]:
+    """Each figure's gradient (P,) along the family's parameters, at `values` and their diagram."""
+    values = {**values, "share_spread": 0.0}
+    vector = np.array([values[p.name] for p in family.parameters()])
+    pairs = [
+        expected_with_slopes(family, vector, 0.0, Points(density, share, 0.0))
+        for density, share in zip(diagram.density, (HIDDEN, 0.0), strict=False)
+    ]
+    states, slopes = (np.array(x) for x in zip(*pairs, strict=True))
+    peaks = peak_indices(diagram)  # Held, so that a figure is a smooth function of the states.
+    figures = figures_of(diagram._replace(states=states), peaks)
+    moved = [
+        figures_of(diagram._replace(states=states + _STEP * slopes[:, i]), peaks)
+        for i in range(len(vector))
+    ]
+    return {name: np.array([x[name] - figures[name] for x in moved]) / _STEP for name in figures}
+
+
+def peak_indices(diagram: TabulatedDiagram) -> np.ndarray:
+    """The point of highest flow on each curve, kept off the ends."""
+    return np.argmax(diagram.density * diagram.states[..., MEAN], axis=1).clip(1, POINTS - 2)
+
+
+def queue_states(
+    density: np.ndarray, speed: np.ndarray, critical_speed: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The densities and flows (2,) on a queued branch between which the wave speed is taken."""
+    falling = np.minimum.accumulate(speed)
+    queues = np.interp(-_QUEUE_SPEEDS * critical_speed, -falling, density)
+    return queues, queues * np.interp(queues, density, falling)
+
+
+def _vertex(density: np.ndarray, speed: np.ndarray, peak: int) -> tuple[float, float]:
+    """The flow and density at the top of a parabola through the three points about `peak`."""
     k = density[peak - 1 : peak + 2]
     q = k * speed[peak - 1 : peak + 2]
     rise, bend = (q[2] - q[0]) / 2, q[0] - 2 * q[1] + q[2]
     shift = np.clip(-rise / bend, -1, 1) if bend < 0 else 0.0
     return q[1] + rise * shift / 2, k[1] + shift * (k[2] - k[0]) / 2
-
-
-_SLOW = 0.75
-"""Of the free speed: the Highway Capacity Manual's mark of a breakdown."""
-_LEAST_DISCHARGE = 1 / 3
-"""Of the highest flows. Breakdown leaves a road far more, and a night's traffic is far less."""
 
 
 def saw_congestion(rows: Rows, figures: Mapping[str, float]) -> bool:
@@ -115,16 +141,17 @@ def saw_congestion(rows: Rows, figures: Mapping[str, float]) -> bool:
     Slow rows at low density are incidents or faults, and a handful of rows is no branch. A loop
     that sticks on, or a blocked road, gives dense and slow rows too, but at any flow, however low.
     """
+    rule = HCM_BREAKDOWN._replace(least_density=figures["critical_density"])
     fast = np.quantile(rows.speed, 0.9)
-    dense, slow = rows.density > figures["critical_density"], rows.speed < _SLOW * fast
-    mostly_queued = fast < _SLOW * figures["free_speed"]
-    queued = rows.take(dense & (slow | mostly_queued))
-    if len(queued.speed) < max(5, np.sqrt(len(dense)) / 5):
+    if rule.is_slow(fast, figures["free_speed"]):  # Even the fast rows of this file are queued.
+        fast = np.inf
+    queued = rows.take(rule.is_queued(rows.speed, fast, rows.density))
+    if len(queued.speed) < max(5, np.sqrt(len(rows.speed)) / 5):
         return False
-    return _discharge(queued, rows) >= _LEAST_DISCHARGE
+    return _relative_discharge(queued, rows) >= _LEAST_DISCHARGE
 
 
-def _discharge(queued: Rows, rows: Rows) -> float:
+def _relative_discharge(queued: Rows, rows: Rows) -> float:
     """The lower quartile of flow in the lightest tenth of the queues, over the highest flows."""
     lightest = queued.take(np.argsort(queued.density)[: max(len(queued.density) // 10, 5)])
     highest = np.quantile(rows.density * rows.speed, 0.99)

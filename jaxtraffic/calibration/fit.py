@@ -1,4 +1,11 @@
-"""Fitting a model to a road's data."""
+"""Fitting a model to a road's data. `fit_road` is the whole path, from top to bottom:
+
+1. settings.py and rows.py: the parameters to fit, and the columns to fit them to.
+2. fit_mean.py: the mean speed, by weighted least squares.
+3. fit_noise.py: the scatter about that mean, by its likelihood.
+4. intervals.py and breakdowns.py: the road's figures, and every interval.
+5. prediction.py and checks.py: the scores, and the warnings.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +23,13 @@ from jaxtraffic.calibration.families import DEFAULT_CLASSES, KINETIC
 from jaxtraffic.calibration.figures import UNITS
 from jaxtraffic.calibration.fit_mean import (
     Progress,
-    Stage,
+    StageResult,
     fit_mean,
+    refit_if_uncongested,
     starting_points,
-    usual_where_unseen,
 )
 from jaxtraffic.calibration.fit_noise import fit_scatter, with_trucks_from_scatter
 from jaxtraffic.calibration.intervals import parameter_estimates, road_estimates
-from jaxtraffic.calibration.least_squares import Weighing
 from jaxtraffic.calibration.mean_speed import MeanCurve
 from jaxtraffic.calibration.model_file import Internals
 from jaxtraffic.calibration.noise import FLEXIBLE, NoiseRange
@@ -38,6 +44,7 @@ from jaxtraffic.calibration.rows import (
     rows_in_sequence,
 )
 from jaxtraffic.calibration.settings import (
+    DEFAULT_WEIGHTS,
     LIKELIHOOD,
     Data,
     Settings,
@@ -60,7 +67,7 @@ def fit(
     fix: Mapping[str, float] | None = None,
     bounds: Mapping[str, Pair] | None = None,
     priors: Mapping[str, Pair] | None = None,
-    weights: str = "equal",
+    weights: str = DEFAULT_WEIGHTS,
     use_share: bool = True,
     starts: int = 4,
     seed: int = 0,
@@ -75,8 +82,8 @@ def fit(
 
     Args:
         data: What `read` returns, or anything that it reads without options.
-        objective: "likelihood" predicts a band too. "least-squares" gives the same mean curve
-            with no band.
+        objective: "likelihood" gives a mean curve and a band. "least-squares" is plain least
+            squares on speed, with no band.
         curve: "kinetic", a classical curve's name (see `ClassicalDiagram`) or "benzoni-colombo".
         classes: Each population's number of speed classes, the cars' first.
         noise: For the band, "flexible", or "simple", which leaves more to the mixture.
@@ -84,7 +91,9 @@ def fit(
         bounds: Their lower and upper bounds, as in `{"car_length": (5, 9)}`. Lengths are in
             metres, and speeds in km/h.
         priors: The mean and standard deviation of their normal priors.
-        weights: "equal", or "density" to give each 5 veh/km bin the same say.
+        weights: "balanced" fits speed and flow alike, so that queues count. "equal" fits speed
+            alone, and "density" gives each 5 veh/km bin the same weight. "auto" is "balanced", or
+            "equal" for least squares.
         use_share: Whether to use truck shares that the data have.
         starts: From how many points to search.
         seed: For the starting points.
@@ -124,6 +133,7 @@ def fit(
 
 
 def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
+    """`fit`, for data that are read and settings that are built."""
     require_fittable(data)
     settings.check()
     data = settings.usable(data)
@@ -133,7 +143,7 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
     mean, scatter = _both_stages(settings, settings.fitted_rows(rows), detector, seen, progress)
 
     progress("intervals and scores")
-    estimates = road_estimates(settings.family, mean, rows)
+    estimates = road_estimates(MeanCurve(settings.family, mean.values, detector), mean, rows)
     breakdowns = breakdown_figures(data)
     of_the_road = {name: estimate for name, estimate in estimates.items() if name in UNITS}
     estimates = of_the_road | breakdowns.estimates | estimates | parameter_estimates(scatter)
@@ -162,22 +172,28 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
         "breakdowns": breakdowns.record,
     }
     covariance = block_diag(mean.covariance, scatter.covariance).tolist()
-    weighing = Weighing(mean.inflation, mean.class_weight)
     internals = Internals(
-        settings, parameters, seen, field_length_of(data), covariance, weighing, scatter.inflation
+        settings,
+        parameters,
+        seen,
+        field_length_of(data),
+        covariance,
+        mean.weighting,
+        scatter.weighting.inflation,
     )
     return Fit(estimates, scores, warnings, source, internals)
 
 
 def _both_stages(
     settings: Settings, rows: Rows, detector: Detector, seen: NoiseRange, progress: Progress
-) -> tuple[Stage, Stage]:
+) -> tuple[StageResult, StageResult]:
+    """The mean, and then the scatter. The second can't pull the first towards a better band."""
     every = settings.parameters_for(rows)
     noise = tuple(p for p in every if is_noise(p.name))
     parameters = every[: -len(noise)]
     starts = starting_points(settings, parameters, seen.reference_speed)
     mean = fit_mean(settings, parameters, rows, detector, starts, progress)
-    mean = usual_where_unseen(settings, mean, rows, detector)
+    mean = refit_if_uncongested(settings, mean, rows, detector)
     progress("the scatter")
     curve = MeanCurve(settings.family, mean.values, detector)
     scatter = fit_scatter(settings, noise, curve, rows, seen)

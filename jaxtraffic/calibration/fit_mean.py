@@ -1,4 +1,8 @@
-"""Finding the mean curve: least squares against the priors, with the rows at their true worth."""
+"""The first stage of a fit: the mean curve, by weighted least squares against the priors.
+
+`fit_mean` searches from several starts, and settles along the way how much the rows count. The
+objective is in least_squares.py. The second stage, the scatter about this curve, is fit_noise.py.
+"""
 
 from __future__ import annotations
 
@@ -9,47 +13,69 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtraffic.calibration.covariance import covariance_at, overconfidence
-from jaxtraffic.calibration.figures import derived_figures, saw_congestion
-from jaxtraffic.calibration.least_squares import Cells, Weighing
+from jaxtraffic.calibration.covariance import sandwich_covariance, variance_inflation
+from jaxtraffic.calibration.figures import diagram_at, figures_of, saw_congestion
+from jaxtraffic.calibration.least_squares import BALANCED, PooledRows, RowWeighting, row_weights
 from jaxtraffic.calibration.mean_speed import MEAN, MeanCurve
 from jaxtraffic.calibration.measured_shares import with_measured_shares
-from jaxtraffic.calibration.optimiser import Expansion, descend, expand
+from jaxtraffic.calibration.optimiser import Expansion, expand, minimise
 from jaxtraffic.calibration.parameters import (
     ANY_NUMBER,
     ASSUMED,
     MEASURED,
     Parameter,
     log_prior,
-    position,
+    prior_centre,
     prior_errors,
+    unconstrained,
     values_at,
 )
-from jaxtraffic.calibration.rows import Detector, Rows, row_weights
+from jaxtraffic.calibration.rows import Detector, Rows
 from jaxtraffic.calibration.settings import Settings
 from jaxtraffic.errors import SolveError
 
 Progress = Callable[[str], None]
 
-MOST_ROUNDS = 20
-_WEIGHING_ROUNDS = 2
-_SCOUTING_GAIN, _FINAL_GAIN, _SETTLED = 0.02, 1e-3, 0.05
-_HIGHER = 1.15
-_TOLERABLE_ERROR, _CHANCE_LOSS, _LEAST_SAY = 0.0025, 1.0, 2**-7
+MOST_ROUNDS = 20  # Real roads take 2 to 5.
+_WEIGHTING_ROUNDS = 2  # After these the weights stay, so that the rounds' losses can be compared.
+_ROUGH_TOLERANCE, _FINE_TOLERANCE, _NEGLIGIBLE_LOSS = 0.02, 1e-3, 0.05
+"""In the negative log posterior, where a move of one standard deviation is 0.5."""
+_CLASS_RMSE_COST = 0.0025
+"""The part by which matching the classes' speeds may raise the mean's RMSE: too little to see."""
+_CHANCE_LOSS = 1.0  # What chance alone costs, with two parameters more to match.
+_LEAST_CLASS_WEIGHT = 2**-7
+_TOP_SPEED_MARGIN = 1.15  # A usual road's top speed is about this far above its fast rows.
+_START_SPREAD = 0.7  # In z, so that random starts cover the middle half of each range.
+
+_MOTORWAY_PRIORS = {"alpha": (0.7, 0.03), "gamma": (0.78, 0.05)}
+"""Priors under which the default vehicles have a motorway's capacity, near 2,000 veh/h/lane."""
+_MOTORWAY_RMSE_COST, _MOTORWAY_PRIOR_ERROR = 1.02, 2.5
+"""If those raise the RMSE by a larger factor, or push a value more standard deviations from its
+prior, then this is no usual motorway."""
 
 
-class Stage(NamedTuple):
-    """Where one stage of a fit ended. `inflation` rows were worth one independent row."""
+class StageResult(NamedTuple):
+    """Where one stage of a fit ended.
+
+    Attributes:
+        parameters, point: Its parameters, and the posterior about their best values.
+        covariance: Of their z, (P, P).
+        weighting: How much the rows counted.
+    """
 
     parameters: tuple[Parameter, ...]
     point: Expansion
     covariance: np.ndarray
-    inflation: float
-    class_weight: float = 1.0
+    weighting: RowWeighting
 
     @property
     def values(self) -> dict[str, float]:
         return {p.name: float(x) for p, x in zip(self.parameters, self.point.values, strict=True)}
+
+    @property
+    def value_covariance(self) -> np.ndarray:
+        """`covariance` in physical units, by the delta method."""
+        return self.point.value_slopes @ self.covariance @ self.point.value_slopes.T
 
 
 def fit_mean(
@@ -59,79 +85,112 @@ def fit_mean(
     detector: Detector,
     starts: np.ndarray,
     progress: Progress,
-) -> Stage:
-    """Alternate between pooling the rows about the curve so far, and descending on those cells."""
-    search = _Search(settings, parameters, rows, detector)
-    progress("the mean, from the first start")
-    search.pool_about(starts[0])
-    point, _ = search.best_from(starts[:1], _SCOUTING_GAIN)
+) -> StageResult:
+    """Alternate between pooling the rows about the curve so far, and minimising on those cells.
 
-    # The other starts wait for the first to say how much the rows weigh.
+    Args:
+        starts: The z from which to search, (starts, P).
+    """
+    progress("the mean, from the first start")
+    search = _MeanSearch(settings, parameters, rows, detector, starts[0])
+    search.update_inflation()
+    point, _ = search.best_from(starts[:1], _ROUGH_TOLERANCE)
+
+    # The other starts wait for the first to say how much the rows count.
     progress("the mean, from every start")
     search.pool_about(point.z)
-    search.put_the_mean_first()
-    point, _ = search.best_from([point.z, *starts[1:]], _SCOUTING_GAIN)
+    search.update_inflation()
+    if settings.weights == BALANCED:
+        search.allow_for_lack_of_fit()
+    search.limit_class_weight()
+    point, _ = search.best_from([point.z, *starts[1:]], _ROUGH_TOLERANCE)
 
     progress("the mean, from the best start")
-    lowest_loss, best = np.inf, (point, search.cells)
+    lowest_loss, best = np.inf, (point, search.pooled)
     for round_number in range(MOST_ROUNDS):
-        search.pool_about(point.z, reweigh=round_number < _WEIGHING_ROUNDS)
-        if round_number >= _WEIGHING_ROUNDS:
-            # Cells can mislead where a sharp transition falls within one. The rows decide.
-            if (loss := search.loss_of_rows()) > lowest_loss - _SETTLED:
-                return search.stage(*best)
-            lowest_loss, best = loss, (search.expansion(search.weighing), search.cells)
+        search.pool_about(point.z)
+        if round_number < _WEIGHTING_ROUNDS:
+            search.update_inflation()
+        else:
+            # PooledRows can mislead where a sharp transition falls within one. The rows decide.
+            if (loss := search.loss_of_rows()) > lowest_loss - _NEGLIGIBLE_LOSS:
+                return search.result(*best)
+            lowest_loss, best = loss, (search.expansion(search.weighting), search.pooled)
         more = search.starts_with_higher_top_speed() if round_number == 0 else []
-        point, converged = search.best_from([search.z, *more], _FINAL_GAIN)
+        point, converged = search.best_from([search.z, *more], _FINE_TOLERANCE)
+        step = point.z - search.z
         if not converged:
             lowest_loss = np.inf
-        elif _squared_distance(point, point.z - search.z) < _SETTLED:
-            return search.stage(point, search.cells)
+        elif step @ point.hessian @ step < _NEGLIGIBLE_LOSS:
+            return search.result(point, search.pooled)
     raise not_converged()
 
 
-class _Search:
-    """What the rounds take from the rows: the cells, their weight, and the shares of the road."""
-
-    z: np.ndarray
-    cells: Cells
+class _MeanSearch:
+    """The state of `fit_mean`: the current z, the rows pooled about it, and how much they count."""
 
     def __init__(
-        self, settings: Settings, parameters: Sequence[Parameter], rows: Rows, detector: Detector
+        self,
+        settings: Settings,
+        parameters: Sequence[Parameter],
+        rows: Rows,
+        detector: Detector,
+        z: np.ndarray,
     ) -> None:
         self.family, self.rows, self.detector = settings.family, rows, detector
-        self.weights, self.weighing = row_weights(rows.density, settings.weights), Weighing()
-        self.measure = partial(with_measured_shares, density=rows.density, own=settings.customised)
-        self.parameters = self.measure(parameters, rows.share)
+        self.weights, self.weighting = row_weights(rows, settings.weights), RowWeighting()
+        self.dispersion = 1.0
+        self._with_shares = partial(
+            with_measured_shares, density=rows.density, own=settings.customised
+        )
+        self.parameters = self._with_shares(parameters, rows.share)
+        self._pool(z)
 
-    def pool_about(self, z: np.ndarray, reweigh: bool = True) -> None:
-        if self.detector.by_flow and hasattr(self, "cells"):
-            self.parameters = self.measure(self.parameters, self.cells.road_shares)
-        self.z = self._with_measured(z)
-        curve = MeanCurve(self.family, values_at(self.parameters, self.z), self.detector)
-        self.cells = Cells(curve, self.rows, self.weights)
-        if reweigh:
-            point = self.expansion(self._mean_alone)
-            scores = self.cells.score_covariance(self._mean_alone, point.values)
-            inflation = self.weighing.inflation * overconfidence(self.parameters, point, scores)
-            self.weighing = self.weighing._replace(inflation=max(inflation, 1.0))
+    def pool_about(self, z: np.ndarray) -> None:
+        if self.detector.by_flow:  # The last curve's speeds made those into shares of the road.
+            self.parameters = self._with_shares(self.parameters, self.pooled.road_shares)
+        self._pool(z)
 
-    def put_the_mean_first(self) -> None:
-        """Halve the classes' say until following them adds next to nothing to the mean's error.
+    def update_inflation(self) -> None:
+        """Estimate, from the residuals at z, how many rows count as one independent row."""
+        point = self.expansion(self._mean_alone)
+        scores = self.pooled.score_covariance(self._mean_alone, point.values)
+        correlation = self.weighting.inflation * variance_inflation(self.parameters, point, scores)
+        self.weighting = self.weighting._replace(inflation=max(correlation, 1.0) * self.dispersion)
 
-        A law may be unable to match both, and capacity and queues hang on the mean.
+    def allow_for_lack_of_fit(self) -> None:
+        """Count the rows for less where the law misses them by more than chance would.
+
+        No law is exact, so with enough rows its smallest error outweighs any prior, and a car
+        becomes 4 m long to mend it. As in quasi-likelihood, the variance is multiplied by a
+        dispersion: here 1 + the excess χ² for each free parameter. It is set once, since a
+        stronger prior adds to the misfit, and repeating would run away.
+        """
+        free = max(sum(p.free for p in self.parameters), 1)
+        self.dispersion = 1 + self.pooled.lack_of_fit(self.weighting.inflation) / free
+        inflation = self.weighting.inflation * self.dispersion
+        self.weighting = self.weighting._replace(inflation=inflation)
+
+    def limit_class_weight(self) -> None:
+        """Halve the weight of the classes' speeds until they hardly add to the mean's error.
+
+        A law may be unable to match both, and capacity and queues depend on the mean.
         """
 
-        def loss_of_the_mean(weighing: Weighing) -> float:
-            objective = partial(self.cells.misfit, weighing)
-            point, _ = descend(objective, self.parameters, self.z, _FINAL_GAIN)
-            return self.cells.misfit(self._mean_alone, point.values).loss
+        def loss_of_the_mean(weighting: RowWeighting) -> float:
+            objective = partial(self.pooled.misfit, weighting)
+            point, _ = minimise(objective, self.parameters, self.z, _FINE_TOLERANCE)
+            return self.pooled.misfit(self._mean_alone, point.values).loss
 
-        if len(self.cells.columns) > 1:
-            slack = _TOLERABLE_ERROR * len(self.weights) / self.weighing.inflation
-            allowed = loss_of_the_mean(self._mean_alone) + max(slack, _CHANCE_LOSS)
-            while self.weighing.classes > _LEAST_SAY and loss_of_the_mean(self.weighing) > allowed:
-                self.weighing = self.weighing._replace(classes=self.weighing.classes / 2)
+        if len(self.pooled.columns) == 1:
+            return
+        cost = _CLASS_RMSE_COST * len(self.weights) / self.weighting.inflation
+        allowed = loss_of_the_mean(self._mean_alone) + max(cost, _CHANCE_LOSS)
+        while (
+            self.weighting.class_weight > _LEAST_CLASS_WEIGHT
+            and loss_of_the_mean(self.weighting) > allowed
+        ):
+            self.weighting = self.weighting._replace(class_weight=self.weighting.class_weight / 2)
 
     def starts_with_higher_top_speed(self) -> list[np.ndarray]:
         """On a slow road, or one with little free flow, the best point with a higher top speed.
@@ -141,47 +200,52 @@ class _Search:
         top = next((p for p in self.parameters if p.name == "top_speed" and p.free and p.sd), None)
         if top is None:
             return []
-        values, fast = dict(self.cells.curve.values), np.quantile(self.rows.speed, 0.9)
-        if top.mean / 2 < values[top.name] < _HIGHER * fast:
+        values, fast = dict(self.pooled.curve.values), np.quantile(self.rows.speed, 0.9)
+        if top.mean / 2 < values[top.name] < _TOP_SPEED_MARGIN * fast:
             return []
-        factor = max(_HIGHER, top.mean / values[top.name])
+        factor = max(_TOP_SPEED_MARGIN, top.mean / values[top.name])
         values |= {name: factor * value for name, value in values.items() if "speed" in name}
-        z = np.where(
-            [p.free for p in self.parameters], position(self.parameters, values, 0.01), self.z
-        )
+        free = [p.free for p in self.parameters]
+        z = np.where(free, unconstrained(self.parameters, values, 0.01), self.z)
         held = [replace(p, held=ASSUMED) if p.name == "top_speed" else p for p in self.parameters]
-        return [descend(partial(self.cells.misfit, self.weighing), held, z, _SCOUTING_GAIN)[0].z]
+        point, _ = minimise(partial(self.pooled.misfit, self.weighting), held, z, _ROUGH_TOLERANCE)
+        return [point.z]
 
-    def best_from(self, starts: Iterable[np.ndarray], least_gain: float) -> tuple[Expansion, bool]:
-        objective = partial(self.cells.misfit, self.weighing)
+    def best_from(self, starts: Iterable[np.ndarray], tolerance: float) -> tuple[Expansion, bool]:
+        objective = partial(self.pooled.misfit, self.weighting)
         ends = [
-            descend(objective, self.parameters, self._with_measured(z), least_gain) for z in starts
+            minimise(objective, self.parameters, self._with_measured(z), tolerance) for z in starts
         ]
         return min(ends, key=lambda end: end[0].loss)
 
-    def expansion(self, weighing: Weighing) -> Expansion:
-        point = expand(partial(self.cells.misfit, weighing), self.parameters, self.z)
+    def expansion(self, weighting: RowWeighting) -> Expansion:
+        point = expand(partial(self.pooled.misfit, weighting), self.parameters, self.z)
         if not np.isfinite(point.loss):
             raise not_converged()
         return point
 
     def loss_of_rows(self) -> float:
-        """The negative log posterior at `z`, from the rows themselves."""
-        errors = prior_errors(self.parameters, self.cells.curve.values)
-        return self.cells.loss_of_rows(self.weighing) - log_prior(self.parameters, self.z, errors)
+        """The negative log posterior at z, from the rows themselves."""
+        errors = prior_errors(self.parameters, self.pooled.curve.values)
+        return self.pooled.loss_of_rows(self.weighting) - log_prior(self.parameters, self.z, errors)
 
-    def stage(self, point: Expansion, cells: Cells) -> Stage:
-        scores = cells.score_covariance(self.weighing, point.values)
-        covariance = covariance_at(self.parameters, point, scores, len(self.weights))
-        return Stage(self.parameters, point, covariance, *self.weighing)
+    def result(self, point: Expansion, pooled: PooledRows) -> StageResult:
+        scores = pooled.score_covariance(self.weighting, point.values)
+        covariance = sandwich_covariance(self.parameters, point, scores, len(self.weights))
+        return StageResult(self.parameters, point, covariance, self.weighting)
+
+    def _pool(self, z: np.ndarray) -> None:
+        self.z = self._with_measured(z)
+        curve = MeanCurve(self.family, values_at(self.parameters, self.z), self.detector)
+        self.pooled = PooledRows(curve, self.rows, self.weights)
 
     @property
-    def _mean_alone(self) -> Weighing:
-        return self.weighing._replace(classes=0.0)
+    def _mean_alone(self) -> RowWeighting:
+        return self.weighting._replace(class_weight=0.0)
 
     def _with_measured(self, z: np.ndarray) -> np.ndarray:
-        centres = position(self.parameters, {p.name: p.mean for p in self.parameters})
-        return np.where([p.held == MEASURED for p in self.parameters], centres, z)
+        measured = [p.held == MEASURED for p in self.parameters]
+        return np.where(measured, prior_centre(self.parameters), z)
 
 
 def not_converged() -> SolveError:
@@ -191,21 +255,13 @@ def not_converged() -> SolveError:
     )
 
 
-def _squared_distance(point: Expansion, step: np.ndarray) -> float:
-    """In standard deviations of the posterior."""
-    return step @ (point.row_hessian + point.prior_hessian) @ step
-
-
-_START_SPREAD = 0.7
-
-
 def starting_points(
     settings: Settings, parameters: Sequence[Parameter], reference_speed: float
 ) -> np.ndarray:
-    """The priors' centres, and random points around them.
+    """The z (starts, P) of the priors' centres, and of random points around them.
 
-    Speeds are scaled to this road's. In every other start they are higher: a file with no free
-    flow is slow without the road being so.
+    Speeds are scaled to this road's `reference_speed`. In every other start they are higher: a file
+    with no free flow is slow without the road being so.
     """
     usual = next((p.mean for p in parameters if p.name in ("top_speed", "free_speed")), None)
     scaled = reference_speed / usual if usual else 1
@@ -213,53 +269,45 @@ def starting_points(
         {p.name: p.mean * (factor if "speed" in p.name else 1) for p in parameters}
         for factor in np.resize([scaled, max(1.3 * scaled, 1)], settings.starts)
     ]
-    starts = np.array([position(parameters, x, margin=0.03) for x in centres])
+    starts = np.array([unconstrained(parameters, x, margin=0.03) for x in centres])
     shifts = np.random.default_rng(settings.seed).normal(0, _START_SPREAD, starts.shape)
     shifts[0] = 0
-    shifts *= [_reach(p) for p in parameters]
+    shifts *= [_shift_scale(p) for p in parameters]
     # An assumed truck keeps the default priors' proportion to the cars, whatever those become.
-    defaults = settings.family.parameters()
-    assumed = position(defaults, {p.name: p.mean for p in defaults})
+    assumed = prior_centre(settings.family.parameters())
     return np.where([p.held == ASSUMED for p in parameters], assumed, starts + shifts)
 
 
-def _reach(p: Parameter) -> float:
+def _shift_scale(p: Parameter) -> float:
     """The top speed is plain from the data, and a wide range needs shorter shifts."""
     if not p.free:
         return 0
     return 0.1 if p.name == "top_speed" or p.limits == ANY_NUMBER else 0.3 if p.logarithmic else 1
 
 
-_USUAL = {"alpha": (0.7, 0.03), "gamma": (0.78, 0.05)}
-"""Priors under which the default vehicles have a motorway's capacity, near 2,000 veh/h/lane."""
-_TOLERABLE_RMSE = 1.02
-_UNUSUAL = 2.5
-"""Standard deviations from its prior, beyond which a value shows that this is no usual road."""
-
-
-def usual_where_unseen(settings: Settings, mean: Stage, rows: Rows, detector: Detector) -> Stage:
-    """`mean`, or if it saw no congestion, a usual motorway that matches the rows as well.
+def refit_if_uncongested(
+    settings: Settings, mean: StageResult, rows: Rows, detector: Detector
+) -> StageResult:
+    """`mean`, or if the rows show no congestion, a usual motorway that matches them as well.
 
     Free flow alone leaves α and γ to their loose priors, which allow any capacity at all.
     """
-    family = settings.family
-    if callable(settings.law) or not _USUAL.keys() <= mean.values.keys() - settings.customised:
+    family, replaceable = settings.family, mean.values.keys() - settings.customised
+    if callable(settings.law) or not _MOTORWAY_PRIORS.keys() <= replaceable:
         return mean
-    if saw_congestion(
-        rows, {x: value for x, (value, _) in derived_figures(family, mean.values).items()}
-    ):
+    if saw_congestion(rows, figures_of(diagram_at(family, mean.values))):
         return mean
-    parameters = tuple(
-        replace(p, mean=_USUAL[p.name][0], sd=_USUAL[p.name][1]) if p.name in _USUAL else p
-        for p in mean.parameters
-    )
-    usual = fit_mean(settings, parameters, rows, detector, mean.point.z[None], lambda stage: None)
 
-    def error(stage: Stage) -> float:
+    def as_on_a_motorway(p: Parameter) -> Parameter:
+        centre, sd = _MOTORWAY_PRIORS.get(p.name, (p.mean, p.sd))
+        return replace(p, mean=centre, sd=sd)
+
+    def rmse(stage: StageResult) -> float:
         speeds = MeanCurve(family, stage.values, detector).at_rows(rows)[:, MEAN]
         return np.sqrt(np.mean((speeds - rows.speed) ** 2))
 
-    ordinary = (np.abs(prior_errors(parameters, usual.values)) < _UNUSUAL)[
-        [p.free for p in parameters]
-    ].all()
-    return usual if ordinary and error(usual) <= _TOLERABLE_RMSE * error(mean) else mean
+    parameters = tuple(map(as_on_a_motorway, mean.parameters))
+    usual = fit_mean(settings, parameters, rows, detector, mean.point.z[None], lambda stage: None)
+    errors = prior_errors(parameters, usual.values)[[p.free for p in parameters]]
+    plausible = (np.abs(errors) < _MOTORWAY_PRIOR_ERROR).all()
+    return usual if plausible and rmse(usual) <= _MOTORWAY_RMSE_COST * rmse(mean) else mean

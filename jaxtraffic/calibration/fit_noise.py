@@ -15,13 +15,13 @@ from scipy.linalg import block_diag
 
 from jaxtraffic.calibration.compiled import jit_small_program
 from jaxtraffic.calibration.covariance import (
-    covariance_at,
     long_run_covariance,
-    overconfidence,
+    sandwich_covariance,
+    variance_inflation,
 )
 from jaxtraffic.calibration.families import Family
-from jaxtraffic.calibration.fit_mean import Stage, not_converged
-from jaxtraffic.calibration.least_squares import Cells, Weighing, bins_of
+from jaxtraffic.calibration.fit_mean import StageResult, not_converged
+from jaxtraffic.calibration.least_squares import PooledRows, RowWeighting, row_weights
 from jaxtraffic.calibration.mean_speed import (
     HIDDEN,
     MEAN,
@@ -36,9 +36,9 @@ from jaxtraffic.calibration.noise import (
     noise_at_nodes,
     noise_parameters,
 )
-from jaxtraffic.calibration.optimiser import Misfit, descend
-from jaxtraffic.calibration.parameters import Parameter, Values, position
-from jaxtraffic.calibration.rows import Rows, row_weights
+from jaxtraffic.calibration.optimiser import Misfit, minimise
+from jaxtraffic.calibration.parameters import Parameter, Values
+from jaxtraffic.calibration.rows import Rows, adaptive_bins
 from jaxtraffic.calibration.settings import Settings
 
 _SAMPLE, _MOST_IN_SEQUENCE, _BLOCK = 4096, 2**14, 256
@@ -122,7 +122,7 @@ def representative_rows(
     """
     if len(weights) <= _SAMPLE:
         return rows, weights
-    bins = bins_of(rows.density, _DENSITY_BINS)
+    bins = adaptive_bins(rows.density, _DENSITY_BINS)
     order = np.lexsort((rows.speed - curve.at_rows(rows)[:, MEAN], bins))
     chance = 1 / np.sqrt(np.bincount(bins)[bins])
     steps = np.cumsum(chance[order])
@@ -136,25 +136,25 @@ def fit_scatter(
     curve: MeanCurve,
     rows: Rows,
     seen: NoiseRange,
-) -> Stage:
+) -> StageResult:
     residuals = partial(Residuals, settings.noise_kind, curve, seen)
-    weights = row_weights(rows.density, settings.weights)
+    weights = row_weights(rows, settings.noise_weights)
     sample = in_sequence = residuals(*representative_rows(curve, rows, weights))
     if len(weights) > _SAMPLE:
         step = 1 + (len(weights) - 1) // _MOST_IN_SEQUENCE
         in_sequence = residuals(rows.take(slice(None, None, step)), step * weights[::step])
 
-    z = position(parameters, {p.name: p.mean for p in parameters}, margin=0.03)
-    point, _ = descend(partial(sample.misfit, 1.0), parameters, z, 1e-4 * len(weights))
+    z = prior_centre(parameters, margin=0.03)
+    point, _ = minimise(partial(sample.misfit, 1.0), parameters, z, 1e-4 * len(weights))
     if not np.isfinite(point.loss):
         raise not_converged()
     scores = long_run_covariance(in_sequence.by_row(point.values)[1:] * in_sequence.weights)
-    inflation = max(overconfidence(parameters, point, scores), 1.0)
-    point, converged = descend(partial(sample.misfit, inflation), parameters, point.z, _LEAST_GAIN)
+    inflation = max(variance_inflation(parameters, point, scores), 1.0)
+    point, converged = minimise(partial(sample.misfit, inflation), parameters, point.z, _LEAST_GAIN)
     if not converged:
         raise not_converged()
-    covariance = covariance_at(parameters, point, scores / inflation**2, len(weights))
-    return Stage(parameters, point, covariance, inflation)
+    covariance = sandwich_covariance(parameters, point, scores / inflation**2, len(weights))
+    return StageResult(parameters, point, covariance, RowWeighting(inflation))
 
 
 _DENSITIES = 120
@@ -202,11 +202,17 @@ def _by_row(
 
 
 def with_trucks_from_scatter(
-    settings: Settings, curve: MeanCurve, mean: Stage, scatter: Stage, rows: Rows, seen: NoiseRange
-) -> Stage:
+    settings: Settings,
+    curve: MeanCurve,
+    mean: StageResult,
+    scatter: StageResult,
+    rows: Rows,
+    seen: NoiseRange,
+) -> StageResult:
     """`mean`, moved to where its least squares and the scatter's likelihood together are best."""
-    weights, count = row_weights(rows.density, settings.weights), len(mean.parameters)
-    cells, sample = Cells(curve, rows, weights), Sample.of(curve, rows, weights, seen)
+    count = len(mean.parameters)
+    pooled = PooledRows(curve, rows, row_weights(rows, settings.weights))
+    sample = Sample.of(curve, rows, row_weights(rows, settings.noise_weights), seen)
     parameters = mean.parameters + scatter.parameters
     by_row = partial(
         _by_row, settings.family, settings.noise_kind, tuple(p.name for p in parameters)
@@ -214,9 +220,9 @@ def with_trucks_from_scatter(
     rest = np.zeros(len(scatter.parameters))
 
     def misfit(vector: np.ndarray) -> Misfit:
-        squares = cells.misfit(Weighing(mean.inflation, mean.class_weight), vector[:count])
+        squares = pooled.misfit(mean.weighting, vector[:count])
         shape = likelihood_misfit(
-            np.asarray(by_row(vector, sample), float), sample.weights / scatter.inflation
+            np.asarray(by_row(vector, sample), float), sample.weights / scatter.weighting.inflation
         )
         return Misfit(
             squares.loss + shape.loss,
@@ -224,11 +230,13 @@ def with_trucks_from_scatter(
             block_diag(squares.hessian, np.diag(rest)) + shape.hessian,
         )
 
-    point, converged = descend(misfit, parameters, np.append(mean.point.z, scatter.point.z), 0.01)
+    point, converged = minimise(misfit, parameters, np.append(mean.point.z, scatter.point.z), 0.01)
     if not converged:
         raise not_converged()
     # Both parts are already weighed so that their Hessian is their scores' covariance.
-    covariance = covariance_at(parameters, point, misfit(point.values).hessian, len(weights))
+    covariance = sandwich_covariance(
+        parameters, point, misfit(point.values).hessian, len(rows.speed)
+    )
     own = point._replace(
         values=point.values[:count], value_slopes=point.value_slopes[:count, :count]
     )

@@ -1,14 +1,23 @@
-"""Values with their intervals, flagged wherever the data did not decide them."""
+"""The last step of a fit: each value with its 90% interval, flagged if the data did not decide it.
+
+A parameter's interval is given the law, and comes from the sandwich covariance of covariance.py.
+A figure of the road, such as its capacity, exists whatever the law. Its interval spans two:
+
+1. Given the law: that covariance, carried to the figure by the delta method.
+2. Allowing for the law being wrong: the figure's quantiles over discrepancy.py's diagrams.
+"""
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit, logit
 
-from jaxtraffic.calibration.covariance import LEVEL, NORMAL_REACH
+from jaxtraffic.calibration.covariance import LEVEL, NORMAL_QUANTILE
 from jaxtraffic.calibration.diagnosis import (
     AT_BOUND,
     BY_PRIOR,
@@ -18,58 +27,113 @@ from jaxtraffic.calibration.diagnosis import (
     NO_CONGESTION,
     Estimate,
 )
-from jaxtraffic.calibration.families import Family
-from jaxtraffic.calibration.figures import UNITS, derived_figures, saw_congestion
-from jaxtraffic.calibration.fit_mean import Stage
-from jaxtraffic.calibration.parameters import ASSUMED, Parameter, range_of
+from jaxtraffic.calibration.discrepancy import plausible_diagrams
+from jaxtraffic.calibration.figures import (
+    UNITS,
+    TabulatedDiagram,
+    diagram_at,
+    figure_gradients,
+    figures_of,
+    queue_states,
+    saw_congestion,
+)
+from jaxtraffic.calibration.fit_mean import StageResult
+from jaxtraffic.calibration.mean_speed import MEAN, MeanCurve
+from jaxtraffic.calibration.parameters import ASSUMED, Pair, Parameter, bounds_given
 from jaxtraffic.calibration.rows import Rows
 
-_NEAR_BOUND = 0.02
-_PRIOR_LEFT = 0.6
-_CONFOUNDING = 0.9
+_NEAR_BOUND = 0.02  # Of the range. Further in, the change of variables hardly holds a value.
+_PRIOR_WIDTH_LEFT = 0.6  # Above this, the data added less than twice the prior's own precision.
+_CONFOUNDING = 0.9  # A correlation at which one value explains four fifths of the other's variance.
+_DENSEST_JAM = 200.0  # veh/km/lane: cars of 5 m, bumper to bumper.
 
 
-def road_estimates(family: Family, mean: Stage, rows: Rows) -> dict[str, Estimate]:
-    """The derived figures, then the parameters. A curve's own parameter keeps its name."""
-    derived = derived_figures(family, mean.values)
-    figures = {name: value for name, (value, _) in derived.items()}
+def road_estimates(curve: MeanCurve, mean: StageResult, rows: Rows) -> dict[str, Estimate]:
+    """The road's figures, and then the parameters of the mean `curve`."""
+    diagram = diagram_at(curve.family, mean.values)
+    figures = figures_of(diagram)
+    gradients = figure_gradients(curve.family, mean.values, diagram)
+    whatever_the_law = _quantiles(plausible_diagrams(curve, rows, diagram, figures))
+    if not any(p.name.endswith(("length", "jam_density")) for p in mean.parameters):
+        del figures["jam_density"]
     unseen = () if saw_congestion(rows, figures) else (NO_CONGESTION,)
-    flags: dict[str, tuple[str, ...]] = dict.fromkeys(UNITS, unseen)
-    near_empty = rows.density.min() < 0.5 * figures["critical_density"]
-    flags["free_speed"] = () if near_empty else (EXTRAPOLATED,)
-    if rows.density.max() < 0.6 * figures.get("jam_density", 0):
-        flags["jam_density"] = unseen or (EXTRAPOLATED,)
-    uncounted = (ASSUMED,) if any(p.held == ASSUMED for p in mean.parameters) else ()
-    flags |= {"truck_share_of_flow": uncounted, "truck_equivalent": uncounted + unseen}
+    flags = _figure_flags(figures, mean, rows, unseen)
 
-    estimates, covariance = {}, _value_covariance(mean)
-    for name, (value, gradient) in derived.items():
-        reach = NORMAL_REACH * math.sqrt(max(gradient @ covariance @ gradient, 0))
+    estimates = {}
+    for name, value in figures.items():
+        variance = gradients[name] @ mean.value_covariance @ gradients[name]
+        half_width = NORMAL_QUANTILE * math.sqrt(max(variance, 0))
         if name == "truck_share_of_flow":
-            interval = bounded_interval(0, 1, value, reach)
+            interval = _bounded_interval(0, 1, value, half_width)
         else:
-            interval = positive_interval(value, reach)
+            interval = _positive_interval(value, half_width)
         estimates[name] = Estimate(value, *interval, UNITS[name], flags[name])
+    # A classical curve's own parameter, such as its `free_speed`, replaces the figure of that name.
     for name, estimate in parameter_estimates(mean).items():
         needs_queue = name == "gamma" or name.endswith(("length", "density", "wave_speed"))
         fitted = not {FIXED, ASSUMED} & set(estimate.flags)
         estimates[name] = replace(
             estimate, flags=estimate.flags + unseen * (needs_queue and fitted)
         )
+    for name, (lower, upper) in whatever_the_law.items():
+        if (given := estimates.get(name)) and FIXED not in given.flags:
+            lower, upper = min(given.lower, lower), max(given.upper, upper)
+            estimates[name] = replace(given, lower=lower, upper=upper)
     return estimates
 
 
-def parameter_estimates(stage: Stage) -> dict[str, Estimate]:
-    covariance, values = _value_covariance(stage), stage.values
+def _quantiles(diagrams: Iterable[TabulatedDiagram]) -> dict[str, Pair]:
+    """The central 90% of each figure over the `diagrams`."""
+    draws = defaultdict(list)
+    for diagram in diagrams:
+        figures = figures_of(diagram)
+        figures["jam_density"] = _extrapolated_jam_density(diagram, figures)
+        for name in figures.keys() - {"truck_share_of_flow"}:
+            draws[name].append(figures[name])
+    levels = (1 - LEVEL) / 2, (1 + LEVEL) / 2
+    return {name: tuple(np.quantile(x, levels).tolist()) for name, x in draws.items()}
+
+
+def _extrapolated_jam_density(diagram: TabulatedDiagram, figures: Mapping[str, float]) -> float:
+    """Where the queued branch reaches no flow if it goes straight on.
+
+    Detectors hardly ever see a standing queue, so only the law says how the branch bends there.
+    """
+    if figures.get("wave_speed", 0) <= 0:
+        return figures["jam_density"]
+    queued = diagram.density[0] >= figures["critical_density"]
+    critical_speed = figures["capacity"] / figures["critical_density"]
+    densities, flows = queue_states(
+        diagram.density[0, queued], diagram.states[0, queued, MEAN], critical_speed
+    )
+    return min(densities[0] + flows[0] / figures["wave_speed"], _DENSEST_JAM)
+
+
+def _figure_flags(
+    figures: Mapping[str, float], mean: StageResult, rows: Rows, unseen: tuple[str, ...]
+) -> dict[str, tuple[str, ...]]:
+    """An end of the diagram is extrapolated unless the rows come about half of the way to it."""
+    flags = dict.fromkeys(UNITS, unseen)
+    near_empty = rows.density.min() < 0.5 * figures["critical_density"]
+    flags["free_speed"] = () if near_empty else (EXTRAPOLATED,)
+    if rows.density.max() < 0.6 * figures.get("jam_density", 0):
+        flags["jam_density"] = unseen or (EXTRAPOLATED,)
+    uncounted = (ASSUMED,) if any(p.held == ASSUMED for p in mean.parameters) else ()
+    return flags | {"truck_share_of_flow": uncounted, "truck_equivalent": uncounted + unseen}
+
+
+def parameter_estimates(stage: StageResult) -> dict[str, Estimate]:
+    """The parameters of one stage, with their intervals given the law."""
+    covariance, values = stage.value_covariance, stage.values
     sds = np.sqrt(np.diag(covariance))
     estimates: dict[str, Estimate] = {}
     for i, p in enumerate(stage.parameters):
         if p.fixed:
             estimates[p.name] = Estimate(p.lower, p.lower, p.lower, p.unit, (FIXED,))
             continue
-        bounded = replace(p, lower=float(range_of(p, values)[0]))
-        estimate = _with_interval(bounded, values[p.name], float(NORMAL_REACH * sds[i]))
-        partners = tuple(
+        bounded = replace(p, lower=float(bounds_given(p, values)[0]))
+        estimate = _parameter_estimate(bounded, values[p.name], float(NORMAL_QUANTILE * sds[i]))
+        confounded = tuple(
             CONFOUNDED + other.name
             for other, together, sd in zip(stage.parameters, covariance[i], sds, strict=True)
             if other is not p
@@ -78,31 +142,28 @@ def parameter_estimates(stage: Stage) -> dict[str, Estimate]:
             and abs(together) > _CONFOUNDING * sd * sds[i]
         )
         upper = min(estimate.upper, estimates[p.ceiling].upper if p.ceiling else math.inf)
-        estimates[p.name] = replace(estimate, upper=upper, flags=estimate.flags + partners)
+        estimates[p.name] = replace(estimate, upper=upper, flags=estimate.flags + confounded)
     return estimates
 
 
-def _value_covariance(stage: Stage) -> np.ndarray:
-    return stage.point.value_slopes @ stage.covariance @ stage.point.value_slopes.T
-
-
-def _with_interval(p: Parameter, value: float, reach: float) -> Estimate:
+def _parameter_estimate(p: Parameter, value: float, half_width: float) -> Estimate:
+    """value ± half_width within the bounds, on the scale on which the parameter was searched."""
     value = min(max(value, p.lower), p.upper)
     scale, unscale = (math.log, math.exp) if p.logarithmic else (float, float)
     low, high, here = scale(p.lower), scale(p.upper), scale(value)
-    reach /= value if p.logarithmic else 1
+    half_width /= value if p.logarithmic else 1
     # A floor moves with the parameter that sets it, so it does not limit the interval.
     lower, upper = (
-        (here - reach, min(here + reach, high))
+        (here - half_width, min(here + half_width, high))
         if p.floor
-        else bounded_interval(low, high, here, reach)
+        else _bounded_interval(low, high, here, half_width)
     )
     normal_prior = p.sd and p.logarithmic == p.log_normal
     prior_width = min(
-        LEVEL * (high - low), 2 * NORMAL_REACH * p.sd if p.sd and normal_prior else math.inf
+        LEVEL * (high - low), 2 * NORMAL_QUANTILE * p.sd if p.sd and normal_prior else math.inf
     )
     # Against a bound, the interval is no wider than a few times the distance from it.
-    near = min(_NEAR_BOUND * (high - low), 0.75 * reach + 1e-6 * abs(here))
+    near = min(_NEAR_BOUND * (high - low), 0.75 * half_width + 1e-6 * abs(here))
     flags: tuple[str, ...] = ()
     if p.held:
         flags = (p.held,)
@@ -110,22 +171,22 @@ def _with_interval(p: Parameter, value: float, reach: float) -> Estimate:
         lower, flags = min(lower, low), (AT_BOUND,)
     elif high - here < near:
         upper, flags = high, (AT_BOUND,)
-    elif upper - lower > _PRIOR_LEFT * prior_width:
+    elif upper - lower > _PRIOR_WIDTH_LEFT * prior_width:
         flags = (BY_PRIOR,)
     return Estimate(value, min(unscale(lower), value), max(unscale(upper), value), p.unit, flags)
 
 
-def bounded_interval(low: float, high: float, value: float, reach: float) -> tuple[float, float]:
-    """value ± reach, bent so as to stay between `low` and `high`."""
-    place = min(max((value - low) / (high - low), 1e-12), 1 - 1e-12)
-    step = reach / ((high - low) * place * (1 - place))
-    lower, upper = low + (high - low) * expit(logit(place) + np.array([-step, step]))
+def _bounded_interval(low: float, high: float, value: float, half_width: float) -> Pair:
+    """value ± half_width, made symmetric on the logit scale so that it stays inside the bounds."""
+    fraction = min(max((value - low) / (high - low), 1e-12), 1 - 1e-12)
+    step = half_width / ((high - low) * fraction * (1 - fraction))
+    lower, upper = low + (high - low) * expit(logit(fraction) + np.array([-step, step]))
     return min(float(lower), value), max(float(upper), value)
 
 
-def positive_interval(value: float, reach: float) -> tuple[float, float]:
-    """value ± reach, bent so that a positive value's interval stays so."""
+def _positive_interval(value: float, half_width: float) -> Pair:
+    """value ± half_width, made symmetric on the log scale if the value is positive."""
     if value <= 0:
-        return value - reach, value + reach
-    factor = math.exp(min(reach / value, 5))
+        return value - half_width, value + half_width
+    factor = math.exp(min(half_width / value, 5))
     return value / factor, value * factor

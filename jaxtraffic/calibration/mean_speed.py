@@ -1,6 +1,9 @@
-"""The speeds that a model expects a detector to report: the compiled heart of a fit.
+"""The speeds that a model expects a detector to report: the one place where a fit solves the model.
 
-Points come in blocks of one size, so each family is compiled once for every file."""
+`expected_at` is the JAX function. `expected` and `expected_with_slopes` are its compiled forms, on
+blocks of `POINTS` points, so that each family is compiled once whatever the file. `MeanCurve` takes
+them to a file's rows.
+"""
 
 from __future__ import annotations
 
@@ -19,16 +22,26 @@ from jaxtraffic.calibration.families import Family
 from jaxtraffic.calibration.parameters import Values
 from jaxtraffic.calibration.rows import Detector, Rows
 from jaxtraffic.kinetic.checks import dot
+from jaxtraffic.macroscopic.shares import truck_road_share
 
 POINTS = 1024
 MEAN, CAR, TRUCK, ROAD_SHARE, JAM_DENSITY = range(5)
-"""The columns of `expected_at`."""
+"""The columns of `expected_at`: the mean, cars' and trucks' speeds in km/h, the trucks' share of
+the road, and the mixture's jam density in veh/km/lane."""
 HIDDEN = -1.0
-_NODES = np.linspace(-3, 3, 17)
+"""Marks a share that was not measured. Unlike NaN, it leaves derivatives finite."""
+_NODES = np.linspace(-3, 3, 17)  # Standard deviations, which hold 99.7% of a hidden share.
+_LEAST_LENGTH_RATIO = 0.2  # Only a search's wildest steps reach it; it keeps densities positive.
 
 
 class Points(NamedTuple):
-    """A `HIDDEN` share is taken `node` standard deviations along the share's distribution."""
+    """Where to solve the model: arrays that broadcast to (N,).
+
+    Attributes:
+        density: As the detector reports it, in veh/km/lane.
+        share: The trucks' share of the road, or `HIDDEN`.
+        node: For a hidden share, the standard deviations along its distribution at which to take it.
+    """
 
     density: Any
     share: Any
@@ -58,10 +71,10 @@ def expected_at(
         share = jnp.where(points.share == HIDDEN, hidden, share)
     mixture, lengths = family.mixture(values, share), family.build(values).lengths
     excess_length = dot(mixture - family.mixture(values, usual)[None], lengths)
-    stretch = jnp.maximum(1 + excess_length * inverse_field, 0.2)
-    speeds = family.speeds(values, mixture, points.density / stretch)
+    length_ratio = jnp.maximum(1 + excess_length * inverse_field, _LEAST_LENGTH_RATIO)
+    speeds = family.speeds(values, mixture, points.density / length_ratio)
     columns = (
-        jnp.sum(mixture * speeds, axis=-1) / stretch,
+        jnp.sum(mixture * speeds, axis=-1) / length_ratio,
         speeds[:, 0],
         dot(speeds, family.mixture(values, jnp.ones_like(usual))),
         share,
@@ -71,7 +84,10 @@ def expected_at(
 
 
 def _logit_normal(family: Family, mean: Array, spread: Any, node: Array) -> Array:
-    """Shares from the logit-normal distribution of that mean."""
+    """Shares at `node` of the logit-normal distribution with that mean and logit `spread`.
+
+    The mean has no closed form, so the logit's centre is found by fixed-point iteration.
+    """
     logit = jax.scipy.special.logit
     nodes, weights = (jnp.asarray(x, node.dtype) for x in share_nodes(family))
     target = logit(mean.clip(1e-6, 1 - 1e-6))
@@ -96,7 +112,7 @@ def expected(family: Family, values: Values, inverse_field: float, points: Point
     return np.concatenate([np.empty((0, 5)), *blocks])[:count]
 
 
-def linearised(
+def expected_with_slopes(
     family: Family, vector: np.ndarray, inverse_field: float, points: Points
 ) -> tuple[np.ndarray, np.ndarray]:
     """`expected_at` exactly `POINTS` points, and its slopes (P, N, 5) along the `vector`."""
@@ -124,12 +140,11 @@ def _program(family: Family, with_slopes: bool) -> Callable[..., tuple]:
 
 DENSITY_GRID = 400.0 * np.linspace(0, 1, 1536) ** 2
 """Where the share is hidden, equilibria are solved at these densities and interpolated."""
-_CRAWL = 1e-3  # km/h, added to both speeds of a ratio: in a jam, cars and trucks stand still.
 
 
 @dataclass(frozen=True)
 class MeanCurve:
-    """Results have the columns of `expected_at`."""
+    """A model with its values, as one detector sees it. Results have `expected_at`'s columns."""
 
     family: Family
     values: Values
@@ -168,25 +183,21 @@ class MeanCurve:
         )
         table[needed] = self.at(points).reshape(len(needed), len(nodes), 5)
         for start in range(0, len(hidden), size):
-            i, way = below[start : start + size], (place - below)[start : start + size, None, None]
-            yield hidden[start : start + size], chances, table[i] + way * (table[i + 1] - table[i])
+            block = slice(start, start + size)
+            i, fraction = below[block], (place - below)[block, None, None]
+            yield hidden[block], chances, table[i] + fraction * (table[i + 1] - table[i])
 
     def at(self, points: Points) -> np.ndarray:
         return expected(self.family, self.values, self.detector.inverse_field, points)
 
     def _at_shares(self, density: np.ndarray, share: np.ndarray) -> np.ndarray:
-        """Slow vehicles are more of the road than of the flow.
+        """At measured shares, which are converted if they are shares of the flow.
 
-        The ratio of the two speeds hardly depends on the share, so substitution soon settles.
+        The conversion needs the speeds, which depend on the share. The ratio of the two speeds hardly
+        does, so three substitutions are enough.
         """
         result = self.at(Points(density, share, 0))
         for _ in range(3 if self.detector.by_flow else 0):
-            road_share = share_of_flow(share, result[:, TRUCK], result[:, CAR])
+            road_share = truck_road_share(share, result[:, CAR], result[:, TRUCK])
             result = self.at(Points(density, road_share, 0))
         return result
-
-
-def share_of_flow(road_share: np.ndarray, car: np.ndarray, truck: np.ndarray) -> np.ndarray:
-    """The trucks' share of those that pass. With the two speeds swapped, it is its own inverse."""
-    trucks = road_share * (truck + _CRAWL)
-    return trucks / (trucks + (1 - road_share) * (car + _CRAWL))

@@ -1,4 +1,7 @@
-"""The distribution of the truck share, where it was measured."""
+"""The distribution of the truck share, where it was measured.
+
+Its mean and spread are then read straight from the rows, and the search for the mean holds them.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +12,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, ndtri
 
-from jaxtraffic.calibration.covariance import long_run_covariance, student_widening
+from jaxtraffic.calibration.covariance import long_run_covariance, student_factor
 from jaxtraffic.calibration.parameters import MEASURED, Parameter
 from jaxtraffic.calibration.rows import FEWEST_ROWS
 
-_NORMAL = ndtri(np.linspace(0.00025, 0.99975, 2000))
-_BUSY_DENSITY = 15.0
-_SPREADS = (0.01, 4.0)
+_NORMAL = ndtri(np.linspace(0.00025, 0.99975, 2000))  # Equally likely standard normal values.
+_BUSY_DENSITY = 15.0  # veh/km/lane, about where daytime traffic begins. Denser rows count in full.
+_SPREADS = (0.01, 4.0)  # From a steady share to one that is nearly always 0 or 1.
 
 
 def with_measured_shares(
@@ -50,14 +53,17 @@ def _distribution(shares: np.ndarray, density: np.ndarray) -> tuple[list[float],
     squares = (shares - mean) ** 2
     variance = weights @ squares
     spread = _spread_for(mean, variance)
+    # The delta method: each row's influence on the mean and on the spread.
     by_mean = (_spread_for(mean * 0.999, variance) - spread) / (-0.001 * mean)
     by_variance = (_spread_for(mean, variance * 1.001) - spread) / (0.001 * variance + 1e-300)
-    effects = shares - mean, by_mean * (shares - mean) + by_variance * (squares - variance)
-    variances = np.diag(long_run_covariance(weights * effect for effect in effects))
-    return [mean, spread], np.sqrt(student_widening(len(shares)) * variances)
+    influences = shares - mean, by_mean * (shares - mean) + by_variance * (squares - variance)
+    variances = np.diag(long_run_covariance(weights * influence for influence in influences))
+    return [mean, spread], np.sqrt(student_factor(len(shares)) * variances)
 
 
 def _spread_for(mean: float, variance: float) -> float:
+    """The logit spread of the logit-normal distribution with these two moments."""
+
     def excess(spread: float) -> float:
         centre = brentq(lambda c: expit(c + spread * _NORMAL).mean() - mean, -60, 60)
         return expit(centre + spread * _NORMAL).var() - variance

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtraffic.calibration.diagnosis import Estimate, FitWarning
 from jaxtraffic.calibration.families import KINETIC
 from jaxtraffic.calibration.laws import OwnLaw, SavedLaw, fitted_law, tabulate
-from jaxtraffic.calibration.least_squares import Weighing
+from jaxtraffic.calibration.least_squares import RowWeighting
 from jaxtraffic.calibration.noise import MIXTURE, NoiseRange, noise_parameters
 from jaxtraffic.calibration.parameters import Parameter
 from jaxtraffic.calibration.settings import Settings
@@ -28,7 +28,7 @@ class Internals:
     Attributes:
         field_length: The loop's effective length, with which a file of occupancies can be read.
         covariance: That of the unconstrained `parameters`.
-        weighing, noise_inflation: What the rows were worth for the mean, and for the noise.
+        weighting, noise_inflation: What the rows were worth for the mean, and for the noise.
         format_version: That of the file that it came from, in which it is saved again.
     """
 
@@ -37,7 +37,7 @@ class Internals:
     seen: NoiseRange
     field_length: float | None
     covariance: list[list[float]]
-    weighing: Weighing
+    weighting: RowWeighting
     noise_inflation: float
     format_version: int = FORMAT_VERSION
 
@@ -83,7 +83,7 @@ def to_json(fit: Any) -> str:
         "priors": {p.name: {x: getattr(p, x) for x in prior_keys} for p in inner.parameters},
         "posterior": {
             "order": [p.name for p in inner.parameters],
-            "inflation": inner.weighing.inflation,
+            "inflation": inner.weighting.inflation,
             "covariance": inner.covariance,
         },
     }
@@ -93,7 +93,7 @@ def to_json(fit: Any) -> str:
     else:
         document["warning_kinds"] = [getattr(text, "kind", "other") for text in fit.warnings]
         document["detector"]["least_density"] = inner.seen.least_density
-        document["posterior"]["class_weight"] = inner.weighing.classes
+        document["posterior"]["class_weight"] = inner.weighting.class_weight
         document["posterior"]["noise_inflation"] = inner.noise_inflation
     law = fitted_law(inner.settings.law)
     if isinstance(law, SavedLaw):
@@ -129,7 +129,7 @@ def fields_of(document: dict[str, Any]) -> tuple[Any, ...]:
         ),
         None if detector["field_length"] is None else _number(detector, "field_length", 1e-6),
         np.array(posterior["covariance"], float)[np.ix_(order, order)].tolist(),
-        Weighing(_number(posterior, "inflation", 1), _number(posterior, "class_weight", 0)),
+        RowWeighting(_number(posterior, "inflation", 1), _number(posterior, "class_weight", 0)),
         _number(posterior, "noise_inflation", 1),
         document["format_version"],
     )

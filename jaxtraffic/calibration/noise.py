@@ -90,7 +90,7 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
     return Noise(speed - scale * (up - down) / (_half_area(low) + _half_area(high)), scale)
 
 
-def scattered(values: Values, speeds: Any, chances: Any, seen: NoiseRange) -> Any:
+def rescale_mixture_scatter(values: Values, speeds: Any, chances: Any, seen: NoiseRange) -> Any:
     """The nodes' speeds, moved about their mean by the `MIXTURE` factors. Version 1 had none."""
     xp = array_library(speeds, *values.values())
     mean = xp.sum(speeds * chances[None, :], axis=1, keepdims=True)
@@ -107,7 +107,7 @@ def noise_at_nodes(
     Each node's noise is widened to reach its neighbours. Where the mixture spreads speeds far more
     than the noise does, the sum over nodes would otherwise be a comb.
     """
-    speeds = scattered(values, speeds, chances, seen)
+    speeds = rescale_mixture_scatter(values, speeds, chances, seen)
     noise = noise_at(kind, values, speeds, density[:, None], seen)
     if noise.mode.shape[-1] == 1:
         return noise

@@ -1,4 +1,9 @@
-"""Parameters with their priors and bounds, and a user's changes to them."""
+"""Parameters with their priors and bounds, a user's changes to them, and the map that searches use.
+
+A search moves an unconstrained vector z. The logistic function takes each entry to a fraction of
+its parameter's range, so that any real z is inside the bounds. `values_at` is that map, and
+`unconstrained` its inverse.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +24,10 @@ Pair = tuple[float, float]
 
 ASSUMED, MEASURED = "assumed", "measured"
 ANY_NUMBER = (-math.inf, math.inf)
-BELOW_CEILING, ABOVE_FLOOR = 0.999, 1.1
-"""How near, as a ratio, a value may come to its ceiling and to its floor."""
+CEILING_RATIO, FLOOR_RATIO = 0.999, 1.1
+"""How near, as a ratio, a value may come to its ceiling and to its floor. Two speed classes need
+only differ, but a truck that is not a tenth longer than a car is a car."""
+_STEP = 1e-5  # In z, for central differences: near the cube root of float64's precision.
 
 
 @dataclass(frozen=True)
@@ -98,7 +105,7 @@ def customise(
                 f"The prior mean of {p.name} is outside its bounds, {p.lower:g} to {p.upper:g}. "
                 "Move the bounds too."
             )
-    return _leave_room(chosen)
+    return _with_consistent_bounds(chosen)
 
 
 def _numbers(given: Any, count: int, message: str) -> list[float]:
@@ -111,18 +118,18 @@ def _numbers(given: Any, count: int, message: str) -> list[float]:
     return numbers
 
 
-def _leave_room(chosen: dict[str, Parameter]) -> tuple[Parameter, ...]:
-    """Tighten the bounds of every ceiling and floor, so that what they bound always has room."""
+def _with_consistent_bounds(chosen: dict[str, Parameter]) -> tuple[Parameter, ...]:
+    """Tighten the bounds of every ceiling and floor, so that no range is ever empty."""
     for name in reversed(chosen):
         if (longer := chosen[name]).floor is not None:
-            shorter, most = chosen[longer.floor], longer.upper * BELOW_CEILING / ABOVE_FLOOR
+            shorter, most = chosen[longer.floor], longer.upper * CEILING_RATIO / FLOOR_RATIO
             if shorter.lower < most:
                 chosen[shorter.name] = replace(shorter, upper=min(shorter.upper, most))
             else:  # The user's own values put them the other way round.
                 chosen[name] = replace(longer, floor=None)
         below = chosen[name]
         if below.ceiling is not None:
-            above, least = chosen[below.ceiling], below.lower / BELOW_CEILING**2
+            above, least = chosen[below.ceiling], below.lower / CEILING_RATIO**2
             if above.upper <= least:
                 raise InputError(
                     f"{name} must be below {above.name}, but is at least {below.lower:g} while "
@@ -132,21 +139,18 @@ def _leave_room(chosen: dict[str, Parameter]) -> tuple[Parameter, ...]:
     return tuple(chosen.values())
 
 
-_STEP = 1e-5
-
-
 def array_library(*arrays: Any) -> Any:
     """JAX's NumPy if any is a JAX array, and otherwise NumPy, which needs no compiling."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def range_of(p: Parameter, earlier: Values) -> tuple[Any, Any]:
+def bounds_given(p: Parameter, earlier: Values) -> tuple[Any, Any]:
     """The bounds, tightened by the value of its floor or ceiling."""
     if p.floor and not p.fixed:
-        least = ABOVE_FLOOR * earlier[p.floor]
+        least = FLOOR_RATIO * earlier[p.floor]
         return array_library(least).maximum(p.lower, least), p.upper
     if p.ceiling and not p.fixed:
-        most = BELOW_CEILING * earlier[p.ceiling]
+        most = CEILING_RATIO * earlier[p.ceiling]
         return p.lower, array_library(most).minimum(p.upper, most)
     return p.lower, p.upper
 
@@ -156,7 +160,7 @@ def values_at(parameters: Sequence[Parameter], z: Any) -> dict[str, Any]:
     fractions = (1 + array_library(z).tanh(z / 2)) / 2
     values: dict[str, Any] = {}
     for i, p in enumerate(parameters):
-        (lower, upper), fraction = range_of(p, values), fractions[..., i]
+        (lower, upper), fraction = bounds_given(p, values), fractions[..., i]
         if p.logarithmic:
             values[p.name] = lower * (upper / lower) ** fraction
         else:
@@ -164,18 +168,25 @@ def values_at(parameters: Sequence[Parameter], z: Any) -> dict[str, Any]:
     return values
 
 
-def position(parameters: Sequence[Parameter], values: Values, margin: float = 1e-9) -> np.ndarray:
+def unconstrained(
+    parameters: Sequence[Parameter], values: Values, margin: float = 1e-9
+) -> np.ndarray:
     """The z that gives these values, kept `margin` of each range away from its bounds."""
     z = []
     placed: dict[str, float] = {}
     for p in parameters:
-        lower, upper = range_of(p, placed)
+        lower, upper = bounds_given(p, placed)
         placed[p.name] = value = min(max(values[p.name], lower), max(upper, lower))
         scale = math.log if p.logarithmic else float
         fraction = (scale(value) - scale(lower)) / max(scale(upper) - scale(lower), 1e-12)
         fraction = 0.5 if p.fixed else min(max(fraction, margin), 1 - margin)
         z.append(math.log(fraction / (1 - fraction)))
     return np.array(z)
+
+
+def prior_centre(parameters: Sequence[Parameter], margin: float = 1e-9) -> np.ndarray:
+    """The z of the priors' centres."""
+    return unconstrained(parameters, {p.name: p.mean for p in parameters}, margin)
 
 
 def prior_errors(parameters: Sequence[Parameter], values: Values) -> Any:
@@ -197,7 +208,7 @@ def log_prior(parameters: Sequence[Parameter], z: Any, errors: Any) -> Any:
 
 
 def linearise_map(parameters: Sequence[Parameter], z: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The values, their slopes with respect to z, and the same two for `prior_errors`."""
+    """The values (P,), their Jacobian (P, P) along z, and the same two for `prior_errors`."""
     steps = _STEP * np.eye(len(z))
     values = values_at(parameters, np.vstack([z, z + steps, z - steps]))
     parts = []

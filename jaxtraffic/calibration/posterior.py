@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtraffic.calibration.fit_noise import Residuals, Sample, log_likelihoods, representative_rows
-from jaxtraffic.calibration.least_squares import Cells
+from jaxtraffic.calibration.least_squares import PooledRows, row_weights
 from jaxtraffic.calibration.mean_speed import MeanCurve, Points, expected_at
 from jaxtraffic.calibration.model_file import Internals
 from jaxtraffic.calibration.parameters import (
     Values,
     log_prior,
-    position,
     prior_errors,
+    unconstrained,
     values_at,
 )
-from jaxtraffic.calibration.rows import Rows, row_weights
+from jaxtraffic.calibration.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ def posterior_of(
     A parameter that was fixed or held keeps its value, and its z is a spare unit normal.
     """
     settings, parameters = inner.settings, inner.parameters
-    weights = row_weights(rows.density, settings.weights)
-    cells, kind = Cells(curve, rows, weights), settings.noise_kind
+    pooled = PooledRows(curve, rows, row_weights(rows, settings.weights))
+    weights, kind = row_weights(rows, settings.noise_weights), settings.noise_kind
     if settings.fits_hidden_trucks(rows):
         sample = Sample.of(curve, rows, weights, inner.seen)
 
@@ -65,10 +65,10 @@ def posterior_of(
     else:
         chosen = representative_rows(curve, rows, weights)
         scatter = Residuals(kind, curve, inner.seen, *chosen).log_likelihood
-    weighing = inner.weighing._replace(inflation=1.0) if independent_rows else inner.weighing
+    weighting = inner.weighting._replace(inflation=1.0) if independent_rows else inner.weighting
     noise_inflation = 1.0 if independent_rows else inner.noise_inflation
-    precision = cells.precision * cells.say(weighing)
-    free, start = np.array([p.free for p in parameters]), position(parameters, curve.values)
+    precision = pooled.precision * pooled.target_weights(weighting)
+    free, start = np.array([p.free for p in parameters]), unconstrained(parameters, curve.values)
 
     def values_of(z: Array) -> dict[str, Array]:
         return values_at(parameters, jnp.where(free, z, start))
@@ -76,9 +76,9 @@ def posterior_of(
     @jax.jit
     @jax.default_matmul_precision("highest")
     def log_density(z: Array) -> Array:
-        values, points = values_of(z), Points(*jnp.asarray(np.array(cells.points), z.dtype))
+        values, points = values_of(z), Points(*jnp.asarray(np.array(pooled.points), z.dtype))
         speeds = expected_at(curve.family, values, curve.detector.inverse_field, points)
-        squares = jnp.sum(precision * (cells.in_cells(speeds) - cells.target) ** 2)
+        squares = jnp.sum(precision * (pooled.in_cells(speeds) - pooled.target) ** 2)
         spare = jnp.sum(jnp.where(free, 0, (z - start) ** 2))
         prior = log_prior(parameters, z, prior_errors(parameters, values))
         return prior - (squares + spare) / 2 + scatter(values) / noise_inflation

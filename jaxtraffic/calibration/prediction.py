@@ -15,10 +15,10 @@ from jaxtraffic.calibration.noise import (
     NoiseRange,
     log_density,
     noise_at_nodes,
-    scattered,
+    rescale_mixture_scatter,
     standard_distribution,
 )
-from jaxtraffic.calibration.rows import Rows, rows_at
+from jaxtraffic.calibration.rows import Rows, local_variance, rows_at
 
 _BLOCK = 2**14
 
@@ -50,7 +50,9 @@ class Predictor:
         summary = np.full((len(RowSummary._fields), len(rows.density)), np.nan)
         for chosen, chances, states, noise in self._blocks(rows):
             means, speed = chances @ states, rows.speed[chosen]
-            nodes = scattered(self.curve.values, states[..., MEAN], chances, self.seen)
+            nodes = rescale_mixture_scatter(
+                self.curve.values, states[..., MEAN], chances, self.seen
+            )
             by_node = log_density(self.noise, self.curve.values, noise, speed[:, None])
             highest = by_node.max(axis=1)
             joint = chances * np.exp(by_node - highest[:, None])
@@ -119,9 +121,11 @@ def scores_of(predictor: Predictor, rows: Rows) -> dict[str, float]:
     squared = (rows.speed - summary.mean) ** 2
     scatter, explained = squared, summary.mixture_variance
     if (measured := np.isfinite(rows.share)).any():
+        # The share follows the time of day, as density does, and must not be credited with what
+        # density alone could explain. So both variances are local in density.
         blind = predictor.curve.at_rows(rows_at(density))[:, MEAN]
-        scatter = _local_variance(density, rows.speed - blind)
-        left = _local_variance(density, rows.speed - summary.mean)
+        scatter = local_variance(density, rows.speed - blind)
+        left = local_variance(density, rows.speed - summary.mean)
         explained = np.where(measured, scatter - left, explained)
     scores = {}
     for suffix, chosen in (("", density >= 0), ("_congested", density > CONGESTED_ABOVE)):
@@ -148,16 +152,3 @@ def pinball_loss(predictor: Predictor, rows: Rows) -> float:
     miss = rows.speed - predictor.quantiles(rows, QUANTILES)
     levels = np.array(QUANTILES)[:, None]
     return float(np.mean(np.maximum(levels * miss, (levels - 1) * miss)))
-
-
-def _local_variance(density: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """Half the squared step from each row to the next by density.
-
-    It leaves out any trend with density. The share follows the time of day, as density does, and
-    must not be credited with what density alone could explain.
-    """
-    # Ties are shuffled, as neighbours in time would be too alike.
-    order = np.lexsort((np.random.default_rng(0).random(len(density)), density))
-    variance = np.empty_like(residual)
-    variance[order] = np.diff(residual[order], append=residual[order[-2:][0]]) ** 2 / 2
-    return variance

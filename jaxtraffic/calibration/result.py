@@ -17,9 +17,9 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike
 
 from jaxtraffic.calibration.diagnosis import Estimate, FitWarning
-from jaxtraffic.calibration.draws import draw_values
+from jaxtraffic.calibration.draws import draw_rescalings, draw_values
 from jaxtraffic.calibration.laws import SavedLaw
-from jaxtraffic.calibration.mean_speed import MeanCurve, share_of_flow
+from jaxtraffic.calibration.mean_speed import MeanCurve
 from jaxtraffic.calibration.model_file import Internals, to_json
 from jaxtraffic.calibration.parameters import ASSUMED
 from jaxtraffic.calibration.posterior import Posterior, posterior_of
@@ -32,6 +32,8 @@ from jaxtraffic.data.samples import DENSITY, SPEED, STATION, TIME
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import as_floats, require, unit_interval
 from jaxtraffic.kinetic.diagram import SpeedModel
+from jaxtraffic.macroscopic.rescaled import RescaledModel
+from jaxtraffic.macroscopic.shares import truck_flow_share
 from jaxtraffic.output import write_files
 
 
@@ -105,7 +107,7 @@ class Fit:
             SPEED in given.table and "share_spread" in self.estimates
         ):
             result["truck_share_inferred"] = summary.truck_share
-            result["truck_share_of_flow"] = share_of_flow(summary.truck_share, *speeds)
+            result["truck_share_of_flow"] = truck_flow_share(summary.truck_share, *speeds)
         if inner.settings.family.populations > 1:
             result["car_speed_mean"], result["truck_speed_mean"] = speeds
         if isinstance(data, pd.DataFrame) and len(data) == len(result):
@@ -129,19 +131,30 @@ class Fit:
         rows = inner.settings.fitted_rows(rows_of(given))
         return posterior_of(inner, predictor_for(self, given).curve, rows, independent_rows)
 
-    def draws(self, count: int, seed: int = 0) -> tuple[SpeedModel, Array]:
-        """`count` models and their mixtures, drawn from the fit's uncertainty, for `jax.vmap`."""
+    def draws(
+        self, count: int, seed: int = 0, *, discrepancy: bool = False
+    ) -> tuple[SpeedModel, Array]:
+        """`count` models and their mixtures, drawn from the fit's uncertainty, for `jax.vmap`.
+
+        They follow the fitted law. With `discrepancy`, each one's diagram is also rescaled, so that
+        the capacity, free speed and wave speed vary as much as their intervals, which allow for the
+        law being wrong. Such models serve `diagram`, `capacity` and `simulate`.
+        """
         _require_the_law_itself(self)
         if not isinstance(count, Integral) or count < 1:
             raise InputError(f"count must be a whole number from 1, not {count!r}.")
         family = self._internals.settings.family
 
         def build(values: dict[str, Array]) -> tuple[SpeedModel, Array]:
-            return family.build(values), family.mixture(
-                values, values.get("truck_share", jnp.zeros(()))
-            )
+            share = values.get("truck_share", jnp.zeros(()))
+            return family.build(values), family.mixture(values, share)
 
-        return jax.jit(jax.vmap(build))(draw_values(self._internals, values_of(self), count, seed))
+        drawn = draw_values(self._internals, values_of(self), count, seed)
+        models, mixtures = jax.jit(jax.vmap(build))(drawn)
+        if discrepancy:
+            rescalings = draw_rescalings(family, drawn, self.estimates)
+            models = RescaledModel(models, **{x: jnp.asarray(y) for x, y in rescalings.items()})
+        return models, mixtures
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model.json, whole or not at all, that `load` opens in every later release."""

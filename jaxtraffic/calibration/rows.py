@@ -1,4 +1,4 @@
-"""The columns of observations that a fit reads, as plain arrays."""
+"""The columns of `Observations` that a fit reads, as plain arrays: the first step of a fit."""
 
 from __future__ import annotations
 
@@ -20,13 +20,20 @@ from jaxtraffic.data.samples import (
     TRUCK_SPEED,
 )
 
-WEIGHTINGS = ("equal", "density")
 FEWEST_ROWS = 20
-_BIN_WIDTH = 5.0
+"""The fewest from which anything is estimated. Their mean has under a quarter of one's error."""
+BIN_WIDTH = 5.0
+"""veh/km/lane. Wherever rows are compared by density, it is in bins of this width."""
 
 
 class Rows(NamedTuple):
-    """Each is NaN where a row lacks it. A share that was not measured is called hidden."""
+    """Arrays of shape (rows,), each NaN where a row lacks it.
+
+    Attributes:
+        density: In veh/km/lane.
+        share: Of trucks, from 0 to 1. One that was not measured is called hidden.
+        speed, car_speed, truck_speed: The mean of all vehicles and of each class, in km/h.
+    """
 
     density: np.ndarray
     share: np.ndarray
@@ -41,8 +48,10 @@ class Rows(NamedTuple):
 class Detector(NamedTuple):
     """How the rows were measured.
 
-    `inverse_field` is 1 / the field length in metres where density comes from a loop's occupancy,
-    and 0 where it is real. `by_flow` says that measured shares are of the flow, not of the road.
+    Attributes:
+        inverse_field: 1 / the field length in metres where density comes from a loop's occupancy,
+            and 0 where the density is a real one.
+        by_flow: Whether measured shares are of the flow, and not of the vehicles on the road.
     """
 
     inverse_field: float = 0.0
@@ -86,10 +95,28 @@ def field_length_of(data: Observations) -> float | None:
     return float(length) if 0 < length < np.inf else None
 
 
-def row_weights(density: np.ndarray, weighting: str) -> np.ndarray:
-    if weighting == "equal":
-        return np.ones(len(density))
-    bins = (density // _BIN_WIDTH).astype(int)
-    # A bin of very few rows does not get a full bin's say.
-    weights = 1 / np.maximum(np.bincount(bins)[bins], max(5, len(density) / 1000))
-    return weights / weights.mean()
+def density_bins(density: np.ndarray) -> np.ndarray:
+    """Each row's bin of `BIN_WIDTH`, numbered from 0."""
+    return (density // BIN_WIDTH).astype(int)
+
+
+def adaptive_bins(x: np.ndarray, count: int) -> np.ndarray:
+    """Each value's bin, of at most `count` that are narrow where values crowd and nowhere wide.
+
+    Half of the edges are quantiles, and half are evenly spaced in √x.
+    """
+    levels = np.arange(1, count // 2) / (count // 2)
+    return np.searchsorted(np.sort([*x.max() * levels**2, *np.quantile(x, levels)]), x)
+
+
+def local_variance(density: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Half the squared step from each row's residual to that of the next row by density.
+
+    Its mean over some rows is the difference-based estimate of their variance, which leaves out
+    any trend with density.
+    """
+    # Ties are shuffled, as neighbours in time would be too alike.
+    order = np.lexsort((np.random.default_rng(0).random(len(density)), density))
+    variance = np.empty_like(residual)
+    variance[order] = np.diff(residual[order], append=residual[order[-2:][0]]) ** 2 / 2
+    return variance

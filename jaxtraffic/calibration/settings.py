@@ -1,4 +1,4 @@
-"""A user's choices for a fit, and what they make of a road's data."""
+"""A user's choices for a fit, checked, and the parameters and rows that follow from them."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from jaxtraffic.calibration.families import (
     family_for,
 )
 from jaxtraffic.calibration.laws import GAMMA_LAW, FittedLaw, fitted_law
+from jaxtraffic.calibration.least_squares import BALANCED, EQUAL, WEIGHTINGS
 from jaxtraffic.calibration.noise import (
     FLEXIBLE,
     GAUSSIAN,
@@ -29,12 +30,11 @@ from jaxtraffic.calibration.parameters import (
     Pair,
     Parameter,
     customise,
-    position,
+    prior_centre,
     values_at,
 )
 from jaxtraffic.calibration.rows import (
     FEWEST_ROWS,
-    WEIGHTINGS,
     Rows,
     has_counts,
 )
@@ -46,6 +46,7 @@ from jaxtraffic.kinetic.interactions import require_probabilities
 from jaxtraffic.kinetic.model import Law, Model
 
 LIKELIHOOD, LEAST_SQUARES = "likelihood", "least-squares"
+DEFAULT_WEIGHTS = "auto"
 
 Data = Observations | Source
 
@@ -61,7 +62,7 @@ class Settings:
     fix: Mapping[str, float] = field(default_factory=dict)
     bounds: Mapping[str, Pair] = field(default_factory=dict)
     priors: Mapping[str, Pair] = field(default_factory=dict)
-    weights: str = "equal"
+    weights: str = DEFAULT_WEIGHTS
     use_share: bool = True
     starts: int = 4
     seed: int = 0
@@ -70,6 +71,13 @@ class Settings:
     use_class_speeds: bool = True
 
     def __post_init__(self) -> None:
+        # None stands for the default, in `fit` and in the functions that pass their options on.
+        for name in ("fix", "bounds", "priors"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, {})
+        if self.weights in (None, DEFAULT_WEIGHTS):
+            plain = self.objective == LEAST_SQUARES
+            object.__setattr__(self, "weights", EQUAL if plain else BALANCED)
         choices = {
             "objective": (LIKELIHOOD, LEAST_SQUARES),
             "noise": (FLEXIBLE, SIMPLE),
@@ -95,6 +103,11 @@ class Settings:
         return GAUSSIAN if self.objective == LEAST_SQUARES else self.noise
 
     @property
+    def noise_weights(self) -> str:
+        """Balancing is for the mean. A band is to hold 90% of the rows, so each counts alike."""
+        return EQUAL if self.weights == BALANCED else self.weights
+
+    @property
     def customised(self) -> set[str]:
         return {*self.fix, *self.bounds, *self.priors}
 
@@ -113,8 +126,8 @@ class Settings:
         """Raise `InputError` for a wrong parameter, or for a law that is no probability."""
         parameters = self.parameters()
         if callable(self.law):
-            centres = position(parameters, {p.name: p.mean for p in parameters})
-            require_probabilities(cast(Model, self.family.build(values_at(parameters, centres))))
+            centres = values_at(parameters, prior_centre(parameters))
+            require_probabilities(cast(Model, self.family.build(centres)))
 
     def parameters_for(self, rows: Rows) -> tuple[Parameter, ...]:
         """`parameters`, with the trucks assumed where neither the rows nor the user tell of them.
@@ -126,15 +139,12 @@ class Settings:
             assumed = self.family.truck_parameters - self.customised
             if np.isfinite(rows.truck_speed).sum() >= FEWEST_ROWS:
                 assumed -= self.family.truck_speeds
+        parameters = [
+            replace(p, held=ASSUMED) if p.name in assumed else p for p in self.parameters()
+        ]
+        # Only the scatter of assumed trucks is rescaled.
         needless = set() if "share_spread" in assumed else set(MIXTURE) - self.customised
-        return tuple(
-            replace(p, held=ASSUMED)
-            if p.name in assumed
-            else p.at(1.0)
-            if p.name in needless
-            else p
-            for p in self.parameters()
-        )
+        return tuple(p.at(1.0) if p.name in needless else p for p in parameters)
 
     def fits_hidden_trucks(self, rows: Rows) -> bool:
         return self.fit_share and self.family.populations > 1 and not has_counts(rows)
