@@ -37,7 +37,7 @@ from jaxtraffic.calibration.noise import (
     noise_parameters,
 )
 from jaxtraffic.calibration.optimiser import Misfit, minimise
-from jaxtraffic.calibration.parameters import Parameter, Values
+from jaxtraffic.calibration.parameters import Parameter, Values, prior_centre
 from jaxtraffic.calibration.rows import Rows, adaptive_bins
 from jaxtraffic.calibration.settings import Settings
 
