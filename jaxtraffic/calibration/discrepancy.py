@@ -48,7 +48,7 @@ class _Basis(NamedTuple):
     critical_density: float
 
     def scale(self, density: np.ndarray) -> np.ndarray:
-        """In km/h. A g of 0.01 is 1% of the free speed when light, and of the capacity in a queue."""
+        """In km/h. A g of 0.01 is 1% of the free speed if light, and of the capacity in a queue."""
         return 1 / np.hypot(1 / self.free_speed, density / self.capacity)
 
     def at(self, density: np.ndarray) -> sparse.csr_array:

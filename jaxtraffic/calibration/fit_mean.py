@@ -112,7 +112,7 @@ def fit_mean(
         if round_number < _WEIGHTING_ROUNDS:
             search.update_inflation()
         else:
-            # PooledRows can mislead where a sharp transition falls within one. The rows decide.
+            # Cells can mislead where a sharp transition falls within one. The rows decide.
             if (loss := search.loss_of_rows()) > lowest_loss - _NEGLIGIBLE_LOSS:
                 return search.result(*best)
             lowest_loss, best = loss, (search.expansion(search.weighting), search.pooled)

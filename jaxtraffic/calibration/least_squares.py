@@ -40,10 +40,11 @@ _LEAST_ERROR = 0.01  # km/h. It keeps the precision of noiseless, simulated rows
 def row_weights(rows: Rows, weighting: str) -> np.ndarray:
     """The weight (rows,) of each squared error of speed. Their mean is 1.
 
-    Balanced weights fit both planes of the fundamental diagram at once. The objective is the squared
-    error of speed over the mean square speed, plus that of flow over the mean square flow. An error
-    e of speed is an error k·e of flow, so the weight at density k is 1 + k²·⟨v²⟩/⟨q²⟩. Speed alone
-    would give up the queues, where 3 km/h is a third of the flow, and flow alone the free speed.
+    Balanced weights fit both planes of the fundamental diagram at once. The objective is the
+    squared error of speed over the mean square speed, plus that of flow over the mean square flow.
+    An error e of speed is an error k·e of flow, so the weight at density k is 1 + k²·⟨v²⟩/⟨q²⟩.
+    Speed alone would give up the queues, where 3 km/h is a third of the flow, and flow alone would
+    give up the free speed.
     """
     if weighting == BALANCED:
         mean_square_flow = np.mean((rows.density * rows.speed) ** 2)
