@@ -8,5 +8,6 @@ Read it in this order:
   them, and `relaxation` integrates it in time.
 - Equilibria: `equilibrium`, `diagram` and `capacity` all go through `mixtures`, which picks one of
   the `solvers`.
+- The equation in space: `evolution` integrates it, and `stability` linearises it.
 - Tools: `training` for Optax, `sharding` for many devices, and `checks` for input.
 """

@@ -27,25 +27,36 @@ from jaxtraffic.kinetic.parameters import model_is_valid, reachable, with_dtype
 _NEGATIVE_SHARE_ALLOWED = 2e-4
 
 
-def collision(model: Model, f: ArrayLike) -> Float[Array, "*batch M n"]:
+def collision(
+    model: Model, f: ArrayLike, field: ArrayLike | None = None
+) -> Float[Array, "*batch M n"]:
     """df/dt, in veh/km/lane per unit of time.
 
-    It costs O(Mn), or O(Mn²) with a `rate` and O(M²n³) with `games`. Loss terms use the sum of `f`
-    itself, never a stored density, so round-off in the mass does not grow.
+    It costs O(Mn), or O(Mn²) with a `rate` and O(M²n³) with `games`. Loss terms use the sum of the
+    field itself, never a stored density, so round-off in the mass does not grow.
 
     Args:
         model: The kinetic model.
-        f: Each population's density at each speed (..., M, n), in veh/km/lane.
+        f: The candidates: each population's density at each speed (..., M, n), in veh/km/lane.
+        field: The vehicles that they meet (..., M, n), in veh/km/lane, whose occupancy also sets
+            P and Q. By default it is `f`. The two broadcast against each other.
 
     Example:
         >>> model = jt.Model([0, 100], [jt.Vehicle("car", 5.0, 2)])
         >>> jt.collision(model, [[50.0, 0.0]]).tolist()
         [[-1875.0, 1875.0]]
+        >>> jt.collision(model, [[0.0, 10.0]], field=[[100.0, 0.0]]).tolist()
+        [[500.0, -500.0]]
     """
     state = checked_distribution(model, f)
-    change = _collision(model, state)
+    met = state if field is None else checked_distribution(model, field, "field")
+    try:
+        jnp.broadcast_shapes(state.shape, met.shape)
+    except ValueError:
+        raise InputError(f"f {state.shape} and field {met.shape} don't broadcast.") from None
+    change = _collision(model, state, met)
     if has_failed(model, change):
-        require_probabilities_in(model, state)
+        require_probabilities_in(model, met)
     return change
 
 
@@ -55,37 +66,47 @@ def require_probabilities_in(model: Model, f: Array) -> None:
 
 
 @jax.jit
-def _collision(model: Model, f: Array) -> Array:
-    model = with_dtype(model, f.dtype)
+def _collision(model: Model, f: Array, field: Array) -> Array:
+    dtype = jnp.result_type(f, field)
+    model = with_dtype(model, dtype)
 
-    @partial(jnp.vectorize, signature="(m,n)->(m,n)")
-    def one(f: Array) -> Array:
-        interactions, valid = interactions_in(model, f)
-        return nan_unless(valid, model.eta * interactions.change(f))
+    @partial(jnp.vectorize, signature="(m,n),(m,n)->(m,n)")
+    def one(f: Array, field: Array) -> Array:
+        interactions, valid = interactions_in(model, field)
+        return nan_unless(valid & is_possible(model, f), model.eta * interactions.change(f, field))
 
-    return one(f)
+    return one(f.astype(dtype), field.astype(dtype))
+
+
+def occupancy_of(model: Model, f: Float[Array, "M n"]) -> Float[Array, ""]:
+    """The fraction s of the road that `f` takes."""
+    return jnp.sum(f.sum(axis=-1) * model.lengths) / 1000
+
+
+def is_possible(model: Model, f: Float[Array, "M n"]) -> Bool[Array, ""]:
+    """The same test as `checked_distribution`, for traced values."""
+    in_range = jnp.all(_not_negative(f) & ((f == 0) | reachable(model)))
+    return in_range & unit_interval(occupancy_of(model, f))
 
 
 def interactions_in(model: Model, f: Float[Array, "M n"]) -> tuple[Interactions, Bool[Array, ""]]:
     """The interactions on a road that holds `f`, and whether they, it and the model are valid."""
-    s = jnp.sum(f.sum(axis=-1) * model.lengths) / 1000
-    interactions = interactions_at(model, perceived(model, s, f.sum()))
-    possible = jnp.all(_not_negative(f) & ((f == 0) | reachable(model))) & unit_interval(s)
-    return interactions, possible & model_is_valid(model) & interactions.are_valid()
+    interactions = interactions_at(model, perceived(model, occupancy_of(model, f), f.sum()))
+    return interactions, is_possible(model, f) & model_is_valid(model) & interactions.are_valid()
 
 
-def checked_distribution(model: Model, f: ArrayLike) -> Array:
+def checked_distribution(model: Model, f: ArrayLike, name: str = "f") -> Array:
     """`f` as an array, after raising for whatever is known to be wrong with it or the model."""
     check_model(model)
-    state = as_floats(f, "f")
-    shape = reachable(model).shape
-    if state.shape[-2:] != shape:
+    state = as_floats(f, name)
+    usable = reachable(model)
+    if state.shape[-2:] != usable.shape:
         raise InputError(
-            f"f must have shape (..., {shape[0]}, {shape[1]}), populations by speeds, "
-            f"but has {state.shape}."
+            f"{name} must have shape (..., {usable.shape[0]}, {usable.shape[1]}), populations by "
+            f"speeds, but has {state.shape}."
         )
-    require(state, _not_negative, "f must be finite and not negative")
-    require(state, lambda x: (x == 0) | reachable(model), "f must be 0 above a vehicle's top class")
+    require(state, _not_negative, f"{name} must be finite and not negative")
+    require(state, lambda x: (x == 0) | usable, f"{name} must be 0 above a vehicle's top class")
     if (values := known(state)) is not None:
         require_occupancy_at_most_one(model, values.sum(axis=-1))
     return state

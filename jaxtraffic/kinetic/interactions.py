@@ -62,17 +62,16 @@ class Interactions(eqx.Module):
         return np.arange(1, n) < np.array(self.classes)[:, None]
 
     def flow_down(
-        self, candidates: Float[Array, "M n"], meets: Float[Array, "#M M"]
+        self, candidates: Float[Array, "M n"], fields: Float[Array, "#M M n"]
     ) -> Float[Array, "M cuts"]:
         """The net flow of `candidates` down across each cut, per unit of η.
 
-        EliminatedRow p of `meets` weighs the populations that p meets; one row serves for all.
+        Row p of `fields` has the vehicles that population p meets; one row serves for all.
         """
         n = candidates.shape[-1]
-        fields = [meets[:, q, None] * candidates[None, q] for q in range(len(candidates))]
         if self.games is not None:
-            return self._flow_in_own_games(candidates, jnp.stack(fields, axis=1))
-        field = sum(fields[1:], fields[0])
+            return self._flow_in_own_games(candidates, fields)
+        field = sum((fields[:, q] for q in range(1, len(candidates))), fields[:, 0])
         if self.rates is None:
             passed = _sum_from(candidates)[:, 1:] * jnp.cumsum(field, axis=1)[:, :-1]
             level, behind = candidates * field, candidates * _sum_from(field)
@@ -100,9 +99,9 @@ class Interactions(eqx.Module):
         falls, rises = jnp.cumsum(moves, axis=1)[:, :-1], _sum_from(moves)[:, 1:]
         return jnp.sum(jnp.where(above, falls, -rises), axis=2)
 
-    def change(self, f: Float[Array, "M n"]) -> Float[Array, "M n"]:
-        """df/dt per unit of η."""
-        flow = self.flow_down(f, jnp.ones((1, len(f)), f.dtype))
+    def change(self, f: Float[Array, "M n"], field: Float[Array, "M n"]) -> Float[Array, "M n"]:
+        """df/dt per unit of η, for candidates `f` that meet `field`."""
+        flow = self.flow_down(f, field[None])
         return jnp.diff(jnp.pad(flow, ((0, 0), (1, 1))), axis=1)
 
 

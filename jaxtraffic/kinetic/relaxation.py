@@ -51,10 +51,7 @@ def relax(
         [[0.0, 50.0]]
     """
     start = checked_distribution(model, f0)
-    times = as_floats(ts, "ts")
-    if times.ndim != 1 or not times.size:
-        raise InputError(f"ts must be a flat list of times, but has shape {times.shape}.")
-    require(times, _ordered, "ts must be finite and in increasing order")
+    times = checked_times(ts)
     solution = _relax(
         model, start, times, adjoint or diffrax.RecursiveCheckpointAdjoint(), max_steps
     )
@@ -67,7 +64,17 @@ def relax(
     return solution
 
 
-def _ordered(times: Any) -> Any:
+def checked_times(ts: ArrayLike) -> Array:
+    """`ts` as an array, after raising for whatever is known to be wrong with it."""
+    times = as_floats(ts, "ts")
+    if times.ndim != 1 or not times.size:
+        raise InputError(f"ts must be a flat list of times, but has shape {times.shape}.")
+    require(times, are_ordered, "ts must be finite and in increasing order")
+    return times
+
+
+def are_ordered(times: Any) -> Any:
+    """Whether the times are finite and never fall."""
     return (abs(times) < np.inf).all() & (times[1:] >= times[:-1]).all()
 
 
@@ -80,11 +87,11 @@ def _relax(
 
     def vector_field(t: Any, f: Array, args: tuple[Array, Interactions]) -> Array:
         eta, interactions = args
-        return eta * interactions.change(f)
+        return eta * interactions.change(f, f)
 
     def one(f0: Array) -> diffrax.Solution:
         interactions, valid = interactions_in(model, f0)
-        valid &= _ordered(ts)
+        valid &= are_ordered(ts)
         total = jax.lax.stop_gradient(jnp.where(valid & (f0.sum() > 0), f0.sum(), 1))
         pace = jnp.where(valid, model.eta * total * interactions.highest_rate(), 1)
         pace = jax.lax.stop_gradient(pace)

@@ -121,3 +121,11 @@ UNUSUAL = Dense(
     [0, 30, 70, 110], (4, 2, 3), (4.0, 12.0, 7.0), 0.9, 0.8, 2.0, (cautious, None, eager), closing
 )
 """A law for each population, and a rate that grows with the speed difference."""
+
+
+def two_speed_growth_rate(s, eta, look_ahead_m, wavelength_km):
+    """σ for 5 m cars at 0 or 100 km/h, α = γ = 1 and s > 1/2: a root of σ² + (ikV + a)σ + ikVb."""
+    ik = 2j * np.pi / wavelength_km
+    w, collisions = 1 / (1 - ik * look_ahead_m / 1000), eta * 200 * s
+    a, b = collisions * (s - w * (1 - s)), collisions * (1 - s - w * s)
+    return max(np.roots([1, 100 * ik + a, 100 * ik * b]), key=np.real)

@@ -31,7 +31,7 @@ class _GeneralCutEquations:
     def flow(self, c: Array, setting: _Traffic) -> Array:
         interactions, meets = setting
         g = _fractions(interactions, c)
-        flow = interactions.flow_down(g, meets) / interactions.highest_rate()
+        flow = interactions.flow_down(g, meets[:, :, None] * g[None]) / interactions.highest_rate()
         # Cuts above a population's top class get an equation of their own, to stay regular.
         return jnp.where(interactions.open_cuts(g.shape[1]), flow, 1 - c)
 
