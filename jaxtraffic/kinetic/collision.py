@@ -75,7 +75,7 @@ def _collision(model: Model, f: Array, field: Array) -> Array:
         interactions, valid = interactions_in(model, field)
         return nan_unless(valid & is_possible(model, f), model.eta * interactions.change(f, field))
 
-    return one(f.astype(dtype), field.astype(dtype))
+    return one(*jnp.broadcast_arrays(f.astype(dtype), field.astype(dtype)))
 
 
 def occupancy_of(model: Model, f: Float[Array, "M n"]) -> Float[Array, ""]:

@@ -74,7 +74,11 @@ def _growth_rate(model: Model, f: Array, wavelength_km: Array, look_ahead_m: Arr
         return nan_unless(valid, rates[jnp.argmax(rates.real)])
 
     jacobians = jnp.vectorize(partial(_jacobians, model), signature="(m,n)->(u,u),(u,u)")(f)
-    return fastest(*jacobians, wavelength_km, look_ahead_m / 1000)
+    batch = jnp.broadcast_shapes(f.shape[:-2], wavelength_km.shape, look_ahead_m.shape)
+    return fastest(
+        *(jnp.broadcast_to(x, (*batch, *x.shape[-2:])) for x in jacobians),
+        *(jnp.broadcast_to(x, batch) for x in (wavelength_km, look_ahead_m / 1000)),
+    )
 
 
 def _jacobians(model: Model, f: Float[Array, "M n"]) -> tuple[Array, ...]:

@@ -69,14 +69,16 @@ class Dense:
             games[p, :own, :own, q, :other] = self.edit(A, q, P) if self.edit else A
         gains = (games * rates[:, None, :]).reshape(count, n, n, -1)
 
-        def change(f):
-            gain = np.einsum("pjh,ph->pj", gains @ f.ravel(), f)
-            return gain - f * (rates @ f.sum(axis=0))
+        def change(f, field=None):
+            field = f if field is None else field
+            gain = np.einsum("pjh,ph->pj", gains @ field.ravel(), f)
+            return gain - f * (rates @ field.sum(axis=0))
 
         return change
 
-    def collision(self, f):
-        return self.operator(f.sum(axis=1))(f)
+    def collision(self, f, field=None):
+        field = f if field is None else field
+        return self.operator(field.sum(axis=1))(f, field)
 
     def trajectory(self, f0, ts):
         change = self.operator(f0.sum(axis=1))

@@ -35,12 +35,16 @@ def test_tables_follow_the_papers_case_rules(dense):
 
 @pytest.mark.parametrize("dense", MODELS.values(), ids=MODELS)
 def test_collision_equals_the_dense_tables_and_conserves_each_population(dense):
-    f = random_state(dense, 0, (2, 3))
-    change = np.asarray(quick_jit(jt.collision)(model_of(dense), f))
+    f, field = random_state(dense, 0, (2, 3)), random_state(dense, 1, (3,))
+    both = quick_jit(lambda model: (jt.collision(model, f), jt.collision(model, f, field)))
+    change, meeting = jax.device_get(both(model_of(dense)))
     for index in np.ndindex(2, 3):
         scale = f[index].sum() ** 2
         np.testing.assert_allclose(change[index], dense.collision(f[index]), atol=1e-14 * scale)
         np.testing.assert_allclose(change[index].sum(axis=-1), 0, atol=1e-15 * scale)
+        met = field[index[1]]
+        expected, scale = dense.collision(f[index], met), f[index].sum() * met.sum()
+        np.testing.assert_allclose(meeting[index], expected, atol=1e-14 * scale)
 
 
 def test_collision_holds_nothing_larger_than_the_state():

@@ -44,17 +44,18 @@ def dense_at(x):
 def test_tables_collisions_trajectories_and_equilibria_follow_the_rule_with_derivatives():
     density = densities((4, 12), [3, 1], 0.4)
     x, f = np.array([0.4, 0.85, 0.8]), dense_at([0, 1, 1]).spread_evenly(density)
+    field = f * [[0.5, 1, 2, 1], [2, 0.5, 1, 0]]
 
     def ours(x):
         model = jt.Model(SPEEDS, VEHICLES, *x[1:], rate=closing, games=leaping(x[0]))
         path = jt.relax(model, f, TIMES, max_steps=512).ys
-        found = jt.collision(model, f), path, jt.equilibrium(model, density).f
+        found = jt.collision(model, f, field), path, jt.equilibrium(model, density).f
         table = jt.table_of_games(model, 0.4, "car", "truck")
         return sum(np.sum(y[..., 2]) for y in found), (found, table)
 
     def reference(x):
         dense = dense_at(x)
-        return dense.collision(f), dense.trajectory(f, TIMES), dense.equilibrium(density)
+        return dense.collision(f, field), dense.trajectory(f, TIMES), dense.equilibrium(density)
 
     gradient, (found, table) = quick_jit(jax.grad(ours, has_aux=True))(x)
     for values, expected in zip(found, reference(x), strict=True):
