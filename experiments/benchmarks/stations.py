@@ -18,7 +18,7 @@ import pandas as pd
 from timing import publish
 
 import jaxtraffic as jt
-from jaxtraffic.stations.machine import cores
+from jaxtraffic.stations.processes import count_cores as cores
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 sys.path.insert(0, str(CHECKOUT))

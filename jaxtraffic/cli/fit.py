@@ -19,10 +19,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder to write in")
     add_fitting_flags(parser)
     add_reading_flags(parser)
-    group = parser.add_argument_group("whole networks")
+    group = parser.add_argument_group("many stations")
     group.add_argument("--by", choices=("station",), help="fit each station by itself")
     group.add_argument(
-        "--coordinator", metavar="HOST:PORT", help="to share stations among machines: process 0's"
+        "--scheduler",
+        metavar="ADDRESS",
+        help="fit them on a Dask cluster: its scheduler's address, or its scheduler file",
+    )
+    group.add_argument(
+        "--coordinator",
+        metavar="HOST:PORT",
+        help="or share them among processes of jax.distributed: the address of process 0",
     )
     group.add_argument("--processes", type=int, metavar="N", help="how many processes take part")
     group.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
@@ -37,12 +44,14 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(
             "--coordinator, --processes and --process-id go together, with --by station."
         )
+    if args.scheduler is not None and (args.coordinator is not None or not args.by):
+        raise InputError("--scheduler goes with --by station, and not with --coordinator.")
     folder = output_folder(args.out)
     data = read(args.files, **reading_options(args))
     data.require_diagram()
     if args.by:
-        from jaxtraffic.cli.stations import fit_network
+        from jaxtraffic.cli.stations import fit_by_station
 
-        return fit_network(data, folder, fitting_options(args), *cluster)
+        return fit_by_station(data, folder, args)
     fit_road(data, folder, fitting_options(args))
     return 0

@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 
 from jaxtraffic.errors import InputError, SolveError
@@ -23,6 +23,10 @@ COMMANDS = {
     "replay": "fit a corridor to its stations, or run other days on it",
     "simulate": "run a scenario on a road: queues, clearing time and delay",
 }
+
+
+class Terminated(BaseException):
+    """SIGTERM's counterpart of `KeyboardInterrupt`, in a command that can resume."""
 
 
 def build_parser(command: str | None) -> argparse.ArgumentParser:
@@ -47,8 +51,13 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser(words[0] if words else None).parse_args(words)
+    return exit_status(lambda: args.run(args))
+
+
+def exit_status(command: Callable[[], int | None]) -> int:
+    """Run it, and print any expected error. The status is 2 for bad input, 1 for a failed solve."""
     try:
-        status = args.run(args) or 0
+        status = command() or 0
         sys.stdout.flush()
         return status
     except InputError as error:
@@ -64,6 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{place}{error.strerror or error}. Check the path and the disk.", 2)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
+    except Terminated:
+        return _fail("terminated. The same command resumes the run.", 143)
 
 
 def _fail(message: str, status: int) -> int:

@@ -1,8 +1,16 @@
 """The global JAX settings that the command, and never the library, turns on."""
 
+import glob
 import os
+import re
+import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+_CACHE_WARNING = re.compile(
+    "Error (reading|writing) persistent compilation cache entry for '(.*?)'"
+)
 
 
 def cache_folder() -> Path:
@@ -19,8 +27,6 @@ def start_jax(*, cpu_devices: int | None = None) -> None:
     """
     import jax
 
-    from jaxtraffic.stations.compiled_cache import keep_entries_whole
-
     jax.config.update("jax_enable_x64", True)
     settings = jax.config.values
     chosen = settings["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
@@ -29,8 +35,8 @@ def start_jax(*, cpu_devices: int | None = None) -> None:
     if cpu_devices and not chosen:
         with suppress(RuntimeError):  # Too late in a process that has already computed.
             jax.config.update("jax_num_cpu_devices", cpu_devices)
+    folder = cache_folder() / "compiled"
     if settings["jax_compilation_cache_dir"] is None:
-        folder = cache_folder() / "compiled"
         try:
             # Whoever can write a compiled program here can run code as this user.
             for private in (folder.parent, folder):
@@ -39,4 +45,26 @@ def start_jax(*, cpu_devices: int | None = None) -> None:
             return  # A read-only home costs time, not results.
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    keep_entries_whole()
+    if jax.config.values["jax_compilation_cache_dir"] == str(folder):
+        _handle_cache_warnings(folder)
+
+
+def _handle_cache_warnings(folder: Path) -> None:
+    """Silence JAX's warnings about the command's own cache, and delete an entry that is damaged.
+
+    A kill or a full disk can cut an entry short, and JAX never overwrites one. It warns, compiles
+    the program, and then saves it if the file has gone.
+    """
+    show = warnings.showwarning
+
+    def show_or_handle(message: Warning | str, *details: Any, **more: Any) -> None:
+        if not (match := _CACHE_WARNING.match(str(message))):
+            show(message, *details, **more)
+        elif match[1] == "reading":  # JAX names the function, which may have several entries.
+            for entry in folder.glob(f"{glob.escape(match[2])}-*"):
+                with suppress(OSError):
+                    entry.unlink()
+
+    if getattr(show, "__module__", None) != __name__:
+        warnings.showwarning = show_or_handle
+        warnings.filterwarnings("always", _CACHE_WARNING.pattern)

@@ -1,4 +1,4 @@
-"""Pictures of many fits at once: a network's stations, or competing models."""
+"""Pictures of many fits at once: a data set's stations, or competing models."""
 
 from __future__ import annotations
 
