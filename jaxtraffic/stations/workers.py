@@ -121,7 +121,7 @@ class Workers:
     def _submit(self, name: str) -> None:
         try:
             future = self._executor.submit(fit_station, self._stations[name], self._job)
-        except (BrokenExecutor, OSError) as error:  # OSError: no process could be started.
+        except (RuntimeError, OSError) as error:  # It is broken or shut down, or can't start.
             self._replace_executor(error)
             self._submit(name)
         else:

@@ -1,24 +1,25 @@
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from jax._src import compilation_cache
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxtraffic.cli.runtime import start_jax
-from jaxtraffic.stations import compiled_cache
 
 
 @pytest.fixture
 def new_cache(tmp_path, monkeypatch):
-    """The command's cache, started in an empty folder. A warning is an error."""
+    """The command's cache, started in an empty folder. No warning may reach the user."""
     earlier = jax.config.jax_compilation_cache_dir
     monkeypatch.setenv("JAXTRAFFIC_CACHE", str(tmp_path / "cache"))
     jax.config.update("jax_compilation_cache_dir", None)
     compilation_cache.reset_cache()
-    start_jax()
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(record=True) as shown:
+        start_jax()
         yield tmp_path / "cache"
+    assert not shown
     jax.config.update("jax_compilation_cache_dir", earlier)
     compilation_cache.reset_cache()
 
@@ -42,10 +43,10 @@ def test_the_cache_is_private_and_a_truncated_entry_heals(new_cache):
 def test_a_read_only_cache_is_silent(new_cache, monkeypatch):
     refused = []
 
-    def refuse(contents):  # Permissions would not stop a test that runs as root.
+    def refuse(path, contents):  # Permissions would not stop a test that runs as root.
         refused.append(contents)
         raise PermissionError
 
-    monkeypatch.setattr(compiled_cache, "write_files", refuse)
+    monkeypatch.setattr(Path, "write_bytes", refuse)
     assert compile_and_run() == 7
     assert len(refused) == 1

@@ -1,9 +1,10 @@
-"""One small network for the tests of network runs, and ways to run the command on it."""
+"""Sixteen small simulated stations, and ways to run the command on them in real processes."""
 
 import os
 import socket
 import subprocess
 import sys
+import time
 from functools import cache
 
 import pytest
@@ -26,14 +27,32 @@ def expected_fits():
     return dict(jt.fit_stations(rows(), **TINY_FIT))
 
 
+def assert_expected_fits(fits):
+    assert list(fits) == list(expected_fits())
+    assert isinstance(fits["S2"], jt.InputError)
+    for name in GOOD:
+        assert fits[name].estimates == expected_fits()[name].estimates
+
+
 def assert_expected_models(folder):
     for name in GOOD:
         saved = values(jt.load(model_path(folder, name)))
         assert saved == pytest.approx(values(expected_fits()[name]), 1e-9)
 
 
+def times_written(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.glob("stations/*/model.json")}
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 200  # Only so that a broken test ends.
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
 def command(out, table=None):
-    """The arguments that fit the network into `out`, from a file that is written beside it."""
+    """The arguments that fit the stations into `out`, from a file that is written beside it."""
     expected_fits()  # This warms the cache for every process.
     (rows() if table is None else table).to_csv(file := out.with_suffix(".csv"), index=False)
     options = ["--by", "station", "--objective", "least-squares", "--classes", "2"]
@@ -55,6 +74,24 @@ def start_python(*arguments, **environment):
         stderr=subprocess.STDOUT,
         text=True,
     )
+
+
+_HANGS_AFTER_FOUR_STATIONS = """
+import itertools, sys, time
+from jaxtraffic.cli.main import main
+from jaxtraffic.stations import folder
+save, counter = folder.save_outcome, itertools.count()
+folder.save_outcome = lambda *x: save(*x) if next(counter) < 4 else time.sleep(200)
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def start_hanging_command(arguments, out, **environment):
+    """The command, once it has saved three models. It will not finish."""
+    process = start_python("-c", _HANGS_AFTER_FOUR_STATIONS, *arguments, **environment)
+    wait_until(lambda: process.poll() is not None or len(times_written(out)) >= 3)
+    assert process.poll() is None, finish(process)
+    return process
 
 
 def finish(*processes):

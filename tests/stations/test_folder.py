@@ -1,24 +1,26 @@
 """`fit --by station`: its folder is true whenever and however a run ends."""
 
 import shutil
-import time
+import weakref
 
 import pandas as pd
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.cli import stations
 from jaxtraffic.cli.main import main
-from jaxtraffic.stations import folder as network_folder
-from jaxtraffic.stations.folder import model_path
+from jaxtraffic.stations import fit as fit_module
+from jaxtraffic.stations import folder as folder_module
+from jaxtraffic.stations.folder import model_path, save_outcome
 from tests.calibration.roads import values
-from tests.stations.network_runs import (
+from tests.stations.runs import (
     GOOD,
     assert_expected_models,
     command,
+    expected_fits,
     finish,
     rows,
-    start_python,
+    start_hanging_command,
+    times_written,
 )
 
 
@@ -34,25 +36,10 @@ def out(finished_run, tmp_path):
     return shutil.copytree(finished_run, tmp_path / "out")
 
 
-def times_written(folder):
-    return {path: path.stat().st_mtime_ns for path in folder.glob("stations/*/model.json")}
-
-
-_HANGS_AFTER_FOUR_STATIONS = """
-import itertools, sys, time
-from jaxtraffic.cli import main, stations
-record, counter = stations.record_station, itertools.count()
-stations.record_station = lambda *x: record(*x) if next(counter) < 4 else time.sleep(120)
-main.main(sys.argv[1:])
-"""
-
-
 def test_a_run_on_virtual_devices_keeps_others_out_and_resumes_once_killed(tmp_path, capsys):
     arguments = command(out := tmp_path / "out")
-    process = start_python("-c", _HANGS_AFTER_FOUR_STATIONS, *arguments, JAX_NUM_CPU_DEVICES="2")
+    process = start_hanging_command(arguments, out, JAX_NUM_CPU_DEVICES="2")
     try:
-        while process.poll() is None and len(times_written(out)) < 3:
-            time.sleep(0.02)
         assert main([*arguments, "--fix", "gamma=0.7"]) == 2
         assert "Another run is writing" in capsys.readouterr().err
     finally:
@@ -73,18 +60,42 @@ def test_a_run_on_virtual_devices_keeps_others_out_and_resumes_once_killed(tmp_p
     assert {path.name for path in out.iterdir()} == {"stations", "summary.csv", "overview.png"}
 
 
+def test_the_summary_has_the_range_of_each_figure_of_the_road(finished_run):
+    summary = pd.read_csv(finished_run / "summary.csv", index_col="station")
+    for figure in ("capacity", "critical_density", "free_speed", "jam_density", "wave_speed"):
+        estimate = expected_fits()["S1"].estimates[figure]
+        written = summary.loc["S1", [f"{figure}_lower", figure, f"{figure}_upper"]].tolist()
+        assert written == pytest.approx([estimate.lower, estimate.value, estimate.upper], 1e-5)
+        assert written[0] < written[1] < written[2]
+
+
+def test_no_fit_stays_in_memory_once_it_is_saved(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXTRAFFIC_WORKERS", "1")
+    saved, held = [], []
+
+    def save_and_count(folder, name, outcome, fingerprint):
+        save_outcome(folder, name, outcome, fingerprint)
+        saved.append(weakref.ref(outcome))
+        held.append(sum(reference() is not None for reference in saved))
+
+    monkeypatch.setattr(folder_module, "save_outcome", save_and_count)
+    assert main(command(tmp_path / "out")) == 0
+    assert len(held) > len(GOOD)
+    assert max(held) <= 3  # One worker has two in hand.
+
+
 def test_a_stopped_rerun_with_other_flags_leaves_no_summary(out, monkeypatch):
     earlier = (out / "summary.csv").read_bytes()
 
     def stop_after_a_model(folder, name, *rest):
-        network_folder.record_station(folder, name, *rest)
+        save_outcome(folder, name, *rest)
         if name in GOOD:
             assert values(jt.load(model_path(out, name)))["gamma"] == 0.7
             assert not (out / "summary.csv").exists()  # Already, as a kill would not unwind.
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(stations, "record_station", stop_after_a_model)
+        patch.setattr(folder_module, "save_outcome", stop_after_a_model)
         assert main([*command(out), "--fix", "gamma=0.7"]) == 130
     assert {path.name for path in out.iterdir()} == {"stations", "outdated-summary.csv"}
     assert main(command(out)) == 0
@@ -106,7 +117,7 @@ def test_a_wrong_option_leaves_the_folder_alone(out):
 
 def test_another_version_of_the_package_fits_again(out, monkeypatch):
     written = times_written(out)
-    monkeypatch.setattr(network_folder, "_VERSION", "99.0")
+    monkeypatch.setattr(fit_module, "_VERSION", "99.0")
     assert main(command(out)) == 0
     assert times_written(out).keys() == written.keys()
     assert not times_written(out).items() & written.items()
