@@ -39,13 +39,9 @@ class FileFormat:
         return f"jaxtraffic {self.noun}"
 
     def to_text(self, fields: Mapping[str, Any], version: int | None = None) -> str:
-        """The file, with a line for each of `fields`. Arrays become lists, and NaN is refused."""
+        """The file's text. Arrays become lists, and NaN is refused."""
         document = {"format": self.name, "format_version": version or self.version, **fields}
-        lines = [
-            f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=_as_list)}"
-            for key, value in document.items()
-        ]
-        return "{\n" + ",\n".join(lines) + "\n}\n"
+        return _indented(document, levels=2) + "\n"
 
     def load(self, path: str | os.PathLike[str], build: Callable[[dict], Content]) -> Content:
         """`from_text` for a file, or for the folder that holds it under its usual name."""
@@ -85,6 +81,17 @@ class FileFormat:
     @property
     def _advice(self) -> str:
         return f"Give the {self.noun}.json that `jaxtraffic {self.command}` wrote."
+
+
+def _indented(value: Any, levels: int, margin: str = "") -> str:
+    """JSON with a line for each key of the top `levels`, so that a long array takes one line."""
+    if not (levels and value and isinstance(value, Mapping)):
+        return json.dumps(value, allow_nan=False, default=_as_list)
+    inner = margin + " "
+    lines = [
+        f"{inner}{json.dumps(str(k))}: {_indented(v, levels - 1, inner)}" for k, v in value.items()
+    ]
+    return "{\n" + ",\n".join(lines) + f"\n{margin}}}"
 
 
 def _as_list(array: Any) -> Any:

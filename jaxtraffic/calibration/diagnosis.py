@@ -7,7 +7,7 @@ from dataclasses import dataclass
 FIXED, AT_BOUND, BY_PRIOR = "fixed", "at a bound", "set by the prior"
 CONFOUNDED, NO_CONGESTION, EXTRAPOLATED = "confounded with ", "no congestion seen", "extrapolated"
 
-_ABOUT_CAPACITY = ("input", "poor fit", "capacity bias", "no congestion")
+_ABOUT_CAPACITY = ("input", "poor fit", "capacity bias", "queue bias", "no congestion")
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class FitWarning(str):
 
     @property
     def concerns_capacity(self) -> bool:
-        """Whether it casts doubt on the capacity, and so on any queue."""
+        """Whether it casts doubt on the capacity or the queued branch, and so on any queue."""
         return self.kind in _ABOUT_CAPACITY
 
 

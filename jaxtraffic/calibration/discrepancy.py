@@ -32,11 +32,17 @@ from jaxtraffic.calibration.rows import (
     local_variance,
 )
 
-_KNOTS = 48
-"""g and h are straight between knots. Near the peak these are 8% of the critical density apart."""
+_KNOTS = 49
+"""g and h are straight between knots. The middle one is at the law's critical density."""
+PEAK_RESOLUTION = float(np.exp(4 / (_KNOTS - 1)))
+"""The ratio of the densities of neighbouring knots at the peak: 1.09."""
 _DRAWS = 400  # The ends of an interval are then good to a tenth of a standard deviation.
 _LOG_LENGTHS = np.log([2 / _KNOTS, 1.0])  # From what the knots can show to the whole diagram.
 _LOG_AMPLITUDES = np.log([1e-3, 1.0])
+_PEAK_AMPLITUDE, _PEAK_WIDTH = 0.05, 0.1
+"""The doubt about the peak that no fit elsewhere can remove. Rows there are few, and mix free flow
+with a discharge that is typically 7% lower. The width is in k / (k + critical), so it reaches from
+2/3 to 3/2 of the critical density."""
 _LEAST_NOISE = 1e-4  # Of `scale`. It keeps the precision of noiseless, simulated rows finite.
 
 
@@ -127,14 +133,18 @@ def _posterior(
 def _most_likely_prior(information: np.ndarray, score: np.ndarray) -> np.ndarray:
     """The prior covariance of the knots' values that has the highest marginal likelihood.
 
-    It is Matérn 3/2. g and h share their length scale, and each has its own amplitude.
+    Its kernel is exponential (Matérn 1/2), which lets a diagram have a corner. g and h share their
+    length scale, and each has its own amplitude. g has a second, fixed term about the peak.
     """
-    distance = np.abs(np.subtract.outer(*[np.linspace(0, 1, _KNOTS)] * 2))
-    processes = len(score) // _KNOTS
+    places, processes = np.linspace(0, 1, _KNOTS), len(score) // _KNOTS
+    distance = np.abs(np.subtract.outer(places, places))
+    near_peak = _PEAK_AMPLITUDE * np.exp(-(((places - 0.5) / _PEAK_WIDTH) ** 2) / 2)
+    at_peak = np.outer(near_peak, near_peak) * np.exp(-distance / _PEAK_WIDTH)
 
     def prior(logs: np.ndarray) -> np.ndarray:
-        x = np.sqrt(3) * distance / np.exp(logs[0])
-        return np.kron(np.diag(np.exp(2 * logs[1:])), (1 + x) * np.exp(-x))
+        covariance = np.kron(np.diag(np.exp(2 * logs[1:])), np.exp(-distance / np.exp(logs[0])))
+        covariance[:_KNOTS, :_KNOTS] += at_peak
+        return covariance
 
     def negative_log_evidence(logs: np.ndarray) -> float:
         covariance = prior(logs)

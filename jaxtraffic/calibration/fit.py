@@ -17,7 +17,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxtraffic.calibration.breakdowns import breakdown_figures
-from jaxtraffic.calibration.checks import estimate_warnings, misfit_warnings
+from jaxtraffic.calibration.checks import (
+    biases_beyond_tolerance,
+    estimate_warnings,
+    misfit_warnings,
+)
 from jaxtraffic.calibration.diagnosis import FitWarning, is_noise
 from jaxtraffic.calibration.families import DEFAULT_CLASSES, KINETIC
 from jaxtraffic.calibration.figures import UNITS
@@ -30,6 +34,7 @@ from jaxtraffic.calibration.fit_mean import (
 )
 from jaxtraffic.calibration.fit_noise import fit_scatter, with_trucks_from_scatter
 from jaxtraffic.calibration.intervals import parameter_estimates, road_estimates
+from jaxtraffic.calibration.laws import GAMMA_LAW, LEARNED_LAW
 from jaxtraffic.calibration.mean_speed import MeanCurve
 from jaxtraffic.calibration.model_file import Internals
 from jaxtraffic.calibration.noise import FLEXIBLE, NoiseRange
@@ -182,6 +187,22 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
         scatter.weighting.inflation,
     )
     return Fit(estimates, scores, warnings, source, internals)
+
+
+def refit_with_learned_law(first: Fit, data: Observations, progress: Progress) -> Fit | None:
+    """The same fit with the learned law, if the γ-law missed the peak or the queues.
+
+    None if it missed neither, or if the learned law does not converge.
+    """
+    settings = first._internals.settings
+    if (settings.curve, settings.law) != (KINETIC, GAMMA_LAW.name):
+        return None
+    if not biases_beyond_tolerance(first.scores):
+        return None
+    try:
+        return fit_road(data, replace(settings, law=LEARNED_LAW.name), progress)
+    except SolveError:
+        return None
 
 
 def _both_stages(

@@ -27,7 +27,7 @@ from jaxtraffic.calibration.diagnosis import (
     NO_CONGESTION,
     Estimate,
 )
-from jaxtraffic.calibration.discrepancy import plausible_diagrams
+from jaxtraffic.calibration.discrepancy import PEAK_RESOLUTION, plausible_diagrams
 from jaxtraffic.calibration.figures import (
     UNITS,
     TabulatedDiagram,
@@ -46,6 +46,7 @@ _NEAR_BOUND = 0.02  # Of the range. Further in, the change of variables hardly h
 _PRIOR_WIDTH_LEFT = 0.6  # Above this, the data added less than twice the prior's own precision.
 _CONFOUNDING = 0.9  # A correlation at which one value explains four fifths of the other's variance.
 _DENSEST_JAM = 200.0  # veh/km/lane: cars of 5 m, bumper to bumper.
+_LIGHT_TRAFFIC = np.array([0.15, 0.4])  # Of the critical density: about a night, and a quiet day.
 
 
 def road_estimates(curve: MeanCurve, mean: StageResult, rows: Rows) -> dict[str, Estimate]:
@@ -57,7 +58,7 @@ def road_estimates(curve: MeanCurve, mean: StageResult, rows: Rows) -> dict[str,
     if not any(p.name.endswith(("length", "jam_density")) for p in mean.parameters):
         del figures["jam_density"]
     unseen = () if saw_congestion(rows, figures) else (NO_CONGESTION,)
-    flags = _figure_flags(figures, mean, rows, unseen)
+    flags = _figure_flags(figures, _queue_states_of(diagram, figures)[0], mean, rows, unseen)
 
     estimates = {}
     for name, value in figures.items():
@@ -83,41 +84,64 @@ def road_estimates(curve: MeanCurve, mean: StageResult, rows: Rows) -> dict[str,
 
 
 def _quantiles(diagrams: Iterable[TabulatedDiagram]) -> dict[str, Pair]:
-    """The central 90% of each figure over the `diagrams`."""
+    """The central 90% of each figure over the `diagrams`.
+
+    Detectors see neither an empty road nor a standing queue, so only the law says how the diagram
+    bends at its ends. Each draw therefore counts twice there: as it is, and continued straight.
+    """
     draws = defaultdict(list)
     for diagram in diagrams:
         figures = figures_of(diagram)
-        figures["jam_density"] = _extrapolated_jam_density(diagram, figures)
         for name in figures.keys() - {"truck_share_of_flow"}:
             draws[name].append(figures[name])
+        draws["free_speed"].append(_extrapolated_free_speed(diagram, figures))
+        draws["jam_density"].append(_extrapolated_jam_density(diagram, figures))
+    # A draw's peak sits on a knot, so the true one is placed no better than the knots are spaced.
+    middle = np.median(draws["critical_density"])
     levels = (1 - LEVEL) / 2, (1 + LEVEL) / 2
-    return {name: tuple(np.quantile(x, levels).tolist()) for name, x in draws.items()}
+    ends = {name: np.quantile(x, levels).tolist() for name, x in draws.items()}
+    ends["critical_density"] += [middle / PEAK_RESOLUTION, middle * PEAK_RESOLUTION]
+    return {name: (float(min(x)), float(max(x))) for name, x in ends.items()}
+
+
+def _extrapolated_free_speed(diagram: TabulatedDiagram, figures: Mapping[str, float]) -> float:
+    """Where a line through the speeds of light traffic meets an empty road."""
+    densities = _LIGHT_TRAFFIC * figures["critical_density"]
+    speeds = np.interp(densities, diagram.density[0], diagram.states[0, :, MEAN])
+    return float(speeds[0] - densities[0] * np.diff(speeds)[0] / np.diff(densities)[0])
 
 
 def _extrapolated_jam_density(diagram: TabulatedDiagram, figures: Mapping[str, float]) -> float:
-    """Where the queued branch reaches no flow if it goes straight on.
-
-    Detectors hardly ever see a standing queue, so only the law says how the branch bends there.
-    """
+    """Where the queued branch reaches no flow if it goes straight on."""
     if figures.get("wave_speed", 0) <= 0:
         return figures["jam_density"]
-    queued = diagram.density[0] >= figures["critical_density"]
-    critical_speed = figures["capacity"] / figures["critical_density"]
-    densities, flows = queue_states(
-        diagram.density[0, queued], diagram.states[0, queued, MEAN], critical_speed
-    )
+    densities, flows = _queue_states_of(diagram, figures)
     return min(densities[0] + flows[0] / figures["wave_speed"], _DENSEST_JAM)
 
 
+def _queue_states_of(
+    diagram: TabulatedDiagram, figures: Mapping[str, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    queued = diagram.density[0] >= min(figures["critical_density"], diagram.density[0, -1])
+    critical_speed = figures["capacity"] / figures["critical_density"]
+    return queue_states(diagram.density[0, queued], diagram.states[0, queued, MEAN], critical_speed)
+
+
 def _figure_flags(
-    figures: Mapping[str, float], mean: StageResult, rows: Rows, unseen: tuple[str, ...]
+    figures: Mapping[str, float],
+    queue_densities: np.ndarray,
+    mean: StageResult,
+    rows: Rows,
+    unseen: tuple[str, ...],
 ) -> dict[str, tuple[str, ...]]:
-    """An end of the diagram is extrapolated unless the rows come about half of the way to it."""
+    """A figure is extrapolated unless the rows come about half of the way to where it is read."""
     flags = dict.fromkeys(UNITS, unseen)
     near_empty = rows.density.min() < 0.5 * figures["critical_density"]
     flags["free_speed"] = () if near_empty else (EXTRAPOLATED,)
     if rows.density.max() < 0.6 * figures.get("jam_density", 0):
         flags["jam_density"] = unseen or (EXTRAPOLATED,)
+    if rows.density.max() < queue_densities.mean():
+        flags["wave_speed"] = unseen or (EXTRAPOLATED,)
     uncounted = (ASSUMED,) if any(p.held == ASSUMED for p in mean.parameters) else ()
     return flags | {"truck_share_of_flow": uncounted, "truck_equivalent": uncounted + unseen}
 

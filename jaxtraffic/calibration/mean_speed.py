@@ -40,7 +40,7 @@ class Points(NamedTuple):
     Attributes:
         density: As the detector reports it, in veh/km/lane.
         share: The trucks' share of the road, or `HIDDEN`.
-        node: For a hidden share, the standard deviations along its distribution at which to take it.
+        node: For a hidden share, how many standard deviations from its centre to take it.
     """
 
     density: Any
@@ -193,8 +193,8 @@ class MeanCurve:
     def _at_shares(self, density: np.ndarray, share: np.ndarray) -> np.ndarray:
         """At measured shares, which are converted if they are shares of the flow.
 
-        The conversion needs the speeds, which depend on the share. The ratio of the two speeds hardly
-        does, so three substitutions are enough.
+        The conversion needs the speeds, which depend on the share. The ratio of the two speeds
+        hardly does, so three substitutions are enough.
         """
         result = self.at(Points(density, share, 0))
         for _ in range(3 if self.detector.by_flow else 0):

@@ -1,4 +1,8 @@
-"""What a fit keeps besides its estimates, so as to predict and to rebuild its posterior."""
+"""What model.json holds: a `Fit` as JSON, and back, for every format version.
+
+docs/model-file.md lists the keys. A file is saved again in the version that it came from, so the
+release that wrote it can still open it.
+"""
 
 from __future__ import annotations
 
@@ -17,13 +21,15 @@ from jaxtraffic.calibration.least_squares import RowWeighting
 from jaxtraffic.calibration.noise import MIXTURE, NoiseRange, noise_parameters
 from jaxtraffic.calibration.parameters import Parameter
 from jaxtraffic.calibration.settings import Settings
+from jaxtraffic.versioned_json import FileFormat
 
-FORMAT_VERSION = 2
+MODEL_FILE = FileFormat("model", command="fit", version=3)
+"""Version 3 has the keys of version 2. It is new because 0.2 does not know "balanced" weights."""
 
 
 @dataclass(frozen=True)
 class Internals:
-    """Not part of the interface.
+    """What a fit keeps besides its estimates, so as to predict and to rebuild its posterior.
 
     Attributes:
         field_length: The loop's effective length, with which a file of occupancies can be read.
@@ -39,10 +45,9 @@ class Internals:
     covariance: list[list[float]]
     weighting: RowWeighting
     noise_inflation: float
-    format_version: int = FORMAT_VERSION
+    format_version: int = MODEL_FILE.version
 
 
-FORMAT = "jaxtraffic model"
 _PRIOR = ("mean", "sd", "lower", "upper")
 _PRIOR_SINCE_2 = ("logarithmic", "log_normal", "floor", "held")
 _OPTIONAL_IN_1 = ("share_spread", *MIXTURE)
@@ -69,8 +74,6 @@ def to_json(fit: Any) -> str:
     inner: Internals = fit._internals
     prior_keys = _PRIOR + (_PRIOR_SINCE_2 if inner.format_version > 1 else ())
     document: dict[str, Any] = {
-        "format": FORMAT,
-        "format_version": inner.format_version,
         "settings": settings_record(inner.settings),
         "estimates": {name: asdict(estimate) for name, estimate in fit.estimates.items()},
         "scores": dict(fit.scores),
@@ -100,7 +103,7 @@ def to_json(fit: Any) -> str:
         document["law"] = {"up": law.up, "down": law.down}
     elif isinstance(law, OwnLaw):
         document["law"] = tabulate(fit.model.law, fit.model.alpha, fit.model.gamma)
-    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+    return MODEL_FILE.to_text(document, inner.format_version)
 
 
 def fields_of(document: dict[str, Any]) -> tuple[Any, ...]:

@@ -1,4 +1,8 @@
-"""The distribution of a new measurement, row by row."""
+"""The distribution of a new measurement, row by row, and the scores that compare it with real ones.
+
+`Predictor` joins the mean curve of mean_speed.py to the noise of noise.py. Where a row's truck
+share is hidden, the distribution is a mixture over the nodes of the share's own distribution.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +22,21 @@ from jaxtraffic.calibration.noise import (
     rescale_mixture_scatter,
     standard_distribution,
 )
-from jaxtraffic.calibration.rows import Rows, local_variance, rows_at
+from jaxtraffic.calibration.rows import FEWEST_ROWS, Rows, density_bins, local_variance, rows_at
 
-_BLOCK = 2**14
+_BLOCK = 2**14  # Rows at a time, so that a table of rows by nodes stays at some megabytes.
+_BISECTIONS = 20  # They narrow 100 km/h to 0.0001.
 
 
 class RowSummary(NamedTuple):
-    """`rank` is the probability of a lower speed than the measured one.
+    """What the model says of each row, as arrays (rows,).
 
-    `truck_share` is of the road. Where hidden, it is its mean given the measured speed.
+    Attributes:
+        mean, car_speed, truck_speed: The expected speeds, in km/h.
+        mixture_variance: The variance of speed that a hidden share causes.
+        log_likelihood: Of the measured speed.
+        rank: The probability of a lower speed than the measured one.
+        truck_share: Of the road. Where hidden, it is its mean given the measured speed.
     """
 
     mean: np.ndarray
@@ -79,6 +89,7 @@ class Predictor:
         return np.maximum(result, 0)
 
     def _solve_quantiles(self, rows: Rows, levels: Sequence[float]) -> np.ndarray:
+        """(levels, rows), by bisection on the mixture's distribution function."""
         errors, below = self._standard
         result = np.full((len(levels), len(rows.density)), np.nan)
         for chosen, chances, _, noise in self._blocks(rows):
@@ -86,7 +97,7 @@ class Predictor:
                 # A mixture's quantile lies between those of its parts.
                 parts = noise.mode + noise.scale * np.interp(level, below, errors)
                 low, high = parts.min(axis=1), parts.max(axis=1)
-                for _ in range(20 if len(chances) > 1 else 0):
+                for _ in range(_BISECTIONS if len(chances) > 1 else 0):
                     middle = (low + high) / 2
                     short = self._rank(noise, chances, middle) < level
                     low, high = np.where(short, middle, low), np.where(short, high, middle)
@@ -137,6 +148,7 @@ def scores_of(predictor: Predictor, rows: Rows) -> dict[str, float]:
         if measured.any() or "share_spread" in predictor.curve.values:
             part = explained[chosen].sum() / max(scatter[chosen].sum(), 1e-12)
             scores[f"scatter_explained{suffix}"] = min(part, 1)
+    scores |= flow_biases(rows, summary.mean)
     misses = {
         "car": rows.car_speed - summary.car_speed,
         "truck": rows.truck_speed - summary.truck_speed,
@@ -145,6 +157,24 @@ def scores_of(predictor: Predictor, rows: Rows) -> dict[str, float]:
         if predictor.curve.family.populations > 1 and np.isfinite(miss).any():
             scores[f"rmse_{vehicle}"] = np.sqrt(np.nanmean(miss**2))
     return {name: float(value) for name, value in scores.items()}
+
+
+def flow_biases(rows: Rows, predicted_speed: np.ndarray) -> dict[str, float]:
+    """The predicted mean flow over the measured one, less 1, where a study depends on it most.
+
+    `peak_bias` is in the bin of density with the highest mean flow. `queue_bias` is in the densest
+    quarter of the congested rows. Each needs `FEWEST_ROWS`.
+    """
+    flow, bins = rows.density * rows.speed, density_bins(rows.density)
+    counts = np.bincount(bins)
+    mean_flows = np.bincount(bins, flow) / np.maximum(counts, 1)
+    chosen = {}
+    if (filled := counts >= FEWEST_ROWS).any():
+        chosen["peak_bias"] = bins == np.argmax(mean_flows * filled)
+    if len(congested := rows.density[rows.density > CONGESTED_ABOVE]) >= FEWEST_ROWS:
+        chosen["queue_bias"] = rows.density >= np.quantile(congested, 0.75)
+    predicted = rows.density * predicted_speed
+    return {x: predicted[i].sum() / flow[i].sum() - 1 for x, i in chosen.items() if flow[i].any()}
 
 
 def pinball_loss(predictor: Predictor, rows: Rows) -> float:

@@ -45,7 +45,7 @@ def add_fitting_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--objective",
         choices=("likelihood", "least-squares"),
-        help="the mean curve and a band about it (default), or the same curve alone",
+        help="the mean curve and a band about it (default), or plain least squares on speed",
     )
     group.add_argument(
         "--law",
@@ -78,8 +78,8 @@ def add_fitting_flags(parser: argparse.ArgumentParser) -> None:
         )
     group.add_argument(
         "--weights",
-        choices=("equal", "density"),
-        help="the same say for each row (default), or for each 5 veh/km bin",
+        choices=("balanced", "equal", "density"),
+        help="fit speed and flow alike (default), speed alone, or each 5 veh/km bin equally",
     )
     group.add_argument(
         "--ignore-share",
@@ -107,17 +107,9 @@ def add_fitting_flags(parser: argparse.ArgumentParser) -> None:
 
 def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given, as keywords for `fit`."""
-    plain: tuple[str, ...] = (
-        "objective",
-        "classes",
-        "noise",
-        "weights",
-        "use_share",
-        "starts",
-        "seed",
-    )
-    plain += ("law", "fit_share", "use_class_speeds")
-    options = {name: getattr(args, name) for name in plain if getattr(args, name) is not None}
+    plain = ("objective", "law", "classes", "noise", "weights", "starts", "seed")
+    switches = ("use_share", "fit_share", "use_class_speeds")
+    options = {x: getattr(args, x) for x in plain + switches if getattr(args, x) is not None}
     return options | {
         x: dict(getattr(args, x)) for x in ("fix", "bounds", "priors") if getattr(args, x)
     }
@@ -138,30 +130,37 @@ def quick_imports() -> Iterator[None]:
 
 
 def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:
+    """Fit, write and print. Where the γ-law misses the data, the learned law is saved too."""
     with quick_imports():
         start_jax()
-        from jaxtraffic.calibration.fit import fit
+        from jaxtraffic.calibration.fit import fit, refit_with_learned_law
         from jaxtraffic.calibration.model_file import to_json
         from jaxtraffic.cli.terminal import progress
         from jaxtraffic.report.fit_plots import plot_fit
         from jaxtraffic.report.page import page_around
         from jaxtraffic.report.style import render
+        from jaxtraffic.report.summary import LEARNED_FILE
 
     with progress(f"Fitting {len(data):,} rows") as show:
         result = fit(data, progress=show, **options)
+        learned = refit_with_learned_law(result, data, lambda x: show(f"the learned law: {x}"))
         show("report")
         picture = render(plot_fit(result, data))
         files: dict[Path, str | bytes] = {
             folder / "fit.png": picture,
-            folder / "report.html": page_around(picture, result, data),
+            folder / "report.html": page_around(picture, result, data, learned),
             folder / "model.json": to_json(result),
         }
+    if learned:
+        files[folder / LEARNED_FILE] = to_json(learned)
     write_files(files)
-    _print_fit(result, data)
+    if not learned:  # One from an earlier fit would pass for this road's.
+        (folder / LEARNED_FILE).unlink(missing_ok=True)
+    _print_fit(result, data, learned)
     print(f"Wrote {folder / 'model.json'}, with report.html and fit.png beside it.")
 
 
-def _print_fit(result: Fit, data: Observations) -> None:
+def _print_fit(result: Fit, data: Observations, learned: Fit | None) -> None:
     """In the report's order, but for the warnings, which come last so as to stay in sight."""
     from jaxtraffic.cli.terminal import print_table, print_topics
     from jaxtraffic.report import wording
@@ -179,11 +178,12 @@ def _print_fit(result: Fit, data: Observations) -> None:
         print()
         print_table(rows[0], rows[1:])
 
-    print_topics(summary(result, us))
+    print_topics(summary(result, us, learned))
     print_estimates("The road", groups.road)
     if groups.model:
         print_estimates("The model", groups.model)
-    remarks = wording.how_to_replace_assumptions(result)
+    remarks = [wording.WHAT_INTERVALS_ALLOW_FOR] * wording.allows_for_the_law(result)
+    remarks += wording.how_to_replace_assumptions(result)
     if "truck_share_of_flow" in result.estimates:
         remarks.append("truck_share is of the vehicles on the road, not of those that pass.")
     if groups.learned_law:

@@ -12,19 +12,22 @@ from matplotlib.figure import Figure
 from jaxtraffic.calibration.mean_speed import CAR, MEAN, TRUCK, Points
 from jaxtraffic.calibration.prediction import QUANTILES
 from jaxtraffic.calibration.result import Fit, complete_rows, predictor_for, trucks_are_assumed
-from jaxtraffic.calibration.rows import rows_at, rows_of
+from jaxtraffic.calibration.rows import density_bins, rows_at, rows_of
 from jaxtraffic.calibration.settings import LIKELIHOOD, Data
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.report import style
 from jaxtraffic.report.us_units import add_us_scales
 
 _MOST_POINTS = 50_000
+_FEWEST_IN_A_BIN = 5  # The mean of fewer rows shows no more than their own points do.
 _SHARE_LINES = ((0.0, style.GREEN, ":"), (0.2, style.ORANGE, "--"), (0.5, style.PURPLE, "-."))
 
 
 @style.styled()
 def plot_fit(fit: Fit, data: Data) -> Figure:
     """Flow and speed against density: the rows, the fit's bands, and lines of one truck share.
+
+    Circles are the measured means in bins of 5 veh/km, which a good fit passes through.
 
     Args:
         fit: From `fit` or `load`.
@@ -44,9 +47,12 @@ def plot_fit(fit: Fit, data: Data) -> Figure:
     share_lines = _SHARE_LINES if predictor.curve.family.populations > 1 else ()
     lines = [predictor.curve.at(Points(grid, share, 0))[:, MEAN] for share, *_ in share_lines]
 
+    binned = _means_by_density(complete_rows(fit, data))
+
     figure = Figure(figsize=(10, 4.3))
     flow_axes, speed_axes = figure.subplots(1, 2)
-    for axes, at_rows, at_grid in ((flow_axes, density, grid), (speed_axes, 1, 1)):
+    panels = (flow_axes, density, grid, binned.flow), (speed_axes, 1, 1, binned.speed)
+    for axes, at_rows, at_grid, means in panels:
         _scatter(axes, density, speed * at_rows)
         if quantiles is not None:
             for k, alpha, label in ((0, 0.18, "90% band"), (1, 0.35, "50% band")):
@@ -59,6 +65,9 @@ def plot_fit(fit: Fit, data: Data) -> Figure:
                 grid, line * at_grid, dashes, color=colour, lw=1.3, label=f"{share:.0%} trucks"
             )
         axes.plot(grid, mean * at_grid, color=style.BLUE, lw=1.8, label="Fitted mean")
+        axes.plot(
+            binned.density, means, "o", color="black", mfc="white", ms=4.5, label="Measured mean"
+        )
         top = max(np.quantile(speed * at_rows, 0.9995), np.max(mean * at_grid))
         axes.set(xlabel=style.DENSITY, xlim=(0, grid[-1]), ylim=(0, 1.15 * top))
     flow_axes.set_ylabel(style.FLOW)
@@ -68,7 +77,7 @@ def plot_fit(fit: Fit, data: Data) -> Figure:
     figure.legend(
         *speed_axes.get_legend_handles_labels(),
         loc="outside upper center",
-        ncols=7,
+        ncols=4,
         title=f"Broken lines: {trucks} as a share of the vehicles on the road" if lines else None,
     )
     return _in_units_of(shown, figure)
@@ -155,6 +164,14 @@ def plot_class_speeds(fit: Fit, data: Data) -> Figure | None:
     panels[0].set(ylabel=style.SPEED, xlim=(0, None), ylim=(0, None))
     panels[1].legend()
     return _in_units_of(shown, figure)
+
+
+def _means_by_density(data: Observations) -> pd.DataFrame:
+    """The mean density, speed and flow in each bin of density that has a few rows."""
+    density, _, speed, *_ = rows_of(data)
+    table = pd.DataFrame({"density": density, "speed": speed, "flow": density * speed})
+    bins = table.groupby(density_bins(density))
+    return bins.mean()[bins.size() >= _FEWEST_IN_A_BIN]
 
 
 def _shown(fit: Fit, data: Data) -> Observations:

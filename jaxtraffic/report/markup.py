@@ -49,6 +49,12 @@ def html_page(title: str, parts: Iterable[str]) -> str:
     )
 
 
+def html_topics(lines: Iterable[tuple[str, str]]) -> str:
+    """A summary: each line's topic, and its text."""
+    body = "".join(f"<dt>{escape(topic)}</dt><dd>{escape(text)}</dd>" for topic, text in lines)
+    return f'<dl class="summary">{body}</dl>'
+
+
 def html_list(items: Iterable[str], kind: str = "") -> str:
     body = "".join(f"<li>{escape(item)}</li>" for item in items)
     return f'<ul class="{kind}">{body}</ul>' if body else ""

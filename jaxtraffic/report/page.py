@@ -15,11 +15,13 @@ from jaxtraffic.data.observations import Observations
 from jaxtraffic.report.breakdown_plot import plot_breakdowns
 from jaxtraffic.report.fit_plots import plot_class_speeds, plot_fit, plot_residuals, plot_shares
 from jaxtraffic.report.law_plot import plot_law
-from jaxtraffic.report.markup import html_image, html_list, html_page, html_table
+from jaxtraffic.report.markup import html_image, html_list, html_page, html_table, html_topics
 from jaxtraffic.report.style import render
 from jaxtraffic.report.summary import summary
 from jaxtraffic.report.wording import (
     LAW_TRADES_OFF,
+    WHAT_INTERVALS_ALLOW_FOR,
+    allows_for_the_law,
     estimate_row,
     findings,
     grouped,
@@ -65,15 +67,14 @@ def html_report(fit: Fit, data: Data) -> str:
     return page_around(render(plot_fit(fit, rows)), fit, rows)
 
 
-def page_around(picture: bytes, fit: Fit, rows: Observations) -> str:
-    """The report, for a caller that has already drawn its main picture."""
+def page_around(picture: bytes, fit: Fit, rows: Observations, learned: Fit | None = None) -> str:
+    """The report, for a caller that has drawn its main picture. `learned` is as for `summary`."""
     title = ", ".join(fit.source["files"][:3]) or "A table"
     if len(fit.source["files"]) > 3:
         title += f" and {len(fit.source['files']) - 3} more"
     us = rows.units == "us"
-    lines = "".join(f"<dt>{topic}</dt><dd>{escape(text)}</dd>" for topic, text in summary(fit, us))
     parts = [
-        f'<dl class="summary">{lines}</dl>',
+        html_topics(summary(fit, us, learned)),
         html_list(fit.warnings, "warnings"),
         *_road_part(picture, fit, us),
         *_model_part(fit, rows, us),
@@ -87,7 +88,10 @@ def _road_part(picture: bytes, fit: Fit, us: bool) -> list[str]:
     if "truck_share" in fit.estimates:
         share = "assumed" if trucks_are_assumed(fit) else "mean"
         about += f", and the curve's are at the {share} truck share"
-    about += ". Intervals allow for correlated rows, but not for the model being wrong."
+    if allows_for_the_law(fit):
+        about += f". {escape(WHAT_INTERVALS_ALLOW_FOR, quote=False)}"
+    else:
+        about += ". Intervals allow for correlated rows, but not for the model being wrong."
     if fit._internals.settings.objective == LIKELIHOOD:
         about += " The picture's bands are for one new measurement."
     return [

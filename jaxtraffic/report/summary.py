@@ -1,22 +1,37 @@
-"""What a manager needs from a fit, in five or six plain lines."""
+"""What a manager needs from a fit, in a few plain lines."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 from jaxtraffic.calibration.breakdowns import ACCEPTED_CHANCE, IN_ANOTHER_QUEUE, POOLED
+from jaxtraffic.calibration.checks import biases_beyond_tolerance
 from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, FIXED, NO_CONGESTION, Estimate
 from jaxtraffic.calibration.parameters import MEASURED
 from jaxtraffic.calibration.result import Fit, trucks_are_assumed
 from jaxtraffic.report.us_units import speed_text
+from jaxtraffic.report.wording import allows_for_the_law
+
+LEARNED_FILE = "model-learned.json"
+_USUAL_WAVE_SPEEDS = (15.0, 20.0)  # km/h, as stop-and-go waves are timed on motorways.
+_FAR_FROM_USUAL = 1.25  # A factor, about the error of a slope that the data do decide.
+_UNDECIDED_WAVE = 3.0  # An interval whose ends differ by this factor spans nearly any real road.
+_PLACES = {"peak_bias": "at the peak", "queue_bias": "in the densest queues"}
 
 
-def summary(fit: Fit, us: bool = False) -> list[tuple[str, str]]:
-    """Each line's topic and text. With `us`, speeds are in mph too."""
+def summary(fit: Fit, us: bool = False, learned: Fit | None = None) -> list[tuple[str, str]]:
+    """Each line's topic and text.
+
+    Args:
+        us: Whether speeds are in mph too.
+        learned: The fit with the learned law, if one is saved beside this one.
+    """
     lines = {
         "Capacity": _capacity(fit, us),
         "Breakdown": _breakdown(fit),
-        "Queues": _queues(fit, us),
+        "Queues": " ".join(filter(None, [_discharge(fit), _waves(fit, us)])),
+        "Misfit": _misfit(fit, learned),
         "Location": _location(fit),
         "Trucks": _trucks(fit),
         "Trust": _trust(fit),
@@ -47,20 +62,48 @@ def _breakdown(fit: Fit) -> str:
     )
 
 
-def _queues(fit: Fit, us: bool) -> str:
-    sentences = []
-    if discharge := fit.estimates.get("discharge_flow"):
-        change = ""
-        if drop := fit.estimates.get("capacity_drop"):
-            way = "less" if drop.value >= 0 else "more"
-            change = f", {abs(drop.value):.0%} {way} than that"
-        sentences.append(f"A queued lane lets {_flow(discharge)} an hour through{change}.")
-    if (wave := fit.estimates.get("wave_speed")) and NO_CONGESTION not in wave.flags:
-        speed = speed_text(wave.value, us)
-        if wave.upper > 2 * wave.lower:
-            speed = f"anything from {speed_text(wave.lower, us)} to {speed_text(wave.upper, us)}"
-        sentences.append(f"Stop-and-go waves move upstream at {speed}.")
-    return " ".join(sentences)
+def _discharge(fit: Fit) -> str:
+    if not (discharge := fit.estimates.get("discharge_flow")):
+        return ""
+    change = ""
+    if drop := fit.estimates.get("capacity_drop"):
+        change = f", {abs(drop.value):.0%} {'less' if drop.value >= 0 else 'more'} than that"
+    return f"A queued lane lets {_flow(discharge)} an hour through{change}."
+
+
+def _waves(fit: Fit, us: bool) -> str:
+    wave = fit.estimates.get("wave_speed")
+    if wave is None:
+        return ""
+    if {NO_CONGESTION, EXTRAPOLATED} & set(wave.flags):
+        return "The data don't decide the wave speed: they have too few dense queues."
+    ends = f"{speed_text(max(wave.lower, 0), us)} to {speed_text(wave.upper, us)}"
+    if wave.upper > _UNDECIDED_WAVE * wave.lower:
+        return f"The data don't decide the wave speed: it may be anything from {ends}."
+    text = f"Stop-and-go waves move upstream at {speed_text(wave.value, us)}, or from {ends}."
+    low, high = _USUAL_WAVE_SPEEDS
+    if not low / _FAR_FROM_USUAL < wave.value < high * _FAR_FROM_USUAL:
+        text += (
+            f" That is the diagram's slope, and far from the usual {low:.0f} to {high:.0f} km/h: "
+            "a station's slope is not always the speed at which its waves travel."
+        )
+    return text
+
+
+def _misfit(fit: Fit, learned: Fit | None) -> str:
+    if not (misses := biases_beyond_tolerance(fit.scores)):
+        return ""
+
+    def errors(scores: Mapping[str, float]) -> str:
+        return " and ".join(f"{scores[name]:+.1%} {_PLACES[name]}" for name in misses)
+
+    text = f"The model's flow is off by {errors(fit.scores)}."
+    if learned:
+        text += (
+            f" The learned law is off by {errors(learned.scores)}. It is saved as {LEARNED_FILE}, "
+            "which `simulate` takes too."
+        )
+    return text
 
 
 def _location(fit: Fit) -> str:
@@ -106,8 +149,8 @@ def _trust(fit: Fit) -> str:
     if any(getattr(warning, "concerns_capacity", False) for warning in fit.warnings):
         text = "Read the warning below before you use the capacity."
     else:
-        margin = _margin(capacity)
-        text = f"If the model suits this road, the capacity is good to {margin}, 9 times in 10."
+        given = "The" if allows_for_the_law(fit) else "If the model suits this road, the"
+        text = f"{given} capacity is good to {_margin(capacity)}, 9 times in 10."
     if flow := fit.estimates.get("breakdown_flow"):
         count = fit.source["breakdowns"]["count"]
         text += (

@@ -22,6 +22,10 @@ LAW_TRADES_OFF = (
     "The learned law's alpha, gamma and warp parameters trade off, so only their curve P, the "
     "chance of speeding up, means anything."
 )
+WHAT_INTERVALS_ALLOW_FOR = (
+    "The road's intervals allow for the law having the wrong form. Those of the model's parameters "
+    "are given the law: α, γ and the lengths mean nothing without it."
+)
 
 
 class Groups(NamedTuple):
@@ -47,6 +51,11 @@ def grouped(fit: Fit) -> Groups:
         else:
             groups.model.append(name)
     return groups
+
+
+def allows_for_the_law(fit: Fit) -> bool:
+    """Whether the road's intervals do. Those in files of versions 1 and 2 are given the law."""
+    return fit._internals.format_version >= 3
 
 
 def what_was_fitted(fit: Fit) -> str:
