@@ -10,7 +10,6 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from jaxtraffic.calibration.covariance import NORMAL_QUANTILE
 from jaxtraffic.calibration.diagnosis import Estimate
@@ -66,7 +65,7 @@ def draw_rescalings(
         if name not in estimates or estimates[name].value <= 0 or not (own > 0).all():
             return np.ones(len(own))
         estimate = estimates[name]
-        normal = ndtri((rankdata(own, "ordinal") - 0.5) / len(own))
+        normal = ndtri((np.argsort(np.argsort(own)) + 0.5) / len(own))
         end = np.where(normal < 0, max(estimate.lower, 0), estimate.upper) / estimate.value
         ratio = end ** (np.abs(normal) / NORMAL_QUANTILE)
         return estimate.value * ratio.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR) / own

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -123,19 +123,22 @@ def expected_with_slopes(
 
 @lru_cache(maxsize=64)
 def _program(family: Family, with_slopes: bool) -> Callable[..., tuple]:
-    names = [p.name for p in family.parameters()]
-
     def program(vector: Array, inverse_field: Array, table: Array) -> tuple:
-        def at(vector: Array) -> Array:
-            values = dict(zip(names, vector, strict=True))
-            return expected_at(family, values, inverse_field, Points(*table))
-
+        at = partial(_expected_from_vector, family, inverse_field, table)
         if not with_slopes:
             return (at(vector),)
         along = jax.vmap(lambda direction: jax.jvp(at, (vector,), (direction,)), out_axes=(None, 0))
         return along(jnp.eye(len(vector), dtype=vector.dtype))
 
     return jit_small_program(program)
+
+
+@partial(jax.jit, static_argnums=0)  # So that both programs share one trace of the model.
+def _expected_from_vector(
+    family: Family, inverse_field: Array, table: Array, vector: Array
+) -> Array:
+    values = dict(zip((p.name for p in family.parameters()), vector, strict=True))
+    return expected_at(family, values, inverse_field, Points(*table))
 
 
 DENSITY_GRID = 400.0 * np.linspace(0, 1, 1536) ** 2

@@ -6,6 +6,7 @@ import argparse
 import gc
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -143,9 +144,11 @@ def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:
 
     with progress(f"Fitting {len(data):,} rows") as show:
         result = fit(data, progress=show, **options)
-        learned = refit_with_learned_law(result, data, lambda x: show(f"the learned law: {x}"))
-        show("report")
-        picture = render(plot_fit(result, data))
+        with ThreadPoolExecutor(1) as beside:  # A second core draws while the refit compiles.
+            drawing = beside.submit(render, plot_fit(result, data))
+            learned = refit_with_learned_law(result, data, lambda x: show(f"the learned law: {x}"))
+            show("report")
+        picture = drawing.result()
         files: dict[Path, str | bytes] = {
             folder / "fit.png": picture,
             folder / "report.html": page_around(picture, result, data, learned),
