@@ -3,7 +3,8 @@
 import argparse
 from importlib.resources import as_file, files
 
-from jaxtraffic.cli.fitting import fit_road, quick_imports
+from jaxtraffic.cli.fitting import fit_road
+from jaxtraffic.cli.runtime import quick_imports
 from jaxtraffic.output import output_folder, write_files
 
 _SAMPLE = "simulated_bottleneck.csv"

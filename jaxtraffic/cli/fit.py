@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import argparse
 
-from jaxtraffic.cli.fitting import add_fitting_flags, fit_road, fitting_options, quick_imports
+from jaxtraffic.cli.fitting import add_fitting_flags, fit_road, fitting_options
 from jaxtraffic.cli.reading import add_reading_flags, reading_options
+from jaxtraffic.cli.runtime import quick_imports
 from jaxtraffic.errors import InputError
 from jaxtraffic.output import output_folder
 

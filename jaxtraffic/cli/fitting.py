@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import gc
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxtraffic.cli.runtime import start_jax
+from jaxtraffic.cli.runtime import quick_imports, start_jax
 from jaxtraffic.output import write_files
 
 if TYPE_CHECKING:
@@ -114,20 +111,6 @@ def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
     return options | {
         x: dict(getattr(args, x)) for x in ("fix", "bounds", "priors") if getattr(args, x)
     }
-
-
-@contextmanager
-def quick_imports() -> Iterator[None]:
-    """Spare the collector from searching what a fresh process imports, none of which is garbage."""
-    if "jax" in sys.modules or not gc.isenabled():
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:

@@ -1,10 +1,13 @@
 """The global JAX settings that the command, and never the library, turns on."""
 
+import gc
 import glob
 import os
 import re
+import sys
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +21,20 @@ def cache_folder() -> Path:
     if chosen := os.environ.get("JAXTRAFFIC_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtraffic"
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Spare the collector from searching what a fresh process imports, none of which is garbage."""
+    if "jax" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def start_jax(*, cpu_devices: int | None = None) -> None:

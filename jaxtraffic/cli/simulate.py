@@ -1,18 +1,21 @@
 """Run a scenario on a fitted road or corridor: its queue, time to clear, delay and travel times.
 
-Writes space_time.png, queue.csv, travel_times.png, travel_times.csv and summary.json.
+Writes report.html, summary.json, space_time.png, queue.csv, travel_times.png and travel_times.csv.
 """
 
+from __future__ import annotations
+
 import argparse
-import json
 import sys
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from jaxtraffic.cli.runtime import start_jax
-from jaxtraffic.errors import InputError
-from jaxtraffic.output import csv_text, output_folder, write_files
+from jaxtraffic.cli.runtime import quick_imports, start_jax
+from jaxtraffic.output import output_folder, write_files
 
-_FEWEST_DRAWS, _MOST_DRAWS = 20, 500
+if TYPE_CHECKING:
+    from jaxtraffic.studies.study import Study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,32 +40,50 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="draws of the fit's uncertainty, for the ranges (default: 40; 0 for none)",
     )
+    parser.add_argument(
+        "--start-times",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="EVENT",
+        help="also try the closure, or the events of this name, at each start hour of the run",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     out = output_folder(args.out)
-    if args.truck_share is not None and not 0 <= args.truck_share <= 1:
-        raise InputError(f"--truck-share must lie between 0 and 1, but got {args.truck_share:g}.")
-    if args.draws and not _FEWEST_DRAWS <= args.draws <= _MOST_DRAWS:
-        raise InputError(f"--draws must be 0, or from {_FEWEST_DRAWS} to {_MOST_DRAWS}.")
-    start_jax()
-    from jaxtraffic.report import queues
-    from jaxtraffic.report.style import render
-    from jaxtraffic.studies.study import study_of
+    with quick_imports():
+        start_jax()
+        from jaxtraffic.cli.terminal import progress_bar
+        from jaxtraffic.report import study_page
+        from jaxtraffic.studies.study import check_options, own_run, with_ranges, with_start_times
 
-    study = study_of(args.model, args.scenario, args.truck_share, args.draws)
-    result, undisturbed, scenario, names = study[:4]
-    summary = queues.summarise(result, undisturbed, scenario, names, study.origin_km)
-    summary |= study.figures
-    summary["warnings"] += study.warnings
-    files: dict[str, str | bytes] = {
-        "space_time.png": render(queues.road_figure(result, scenario, names, study.origin_km)),
-        "queue.csv": csv_text(queues.queue_table(result, names).round(4)),
-        "travel_times.png": render(queues.travel_figure(result, undisturbed, scenario, names)),
-        "travel_times.csv": csv_text(queues.travel_table(result, names).round(4)),
-        "summary.json": json.dumps(summary, indent=2, allow_nan=False) + "\n",
-    }
-    write_files({out / name: content for name, content in files.items()})
-    print(f"{queues.summary_text(summary)}\n\nWrote {', '.join(files)} in {out}")
-    for warning in summary["warnings"]:
+    def write(files: Mapping[str, str | bytes]) -> None:
+        write_files({out / name: content for name, content in files.items()})
+
+    check_options(args.truck_share, args.draws)
+    study = own_run(args.model, args.scenario, args.truck_share, args.start_times)
+    # These are written first, so that they are kept if the longer work below is stopped.
+    pictures = study_page.run_pictures(study)
+    write(pictures | study_page.run_tables(study) | study_page.summary_files(study, pictures))
+    for name in (study_page.START_TABLE, study_page.START_PICTURE):
+        (out / name).unlink(missing_ok=True)  # An earlier study's would pass for this one's.
+    with progress_bar("Running the scenario's variants") as show:
+        study = with_start_times(with_ranges(study, args.draws, show), args.start_times)
+    write(study_page.summary_files(study, pictures))
+    _print_study(study)
+    print(f"\nWrote {out / 'report.html'}, with summary.json, pictures and tables beside it.")
+    for warning in study.summary["warnings"]:
         print(f"jaxtraffic: warning: {warning}", file=sys.stderr)
+
+
+def _print_study(study: Study) -> None:
+    from jaxtraffic.cli.terminal import print_table
+    from jaxtraffic.report import study_text
+
+    print(*study_text.answer(study), "", sep="\n")
+    print_table(study_text.POPULATION_HEADER, study_text.population_rows(study.summary))
+    print("", *study_text.totals(study), *study_text.fitted_values(study.summary), sep="\n")
+    if study.summary["start_times"]:
+        print("", study_text.best_start(study), study_text.NO_DIVERSION, "", sep="\n")
+        print_table(*study_text.start_time_table(study))

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import textwrap
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 
@@ -26,6 +27,26 @@ def progress(title: str) -> Iterator[Callable[[str], None]]:
     with Progress(*columns, console=console, transient=True) as display:
         task = display.add_task(title)
         yield lambda stage: display.update(task, description=f"{title}: {stage}")
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """A function that shows how many are done, of how many. A log gets a line every ten seconds."""
+    console = _console(stderr=True)
+    columns = TextColumn(title, markup=False), BarColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task, logged = bar.add_task(title, total=None), time.monotonic()
+
+        def show(done: int, count: int) -> None:
+            nonlocal logged
+            bar.update(task, completed=done, total=count)
+            if not console.is_terminal and time.monotonic() > logged + 10:
+                console.print(f"{title}: {done} of {count}")
+                logged = time.monotonic()
+
+        yield show
 
 
 def print_topics(lines: Sequence[tuple[str, str]]) -> None:

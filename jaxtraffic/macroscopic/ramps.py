@@ -6,10 +6,10 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtraffic.kinetic.checks import as_floats, non_negative, positive, require
+from jaxtraffic.errors import InputError
+from jaxtraffic.kinetic.checks import as_floats, known, non_negative, positive, require
 from jaxtraffic.macroscopic.arguments import (
     Rule,
-    fixed,
     for_each_period,
     fraction_rule,
     one_number,
@@ -54,7 +54,7 @@ class OnRamp(eqx.Module):
         priority: ArrayLike | None = None,
         metering: Any = None,
     ) -> None:
-        self.km = fixed(km, "A ramp's km")
+        self.km = _position(km)
         self.demand = population_rows(demand, "demand")
         self.demand_minutes = period_starts(demand_minutes, self.demand, "demand")
         self.lanes = one_number(lanes, "lanes")
@@ -84,11 +84,17 @@ class OffRamp(eqx.Module):
     split_minutes: Float[Array, " K"]
 
     def __init__(self, *, km: float, split: Any, split_minutes: Any = (0.0,)) -> None:
-        self.km = fixed(km, "A ramp's km")
+        self.km = _position(km)
         self.split = for_each_period(split, max(as_floats(split, "split").size, 1), "split")
         self.split_minutes = period_starts(split_minutes, self.split, "split")
         for rule in ramp_rules(self):
             require(*rule)
+
+
+def _position(km: Any) -> float:
+    if known(km) is None:
+        raise InputError("A ramp's km chooses its cell, so it can't be traced.")
+    return float(one_number(km, "A ramp's km"))
 
 
 def ramp_rules(ramp: OnRamp | OffRamp) -> Iterator[Rule]:

@@ -4,7 +4,9 @@
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,12 +20,21 @@ from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.kinetic.interactions import require_probabilities
 from jaxtraffic.kinetic.model import Model, check_model, with_dtype
 from jaxtraffic.macroscopic.arguments import fixed
+from jaxtraffic.macroscopic.rescaled import RescaledModel
 from jaxtraffic.macroscopic.scenario import Scenario, check_scenario, scenario_is_valid
 from jaxtraffic.macroscopic.solver import travel
 from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
 from jaxtraffic.macroscopic.solver.frames import run_frames
 from jaxtraffic.macroscopic.solver.scheme import COURANT, Scheme
-from jaxtraffic.macroscopic.solver.tabulation import Table, fastest_wave, tabulate
+from jaxtraffic.macroscopic.solver.tabulation import (
+    FINE,
+    Resolution,
+    Table,
+    fastest_wave,
+    look_up,
+    simplex_corners,
+    tabulate,
+)
 
 _MOST_STEPS = 5_000_000
 """A day in cells of 50 m takes 60,000. Far more than that would seem to hang."""
@@ -43,6 +54,7 @@ class Simulation(eqx.Module):
         entered, left, exited: Those that have passed the entrance, the far end and any off-ramp.
         ramp_waiting: Vehicles in the queue of each of the scenario's on-ramps.
         queue_km: The length of road that is below 80% of its speed at capacity.
+        queue_at_entrance: 1 while that queue reaches the entrance, and so may be longer; else 0.
         queued: The vehicles on that road, or waiting at the entrance or on a ramp.
         delay: Vehicle-hours, waiting included, beyond those of the same distance on an empty road.
         steps: How many time steps were taken.
@@ -72,13 +84,12 @@ class Simulation(eqx.Module):
     entered: Float[Array, "frames M"] = eqx.field(default=None)
     exited: Float[Array, "frames M"] = eqx.field(default=None)
     ramp_waiting: Float[Array, "frames ramps M"] = eqx.field(default=None)
+    queue_at_entrance: Float[Array, " frames"] = eqx.field(default=None)
 
     @property
     def cleared_at(self) -> Float[Array, ""]:
         """The minute from which under one vehicle is queued: 0 if always, infinite if never."""
-        following = jnp.append(self.minutes[..., 1:], self.minutes[..., -1:] + jnp.inf, axis=-1)
-        last = jnp.where(self.queued.sum(axis=-1) >= 1, following, 0).max(axis=-1)
-        return nan_unless(self.converged, last)
+        return _cleared_at(self.minutes, self.queued, self.converged)
 
     @property
     def travel_minutes(self) -> Float[Array, "frames M"]:
@@ -87,6 +98,12 @@ class Simulation(eqx.Module):
         It is NaN for a trip that the run's end cuts short.
         """
         return _travel_minutes(self.minutes, self.km, self.speed, self.entered, self.waiting)
+
+
+@jax.jit
+def _cleared_at(minutes: Array, queued: Array, converged: Array) -> Array:
+    following = jnp.append(minutes[..., 1:], minutes[..., -1:] + jnp.inf, axis=-1)
+    return nan_unless(converged, jnp.where(queued.sum(axis=-1) >= 1, following, 0).max(axis=-1))
 
 
 @jax.jit
@@ -126,11 +143,7 @@ def simulate(
         >>> round(float(run.waiting[-1, 0]))  # 600 veh/h too many, for ten minutes
         100
     """
-    cells = _divisions(1000 * scenario.length_km, fixed(cell_metres, "cell_metres"))
-    recorded = scenario.recording is not None
-    if scenario.recording is not None:
-        cells = scenario.recording.cells
-    frames = _divisions(60 * scenario.minutes, fixed(frame_seconds, "frame_seconds"))
+    cells, frames = grid_size(scenario, cell_metres, frame_seconds)
     if cells * frames * len(model.names) > _MOST_VALUES:
         raise InputError(
             f"{cells:,} cells and {frames:,} frames are too many to hold. "
@@ -139,11 +152,9 @@ def simulate(
     _check(model, scenario)
     check_ramps_fit(scenario, cells)
     model, scenario = with_dtype((model, scenario), model.lengths.dtype)  # type: ignore[arg-type,misc]
-    tables = _tables(model, _alphas(model, scenario))
-    dx = scenario.length_km / cells
-    scheme = Scheme(tables, model.lengths / 1000, dx, scenario.ring, sharp=recorded)
-    wave_speed = _fastest_wave(tables, scenario)
-    steps = jnp.ceil(wave_speed * scenario.minutes / 60 / frames / (COURANT * dx))
+    scheme = scheme_for(model, scenario, cells)
+    wave_speed = _fastest_wave(scheme.tables, scenario)
+    steps = _steps_in_a_frame(wave_speed, scheme, scenario, frames)
     if (needed := known(steps)) is not None:
         if np.isnan(needed):
             raise SolveError(
@@ -163,6 +174,61 @@ def simulate(
     return result
 
 
+class Outcome(NamedTuple):
+    """The few figures of a run that a study compares. They are as in `Simulation`."""
+
+    delay: Float[Array, "*cases M"]
+    longest_queue_km: Float[Array, " *cases"]
+    queue_reached_entrance: Bool[Array, " *cases"]
+    cleared_at: Float[Array, " *cases"]
+
+
+@eqx.filter_jit
+def outcomes(scheme: Scheme, cases: Sequence[Scenario], cells: int, frames: int) -> Outcome:
+    """Variants of one scenario in one batched run. Their frames are never stored."""
+
+    def outcome(scenario: Scenario) -> Outcome:
+        run = _run(scheme, scenario, steps, cells, frames, False)
+        reached = run.queue_at_entrance.max() > 0
+        return Outcome(run.delay, run.queue_km.max(), reached, run.cleared_at)
+
+    steps = _steps_in_a_frame(_fastest_wave(scheme.tables, cases[0]), scheme, cases[0], frames)
+    return jax.vmap(outcome)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *cases))
+
+
+def grid_size(scenario: Scenario, cell_metres: float, frame_seconds: float) -> tuple[int, int]:
+    """The numbers of cells, and of frames after the first."""
+    cells = _divisions(1000 * scenario.length_km, fixed(cell_metres, "cell_metres"))
+    if scenario.recording is not None:
+        cells = scenario.recording.cells
+    return cells, _divisions(60 * scenario.minutes, fixed(frame_seconds, "frame_seconds"))
+
+
+def scheme_for(
+    model: SpeedModel, scenario: Scenario, cells: int, resolution: Resolution = FINE
+) -> Scheme:
+    tables = _tables(model, _alphas(model, scenario), resolution)
+    dx, recorded = scenario.length_km / cells, scenario.recording is not None
+    return Scheme(tables, model.lengths / 1000, dx, scenario.ring, sharp=recorded)
+
+
+def flows_at_capacity(model: SpeedModel, on_road: Any, resolution: Resolution) -> Array:
+    """Each population's veh/h/lane (M,) where the solver's lane is full, for shares of the road."""
+    return _peak_flows(_tables(model, None, resolution), model.lengths / 1000, on_road)
+
+
+@jax.jit
+def _peak_flows(tables: Table, lengths_km: Array, on_road: Array) -> Array:
+    space, one = on_road * lengths_km / (on_road @ lengths_km), jnp.ones((), lengths_km.dtype)
+    corners, weights = simplex_corners(space, tables.critical.shape[1])
+    peak = look_up(tables, one[None], space, weights @ tables.critical[0, corners], one, one)
+    return peak.capacity * space * peak.relative_speed / lengths_km
+
+
+def _steps_in_a_frame(wave_speed: Array, scheme: Scheme, scenario: Scenario, frames: int) -> Array:
+    return jnp.ceil(wave_speed * scenario.minutes / 60 / frames / (COURANT * scheme.dx))
+
+
 def _divisions(total: float, longest: float) -> int:
     """The fewest equal parts of `total` that are no longer than `longest`."""
     return max(math.ceil(min(total / longest, 1e15) - 1e-9), 1)
@@ -170,9 +236,9 @@ def _divisions(total: float, longest: float) -> int:
 
 def _check(model: SpeedModel, scenario: Scenario) -> None:
     check_scenario(scenario)
-    if isinstance(model, Model):
-        check_model(model)
-        require_probabilities(model)
+    if isinstance(inner := _unscaled(model), Model):
+        check_model(inner)
+        require_probabilities(inner)
     elif any(event.changes_alpha for event in scenario.events):
         raise InputError(
             f"An event sets alpha, which a {type(model).__name__} doesn't have. "
@@ -192,20 +258,26 @@ def _check(model: SpeedModel, scenario: Scenario) -> None:
             )
 
 
+def _unscaled(model: SpeedModel) -> Any:
+    return model.model if isinstance(model, RescaledModel) else model
+
+
 def _alphas(model: SpeedModel, scenario: Scenario) -> Array | None:
     """The model's α and each event's, or None where no event changes it."""
-    events = [event for event in scenario.events if event.changes_alpha]
-    if not events or not isinstance(model, Model):
+    if not (events := [event for event in scenario.events if event.changes_alpha]):
         return None
-    changed = [e.alpha if e.alpha_factor is None else e.alpha_factor * model.alpha for e in events]
-    return jnp.array([model.alpha, *changed])
+    own = _unscaled(model).alpha
+    return jnp.array([own, *(e.alpha_factor * own if e.alpha is None else e.alpha for e in events)])
 
 
 @eqx.filter_jit
-def _tables(model: SpeedModel, alphas: Array | None) -> Table:
+def _tables(model: SpeedModel, alphas: Array | None, resolution: Resolution) -> Table:
+    def table_at(alpha: Array) -> Table:
+        return tabulate(eqx.tree_at(lambda m: _unscaled(m).alpha, model, alpha), resolution)
+
     if alphas is None:
-        return jax.tree.map(lambda x: x[None], tabulate(model))
-    return jax.lax.map(lambda a: tabulate(eqx.tree_at(lambda m: m.alpha, model, a)), alphas)
+        return jax.tree.map(lambda x: x[None], tabulate(model, resolution))
+    return jax.lax.map(table_at, alphas)
 
 
 @eqx.filter_jit

@@ -41,6 +41,8 @@ class Scenario(eqx.Module):
         events: Closures, lane drops and weather.
         initial_density: veh/km/lane at the start: (M,), or (K, M) for K equal stretches. The road
             starts empty by default.
+        start_full: Whether the road starts out carrying the demand of minute 0, as if that had
+            been arriving for a while with no event.
         ring: Whether the end joins the start. A ring has an initial density and no demand.
         ramps: `OnRamp`s and `OffRamp`s.
         capacity_drop: The part of its capacity, up to 0.5, that the road loses where it is fed
@@ -58,6 +60,7 @@ class Scenario(eqx.Module):
     length_km: float = eqx.field(static=True)
     minutes: float = eqx.field(static=True)
     ring: bool = eqx.field(static=True)
+    start_full: bool = eqx.field(static=True)
     lanes: Float[Array, ""]
     demand: Float[Array, "K M"]
     demand_minutes: Float[Array, " K"]
@@ -78,6 +81,7 @@ class Scenario(eqx.Module):
         demand_minutes: Any = (0.0,),
         events: Sequence[Event] = (),
         initial_density: Any = None,
+        start_full: bool = False,
         ring: bool = False,
         ramps: Sequence[OnRamp | OffRamp] = (),
         capacity_drop: ArrayLike | None = None,
@@ -86,7 +90,7 @@ class Scenario(eqx.Module):
     ) -> None:
         self.length_km, self.minutes = fixed(length_km, "length_km"), fixed(minutes, "minutes")
         self.lanes = one_number(lanes, "lanes")
-        self.ring = bool(ring)
+        self.ring, self.start_full = bool(ring), bool(start_full)
         self.capacity_drop = optional_number(capacity_drop, "capacity_drop")
         self.capacity_factor = one_number(capacity_factor, "capacity_factor")
         self.recording = recording
@@ -97,6 +101,8 @@ class Scenario(eqx.Module):
         self.events, self.ramps = tuple(events), tuple(ramps)
         if ring and demand is not None:
             raise InputError("A ring has no entrance. Give it an initial density, not a demand.")
+        if start_full and initial_density is not None:
+            raise InputError("Give start_full or an initial density, not both.")
         arrivals, start = (
             None if value is None else population_rows(value, name)
             for name, value in [("demand", demand), ("initial_density", initial_density)]
@@ -121,13 +127,14 @@ class Scenario(eqx.Module):
         return tuple(ramp for ramp in self.ramps if isinstance(ramp, OnRamp))
 
 
-def without_events(scenario: Scenario) -> Scenario:
-    """Each event cut to an instant. Unlike removing them, this keeps the step and the program."""
-    if not scenario.events:
+def without_events(scenario: Scenario, which: Sequence[int] | None = None) -> Scenario:
+    """Those events, or all, cut to an instant. Unlike removal, this keeps the step and program."""
+    chosen = range(len(scenario.events)) if which is None else which
+    if not chosen:
         return scenario
     instant = jnp.array([0, 1e-30], scenario.lanes.dtype)
     return eqx.tree_at(
-        lambda s: [event.minutes for event in s.events], scenario, [instant] * len(scenario.events)
+        lambda s: [s.events[i].minutes for i in chosen], scenario, replace_fn=lambda _: instant
     )
 
 
@@ -158,11 +165,12 @@ def _rules(scenario: Scenario) -> Iterator[Rule]:
         yield from ramp_rules(ramp)
         yield (
             ramp.km,
-            lambda km: km < scenario.length_km,
-            f"A ramp's km must be on the road, before its end at km {scenario.length_km:g}",
+            lambda km: (km > 0) & (km < scenario.length_km),
+            f"A ramp's km must be on the road, between 0 and its end at km {scenario.length_km:g}",
         )
     for event in scenario.events:
         yield from event_rules(event)
+        yield event.km, lambda km: km[0] >= 0, "An event's km must be 0 or more"
         yield (
             event.km,
             lambda km: km[0] < scenario.length_km,

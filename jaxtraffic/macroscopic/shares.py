@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.kinetic.diagram import SpeedModel
 
-_POINTS = 1024
 _ROUNDS = 30
 _LEAST_SPEED = 1e-3
 """km/h, added to every speed. In a standing queue, the two kinds of share are then equal."""
@@ -47,15 +46,6 @@ def truck_road_share(flow_share: Any, car_speed: Any, truck_speed: Any) -> np.nd
 
 def _pair(cars: Any, trucks: Any) -> np.ndarray:
     return np.stack([cars, trucks], axis=-1)
-
-
-@eqx.filter_jit
-def flow_shares_at_capacity(model: SpeedModel, on_road: Float[Array, " M"]) -> Float[Array, " M"]:
-    """The shares of the flow where a mixture of the road reaches its capacity."""
-    s = jnp.linspace(0, 1, _POINTS, dtype=on_road.dtype)
-    shares = jnp.broadcast_to(on_road, (_POINTS, len(on_road)))
-    speeds = model.mean_speeds(shares, s)
-    return flow_shares(on_road, speeds[jnp.nanargmax(s * (shares * speeds).sum(axis=1))])
 
 
 @eqx.filter_jit

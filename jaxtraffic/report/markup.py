@@ -14,6 +14,7 @@ th, td { text-align: left; vertical-align: top; padding: .25rem 1.1rem .25rem 0;
          border-bottom: 1px solid #ddd; }
 td:not(:last-child) { white-space: nowrap; }
 .warnings { background: #fff6e5; border-left: 4px solid #e69f00; padding: .6rem 1rem .6rem 2rem; }
+.answer { font-size: 1.15rem; }
 .summary { display: grid; grid-template-columns: max-content 1fr; gap: .4rem 1.2rem; }
 .summary dt { font-weight: 600; } .summary dd { margin: 0; }
 .estimates { width: 100%; } .estimates td:first-child { white-space: normal; }
@@ -53,6 +54,10 @@ def html_topics(lines: Iterable[tuple[str, str]]) -> str:
     """A summary: each line's topic, and its text."""
     body = "".join(f"<dt>{escape(topic)}</dt><dd>{escape(text)}</dd>" for topic, text in lines)
     return f'<dl class="summary">{body}</dl>'
+
+
+def html_paragraph(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>'
 
 
 def html_list(items: Iterable[str], kind: str = "") -> str:

@@ -12,10 +12,12 @@ from jaxtraffic.calibration.parameters import MEASURED, Parameter
 from jaxtraffic.calibration.result import Fit, trucks_are_assumed
 from jaxtraffic.calibration.settings import LIKELIHOOD, Data, observations
 from jaxtraffic.data.observations import Observations
+from jaxtraffic.errors import InputError
 from jaxtraffic.report.breakdown_plot import plot_breakdowns
 from jaxtraffic.report.fit_plots import plot_class_speeds, plot_fit, plot_residuals, plot_shares
 from jaxtraffic.report.law_plot import plot_law
 from jaxtraffic.report.markup import html_image, html_list, html_page, html_table, html_topics
+from jaxtraffic.report.study_page import study_page
 from jaxtraffic.report.style import render
 from jaxtraffic.report.summary import summary
 from jaxtraffic.report.wording import (
@@ -29,6 +31,7 @@ from jaxtraffic.report.wording import (
     us_cell,
     what_was_fitted,
 )
+from jaxtraffic.studies.study import Study
 
 _COLUMNS = {
     "Value": "",
@@ -52,17 +55,21 @@ _MEANINGS = {
 }
 
 
-def html_report(fit: Fit, data: Data) -> str:
-    """A self-contained page: a plain summary, the road's figures, and then the model.
+def html_report(fit: Fit | Study, data: Data | None = None) -> str:
+    """A self-contained page: a plain summary, and then the figures and what they rest on.
 
     Args:
-        fit: From `fit` or `load`.
-        data: The rows that it was fitted to. If they came in mph, US units are shown too.
+        fit: From `fit` or `load`, or a study from `run_study`.
+        data: For a fit, the rows that it was fitted to. If they came in mph, US units are shown too.
 
     Example:
         >>> "A full lane averages" in jt.html_report(fit, data)
         True
     """
+    if isinstance(fit, Study):
+        return study_page(fit)
+    if data is None:
+        raise InputError("A fit's report draws its rows. Call html_report(fit, data).")
     rows = observations(data)
     return page_around(render(plot_fit(fit, rows)), fit, rows)
 

@@ -6,15 +6,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from jaxtraffic.calibration.diagnosis import Estimate
+from jaxtraffic.data.units import KM_PER_MILE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MILE_KM, _FOOT_M = 1.609344, 0.3048
+_FOOT_M = 0.3048
 _US_UNITS = {
-    "km/h": ("mph", 1 / _MILE_KM),
-    "veh/km/lane": ("veh/mi/lane", _MILE_KM),
-    "veh/km": ("veh/mi", _MILE_KM),
+    "km/h": ("mph", 1 / KM_PER_MILE),
+    "veh/km/lane": ("veh/mi/lane", KM_PER_MILE),
+    "veh/km": ("veh/mi", KM_PER_MILE),
     "m": ("ft", 1 / _FOOT_M),
 }
 
@@ -29,11 +30,11 @@ def in_us_units(estimate: Estimate) -> Estimate | None:
 
 
 def speed_text(km_h: float, us: bool, digits: int = 0) -> str:
-    return f"{km_h:.{digits}f} km/h" + (f" ({km_h / _MILE_KM:.{digits}f} mph)" if us else "")
+    return f"{km_h:.{digits}f} km/h" + (f" ({km_h / KM_PER_MILE:.{digits}f} mph)" if us else "")
 
 
 def density_text(veh_km: float, us: bool) -> str:
-    return f"{veh_km:.0f} veh/km" + (f" ({veh_km * _MILE_KM:.0f} veh/mi)" if us else "")
+    return f"{veh_km:.0f} veh/km" + (f" ({veh_km * KM_PER_MILE:.0f} veh/mi)" if us else "")
 
 
 def add_us_scales(panels: list[Axes]) -> None:

@@ -1,22 +1,29 @@
 """What a scenario file takes from a fit or a corridor: its trucks and its capacity drop."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
-from jaxtraffic.calibration.result import Fit
+from jaxtraffic.calibration.result import Fit, trucks_are_assumed
 from jaxtraffic.corridor.boundaries import flow_share
 from jaxtraffic.corridor.result import Corridor
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.capacity import capacity
 from jaxtraffic.kinetic.diagram import SpeedModel
-from jaxtraffic.macroscopic.shares import flow_shares_at_capacity, road_shares_at_density
+from jaxtraffic.macroscopic.road import flows_at_capacity
+from jaxtraffic.macroscopic.shares import road_shares_at_density
+from jaxtraffic.macroscopic.solver.tabulation import COARSE, FINE
 
 FLOWS = ("breakdown_flow", "discharge_flow")
 
-Draw = tuple[SpeedModel, Array, dict[str, Array]]
-"""A model, its shares of the road, and those of `FLOWS` that the fit has."""
+
+class Draw(NamedTuple):
+    """A model, its shares (M,) of the road, and those of `FLOWS` that the fit has."""
+
+    model: SpeedModel
+    shares: np.ndarray
+    flows: dict[str, float]
 
 
 class FittedRoad:
@@ -30,29 +37,31 @@ class FittedRoad:
         self, fit: Fit, truck_share: float | None = None, draw: Draw | None = None
     ) -> None:
         self.fit, self.truck_share = fit, truck_share
-        flows: dict[str, Any] = {n: fit.estimates[n].value for n in FLOWS if n in fit.estimates}
-        values: Draw = draw or (fit.model, fit.mixture(None), flows)
-        self.model, self.shares, self.flows = values
+        self.resolution = FINE if draw is None else COARSE
+        flows = {name: fit.estimates[name].value for name in FLOWS if name in fit.estimates}
+        self.model, self.shares, self.flows = draw or Draw(
+            fit.model, np.asarray(fit.mixture(None)), flows
+        )
         self.divided_a_total = self._used_shares = self._used_flows = False
 
-    def arrivals(self, share: float | None) -> Array:
-        """Each population's share of a flow in which the trucks have `share`."""
+    def arrivals(self, share: float | np.ndarray | None) -> np.ndarray:
+        """Each population's share (..., M) of a flow in which the trucks have `share`."""
         self.divided_a_total = True
         if (share := share if self.truck_share is None else self.truck_share) is not None:
-            return self.fit.mixture(share)
+            return np.asarray(self.fit.mixture(share))
         self._used_shares = True
-        return flow_shares_at_capacity(self.model, jnp.asarray(self.shares))
+        return self._peak_flows / self._peak_flows.sum()
 
-    def present(self, share: float | None, density: float) -> Array:
+    def present(self, share: float | None, density: float) -> np.ndarray:
         """Each population's share of `density` (veh/km/lane), in which the trucks have `share`."""
         self.divided_a_total = True
         if self.truck_share is not None:
             passing = jnp.asarray(self.fit.mixture(self.truck_share))
-            return road_shares_at_density(self.model, passing, jnp.asarray(density))
+            return np.asarray(road_shares_at_density(self.model, passing, jnp.asarray(density)))
         self._used_shares |= share is None
-        return self.shares if share is None else self.fit.mixture(share)
+        return self.shares if share is None else np.asarray(self.fit.mixture(share))
 
-    def measured_capacity_drop(self) -> tuple[Array, Array]:
+    def measured_capacity_drop(self) -> tuple[float, float]:
         """A capacity factor and a drop, with which the road breaks down and discharges as seen.
 
         The diagram's own peak averages free and queued traffic, so a drop from there would count
@@ -65,40 +74,45 @@ class FittedRoad:
             )
         self._used_flows = True
         breakdown, discharge = (self.flows[name] for name in FLOWS)
-        highest = jnp.maximum(breakdown, discharge)
-        return highest / capacity(self.model, self.shares).flux, 1 - discharge / highest
+        highest = max(breakdown, discharge)
+        return highest / self._peak_flows.sum(), 1 - discharge / highest
 
     def relied_on(self) -> dict[str, Any]:
         """For the summary: the fitted values that the scenario used."""
-        trucks = None
+        trucks, assumed = None, trucks_are_assumed(self.fit)
         if self._used_shares and len(self.model.names) > 1:
-            passing = flow_shares_at_capacity(self.model, jnp.asarray(self.shares))
             trucks = {
                 "of_vehicles_on_road": float(1 - self.shares[0]),
-                "of_flow_at_capacity": float(1 - passing[0]),
-                "assumed": self.trucks_are_assumed,
+                "of_flow_at_capacity": float(1 - self._peak_flows[0] / self._peak_flows.sum()),
+                "assumed": assumed,
             }
         return {
             "fitted_truck_share": trucks,
             "fitted_flows": self.flows if self._used_flows else None,
+            "trucks_assumed": assumed,
         }
 
-    @property
-    def trucks_are_assumed(self) -> bool:
-        estimate = self.fit.estimates.get("truck_share")
-        return estimate is not None and "assumed" in estimate.flags
+    @cached_property
+    def _peak_flows(self) -> np.ndarray:
+        return np.asarray(flows_at_capacity(self.model, self.shares, self.resolution))
 
 
 class CorridorRoad:
-    """A corridor, for a file of changes to its day."""
+    """A corridor, for a file of changes to its day.
+
+    Attributes:
+        ends: The positions of its first and last stations, in km.
+        start, minutes: The time of day at which its day starts, and how long that lasts.
+    """
 
     def __init__(self, corridor: Corridor, truck_share: float | None = None) -> None:
-        record = corridor._record
+        record, day = corridor._record, corridor._record.day
         self.model, self.truck_share = corridor.model, truck_share
-        self.ends_km = record.geometry.km[0], record.geometry.km[-1]
-        self.first_minute = record.day.clock_s / 60
+        self.ends = record.geometry.km[0], record.geometry.km[-1]
+        self.start = day.clock_s / 60
+        self.minutes = len(day.boundary.arrivals) * day.interval_s / 60
         self._usual_share = float(flow_share(record.diagram, record.truck_share))
 
-    def arrivals(self, share: float | None) -> Array:
+    def arrivals(self, share: float | None) -> np.ndarray:
         trucks = next(x for x in (self.truck_share, share, self._usual_share) if x is not None)
-        return jnp.array([1 - trucks, trucks])
+        return np.array([1 - trucks, trucks])

@@ -1,80 +1,203 @@
-"""Running a scenario file, with and without its events."""
+"""A study: a scenario file's run, with and without its events, and the figures that follow."""
 
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
 from jaxtraffic.calibration.breakdowns import IN_ANOTHER_QUEUE
+from jaxtraffic.calibration.result import Fit
 from jaxtraffic.calibration.saving import load
-from jaxtraffic.corridor.result import load_corridor
+from jaxtraffic.corridor.result import Corridor, load_corridor
 from jaxtraffic.corridor.saving import is_corridor_file
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.macroscopic.road import Simulation, simulate
 from jaxtraffic.macroscopic.scenario import Scenario, without_events
+from jaxtraffic.studies import variants
 from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad
-from jaxtraffic.studies.ranges import ranges
-from jaxtraffic.studies.scenario_file import read_scenario_file
+from jaxtraffic.studies.scenario_file import ScenarioFile
+from jaxtraffic.studies.summary import costs_of, figures_of, run_warnings
+
+FEWEST_DRAWS, MOST_DRAWS = 20, 500  # With fewer, no draw lies outside a 90% range.
 
 
-class Study(NamedTuple):
-    """`figures` and `warnings` are for the summary, beside those that the runs give."""
+class Setting(NamedTuple):
+    """What a study was run from.
 
-    result: Simulation
-    undisturbed: Simulation
+    Attributes:
+        options: For `simulate`.
+        origin_km: The position of the road's entrance.
+    """
+
+    source: Fit | Corridor
+    road: FittedRoad | CorridorRoad
+    file: ScenarioFile
+    options: dict[str, float]
+    origin_km: float
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """The result of `run_study`. `html_report(study)` is its report.
+
+    Attributes:
+        summary: The figures, ranges and warnings, as `jaxtraffic simulate` saves them.
+        scenario: The file's scenario, for `simulate`.
+        simulation: Its run.
+        undisturbed: The run without its events, or a corridor's day as it was replayed.
+
+    Example:
+        >>> from importlib.resources import files
+        >>> study = jt.run_study(fit, files("jaxtraffic") / "samples/closure.toml", draws=0)
+        >>> bool(study.simulation.delay.sum() > study.undisturbed.delay.sum())
+        True
+    """
+
+    summary: dict[str, Any]
     scenario: Scenario
-    names: tuple[str, ...]
-    figures: dict[str, Any]
-    warnings: list[str]
-    origin_km: float = 0.0
+    simulation: Simulation
+    undisturbed: Simulation
+    _setting: Setting
+
+    def __repr__(self) -> str:
+        delay, queue = self.summary["delay_veh_h"], self.summary["longest_queue_km"]
+        return f"<Study: {self._setting.file.path.name}, {delay:,.0f} veh h, {queue:.1f} km queued>"
 
 
-def study_of(model: Path, path: Path, truck_share: float | None, draws: int) -> Study:
-    if is_corridor_file(model):
-        return _of_corridor(model, path, truck_share)
-    return _of_model(model, path, truck_share, draws)
+def run_study(
+    model: Fit | Corridor | str | os.PathLike[str],
+    scenario: str | os.PathLike[str],
+    *,
+    truck_share: float | None = None,
+    draws: int = 40,
+    start_times: bool | str = False,
+) -> Study:
+    """Run a scenario file on a fitted road or corridor, as `jaxtraffic simulate` does.
+
+    Args:
+        model: A fit, a corridor, or the file in which one was saved.
+        scenario: The path of a TOML file.
+        truck_share: The trucks' share of the flow, in place of the scenario's or the fit's.
+        draws: Of the fit's uncertainty, for the 90% ranges: 20 to 500, or 0 for none.
+        start_times: Whether to try the closure at each start hour too. A name chooses the events
+            to move; by default they are those that close a lane for a while.
+
+    Example:
+        >>> from importlib.resources import files
+        >>> study = jt.run_study(fit, files("jaxtraffic") / "samples/closure.toml", draws=0)
+        >>> study.summary["longest_queue_km"] > 0
+        True
+    """
+    check_options(truck_share, draws)
+    study = own_run(model, Path(scenario), truck_share, start_times)
+    return with_start_times(with_ranges(study, draws, lambda done, count: None), start_times)
 
 
-def _of_corridor(saved: Path, path: Path, truck_share: float | None) -> Study:
-    """Here the run to compare with is the day as it was replayed."""
-    corridor = load_corridor(saved)
-    record, model = corridor._record, corridor.model
-    changes = read_scenario_file(path).changes(CorridorRoad(corridor, truck_share))
-    scenario = corridor.scenario(**changes, truck_share=truck_share)
-    frame_seconds = min(record.day.interval_s, 60)
-    result, undisturbed = (
-        simulate(model, case, frame_seconds=frame_seconds)
-        for case in (scenario, corridor.scenario())
-    )
-    figures = {"day": record.day.label, "trucks_assumed": record.trucks_assumed, "ranges": None}
-    warnings = [
+def check_options(truck_share: float | None, draws: int) -> None:
+    if truck_share is not None and not (isinstance(truck_share, Real) and 0 <= truck_share <= 1):
+        raise InputError(f"--truck-share must lie between 0 and 1, but got {truck_share}.")
+    if not isinstance(draws, Integral) or (draws and not FEWEST_DRAWS <= draws <= MOST_DRAWS):
+        raise InputError(f"--draws must be 0, or from {FEWEST_DRAWS} to {MOST_DRAWS}.")
+
+
+def own_run(
+    source: Fit | Corridor | str | os.PathLike[str],
+    path: Path,
+    truck_share: float | None,
+    start_times: bool | str = False,
+) -> Study:
+    """The study with no ranges yet. `start_times` is only checked, ahead of any slow work."""
+    if isinstance(source, str | os.PathLike):
+        source = load_corridor(source) if is_corridor_file(Path(source)) else load(source)
+    if isinstance(source, Corridor):
+        setting, scenario, usual, notes = _on_corridor(source, path, truck_share)
+    else:
+        setting, scenario, usual, notes = _on_fitted_road(source, path, truck_share)
+    model, file = setting.road.model, setting.file
+    values_of_time = file.values_of_time(model.names)
+    if start_times:
+        variants.start_minutes(scenario, _moved_events(scenario, start_times), file.notation)
+
+    run = simulate(model, scenario, **setting.options)  # type: ignore[arg-type]
+    undisturbed = run if usual is scenario else simulate(model, usual, **setting.options)  # type: ignore[arg-type]
+    both = jax.device_get((run, undisturbed))
+    summary = figures_of(*both, scenario, model.names, setting.origin_km)
+    summary |= costs_of(summary, values_of_time) | notes | {"ranges": None, "start_times": None}
+    summary["warnings"] = [*run_warnings(*both, scenario, file.notation), *notes["warnings"]]
+    return Study(summary, scenario, run, undisturbed, setting)
+
+
+def with_ranges(study: Study, draws: int, progress: variants.Progress) -> Study:
+    road, file = study._setting.road, study._setting.file
+    if not draws or not isinstance(road, FittedRoad):
+        return study
+    try:
+        found = {"ranges": variants.ranges(road, file, draws, progress)}
+    except (InputError, SolveError) as error:
+        warnings = [*study.summary["warnings"], f"There are no ranges. {error}"]
+        return replace(study, summary=study.summary | {"warnings": warnings})
+    return replace(study, summary=study.summary | found)
+
+
+def with_start_times(study: Study, start_times: bool | str) -> Study:
+    if not start_times:
+        return study
+    setting, scenario = study._setting, study.scenario
+    moved = _moved_events(scenario, start_times)
+    starts = variants.start_minutes(scenario, moved, setting.file.notation)
+    rows = variants.by_start_time(setting.road.model, scenario, setting.options, moved, starts)
+    return replace(study, summary=study.summary | {"start_times": rows})
+
+
+def _moved_events(scenario: Scenario, start_times: bool | str) -> list[int]:
+    name = start_times if isinstance(start_times, str) else None
+    return variants.closure_among(scenario.events, name)
+
+
+_Prepared = tuple[Setting, Scenario, Scenario, dict[str, Any]]
+"""A setting, its scenario, the one to compare that with, and more entries for the summary."""
+
+
+def _on_corridor(corridor: Corridor, path: Path, truck_share: float | None) -> _Prepared:
+    record, road = corridor._record, CorridorRoad(corridor, truck_share)
+    file = ScenarioFile(path, road)
+    options = {"cell_metres": 50.0, "frame_seconds": min(record.day.interval_s, 60)}
+    scenario = corridor.scenario(**file.changes(road), truck_share=truck_share)
+    warning = (
         "There are no ranges, as a corridor is saved without its uncertainty. Try a "
         "capacity_factor of 0.97 and of 1.03 to see how much depends on it."
-    ]
-    return Study(
-        result, undisturbed, scenario, model.names, figures, warnings, record.geometry.km[0]
+    )
+    notes = {
+        "day": record.day.label,
+        "trucks_assumed": record.trucks_assumed,
+        "warnings": [warning],
+    }
+    return (
+        Setting(corridor, road, file, options, road.ends[0]),
+        scenario,
+        corridor.scenario(),
+        notes,
     )
 
 
-def _of_model(model: Path, path: Path, truck_share: float | None, draws: int) -> Study:
-    fit = load(model)
-    file, road = read_scenario_file(path), FittedRoad(fit, truck_share)
+def _on_fitted_road(fit: Fit, path: Path, truck_share: float | None) -> _Prepared:
+    file, road = ScenarioFile(path), FittedRoad(fit, truck_share)
     scenario = file.scenario(road)
     if truck_share is not None and not road.divided_a_total:
         raise InputError("The scenario gives each population by name. Remove --truck-share.")
-    result, undisturbed = (
-        simulate(road.model, case, **file.options())
-        for case in (scenario, without_events(scenario))
-    )
     # Queues hang on the capacity, so any doubt about it belongs here too.
     warnings = [f"From the fit: {text}" for text in fit.warnings if text.concerns_capacity]
+    warnings += file.demand_file.warnings if file.demand_file else []
     relied_on = road.relied_on()
     if relied_on["fitted_flows"] and IN_ANOTHER_QUEUE in fit.estimates["discharge_flow"].flags:
         warnings.append(
             "The fitted station seems to stand in another bottleneck's queue, so its capacity drop "
             "is not its own. Give capacity_drop a fraction; 0.07 is usual."
         )
-    figures = relied_on | {"trucks_assumed": road.trucks_are_assumed, "ranges": None}
-    try:
-        figures["ranges"] = ranges(fit, file, truck_share, draws) if draws else None
-    except (InputError, SolveError) as error:
-        warnings.append(f"There are no ranges. {error}")
-    return Study(result, undisturbed, scenario, road.model.names, figures, warnings)
+    setting = Setting(fit, road, file, file.options(), 0.0)
+    return setting, scenario, without_events(scenario), relied_on | {"warnings": warnings}

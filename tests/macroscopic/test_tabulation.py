@@ -13,7 +13,7 @@ def test_corners_are_near_and_average_to_the_mixture(count):
     sparse = random.random((200, count)) * (random.random((200, count)) < 0.6)
     sparse = sparse[sparse.any(axis=1)]
     shares = np.vstack([sparse / sparse.sum(axis=1, keepdims=True), grid])
-    index, weights = map(np.asarray, jax.jit(jax.vmap(simplex_corners))(shares))
+    index, weights = map(np.asarray, jax.vmap(lambda x: simplex_corners(x, len(grid)))(shares))
     assert weights.min() > -1e-12
     np.testing.assert_allclose(np.einsum("nk,nkp->np", weights, grid[index]), shares, atol=1e-12)
     assert np.abs(grid[index] - shares[:, None]).max() <= 2 * grid[grid > 0].min() + 1e-12

@@ -1,18 +1,32 @@
 """A scenario on a grid: what acts on each cell during a step. Times are in hours."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.macroscopic.arguments import UNLIMITED
-from jaxtraffic.macroscopic.events import Event, effect_of
+from jaxtraffic.macroscopic.events import (
+    BLOCKED_LANE,
+    WORK_ZONE,
+    WORK_ZONE_DROP,
+    Event,
+    capacity_factor_of,
+    lanes_left_open,
+)
 from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp
 from jaxtraffic.macroscopic.scenario import Scenario
-from jaxtraffic.macroscopic.solver.scheme import Conditions, Ramps
+from jaxtraffic.macroscopic.solver.scheme import Conditions, Ramps, Scheme
 
 
-def conditions_during(scenario: Scenario, cells: int, t: Array, dt: Array) -> Conditions:
-    """Means over the step from `t`, which lets the times of events and periods have gradients."""
+def conditions_during(
+    scenario: Scenario, scheme: Scheme, cells: int, t: Array, dt: Array, events_act: Array
+) -> Conditions:
+    """Means over the step from `t`, which lets the times of events and periods have gradients.
+
+    `events_act` is false while a road that is to start full fills up.
+    """
     ones = jnp.ones(cells, dt.dtype)
     arrivals = _mean(scenario.demand, scenario.demand_minutes, t, dt)
     now = Conditions(arrivals, scenario.lanes * ones, ones, ones, ones, ones[:, None])
@@ -25,11 +39,12 @@ def conditions_during(scenario: Scenario, cells: int, t: Array, dt: Array) -> Co
     for ramp in scenario.ramps:
         here = jnp.arange(cells) == face_of(ramp, scenario, cells)
         now = now._replace(ramps=_with_ramp(now, ramp, here, t, dt))
+    acting = []
     for event in scenario.events:
         begin, end = event.minutes / 60 - t
-        on = _covers(event, scenario.length_km / cells, cells) * _overlap(begin, end, 0, dt) / dt
-        now = _with_event(now, event, on)
-    return now
+        part_of_step = events_act * _overlap(begin, end, 0, dt) / dt
+        acting.append((event, _covers(event, scheme.dx, cells) * part_of_step))
+    return _with_events(now, acting, scheme.tables.capacity[1:].mean(axis=1))
 
 
 def initial_density(scenario: Scenario, cells: int) -> Float[Array, "cells M"]:
@@ -77,19 +92,48 @@ def _with_ramp(now: Conditions, ramp: OnRamp | OffRamp, here: Array, t: Array, d
     )
 
 
-def _with_event(now: Conditions, event: Event, on: Array) -> Conditions:
-    """`on` is the part of the step for which the event covers each cell."""
-    effect = effect_of(event, now.lanes)
-    now = now._replace(
-        lanes=(1 - on) * now.lanes + on * effect.lanes,
-        capacity_factor=now.capacity_factor * (1 + on * (effect.capacity_factor - 1)),
-    )
-    if effect.capacity_drop is not None:
+def _with_events(
+    now: Conditions, acting: Sequence[tuple[Event, Array]], capacities: Array
+) -> Conditions:
+    """The conditions under all the events, whatever their order.
+
+    Args:
+        acting: Each event, with the part of the step (cells,) for which it covers each cell.
+        capacities: The model's capacity under each event that sets α.
+    """
+    own_lanes, lanes = now.lanes, now.lanes
+    closures = [(x, on) for e, on in acting if (x := lanes_left_open(e, own_lanes)) is not None]
+    if closures:
+        choices, ons = map(jnp.stack, zip(*closures, strict=True))
+        lanes = jnp.sum(_lowest_prevails(choices, ons) * jnp.vstack([own_lanes, choices]), axis=0)
+    blocked = sum(on for event, on in acting if event.kind == BLOCKED_LANE)
+    now = now._replace(lanes=jnp.where(lanes >= blocked, lanes - blocked, 0))
+
+    for event, on in acting:
+        without_it = lanes - blocked + on if event.kind == BLOCKED_LANE else own_lanes
+        factor = 1 + on * (capacity_factor_of(event, without_it) - 1)
+        now = now._replace(capacity_factor=now.capacity_factor * factor)
+    if zones := [on for event, on in acting if event.kind == WORK_ZONE]:
         usual = 0 if now.capacity_drop is None else now.capacity_drop
-        now = now._replace(capacity_drop=(1 - on) * usual + on * effect.capacity_drop)
-    if event.changes_alpha:
-        now = now._replace(blend=jnp.hstack([(1 - on)[:, None] * now.blend, on[:, None]]))
+        in_a_zone = 1 - jnp.prod(1 - jnp.stack(zones), axis=0)
+        now = now._replace(capacity_drop=usual + in_a_zone * jnp.maximum(WORK_ZONE_DROP - usual, 0))
+    if weather := [on for event, on in acting if event.changes_alpha]:
+        now = now._replace(blend=_lowest_prevails(capacities[:, None], jnp.stack(weather)).T)
+    if paces := [on / e.speed_limit for e, on in acting if e.speed_limit is not None]:
+        now = now._replace(least_pace=jnp.stack(paces).max(axis=0))
     return now
+
+
+def _lowest_prevails(values: Array, on: Float[Array, "E cells"]) -> Float[Array, "1+E cells"]:
+    """The part of a step for which no event acts, and then that for which each one prevails.
+
+    An event prevails while it is `on` and none with a lower value is. Of equals, the first does.
+    """
+    own, other = values[:, None], values[None]
+    is_earlier = jnp.tri(len(on), k=-1, dtype=bool)[..., None]
+    outranked = (other < own) | ((other == own) & is_earlier)
+    prevailing = on * jnp.prod(1 - outranked * on[None], axis=1)
+    return jnp.vstack([1 - prevailing.sum(axis=0), prevailing])
 
 
 def _covers(event: Event, dx: float, cells: int) -> Array:

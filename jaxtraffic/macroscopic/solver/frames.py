@@ -25,6 +25,10 @@ class Totals(NamedTuple):
 
 Progress = tuple[State, Totals]
 
+_FILLING_CROSSINGS = 2.0
+"""A road that is to start full first runs for this many crossings at its speed at capacity. Waves
+are slower than vehicles, so one would leave the far end short of its flow."""
+
 
 def run_frames(
     scheme: Scheme, scenario: Scenario, cells: int, minutes: Array, steps: Array, reversible: bool
@@ -32,8 +36,8 @@ def run_frames(
     """The fields of a `Simulation`, with `steps` from each of `minutes` to the next."""
     dt = scenario.minutes / 60 / (len(minutes) - 1) / steps
 
-    def step(state: State, totals: Totals, t: Array) -> Progress:
-        now = conditions_during(scenario, cells, t, dt)
+    def step(state: State, totals: Totals, t: Array, started: Array) -> Progress:
+        now = conditions_during(scenario, scheme, cells, t, dt, started)
         after, moved = scheme.step(state, now, dt)
         waiting = (state.waiting + after.waiting) / 2
         exited = totals.exited
@@ -49,19 +53,8 @@ def run_frames(
             + scheme.dx * (moved.leaving / now.speed_factor[:, None]).sum(axis=0),
         )
 
-    def frame(progress: Progress, t: Array) -> tuple[Progress, Progress]:
-        # The count is traced, and JAX's own while_loop has no reverse mode.
-        _, progress = while_loop(
-            lambda carry: carry[0] < steps,
-            lambda carry: (carry[0] + 1, step(*carry[1], t + carry[0] * dt)),
-            (jnp.zeros_like(steps), progress),
-            kind="checkpointed" if reversible else "lax",
-            checkpoints=32,
-        )
-        return progress, progress
-
     def describe(state: State, t: Array) -> dict[str, Array]:
-        now = conditions_during(scenario, cells, t, dt)
+        now = conditions_during(scenario, scheme, cells, t, dt, jnp.array(True))
         surveyed = scheme.survey(state.vehicles, now)
         speed, slow = speeds_and_queue(surveyed)
         lanes = surveyed.width / now.jam_factor
@@ -75,18 +68,43 @@ def run_frames(
             "waiting": state.waiting,
             "ramp_waiting": state.ramp_waiting[faces],
             "queue_km": scheme.dx * slow.sum(dtype=dt.dtype),
+            "queue_at_entrance": slow[0].astype(dt.dtype) * (not scheme.ring),
             "queued": slow.astype(dt.dtype) @ state.vehicles + held,
         }
 
-    lanes = conditions_during(scenario, cells, jnp.zeros_like(dt), dt).lanes
+    def frame(progress: Progress, hours: tuple[Array, Array]) -> tuple[Progress, dict[str, Array]]:
+        """Run up to a frame. Before the first one the clock stands still, and nothing counts."""
+        begin, end = hours
+        started = end > 0
+        count = jnp.where(started, steps, filling_steps)
+        # The count is traced, and JAX's own while_loop has no reverse mode.
+        _, (state, totals) = while_loop(
+            lambda carry: carry[0] < count,
+            lambda carry: (
+                carry[0] + 1,
+                step(*carry[1], started * (begin + carry[0] * dt), started),
+            ),
+            (jnp.zeros_like(steps), progress),
+            kind="checkpointed" if reversible else "lax",
+            checkpoints=32,
+        )
+        state = state._replace(
+            waiting=started * state.waiting, ramp_waiting=started * state.ramp_waiting
+        )
+        totals = jax.tree.map(lambda total: started * total, totals)
+        counts = {name: getattr(totals, name) for name in ("entered", "left", "exited")}
+        return (state, totals), describe(state, end) | counts
+
+    crossing_hours = scenario.length_km / scheme.tables.critical_speed[0].mean()
+    filling_steps = jnp.zeros_like(steps)
+    if scenario.start_full:
+        filling_hours = jax.lax.stop_gradient(_FILLING_CROSSINGS * crossing_hours)
+        filling_steps = jnp.ceil(jnp.nan_to_num(filling_hours).clip(0, 24) / dt)
+    lanes = conditions_during(scenario, scheme, cells, 0 * dt, dt, jnp.array(True)).lanes
     start = scheme.start(initial_density(scenario, cells), lanes)
     first = start, Totals(*[jnp.zeros_like(start.waiting)] * len(Totals._fields))
-    (_, last), later = jax.lax.scan(jax.checkpoint(frame), first, minutes[:-1] / 60)
-    states, totals = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+    spans = jnp.append(minutes[:1], minutes[:-1]) / 60, minutes / 60
+    (_, last), frames = jax.lax.scan(jax.checkpoint(frame), first, spans)
     free_speeds = scheme.tables.free_speeds[0]
-    return jax.vmap(describe)(states, minutes / 60) | {
-        "entered": totals.entered,
-        "left": totals.left,
-        "exited": totals.exited,
-        "delay": last.hours - last.free_km / jnp.where(free_speeds > 0, free_speeds, 1),
-    }
+    delay = last.hours - last.free_km / jnp.where(free_speeds > 0, free_speeds, 1)
+    return frames | {"delay": delay}

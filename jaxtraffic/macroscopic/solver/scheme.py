@@ -52,6 +52,7 @@ class Conditions(NamedTuple):
         blend: Each cell's weight on each table.
         capacity_drop: The part of its capacity that a cell loses when it is fed from a queue.
         flow_limit: The most that may cross each face.
+        least_pace: 1 / the speed limit, in h/km, which is 0 where there is none.
     """
 
     arrivals: Float[Array, " M"]
@@ -63,6 +64,7 @@ class Conditions(NamedTuple):
     capacity_drop: Float[Array, " cells"] | None = None
     flow_limit: Float[Array, " cells"] | None = None
     ramps: Ramps | None = None
+    least_pace: Float[Array, " cells"] | None = None
 
 
 class State(NamedTuple):
@@ -116,10 +118,12 @@ class Scheme(eqx.Module):
         filled = space.sum(axis=1)
         # Vehicles caught in a lane as it closes keep it until they can leave.
         width = jnp.maximum(jnp.maximum(lanes, _NARROWEST), filled)
-        s = filled / width
+        s, shares = filled / width, space / filled[:, None]
         traffic = jax.vmap(look_up, (None, 0, 0, 0, 0, 0))(
-            self.tables, now.blend, space / filled[:, None], s, capacity_factor, now.speed_factor
+            self.tables, now.blend, shares, s, capacity_factor, now.speed_factor
         )
+        if now.least_pace is not None:
+            traffic = _within_speed_limit(traffic, shares, s, now.least_pace)
         return CellTraffic(lanes, width, s, traffic)
 
     def step(self, state: State, now: Conditions, dt: Array | float) -> tuple[State, Moved]:
@@ -201,6 +205,18 @@ class Scheme(eqx.Module):
     def _ahead(self, values: Array, beyond: Array | float = UNLIMITED) -> Array:
         """For each face, the value in the next cell."""
         return jnp.append(values[1:], values[0] if self.ring else beyond)
+
+
+def _within_speed_limit(traffic: Traffic, shares: Array, s: Array, least_pace: Array) -> Traffic:
+    """Cut each population's speed to the limit. The queued branch, and so the supply, stays."""
+    speeds = (traffic.demand / s)[:, None] * traffic.relative_speed
+    relative = traffic.relative_speed / jnp.maximum(speeds * least_pace[:, None], 1)
+    kept = jnp.sum(relative * shares, axis=1)
+    return traffic._replace(
+        demand=traffic.demand * kept,
+        relative_speed=relative / kept[:, None],
+        critical_speed=traffic.critical_speed / jnp.maximum(traffic.critical_speed * least_pace, 1),
+    )
 
 
 def _fraction_admitted(wanted: Array, room: Array) -> Array:

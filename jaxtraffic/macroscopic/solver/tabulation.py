@@ -17,8 +17,21 @@ from jaxtyping import Array, Float, Int
 from jaxtraffic.kinetic.checks import round_off
 from jaxtraffic.kinetic.diagram import SpeedModel, diagram
 
-_INTERVALS = 128
-"""Intervals on each side of the critical occupancy."""
+
+class Resolution(NamedTuple):
+    """How finely a model is tabulated.
+
+    Attributes:
+        intervals: Of occupancy, on each side of the critical one.
+        divisions: Of the space between two populations. More get fewer, to bound the work.
+    """
+
+    intervals: int
+    divisions: int
+
+
+FINE, COARSE = Resolution(128, 48), Resolution(32, 16)
+"""A run takes the first. Each draw of a fit has its own table, and takes the second."""
 
 _MARGIN = 1e-3
 """A peak is kept this far from an empty and a full road."""
@@ -26,8 +39,7 @@ _MARGIN = 1e-3
 _LEAST_SPEED = 1e-6
 """km/h. It keeps ratios of speeds and fluxes finite in a standing queue."""
 
-_MOST_DIVISIONS, _MOST_MIXTURES = 48, 300
-"""Two populations get steps of 1/48 of the space. More get coarser ones, to bound the work."""
+_MOST_MIXTURES = 300
 
 
 class Table(NamedTuple):
@@ -62,30 +74,32 @@ class Traffic(NamedTuple):
     capacity: Array
 
 
-def tabulate(model: SpeedModel) -> Table:
+def tabulate(model: SpeedModel, resolution: Resolution = FINE) -> Table:
     """The table. Its `wave_speed` is NaN if any solve failed."""
-    grid = mixture_grid(len(model.names))
+    grid = mixture_grid(len(model.names), resolution.divisions)
     shares = jnp.asarray(grid, model.lengths.dtype)
-    s, speeds = _sample_around_peaks(model, shares)
+    s, speeds = _sample_around_peaks(model, shares, resolution.intervals)
     critical_speed, entries, wave_speeds, queue_waves = jax.vmap(_tabulate_mixture)(
         shares, s, speeds
     )
     wave_speed = jnp.where(jnp.isfinite(speeds).all(), wave_speeds.max(), jnp.nan)
     alone = jnp.diagonal(speeds[grid.argmax(axis=0), 0])
     fastest = jax.lax.stop_gradient((wave_speed, queue_waves.max()))
-    return Table(s[:, _INTERVALS], critical_speed, entries[:, 0, 1], entries, alone, *fastest)
+    return Table(
+        s[:, resolution.intervals], critical_speed, entries[:, 0, 1], entries, alone, *fastest
+    )
 
 
-def _sample_around_peaks(model: SpeedModel, shares: Array) -> tuple[Array, Array]:
+def _sample_around_peaks(model: SpeedModel, shares: Array, intervals: int) -> tuple[Array, Array]:
     """Occupancies from 0 to 1 with each mixture's peak of φ in the middle, and the speeds there.
 
     Four windows close in on the peak, the fifth finds how it moves, and the last is the result.
     As passes of one loop they compile the model once, which is most of the time of a first run.
     """
-    ramp = jnp.linspace(0, 1, _INTERVALS + 1, dtype=shares.dtype)
+    ramp = jnp.linspace(0, 1, intervals + 1, dtype=shares.dtype)
     near = _MARGIN / (2 if ramp.dtype.itemsize < 8 else 100)
     radii = jnp.array(
-        [1, 0.5 / _INTERVALS, 0.5 / _INTERVALS**2, 0.5 / _INTERVALS**3, near, 1], ramp.dtype
+        [1, 0.5 / intervals, 0.5 / intervals**2, 0.5 / intervals**3, near, 1], ramp.dtype
     )
 
     def window(peak: Array, setting: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -111,10 +125,11 @@ def _peak_shift(flux: Array) -> Array:
 
     It is one Newton step towards a slope of zero, by finite differences across the window.
     """
-    half = _INTERVALS // 2
+    intervals = flux.shape[1] // 2
+    half = intervals // 2
     tilt = flux[:, -1 - half // 2] - flux[:, half // 2]
     bend = jax.lax.stop_gradient(flux[:, half] - flux[:, 0] + flux[:, -1 - half] - flux[:, -1])
-    peaked = bend > round_off(flux) * flux[:, _INTERVALS]
+    peaked = bend > round_off(flux) * flux[:, intervals]
     return (tilt - jax.lax.stop_gradient(tilt)) / jnp.where(peaked, 2 * bend, jnp.inf)
 
 
@@ -124,7 +139,7 @@ def _tabulate_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ..
     Demand is the running maximum of the flux from an empty road, and supply that from a full one.
     Returns the speed at capacity, the entries, and the fastest wave anywhere and in a queue.
     """
-    speed, widths = speeds @ shares, jnp.diff(s)
+    speed, widths, intervals = speeds @ shares, jnp.diff(s), len(s) // 2
     flux = s * speed
     # A curve that never stops must still take in nothing when full. This binds for no other.
     slopes = jnp.abs(jnp.diff(flux)) / widths
@@ -144,7 +159,7 @@ def _tabulate_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ..
     waves = (jnp.abs(jnp.diff(hull)) + flux[peak] * jnp.expm1(jnp.abs(steps[1:]))) / widths
     leaving = demand[1:] / s[1:] * relative[1:].max(axis=1)
     fastest = jnp.max(jnp.concatenate([waves, leaving, speeds[0]]))
-    return speed[_INTERVALS], jnp.hstack([columns, relative]), fastest, waves[_INTERVALS:].max()
+    return speed[intervals], jnp.hstack([columns, relative]), fastest, waves[intervals:].max()
 
 
 def look_up(
@@ -159,15 +174,16 @@ def look_up(
 
     The factors move the peak and stretch each branch to meet it. The jam stays where it is.
     """
-    index, weights = simplex_corners(shares)
+    mixtures, intervals = tables.entries.shape[1], tables.entries.shape[2] // 2
+    index, weights = simplex_corners(shares, mixtures)
     weights = jnp.outer(blend, weights)
 
     def mean_of(field: Array) -> Array:
         return jnp.sum(weights * field[:, index])
 
     critical = _moved_critical(mean_of(tables.critical), capacity_factor, speed_factor)
-    place = _INTERVALS * jnp.where(s < critical, s / critical, 2 - (1 - s) / (1 - critical))
-    below = jnp.clip(place.astype(int), 0, 2 * _INTERVALS - 1)
+    place = intervals * jnp.where(s < critical, s / critical, 2 - (1 - s) / (1 - critical))
+    below = jnp.clip(place.astype(int), 0, 2 * intervals - 1)
     rest = place - below.astype(s.dtype)
     around = tables.entries[:, index[:, None], below + jnp.arange(2)[None]]
     entry: Any = sum(
@@ -200,26 +216,27 @@ def _moved_critical(critical: Array, capacity_factor: Array, speed_factor: Array
     return jnp.minimum(critical * capacity_factor / speed_factor, (1 + critical) / 2)
 
 
-def _divisions(count: int) -> int:
-    """Into how many equal steps each share is cut, for `count` populations."""
-    fitting = [n for n in range(1, _MOST_DIVISIONS + 1) if comb(n + count - 1, n) <= _MOST_MIXTURES]
-    return max(fitting, default=1)
+def _divisions(count: int, mixtures: int) -> int:
+    """The most equal steps of each share that give `count` populations no more `mixtures`."""
+    return max((n for n in range(1, mixtures) if comb(n + count - 1, n) <= mixtures), default=1)
 
 
-def mixture_grid(count: int) -> Float[np.ndarray, "mixtures M"]:
+def mixture_grid(count: int, divisions: int = FINE.divisions) -> Float[np.ndarray, "mixtures M"]:
     """The grid's shares, in the order that `simplex_corners` indexes."""
-    n = _divisions(count)
+    n = min(_divisions(count, _MOST_MIXTURES), divisions)
     cuts = itertools.combinations_with_replacement(range(n + 1), count - 1)
     return np.diff([(0, *cut, n) for cut in sorted(cuts, key=lambda cut: cut[::-1])]) / n
 
 
-def simplex_corners(shares: Float[Array, " M"]) -> tuple[Int[Array, " M"], Float[Array, " M"]]:
-    """The grid's mixtures around `shares`, and the weights that average them to it.
+def simplex_corners(
+    shares: Float[Array, " M"], mixtures: int
+) -> tuple[Int[Array, " M"], Float[Array, " M"]]:
+    """Those of the grid's `mixtures` around `shares`, and the weights that average them to it.
 
     A mixture's cumulative shares are ordered coordinates of a cube. Kuhn's triangulation cuts
     each cell of that cube into simplices, so M corners do for M populations.
     """
-    count, n = len(shares), _divisions(len(shares))
+    count, n = len(shares), _divisions(len(shares), mixtures)
     if count == 1:
         return jnp.zeros(1, int), jnp.ones_like(shares)
     cuts = [n * total for total in itertools.accumulate(shares[p] for p in range(count - 1))]

@@ -1,0 +1,97 @@
+"""A study's files: its tables, its summary, and one HTML page that needs nothing beside it."""
+
+import json
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxtraffic.output import csv_text
+from jaxtraffic.report import study_text
+from jaxtraffic.report.markup import (
+    html_image,
+    html_list,
+    html_page,
+    html_paragraph,
+    html_table,
+    html_topics,
+)
+from jaxtraffic.report.study_plots import road_figure, start_time_figure, travel_figure
+from jaxtraffic.report.style import render
+from jaxtraffic.studies.study import Study
+
+_ROAD, _TRAVEL, START_PICTURE, START_TABLE = (
+    *("space_time.png", "travel_times.png"),
+    *("start_times.png", "start_times.csv"),
+)
+
+
+def run_pictures(study: Study) -> dict[str, bytes]:
+    """By file name. Ranges and start times don't change them."""
+    return {_ROAD: render(road_figure(study)), _TRAVEL: render(travel_figure(study))}
+
+
+def run_tables(study: Study) -> dict[str, str]:
+    """queue.csv has a row for each frame, and travel_times.csv one for each departure."""
+    run, names = jax.device_get(study.simulation), study._setting.road.model.names
+    fields = {name: getattr(run, name) for name in ("queued", "waiting", "left")}
+    if run.exited.any():
+        fields["exited"] = run.exited
+    for number, held in enumerate(run.ramp_waiting.swapaxes(0, 1), 1):
+        fields[f"on_ramp_{number}"] = held
+    queues = {"minute": run.minutes, "queue_km": run.queue_km}
+    for field, values in fields.items():
+        queues |= {f"{field}_{name}": values[:, p] for p, name in enumerate(names)}
+    trips = pd.DataFrame(np.asarray(run.travel_minutes), columns=[f"minutes_{n}" for n in names])
+    trips.insert(0, "departure_minute", run.minutes)
+    return {
+        "queue.csv": _csv(pd.DataFrame(queues), study),
+        "travel_times.csv": _csv(trips, study),
+    }
+
+
+def summary_files(study: Study, pictures: Mapping[str, bytes]) -> dict[str, str | bytes]:
+    """The files that ranges and start times change. `pictures` are from `run_pictures`."""
+    files: dict[str, str | bytes] = {}
+    if rows := study.summary["start_times"]:
+        table = pd.DataFrame(rows)
+        table["delay_veh_h"] = [sum(row["delay_veh_h"].values()) for row in rows]
+        pictures = {**pictures, START_PICTURE: render(start_time_figure(study))}
+        files = {START_TABLE: _csv(table, study), START_PICTURE: pictures[START_PICTURE]}
+    return files | {
+        "report.html": _page(study, pictures),
+        "summary.json": json.dumps(study.summary, indent=2, allow_nan=False) + "\n",
+    }
+
+
+def study_page(study: Study) -> str:
+    return str(summary_files(study, run_pictures(study))["report.html"])
+
+
+def _csv(table: pd.DataFrame, study: Study) -> str:
+    """The first column is in minutes. A study with a clock gets a last one with those times."""
+    if (notation := study._setting.file.notation).start is not None:
+        table = table.assign(clock=[notation.time(x // 1) for x in table.iloc[:, 0] + 1e-6])
+    return csv_text(table.round(4))
+
+
+def _page(study: Study, pictures: Mapping[str, bytes]) -> str:
+    parts = [
+        html_paragraph(" ".join(study_text.answer(study)), "answer"),
+        html_list(study.summary["warnings"], "warnings"),
+        html_image(pictures[_ROAD], "Speed over space and time, and the queue"),
+        "<h2>Delay</h2>",
+        *map(html_paragraph, study_text.totals(study)),
+        html_table(study_text.POPULATION_HEADER, study_text.population_rows(study.summary)),
+        html_image(pictures[_TRAVEL], "Travel time by time of departure"),
+    ]
+    if study.summary["start_times"]:
+        parts += [
+            "<h2>When to close</h2>",
+            html_paragraph(f"{study_text.best_start(study)} {study_text.NO_DIVERSION}"),
+            html_image(pictures[START_PICTURE], "Delay and longest queue by the closure's start"),
+            html_table(*study_text.start_time_table(study)),
+        ]
+    parts += ["<h2>Assumptions</h2>", html_topics(study_text.assumptions(study))]
+    return html_page(study._setting.file.path.stem, parts)

@@ -1,0 +1,138 @@
+"""The figures of a run, as summary.json holds them, and the warnings that go with them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtraffic.macroscopic.road import Simulation
+from jaxtraffic.macroscopic.scenario import Scenario
+from jaxtraffic.studies.notation import Notation
+
+_LAST_MINUTES = 10  # Long enough to tell a growing queue from a ripple.
+
+
+def figures_of(
+    run: Simulation,
+    undisturbed: Simulation,
+    scenario: Scenario,
+    names: Sequence[str],
+    origin: float,
+) -> dict[str, Any]:
+    """Beside the same run without its events. None means not within the run.
+
+    The runs hold NumPy arrays, and `origin` is the position of the road's entrance in km.
+    """
+    cleared = float(run.cleared_at)
+    ends = [float(event.minutes[1]) for event in scenario.events]
+    last_end = max((end for end in ends if end < cleared), default=None)
+    on_road = scenario.length_km / len(run.km) * (run.lanes[-1] @ run.density[-1])
+    vehicles = (
+        on_road + run.left[-1] + run.exited[-1] + run.waiting[-1] + run.ramp_waiting[-1].sum(0)
+    )
+    longest_trips = np.fmax.reduce(np.asarray(run.travel_minutes), axis=0).tolist()
+    finite = np.isfinite(cleared)
+    return {
+        "delay_veh_h": float(run.delay.sum()),
+        "delay_from_events_veh_h": float((run.delay - undisturbed.delay).sum()),
+        "longest_queue_km": float(run.queue_km.max()),
+        "longest_queue_minute": float(run.minutes[run.queue_km.argmax()]),
+        "queue_reached_entrance": bool(run.queue_at_entrance.any()),
+        "cleared_minute": cleared if finite else None,
+        "minutes_to_clear": cleared - last_end if finite and last_end is not None else None,
+        "populations": {
+            name: {
+                "vehicles": float(vehicles[p]),
+                "most_queued": float(run.queued[:, p].max()),
+                "delay_veh_h": float(run.delay[p]),
+                "delay_from_events_veh_h": float(run.delay[p] - undisturbed.delay[p]),
+                "longest_travel_minutes": None if np.isnan(longest_trips[p]) else longest_trips[p],
+            }
+            for p, name in enumerate(names)
+        },
+        "on_ramps": [
+            {"km": origin + ramp.km, "most_waiting": float(run.ramp_waiting[:, r].sum(1).max())}
+            for r, ramp in enumerate(scenario.on_ramps)
+        ],
+    }
+
+
+def costs_of(figures: dict[str, Any], values_of_time: dict[str, Any] | None) -> dict[str, Any]:
+    """The delay's cost, with each population's hours at its own value."""
+    if values_of_time is None:
+        return {"value_of_time": None, "cost": None, "cost_from_events": None}
+
+    def cost(delay: str) -> float:
+        hourly = values_of_time["per_hour"]
+        return sum(hourly[name] * own[delay] for name, own in figures["populations"].items())
+
+    return {
+        "value_of_time": values_of_time,
+        "cost": cost("delay_veh_h"),
+        "cost_from_events": cost("delay_from_events_veh_h"),
+    }
+
+
+def run_warnings(
+    run: Simulation, undisturbed: Simulation, scenario: Scenario, notation: Notation
+) -> Iterator[str]:
+    """Whatever makes a run's figures incomplete, and its cause."""
+    is_corridor = scenario.recording is not None  # Its day and its ends are as they were measured.
+    overload = "" if is_corridor else _overload(undisturbed, scenario, notation)
+    if overload:
+        yield overload
+    if run.cleared_at == np.inf:
+        advice = "" if is_corridor else _advice_on_clearing(run, scenario)
+        yield f"A queue remains at the end, so the delay is only that so far.{advice}"
+    if (waiting := run.waiting.sum(axis=1).max()) >= 1:
+        yield (
+            f"Up to {waiting:,.0f} vehicles waited at the entrance. They count in the delay but not "
+            f"in the queue's length.{'' if is_corridor or overload else ' Lengthen the road.'}"
+        )
+    starts_empty = not (scenario.start_full or np.any(scenario.initial_density))
+    for number, event in enumerate(scenario.events, 1):
+        title = f"Event {number}" + (f" ({event.name})" if event.name else "")
+        (near, far), (begin, end) = np.asarray(event.km), np.asarray(event.minutes)
+        there = (run.km >= near) & (run.km <= far)
+        there[np.abs(run.km - near).argmin()] = True
+        if event.lanes is not None and event.lanes > (own := undisturbed.lanes[-1, there].max()):
+            yield (
+                f"{title} has {float(event.lanes):g} lanes open, and the road has {own:g}, so it "
+                "widens the road. lanes is the number that stay open."
+            )
+        if starts_empty and near > 0 and (begin, end) != (0, np.inf):
+            reached = 60 * near / np.nanmax(undisturbed.speed[0])
+            if begin < reached:
+                yield (
+                    f"{title} begins before traffic reaches it, at {notation.time(reached)}, as the "
+                    "road starts empty. So its delay is too low. Set start_full = true under [run]."
+                )
+
+
+def _overload(undisturbed: Simulation, scenario: Scenario, notation: Notation) -> str:
+    """Arrivals wait at a road with no queue on it only if they exceed its capacity."""
+    hours = undisturbed.minutes[1] / 60
+    waiting = undisturbed.waiting.sum(axis=1)
+    excess = np.diff(waiting) / hours
+    excess[(waiting[:-1] < 1) | (undisturbed.queue_at_entrance[1:] > 0)] = 0
+    if excess.max() < 1:
+        return ""
+    frame = excess.argmax()
+    capacity = np.diff(undisturbed.entered.sum(axis=1))[frame] / hours
+    period = np.searchsorted(scenario.demand_minutes, undisturbed.minutes[frame + 1]) - 1
+    return (
+        f"The demand of {capacity + excess[frame]:,.0f} veh/h from "
+        f"{notation.time(float(scenario.demand_minutes[period]))} is above the open road's "
+        f"capacity, about {round(capacity, -1):,.0f}, so traffic waits even with no event. Check "
+        "the demand and the lanes."
+    )
+
+
+def _advice_on_clearing(run: Simulation, scenario: Scenario) -> str:
+    """A longer run helps unless the queue still grows after the last change to the road."""
+    since = scenario.minutes - _LAST_MINUTES
+    queued = np.interp([since, scenario.minutes], run.minutes, run.queued.sum(axis=1))
+    changes = [float(x) for event in scenario.events for x in np.asarray(event.minutes)]
+    if queued[1] < queued[0] or any(since < x < np.inf for x in changes):
+        return " Raise minutes."
+    return " It is still growing: more arrives than a queue lets out, so no run is long enough."

@@ -1,0 +1,177 @@
+"""A scenario run many times for a few totals: for each draw of a fit, and for each start time.
+
+These runs keep no frames, and take coarser cells than the study's own run.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from loky import cpu_count
+
+from jaxtraffic.calibration.covariance import LEVEL, NORMAL_QUANTILE
+from jaxtraffic.calibration.result import Fit
+from jaxtraffic.errors import InputError, SolveError
+from jaxtraffic.kinetic.diagram import SpeedModel
+from jaxtraffic.macroscopic.events import BLOCKED_LANE, WORK_ZONE, Event
+from jaxtraffic.macroscopic.road import Outcome, grid_size, outcomes, scheme_for
+from jaxtraffic.macroscopic.scenario import Scenario, without_events
+from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
+from jaxtraffic.studies.fitted_road import FLOWS, Draw, FittedRoad
+from jaxtraffic.studies.notation import Notation
+from jaxtraffic.studies.scenario_file import ScenarioFile
+
+Progress = Callable[[int, int], None]
+"""Called with the number of draws that are done, and the number in all."""
+
+_COARSENING = 3  # Of cells and frames, which cuts the work ninefold. docs/road.md has its effect.
+_FEWEST_CELLS = 60  # A queue's length is then good to about 2% of the road's.
+_LEAST_SOLVED = 0.9  # With more draws lost, the tails of a 90% range could be among them.
+_MOST_THREADS = 8  # Python builds each draw's scenario, so more would only wait for it.
+
+
+def ranges(
+    road: FittedRoad,
+    file: ScenarioFile,
+    count: int,
+    progress: Progress,
+    coarsening: int = _COARSENING,
+) -> dict[str, Any]:
+    """90% ranges over `count` draws of a fit. None stands for a queue that outlasts the run."""
+    grid = _coarser_grid(file.scenario(road), file.options(), coarsening)
+
+    def outcome_of(draw: Draw) -> Outcome | None:
+        drawn = FittedRoad(road.fit, road.truck_share, draw)
+        try:
+            scenario = file.scenario(drawn)
+        except InputError:  # Such as a capacity drop beyond belief.
+            return None
+        scheme = scheme_for(drawn.model, scenario, grid[0], drawn.resolution)
+        cases = [scenario, without_events(scenario)] if scenario.events else [scenario]
+        return jax.device_get(outcomes(scheme, cases, *grid))
+
+    draws = _draws(road.fit, count)
+    results = [outcome_of(next(draws))]  # Alone, so that one thread compiles.
+    with ThreadPoolExecutor(min(cpu_count(), _MOST_THREADS)) as threads:
+        for result in threads.map(outcome_of, draws):
+            results.append(result)
+            progress(len(results), count)
+    solved = [x for x in results if x is not None and np.isfinite(x.delay).all()]
+    if len(solved) < _LEAST_SOLVED * count:
+        raise SolveError(f"Only {len(solved)} of {count} draws of this fit could be simulated.")
+
+    drawn = Outcome(*map(np.stack, zip(*solved, strict=True)))
+    from_events = drawn.delay[:, 0] - drawn.delay[:, -1]
+    figures = {
+        "delay_veh_h": drawn.delay[:, 0].sum(axis=1),
+        "delay_from_events_veh_h": from_events.sum(axis=1),
+        "longest_queue_km": drawn.longest_queue_km[:, 0],
+        "cleared_minute": drawn.cleared_at[:, 0],
+    }
+    if values := file.values_of_time(road.model.names):
+        per_hour = list(values["per_hour"].values())
+        figures |= {
+            "cost": drawn.delay[:, 0] @ per_hour,
+            "cost_from_events": from_events @ per_hour,
+        }
+    found: dict[str, Any] = {"draws": len(solved)}
+    for name, values_drawn in figures.items():
+        found[name] = [float(x) if np.isfinite(x) else None for x in _ends(values_drawn)]
+    reached = _ends(drawn.queue_reached_entrance[:, 0].astype(float))
+    return found | {"queue_reached_entrance": [bool(x) for x in reached]}
+
+
+def _ends(values: np.ndarray) -> np.ndarray:
+    return np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], method="nearest")
+
+
+def _draws(fit: Fit, count: int) -> Iterator[Draw]:
+    """Breakdown and discharge come from the time series, so each is drawn from its own interval."""
+    models, mixtures = jax.device_get(fit.draws(count, discrepancy=True))
+    random = np.random.default_rng(0)
+    flows = {
+        name: random.lognormal(
+            np.log(e.value), np.log(e.upper / e.lower) / (2 * NORMAL_QUANTILE), count
+        )
+        for name in FLOWS
+        if (e := fit.estimates.get(name))
+    }
+    for i in range(count):
+        model, own_flows = jax.tree.map(lambda x, i=i: np.asarray(x[i]), (models, flows))
+        yield Draw(model, mixtures[i], {name: float(x) for name, x in own_flows.items()})
+
+
+def _coarser_grid(scenario: Scenario, options: dict[str, float], most: int) -> tuple[int, int]:
+    """The cells and frames, up to `most` times coarser, in which ramps still fall apart."""
+    for factor in range(most, 1, -1):
+        cells, frames = grid_size(scenario, **{x: factor * y for x, y in options.items()})
+        with suppress(InputError):
+            check_ramps_fit(scenario, cells)
+            if cells >= _FEWEST_CELLS and scenario.recording is None:
+                return cells, frames
+    return grid_size(scenario, **options)
+
+
+def closure_among(events: tuple[Event, ...], name: str | None) -> list[int]:
+    """The events to move: those with that `name`, or else all that close lanes for a while."""
+
+    def closes_lanes(event: Event) -> bool:
+        return event.lanes is not None or event.kind in (BLOCKED_LANE, WORK_ZONE)
+
+    chosen = [
+        number
+        for number, event in enumerate(events)
+        if np.isfinite(event.minutes[1]) and (event.name == name if name else closes_lanes(event))
+    ]
+    if not chosen:
+        which = f"named {name!r}" if name else "that closes a lane"
+        raise InputError(f"To try start times, the scenario needs an event {which}, with an end.")
+    return chosen
+
+
+def start_minutes(scenario: Scenario, moved: list[int], notation: Notation) -> np.ndarray:
+    """Each whole hour at which the `moved` events can start, and still end within the run."""
+    spans = np.array([scenario.events[i].minutes for i in moved])
+    latest = scenario.minutes - (spans.max() - spans.min())
+    starts = np.arange(-(notation.start or 0) % 60, latest + 1e-6, 60)
+    if len(starts) < 2:
+        raise InputError("The run leaves no choice of start hour for the closure. Make it longer.")
+    return starts
+
+
+def by_start_time(
+    model: SpeedModel,
+    scenario: Scenario,
+    options: dict[str, float],
+    moved: list[int],
+    starts: np.ndarray,
+) -> list[dict[str, Any]]:
+    """The closure's own delay and the longest queue for each of `starts`, from one batched run."""
+    spans = np.array([scenario.events[i].minutes for i in moved])
+
+    def with_spans(new: np.ndarray) -> Scenario:
+        return eqx.tree_at(lambda s: [s.events[i].minutes for i in moved], scenario, list(new))
+
+    cases = [with_spans(spans - spans.min() + start) for start in starts]
+    cases.append(without_events(scenario, moved))
+    cells, frames = _coarser_grid(scenario, options, _COARSENING)
+    runs = jax.device_get(outcomes(scheme_for(model, scenario, cells), cases, cells, frames))
+    if not np.isfinite(runs.delay).all():
+        raise SolveError("The runs for the start times failed. Check the scenario's units.")
+    return [
+        {
+            "start_minute": float(start),
+            "delay_veh_h": dict(
+                zip(model.names, (runs.delay[i] - runs.delay[-1]).tolist(), strict=True)
+            ),
+            "longest_queue_km": float(runs.longest_queue_km[i]),
+            "queue_reached_entrance": bool(runs.queue_reached_entrance[i]),
+            "cleared": math.isfinite(runs.cleared_at[i]),
+        }
+        for i, start in enumerate(starts)
+    ]
