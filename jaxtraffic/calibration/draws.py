@@ -23,12 +23,15 @@ _LARGEST_FACTOR = 3.0
 that the data don't decide the figure, and a road solver would need ever shorter steps."""
 
 
-def draw_values(inner: Internals, values: Values, count: int, seed: int) -> dict[str, np.ndarray]:
+def draw_values(
+    inner: Internals, values: Values, count: int, seed: int, *, keep_capacity: bool
+) -> dict[str, np.ndarray]:
     """`count` values of each parameter, from the normal approximation in the unconstrained space.
 
     The data fix the capacity far better than α, γ or a length, along a curved valley that a normal
-    distribution strays from. So each draw's lengths are rescaled to give it the capacity that its
-    place along the valley's tangent has. Capacity is in inverse proportion to them.
+    distribution strays from. So to `keep_capacity`, each draw's lengths are rescaled to give it the
+    capacity that its place along the valley's tangent has. Capacity is in inverse proportion to
+    them. `draw_rescalings` sets the capacity itself, and has no need of this.
     """
     family, parameters = inner.settings.family, inner.parameters
     z = unconstrained(parameters, values)
@@ -38,7 +41,7 @@ def draw_values(inner: Internals, values: Values, count: int, seed: int) -> dict
     )
     drawn = values_at(parameters, z + shifts)
     lengths = [p for p in parameters if p.name.endswith("length")]
-    if not lengths or any(p.fixed for p in lengths):
+    if not keep_capacity or not lengths or any(p.fixed for p in lengths):
         return drawn
     diagram = diagram_at(family, values)
     capacity = figures_of(diagram)["capacity"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -20,6 +21,7 @@ from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.macroscopic.solver.scheme import Conditions, Ramps, Scheme
 
 
+@eqx.filter_jit  # A run asks in three places, which then share one trace.
 def conditions_during(
     scenario: Scenario, scheme: Scheme, cells: int, t: Array, dt: Array, events_act: Array
 ) -> Conditions:

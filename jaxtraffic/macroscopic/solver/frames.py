@@ -104,7 +104,7 @@ def run_frames(
     start = scheme.start(initial_density(scenario, cells), lanes)
     first = start, Totals(*[jnp.zeros_like(start.waiting)] * len(Totals._fields))
     spans = jnp.append(minutes[:1], minutes[:-1]) / 60, minutes / 60
-    (_, last), frames = jax.lax.scan(jax.checkpoint(frame), first, spans)
+    (_, last), frames = jax.lax.scan(jax.checkpoint(frame) if reversible else frame, first, spans)
     free_speeds = scheme.tables.free_speeds[0]
     delay = last.hours - last.free_km / jnp.where(free_speeds > 0, free_speeds, 1)
     return frames | {"delay": delay}

@@ -110,6 +110,7 @@ class Scheme(eqx.Module):
         vehicles = density * lanes[:, None] * self.dx
         return State(vehicles, jnp.zeros_like(vehicles[0]), jnp.zeros_like(vehicles))
 
+    @jax.jit  # Stepping and describing then share one trace.
     def survey(self, vehicles: Array, now: Conditions) -> CellTraffic:
         """Each cell's occupancy, demand and supply, for `vehicles` (cells, M)."""
         # More room in a jam is the same as more lanes, each of less capacity.
