@@ -23,6 +23,8 @@ OPTIONAL_PACKAGES = ("numba", "sklearn", "sumo")
 RESULTS = ("Fit", "Corridor", "Replay")
 # Defaults that mean "every model", and so grow at the end when a model is added.
 GROWING_DEFAULTS = ("models", "--models")
+# Defaults that gave wrong results, with their cure. docs/changes.md says how to get the old ones.
+CORRECTED_DEFAULTS = {("weights", "'equal'"): "'auto'"}
 SPECIAL_METHODS = ("__call__", "__getitem__", "__iter__", "__len__")
 
 
@@ -200,6 +202,8 @@ def breaks(released, current, place=""):
         elif isinstance(promised, dict):
             yield from breaks(promised, current[key], here)
         elif key in GROWING_DEFAULTS and current[key].startswith(promised.rstrip(")")):
+            continue
+        elif CORRECTED_DEFAULTS.get((key, promised)) == current[key]:
             continue
         elif promised not in (REQUIRED, current[key]):
             yield f"{here} was {promised}, and is {current[key]}"

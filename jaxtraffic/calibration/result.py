@@ -149,7 +149,9 @@ class Fit:
             share = values.get("truck_share", jnp.zeros(()))
             return family.build(values), family.mixture(values, share)
 
-        drawn = draw_values(self._internals, values_of(self), count, seed, keep_capacity=not discrepancy)
+        drawn = draw_values(
+            self._internals, values_of(self), count, seed, keep_capacity=not discrepancy
+        )
         models, mixtures = jax.jit(jax.vmap(build))(drawn)
         if discrepancy:
             rescalings = draw_rescalings(family, drawn, self.estimates)

@@ -205,7 +205,7 @@ def _tables(
     labels = np.array([_label(model.names, mixture) for mixture in shares])
     grid = np.linspace(0, 1, args.points)
     # A peak can be a sharp corner, which the curve would cut unless it passes through it.
-    s = np.sort([np.append(grid, peak) for peak in np.asarray(peaks.occupancy)])
+    s = np.sort([np.append(grid, peak).round(12) for peak in np.asarray(peaks.occupancy)])
     curves = diagram_table(model, diagram(model, shares[:, None], s, by=args.by), labels[:, None])
     tables = [curves.drop_duplicates(["mixture", OCCUPANCY])]
     if args.random:

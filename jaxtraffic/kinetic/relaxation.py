@@ -4,17 +4,18 @@ The densities never change, so neither do P and Q. They are evaluated once, and 
 the quadratic system that is left.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
 from jaxtraffic.errors import InputError, SolveError
-from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, require, round_off
+from jaxtraffic.kinetic.checks import as_floats, dot, known, nan_unless, require, round_off
 from jaxtraffic.kinetic.collision import (
     checked_distribution,
     interactions_in,
@@ -39,7 +40,8 @@ def relax(
         model: The kinetic model.
         f0: Each population's density at each speed (..., M, n) at `ts[0]`, in veh/km/lane.
         ts: Increasing times, in the unit of η. One collision time is 1/(ηρ).
-        adjoint: The default is for reverse mode; pass `diffrax.ForwardMode()` for `jax.jvp`.
+        adjoint: Diffrax's way to differentiate. The default serves every mode and order. Its cost
+            grows with the size of f, not with the number of the model's parameters.
         max_steps: The most steps. One covers at most one and a half collision times.
 
     Returns:
@@ -52,9 +54,7 @@ def relax(
     """
     start = checked_distribution(model, f0)
     times = checked_times(ts)
-    solution = _relax(
-        model, start, times, adjoint or diffrax.RecursiveCheckpointAdjoint(), max_steps
-    )
+    solution = _relax(model, start, times, adjoint, max_steps)
     if (ys := known(solution.ys)) is not None and not np.isfinite(ys).all():
         require_probabilities_in(model, start)
         raise SolveError(
@@ -78,44 +78,94 @@ def are_ordered(times: Any) -> Any:
     return (abs(times) < np.inf).all() & (times[1:] >= times[:-1]).all()
 
 
+class _Problem(NamedTuple):
+    """One trajectory's inputs. The last two, in veh/km/lane and collisions a unit of time, only
+    set the tolerance and the steps."""
+
+    f0: Array
+    ts: Array
+    eta: Array
+    interactions: Interactions
+    density: Array
+    pace: Array
+
+
+def _integrate(
+    problem: _Problem, adjoint: diffrax.AbstractAdjoint, max_steps: int
+) -> diffrax.Solution:
+    tolerance = round_off(problem.f0) ** 0.7
+    density, pace = jax.lax.stop_gradient((problem.density, problem.pace))
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(_vector_field),
+        diffrax.Tsit5(),
+        t0=problem.ts[0],
+        t1=problem.ts[-1],
+        dt0=0.1 / pace,
+        y0=problem.f0,
+        args=(problem.eta, problem.interactions),
+        saveat=diffrax.SaveAt(ts=problem.ts),
+        # Longer steps would make a decaying class oscillate about zero.
+        stepsize_controller=diffrax.PIDController(
+            rtol=tolerance, atol=tolerance * density, dtmax=1.5 / pace
+        ),
+        adjoint=adjoint,
+        max_steps=max_steps,
+        throw=False,
+    )
+
+
+def _vector_field(t: Any, f: Array, args: tuple[Array, Interactions]) -> Array:
+    eta, interactions = args
+    return eta * interactions.change(f, f)
+
+
+@eqx.filter_custom_jvp
+def _integrate_with_sensitivities(
+    problem: _Problem, *, max_steps: int
+) -> tuple[Array, diffrax.Solution]:
+    """The states, and the solution. Each of Diffrax's own adjoints serves only one mode well."""
+    solution = _integrate(problem, diffrax.ForwardMode(), max_steps)
+    return solution.ys, solution
+
+
+@_integrate_with_sensitivities.def_jvp
+def _sensitivities(primals: tuple, tangents: tuple, *, max_steps: int) -> tuple:
+    """The whole Jacobian by forward mode. A product with it can be transposed, and so reversed."""
+    moves = jax.tree.map(lambda x: x is not None, tangents[0], is_leaf=lambda x: x is None)
+    moving, still = eqx.partition(primals[0], moves, is_leaf=lambda x: x is None)
+    inputs, unflatten = ravel_pytree(moving)
+
+    def states(inputs: Array) -> tuple[Array, diffrax.Solution]:
+        problem = eqx.combine(unflatten(inputs), still)
+        solution = _integrate(problem, diffrax.ForwardMode(), max_steps)
+        return solution.ys, solution
+
+    jacobian, solution = jax.jacfwd(states, has_aux=True)(inputs)
+    change = dot(jacobian, ravel_pytree(tangents[0])[0])
+    return (solution.ys, solution), (change, jax.tree.map(lambda _: None, solution))
+
+
 @eqx.filter_jit
 def _relax(
-    model: Model, f0: Array, ts: Array, adjoint: diffrax.AbstractAdjoint, max_steps: int
+    model: Model, f0: Array, ts: Array, adjoint: diffrax.AbstractAdjoint | None, max_steps: int
 ) -> diffrax.Solution:
     model, ts = with_dtype(model, f0.dtype), ts.astype(f0.dtype)
-    tolerance = round_off(f0) ** 0.7
-
-    def vector_field(t: Any, f: Array, args: tuple[Array, Interactions]) -> Array:
-        eta, interactions = args
-        return eta * interactions.change(f, f)
 
     def one(f0: Array) -> diffrax.Solution:
         interactions, valid = interactions_in(model, f0)
         valid &= are_ordered(ts)
-        total = jax.lax.stop_gradient(jnp.where(valid & (f0.sum() > 0), f0.sum(), 1))
+        total = jnp.where(valid & (f0.sum() > 0), f0.sum(), 1)
         pace = jnp.where(valid, model.eta * total * interactions.highest_rate(), 1)
-        pace = jax.lax.stop_gradient(pace)
-        times = jnp.where(valid, ts, 0)
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(vector_field),
-            diffrax.Tsit5(),
-            t0=times[0],
-            t1=times[-1],
-            dt0=0.1 / pace,
-            y0=f0,
-            args=(model.eta, interactions),
-            saveat=diffrax.SaveAt(ts=times),
-            # Longer steps would make a decaying class oscillate about zero.
-            stepsize_controller=diffrax.PIDController(
-                rtol=tolerance, atol=tolerance * total, dtmax=1.5 / pace
-            ),
-            adjoint=adjoint,
-            max_steps=max_steps,
-            throw=False,
-        )
+        scales = jax.lax.stop_gradient((total, pace))
+        problem = _Problem(f0, jnp.where(valid, ts, 0), model.eta, interactions, *scales)
+        if adjoint is None:
+            ys, solution = _integrate_with_sensitivities(problem, max_steps=max_steps)
+        else:
+            solution = _integrate(problem, adjoint, max_steps)
+            ys = solution.ys
         good = valid & (solution.result == diffrax.RESULTS.successful)
-        ys = nan_unless(good, _without_negatives(model, solution.ys))
-        return eqx.tree_at(lambda x: x.ys, solution, ys)
+        ys = nan_unless(good, _without_negatives(model, ys))
+        return eqx.tree_at(lambda x: (x.ts, x.ys), solution, (problem.ts, ys))
 
     batched = one
     for _ in f0.shape[:-2]:

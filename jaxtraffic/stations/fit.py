@@ -69,7 +69,6 @@ def fit_stations(
     """
     if progress is not None and not callable(progress):
         raise InputError(f"progress must be a function of a string, such as print: {progress!r}.")
-    options |= {x: {} for x in ("fix", "bounds", "priors") if options.get(x) is None}
     settings = Settings(**options)
     stations = split_by_station(observations(data), settings)
     skipped = [skip] if isinstance(skip, str) or not isinstance(skip, Iterable) else skip

@@ -121,7 +121,7 @@ def _applied(jax_options: JaxOptions, device: Any = None) -> Iterator[None]:
         for name, value in jax_options:
             if getattr(jax.config, f"jax_{name}") != value:
                 # Before JAX 0.8, `enable_x64` is in `jax.experimental`.
-                set_option = getattr(jax, name, None) or getattr(jax.experimental, name)
+                set_option = getattr(jax if hasattr(jax, name) else jax.experimental, name)
                 contexts.enter_context(set_option(value))
         if device is not None:
             contexts.enter_context(jax.default_device(device))

@@ -93,9 +93,11 @@ def test_what_the_user_knows_of_the_trucks_replaces_the_assumption(road):
     assert fit.estimates["speed_3"].flags == ("assumed",)
 
 
-def test_both_objectives_give_the_same_road(assumed, road):
+def test_least_squares_stays_plain_and_equal_weights_give_its_curve(assumed, road):
     plain = jt.fit(road, use_share=False, objective="least-squares")
-    assert plain.estimates["capacity"] == assumed.estimates["capacity"]
+    equal = jt.fit(road, use_share=False, weights="equal")
+    assert plain.estimates["capacity"] == equal.estimates["capacity"]
+    assert plain.scores["rmse"] < assumed.scores["rmse"]
 
 
 def test_the_band_on_an_empty_road_is_that_of_the_lightest_traffic_seen(road):
@@ -109,9 +111,10 @@ def test_the_band_on_an_empty_road_is_that_of_the_lightest_traffic_seen(road):
     assert empty < 1.2 * lightest
 
 
-def test_draws_have_the_capacity_of_the_interval(assumed):
+def test_draws_with_the_discrepancy_have_the_capacity_of_the_interval(assumed):
     occupancy = np.linspace(0, 1, 201) ** 2
-    peaks = jax.vmap(lambda *x: jt.diagram(*x, occupancy).flux.max())(*assumed.draws(200))
+    draws = assumed.draws(200, discrepancy=True)
+    peaks = jax.vmap(lambda *x: jt.diagram(*x, occupancy).flux.max())(*draws)
     estimate = assumed.estimates["capacity"]
     assert np.mean((estimate.lower < peaks) & (peaks < estimate.upper)) == pytest.approx(
         0.9, abs=0.07
@@ -155,7 +158,8 @@ def test_ga400_held_out(real_data):
     columns = ["flow_veh_h", "density_veh_km", "speed_km_h"]
     fitted, held_out = hold_out(jt.read(real_data / "GA400.txt", columns=columns), 288)
     scores = jt.fit(fitted).score(held_out)
-    assert scores["nll"] <= 2.71
+    assert jt.fit(fitted, weights="equal").score(held_out)["nll"] <= 2.71
+    assert abs(scores["queue_bias"]) <= 0.10
     assert 0.87 <= scores["coverage"] <= 0.93
     assert 0.85 <= scores["coverage_congested"] <= 0.95
 

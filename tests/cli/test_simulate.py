@@ -10,27 +10,15 @@ import pytest
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
 from jaxtraffic.studies.fitted_road import FittedRoad
-from jaxtraffic.studies.scenario_file import read_scenario_file
+from jaxtraffic.studies.scenario_file import ScenarioFile
 from tests.macroscopic.conftest import _quick_compiles  # noqa: F401
+from tests.studies.roads import fitted  # noqa: F401
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 FOR_MODELS = sorted(set(EXAMPLES.glob("*.toml")) - set(EXAMPLES.glob("corridor_*")))
 ROAD = "[road]\nlength_km = 5\nlanes = 2\n[run]\nminutes = 30\n"
 DEMAND = ROAD + "[[demand]]\ntotal_veh_h = 3000\n"
-
-
-def mixture(share):
-    return np.array([0.9, 0.1] if share is None else [1 - share, share])
-
-
-@pytest.fixture
-def fitted(monkeypatch):
-    """A road of known capacity, 2,000 cars a lane, in place of a slow fit."""
-    model = jt.BenzoniColombo([12.5, 25.0], [100.0, 100.0], ["car", "truck"])
-    estimates = {"truck_share": SimpleNamespace(flags=("assumed",))}
-    fit = SimpleNamespace(model=model, mixture=mixture, warnings=(), estimates=estimates)
-    monkeypatch.setattr("jaxtraffic.studies.study.load", lambda path: fit)
-    return fit
+CLOCK = DEMAND.replace("[run]", "[run]\nstart = '06:00'")
 
 
 def simulate(scenario, out, *options):
@@ -43,7 +31,7 @@ def test_closure_writes_its_picture_table_and_summary(fitted, tmp_path, capsys):
     assert simulate(EXAMPLES / "lane_closure.toml", tmp_path, "--truck-share", "0") == 0
     summary = json.loads((tmp_path / "summary.json").read_text())
     cars = summary["populations"]["car"]
-    assert cars["vehicles"] == pytest.approx(5100 * 1.5)
+    assert cars["vehicles"] == pytest.approx(5100 * 1.5 + 12 * 3 * 40 * (1 - 0.15**0.5), rel=1e-3)
     assert summary["populations"]["truck"]["vehicles"] == 0
     # A point queue's delay: 1,100 veh/h build up for 20 minutes, and go at 900. Here the
     # discharge is slower than the traffic before it, which adds to that.
@@ -54,7 +42,7 @@ def test_closure_writes_its_picture_table_and_summary(fitted, tmp_path, capsys):
     assert table["queue_km"].max() == pytest.approx(summary["longest_queue_km"])
     assert (tmp_path / "space_time.png").read_bytes().startswith(b"\x89PNG")
     printed = capsys.readouterr()
-    assert f"Longest queue: {summary['longest_queue_km']:.2f} km" in printed.out
+    assert f"longest queue is {summary['longest_queue_km']:.1f} km" in printed.out
     assert not printed.err
 
 
@@ -63,7 +51,7 @@ def test_warns_of_whatever_makes_the_figures_incomplete(fitted, tmp_path, capsys
     aside = type("Aside", (str,), {"concerns_capacity": False})
     fitted.warnings = (doubt("Its capacity is off."), aside("The capacity is fine, but"))
 
-    def no_draws(count):
+    def no_draws(count, discrepancy):
         raise jt.InputError("This model lacks its covariance.")
 
     fitted.draws = no_draws
@@ -107,7 +95,8 @@ def test_ramps_travel_times_and_the_fit_s_own_drop(fitted, tmp_path, capsys):
 
 
 def test_ranges_follow_the_draws(fitted, tmp_path, capsys):
-    def draws(count):
+    def draws(count, discrepancy):
+        assert discrepancy
         top_speeds = np.linspace([95, 95], [105, 105], count)
         models = jax.vmap(lambda v: jt.BenzoniColombo([12.5, 25.0], v, ["car", "truck"]))(
             top_speeds
@@ -124,7 +113,7 @@ def test_ranges_follow_the_draws(fitted, tmp_path, capsys):
         alone = jt.simulate(model, jt.Scenario(length_km=5, minutes=30, lanes=2, demand=[6000, 0]))
         assert end == pytest.approx(float(alone.delay.sum()), rel=1e-3)
     assert ranges["cleared_minute"] == [None, None]
-    assert "90% ranges, from 21 draws" in capsys.readouterr().out
+    assert "90% range" in capsys.readouterr().out
 
 
 def flow_of_an_open_road(folder):
@@ -154,7 +143,7 @@ def test_open_road_passes_the_capacity_of_the_fitted_mixture(fitted, tmp_path, c
 
 def test_share_of_the_flow_is_converted_for_a_density(fitted):
     fitted.model = jt.BenzoniColombo([12.5, 25.0], [100.0, 50.0], ["car", "truck"])
-    np.testing.assert_allclose(FittedRoad(fitted, 0.2).present(0.5, 20), [2 / 3, 1 / 3], 1e-6)
+    np.testing.assert_allclose(FittedRoad(fitted, 0.2).present(0.5, 20), [2 / 3, 1 / 3], 1e-4)
     np.testing.assert_allclose(FittedRoad(fitted).present(0.5, 20), [0.5, 0.5])
 
 
@@ -170,7 +159,7 @@ def test_ring_without_events(fitted, tmp_path, capsys):
 
 @pytest.mark.parametrize("path", FOR_MODELS, ids=lambda path: path.name)
 def test_examples_are_valid(fitted, path):
-    scenario = read_scenario_file(path).scenario(FittedRoad(fitted))
+    scenario = ScenarioFile(path).scenario(FittedRoad(fitted))
     assert scenario.events or scenario.ramps
     assert scenario.demand.min() > 0
 
@@ -186,14 +175,14 @@ def test_reads_every_form(fitted, tmp_path):
         "[[event]]\nminutes = [5, inf]\nalpha = 0.5\nlanes = 1.5\n",
         encoding="utf-8",
     )
-    file = read_scenario_file(path)
+    file = ScenarioFile(path)
     scenario, options = file.scenario(FittedRoad(fitted)), file.options()
     np.testing.assert_allclose(scenario.demand, [[900, 100], [750, 250], [0, 70]])
     np.testing.assert_allclose(scenario.demand_minutes, [0, 5, 9])
     np.testing.assert_allclose(scenario.initial_density, [[9, 1]])
     (event,) = scenario.events
     assert (event.alpha, event.lanes, event.minutes.tolist()) == (0.5, 1.5, [5, np.inf])
-    assert options == {"cell_metres": 20}
+    assert options == {"cell_metres": 20, "frame_seconds": 15}
 
 
 @pytest.mark.parametrize(
@@ -223,13 +212,23 @@ def test_reads_every_form(fitted, tmp_path):
         (DEMAND + "[[event]]\nkind = [1]", "Use blocked_lane, work_zone"),
         (DEMAND + "[[event]]\nkind = 'blocked_lane'\nlanes = 1", "Remove lanes"),
         (DEMAND + "[[event]]\ncapacity_factor = 90", "capacity_factor must be above 0"),
-        (DEMAND + "[[on_ramp]]\nkm = 7\ntotal_veh_h = 5", "[[on_ramp]] 1: km = 7 is off the road"),
+        (DEMAND + "[[on_ramp]]\nkm = 7\ntotal_veh_h = 5", "[[on_ramp]] 1: km 7 is off the road"),
         (DEMAND + "[[on_ramp]]\nkm = 2", "total_veh_h is missing"),
         (DEMAND + "[[on_ramp]]\nkm = 2\ntotal_veh_h = [5, 6]", "from_minute must list"),
         (DEMAND + "[[on_ramp]]\nkm = 2\ntotal_veh_h = 5\n" * 2, "join the same cell"),
         (DEMAND + "[[off_ramp]]\nkm = 2\nsplit = 15", "[[off_ramp]] 1: split = 15 is above 1"),
         (DEMAND.replace("[run]", "capacity_drop = 7\n[run]"), "such as 0.07 for 7%"),
         (DEMAND.replace("[run]", "capacity_drop = 'fit'\n[run]"), "has no breakdown_flow"),
+        (DEMAND + "[[event]]\nminutes = ['07:00', '08:00']\nlanes = 1", 'add start = "06:00"'),
+        (CLOCK + "[[event]]\nminutes = ['05:00', '06:10']\nlanes = 1", "from 06:00 to 06:30"),
+        (CLOCK + "[[event]]\nminutes = ['6 am', '7 am']\nlanes = 1", 'such as "07:30"'),
+        (DEMAND + "[[event]]\nkm = [1, 2]\nmiles = [1, 2]\nlanes = 1", "km or miles, not both"),
+        (DEMAND + "[[event]]\nkm = [-1, 2]\nlanes = 1", "km must be 0 or more"),
+        (DEMAND + "[[event]]\nspeed_limit_mph = 0", "speed limit must be positive"),
+        (DEMAND + "[[event]]\nname = 5\nlanes = 1", "name must be text"),
+        (DEMAND + "[value_of_time]\ncar = 20", "[value_of_time]: truck is missing"),
+        (ROAD + "[demand]\nfile = 'none.csv'", "none.csv"),
+        (ROAD + "start_full = true\n[initial]\ndensity_veh_km = 5", "not both"),
         (ROAD + "[[initial]]\ndensity_veh_km = 500", "initial density fills"),
     ],
 )

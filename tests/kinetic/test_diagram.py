@@ -128,17 +128,33 @@ def test_a_corner_moves_with_the_crossing_of_its_two_sides():
     np.testing.assert_allclose(slopes, central_differences(exact, x), rtol=1e-4)
 
 
-def test_a_peak_that_integration_cannot_reach_is_close_and_has_no_derivative(monkeypatch):
-    # Fewer steps widen the gap around the transition, and make each failure quick.
-    monkeypatch.setattr("jaxtraffic.kinetic.solvers.steady_state._MOST_STEPS", 2**10)
-
+def test_a_peak_on_the_transition_has_its_derivative_with_a_rate_too():
     def flux(gamma):
         model = jt.Model([0, 100], [jt.Vehicle("car", 5, 2)], 1, gamma, rate=jnp.ones_like)
         return jt.capacity(model).flux
 
+    # The capacity is 20,000 × 2^(−1/γ).
     value, slope = quick_jit(lambda g: jax.jvp(flux, (g,), (1.0,)))(1.0)
-    assert 9_800 < value < 10_000
-    assert np.isnan(slope)
+    np.testing.assert_allclose([value, slope], [10_000, 10_000 * np.log(2)], rtol=1e-6)
+
+
+def test_derivatives_of_the_capacity_hold_in_float32_at_and_near_alpha_1():
+    @quick_jit
+    def derivatives(alpha, gamma):
+        def flux(gamma):
+            speeds, length = (np.array(x, alpha.dtype) for x in ([0, 50, 100], 5))
+            model = jt.Model(speeds, [jt.Vehicle("car", length, 3)], alpha, gamma)
+            return jt.capacity(model, np.ones(1, alpha.dtype)).flux
+
+        slope = lambda g: jax.jvp(flux, (g,), (jnp.ones_like(g),))[1]  # noqa: E731
+        return jax.jvp(slope, (gamma,), (jnp.ones_like(gamma),))
+
+    # The first two are from float64, and the last is of 20,000 × 2^(−1/γ).
+    for alpha, second in [(0.9999, -12_833), (0.999999, -12_899), (1.0, -12_904.6)]:
+        found = derivatives(np.float32(alpha), np.float32(0.8))
+        assert found[1].dtype == np.float32
+        assert float(found[1]) == pytest.approx(second, rel=0.005)
+    assert float(found[0]) == pytest.approx(9107.27, rel=0.001)
 
 
 def test_a_peak_on_the_transition_of_an_own_law_with_the_gap_term_is_exact():

@@ -84,3 +84,23 @@ def test_tables_collisions_trajectories_and_equilibria_follow_the_rule_with_deri
 def test_a_rule_that_is_no_probability_is_an_error_that_names_the_meeting(games, message):
     with pytest.raises(jt.InputError, match=message):
         jt.table_of_games(jt.Model([0, 100], [jt.Vehicle("car", 5, 2)], games=games), 0.8)
+
+
+def delta_rule(m):
+    """Gain one step with chance P, and otherwise take the lower of the two speeds."""
+    return [(min(m.candidate, m.field), 1 - m.P), (min(m.candidate + 1, m.top), m.P)]
+
+
+def test_the_delta_model_has_its_closed_form_through_the_transition_and_drives_a_road():
+    model = jt.Model([0, 40, 80, 120], [jt.Vehicle("car", 5.0, 4)], games=delta_rule)
+    s = np.array([0.3, 0.499, 0.5, 0.501, 0.6, 0.9])
+    lowest, gap = [0 * s], 2 * s - 1  # R = s and P = 1 − s.
+    for _ in range(3):
+        lowest.append((gap + np.sqrt(gap**2 + 4 * s * (1 - s) * lowest[-1])) / (2 * s))
+    shares = np.diff([*lowest, 1 + 0 * s], axis=0).T
+    f = jt.equilibrium(model, 200 * s[:, None]).f[:, 0]
+    np.testing.assert_allclose(f / (200 * s[:, None]), shares, atol=1e-9)
+
+    ring = jt.Scenario(length_km=2, minutes=2, ring=True, initial_density=[[120.0]])
+    speed = shares[4] @ np.array([0, 40, 80, 120])
+    np.testing.assert_allclose(jt.simulate(model, ring).speed[-1], speed, rtol=0.002)

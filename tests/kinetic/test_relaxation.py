@@ -69,3 +69,16 @@ def test_derivatives_match_finite_differences_of_the_dense_tables(mode):
 def test_running_out_of_steps_raises():
     with pytest.raises(jt.SolveError, match="max_steps"):
         jt.relax(jt.Model.paper(), table_one().spread_evenly([60, 20]), TIMES, max_steps=8)
+
+
+def test_second_derivatives_follow_the_logistic_law_of_two_speeds():
+    def stopped(gamma):
+        model = jt.Model([0, 100], [jt.Vehicle("car", 5.0, 2)], 1.0, gamma)
+        return jt.relax(model, [[40.0, 100.0]], [0.0, 0.02]).ys[-1, 0, 0]
+
+    def logistic(gamma):
+        rate = (2 * 0.7**gamma - 1) * 140
+        limit = rate / 0.7**gamma
+        return limit / (1 + (limit / 40 - 1) * jax.numpy.exp(-rate * 0.02))
+
+    np.testing.assert_allclose(jax.hessian(stopped)(0.9), jax.hessian(logistic)(0.9), rtol=1e-6)

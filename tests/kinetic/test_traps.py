@@ -30,19 +30,15 @@ def test_no_solver_stays_on_the_unstable_root_with_everyone_at_top_speed(alpha, 
     assert float(result.f[0, 0]) == pytest.approx(0.4)
 
 
-def test_integration_at_the_critical_point_reports_failure_and_the_closed_form_is_exact():
-    result = at(0.5, "ode")[0]
-    assert result.status == jt.Status.NOT_CONVERGED
-    assert np.isnan(result.flux)
-    assert at(0.5, "auto")[0].flux == 0.5
+@pytest.mark.parametrize("method", ["auto", "ode"])
+def test_the_critical_point_itself_is_solved(method):
+    assert float(at(0.5, method)[0].flux) == pytest.approx(0.5, abs=1e-12)
 
 
 @pytest.mark.parametrize("offset", [-1e-2, -1e-3, -3e-4, -1e-4, -1e-6, 1e-6, 1e-4, 3e-4, 1e-3])
-def test_near_the_critical_point_integration_is_right_or_says_that_it_is_not(offset):
+def test_near_the_critical_point_integration_is_right(offset):
     integrated, exact = (at(0.5 + offset, method)[0] for method in ("ode", "auto"))
-    assert integrated.converged or abs(offset) < 1e-3
-    if integrated.converged:
-        np.testing.assert_allclose(integrated.f, exact.f, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(integrated.f, exact.f, rtol=0, atol=1e-9)
 
 
 def test_the_slope_is_unbounded_just_above_the_critical_point_only_at_alpha_one():

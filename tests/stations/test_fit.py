@@ -87,7 +87,7 @@ def test_threads_have_the_settings_of_the_call_and_share_the_devices(monkeypatch
         raise jt.SolveError
 
     monkeypatch.setattr(task, "fit_road", look)
-    enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+    enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
     with jax.default_matmul_precision("highest"), enable_x64(False):
         stations = jt.fit_stations(rows(), law=lambda s, alpha, gamma: (1 - s, 0 * s))
     assert len(list(stations)) == len(SIZES)
