@@ -156,7 +156,7 @@ def test_more_capacity_lifts_the_day_s_own_limits_but_not_the_exit_s():
         ("[road]\nlanes = 2", "Use capacity_drop, capacity_factor"),
         ("[traffic]\ntruck_factor = -1", "truck_factor must be a number"),
         ("[[event]]\nkm = [7, 8]\nlanes = 1", "from 0 to 5"),
-        ("[[event]]\nminutes = ['06:00', '08:00']\nlanes = 1", "from 07:00 on"),
+        ("[[event]]\nminutes = ['06:00', '08:00']\nlanes = 1", "from 07:00 to 09:00"),
         ("[[off_ramp]]\nkm = 9\nsplit = 0.1", "off the road"),
     ],
 )

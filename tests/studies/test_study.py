@@ -24,8 +24,9 @@ km = [7, 7.5]
 minutes = [0, 20]
 lanes = 1
 """
-# 1,000 veh/h build up for a third of an hour, and then go at 1,000.
-CLOSURE_DELAY = 1000 / 3 * (2 / 3) / 2
+# 1,000 veh/h build up for a third of an hour, and then go at 1,000. Five more are caught in the
+# closure as it starts, beyond the ten that its one lane holds at capacity.
+CLOSURE_DELAY = (1000 / 3 + 5) ** 2 / 1000
 
 
 @pytest.fixture
