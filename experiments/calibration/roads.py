@@ -20,6 +20,7 @@ import jaxtraffic as jt
 FITS = {
     "default": {},
     "default, blind": {"use_class_speeds": False},
+    "equal weights": {"weights": "equal"},
     "learned": {"law": "learned"},
     "learned, blind": {"law": "learned", "use_class_speeds": False},
 }
@@ -62,21 +63,11 @@ def five_parameter_logistic(fitted: pd.DataFrame, held_out: pd.DataFrame) -> flo
     return rmse(speed(min(ends, key=lambda end: end.cost).x, held_out), held_out["speed_km_h"])
 
 
-def peak_bias(held_out: pd.DataFrame, predicted_flow: pd.Series) -> float:
-    """In the 5 veh/km bin of highest mean flow, among those of at least 20 rows."""
-    density = held_out["density_veh_km"]
-    flows = pd.DataFrame({"measured": density * held_out["speed_km_h"], "model": predicted_flow})
-    bins = flows.groupby(density // 5)
-    means = bins.mean()[bins.size() >= 20]
-    peak = means.loc[means["measured"].idxmax()]
-    return float(peak["model"] / peak["measured"] - 1)
-
-
 def assess(fit: jt.Fit, held_out: jt.Observations) -> dict[str, object]:
     scores = fit.score(held_out)
     return {
         **{x: scores.get(x) for x in ("rmse", "nll", "coverage", "rmse_car", "rmse_truck")},
-        "peak_bias": peak_bias(held_out.table, fit.predict(held_out)["flow_mean"]),
+        **{x: scores.get(x) for x in ("peak_bias", "queue_bias")},
         **{name: fit.estimates[name].value for name in PHYSICAL},
         "at_a_bound": " ".join(x for x in PHYSICAL if "at a bound" in fit.estimates[x].flags),
         "warnings": "; ".join(warning.kind for warning in fit.warnings),
@@ -115,8 +106,8 @@ def main() -> None:
     errors = table["rmse"].unstack()[["boosting", "5PL", *FITS]]
     errors.loc["over boosting"] = np.exp(np.log(errors.div(errors["boosting"], axis=0)).mean())
     print("Held-out RMSE of speed (km/h)", errors.round(3).to_string(), sep="\n")
-    for name in ("default", "learned"):
-        shown = ["peak_bias", "coverage", "nll", *PHYSICAL, "at_a_bound", "warnings"]
+    for name in ("default", "equal weights", "learned"):
+        shown = ["peak_bias", "queue_bias", "coverage", "nll", *PHYSICAL, "at_a_bound", "warnings"]
         print(
             f"\nThe {name} fit", table.xs(name, level="model")[shown].round(3).to_string(), sep="\n"
         )

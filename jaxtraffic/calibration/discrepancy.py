@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
-from jaxtraffic.calibration.covariance import long_run_covariance, student_factor
+from jaxtraffic.calibration.covariance import NORMAL_QUANTILE, long_run_covariance, student_factor
 from jaxtraffic.calibration.figures import TabulatedDiagram
 from jaxtraffic.calibration.mean_speed import MEAN, ROAD_SHARE, MeanCurve
 from jaxtraffic.calibration.rows import (
@@ -39,10 +39,10 @@ PEAK_RESOLUTION = float(np.exp(4 / (_KNOTS - 1)))
 _DRAWS = 400  # The ends of an interval are then good to a tenth of a standard deviation.
 _LOG_LENGTHS = np.log([2 / _KNOTS, 1.0])  # From what the knots can show to the whole diagram.
 _LOG_AMPLITUDES = np.log([1e-3, 1.0])
-_PEAK_AMPLITUDE, _PEAK_WIDTH = 0.05, 0.1
+_PEAK_AMPLITUDE, _PEAK_WIDTH = 0.07 / NORMAL_QUANTILE, 0.1
 """The doubt about the peak that no fit elsewhere can remove. Rows there are few, and mix free flow
-with a discharge that is typically 7% lower. The width is in k / (k + critical), so it reaches from
-2/3 to 3/2 of the critical density."""
+with a discharge that is typically 7% lower, so that is its 90% range. The width is in
+k / (k + critical), so it reaches from 2/3 to 3/2 of the critical density."""
 _LEAST_NOISE = 1e-4  # Of `scale`. It keeps the precision of noiseless, simulated rows finite.
 
 
@@ -125,9 +125,12 @@ def _posterior(
         long_run = long_run_covariance(row.toarray() * left for row in weighted)
         inflation_used = inflation
         inflation = max(np.trace(long_run) / np.trace(information), 1.0)
-    gain = shrinkage @ prior / inflation_used
+    # The prior pulls the estimate towards the law, and most where the law is worst. Fitting what
+    # is left once more removes most of that bias (Tukey's "twicing").
+    gain = (shrinkage + shrinkage @ shrinkage) @ prior / inflation_used
+    unlearned = shrinkage @ shrinkage
     noise = student_factor(len(residual)) * gain @ long_run @ gain.T
-    return centre, noise + shrinkage @ prior @ shrinkage.T
+    return gain @ score, noise + unlearned @ prior @ unlearned.T
 
 
 def _most_likely_prior(information: np.ndarray, score: np.ndarray) -> np.ndarray:

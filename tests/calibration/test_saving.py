@@ -10,7 +10,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 VERSION_1 = FIXTURES / "model-v1.json"
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_version_opens_whole_and_predicts_as_it_did(version, tmp_path):
     file = FIXTURES / f"model-v{version}.json"
     fit = jt.load(file)
