@@ -18,7 +18,7 @@ from pathlib import Path
 from unittest import mock
 
 REQUIRED = "required"
-OPTIONAL_PACKAGES = ("numba", "sklearn", "sumo")
+OPTIONAL_PACKAGES = ("numba", "sklearn", "sumo", "uxsim")
 # Results that only the package builds. Their fields are promised, and their constructors are not.
 RESULTS = ("Fit", "Corridor", "Replay")
 # Defaults that mean "every model", and so grow at the end when a model is added.
@@ -201,9 +201,7 @@ def breaks(released, current, place=""):
                 yield f"{here} was {promised}, and is {current[key]}"
         elif isinstance(promised, dict):
             yield from breaks(promised, current[key], here)
-        elif key in GROWING_DEFAULTS and current[key].startswith(promised.rstrip(")")):
-            continue
-        elif CORRECTED_DEFAULTS.get((key, promised)) == current[key]:
+        elif (key in GROWING_DEFAULTS and current[key].startswith(promised.rstrip(")"))) or CORRECTED_DEFAULTS.get((key, promised)) == current[key]:
             continue
         elif promised not in (REQUIRED, current[key]):
             yield f"{here} was {promised}, and is {current[key]}"

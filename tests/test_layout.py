@@ -64,3 +64,10 @@ def test_a_circle_through_a_function_is_found(tmp_path):
     (package / "a.py").write_text("from package import b")
     (package / "b.py").write_text("def late():\n    from package.a import name")
     assert set(circle_in(package)) == {"package.a", "package.b"}
+
+
+def test_no_class_name_is_used_twice_and_each_module_says_what_it_does():
+    trees = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+    assert not [path for path, tree in trees.items() if not ast.get_docstring(tree)]
+    names = [x.name for tree in trees.values() for x in tree.body if isinstance(x, ast.ClassDef)]
+    assert not {name for name in names if names.count(name) > 1}

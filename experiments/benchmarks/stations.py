@@ -1,4 +1,4 @@
-"""`fit_stations` on simulated stations, beside a warm loop over `fit` and an earlier release.
+"""`fit_stations` on simulated stations: one process, two, two Dask workers, and an earlier release.
 
 Each is timed in a process of its own, on the same file, with the command's settings and cache.
 """
@@ -9,12 +9,14 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+import psutil
 from timing import publish
 
 import jaxtraffic as jt
@@ -29,7 +31,10 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--stations", type=int, default=1000)
 parser.add_argument("--looped", type=int, default=40, help="how many of them the loop fits")
 parser.add_argument("--objective", default="likelihood")
-parser.add_argument("--release", type=Path, help="a checkout of release 0.1, to time as well")
+parser.add_argument(
+    "--release", type=Path, help="a checkout of an earlier release, to time as well"
+)
+parser.add_argument("--memory", action="store_true", help="follow the command's memory instead")
 parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
 args = parser.parse_args()
 if args.release and not (args.release / "jaxtraffic").is_dir():
@@ -40,33 +45,39 @@ rng = np.random.default_rng(0)
 
 # It uses only what every release has. Worker processes start inside the timed part.
 TIMED = """
-import json, os, sys, time
+import json, sys, time
 import jaxtraffic as jt
 from jaxtraffic.cli.runtime import start_jax
 
-file, objective, looped, cpu_devices = sys.argv[1:3] + [int(x) for x in sys.argv[3:]]
-start_jax(cpu_devices=cpu_devices)
-network = jt.read(file)
+file, objective, engine, looped = sys.argv[1:]
+start_jax()
+network, options = jt.read(file), {"objective": objective}
 stations = network.by_station()
 
 def fits(names):
-    if looped:
-        return {name: jt.fit(stations[name], objective=objective) for name in names[:looped]}
-    return dict(jt.fit_stations(network, skip=set(stations) - set(names), objective=objective))
+    if engine == "loop":
+        return {name: jt.fit(stations[name], **options) for name in names[: int(looped)]}
+    return dict(jt.fit_stations(network, skip=set(stations) - set(names), **options))
 
 began = time.perf_counter()
 fits(list(stations)[:1])
-warm, cpu = time.perf_counter(), sum(os.times()[:4])
+warm = time.perf_counter()
+if engine == "dask":
+    import os, jax
+    from dask.distributed import Client
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
+    options["executor"] = Client(n_workers=2, threads_per_worker=1, dashboard_address=None)
 outcomes = fits(list(stations))
 print(json.dumps({
     "stations": len(outcomes),
     "seconds_each": (time.perf_counter() - warm) / len(outcomes),
-    "cpu_each": (sum(os.times()[:4]) - cpu) / len(outcomes),
     "first_call_s": warm - began,
     "capacities": {
         name: x.estimates["capacity"].value for name, x in outcomes.items() if isinstance(x, jt.Fit)
     },
 }))
+if engine == "dask":
+    options["executor"].shutdown()
 """
 
 
@@ -83,35 +94,47 @@ def station(name: str) -> pd.DataFrame:
     return rows.drop(columns="truck_share").assign(station=name)
 
 
-def timed(checkout: Path, file: Path, looped: int = 0, cpu_devices: int = 0) -> dict[str, Any]:
-    arguments = map(str, (file, args.objective, looped, cpu_devices))
-    environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+def timed(checkout: Path, file: Path, engine: str = "own", workers: int = 2) -> dict[str, Any]:
+    arguments = map(str, (file, args.objective, engine, max(args.looped, 1)))
+    settings = {"PYTHONPATH": str(checkout.resolve()), "JAXTRAFFIC_WORKERS": str(workers)}
     command = [sys.executable, "-P", "-c", TIMED, *arguments]
-    return json.loads(subprocess.check_output(command, env=environment))
+    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+
+
+def peak_memory(file: Path, out: Path) -> list[dict[str, Any]]:
+    """The memory of the command's own process, as each quarter of the stations is saved."""
+    words = ["fit", file, "--by", "station", "--objective", args.objective, "--out", out]
+    process = psutil.Popen([sys.executable, "-m", "jaxtraffic", *map(str, words)])
+    records: list[dict[str, Any]] = []
+    while process.poll() is None:
+        saved = len(list(out.glob("stations/*")))
+        if saved > len(records) * args.stations / 4.1:
+            records.append({"saved": saved, "mb": process.memory_info().rss / 1e6})
+        time.sleep(2)
+    return records
 
 
 with tempfile.TemporaryDirectory() as scratch:
     file = Path(scratch) / "network.csv"
     pd.concat(station(f"S{k}") for k in range(args.stations)).to_csv(file, index=False)
+    if args.memory:
+        publish(peak_memory(file, Path(scratch) / "out"), args.out / "stations-memory.csv")
+        sys.exit()
     runs = {
-        "a warm loop over fit": timed(CHECKOUT, file, looped=max(args.looped, 1)),
-        "fit_stations": timed(CHECKOUT, file),
+        "a warm loop over fit": timed(CHECKOUT, file, "loop"),
+        "one process": timed(CHECKOUT, file, workers=1),
+        "two processes": timed(CHECKOUT, file),
+        "two Dask workers": timed(CHECKOUT, file, "dask"),
     }
-    if args.release:  # Its command made each core a device.
-        runs["the release's fit_stations"] = timed(args.release, file, cpu_devices=cores())
+    if args.release:
+        runs["the release, two processes"] = timed(args.release, file)
 
 capacities = {work: pd.Series(run.pop("capacities")) for work, run in runs.items()}
-loop_s = runs["a warm loop over fit"]["seconds_each"]
 records = [
     {"work": work, "converged": len(capacities[work])}
     | run
-    | {"speed_up": loop_s / run["seconds_each"]}
+    | {"speed_up": runs["a warm loop over fit"]["seconds_each"] / run["seconds_each"]}
+    | {"capacities_differ_by": (capacities[work] / capacities["one process"] - 1).abs().max()}
     for work, run in runs.items()
 ]
 publish(records, args.out / "stations.csv")
-gap = (capacities["fit_stations"] / capacities["a warm loop over fit"] - 1).abs().max()
-print(f"Capacities differ from the loop's by at most {gap:.1e}.")
-if args.release:
-    now, then = runs["fit_stations"], runs["the release's fit_stations"]
-    wall, cpu = (now[x] / then[x] for x in ("seconds_each", "cpu_each"))
-    print(f"fit_stations takes {wall:.2f} of the release's time, and {cpu:.2f} of its CPU time.")

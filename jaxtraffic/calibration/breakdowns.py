@@ -1,7 +1,12 @@
-"""Breakdowns and queues in a station's rows, as the Highway Capacity Manual defines them.
+"""A station's breakdown flow, discharge flow and capacity drop, from its time series alone.
 
-A breakdown is a speed 25% below the free speed for 15 minutes. Its queue lasts until the speed has
-been back within 10% of the free speed for 15 minutes."""
+fit.py calls `breakdown_figures`, which takes three steps:
+
+1. `find_events` finds the breakdowns. In the Highway Capacity Manual, one is a speed 25% below the
+   free speed for 15 minutes. Its queue lasts until the speed has been back within 10% for as long.
+2. `fit_weibull_curves` fits the chance of a breakdown against the flow, by maximum likelihood.
+3. `_jackknife_estimates` gives each figure an interval. docs/engineering.md defines them.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +22,13 @@ from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, Estimate
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.quantities.times import as_seconds
 from jaxtraffic.data.samples import DENSITY, SPEED, STATION, TIME, group_codes
+from jaxtraffic.macroscopic.queue_rule import HCM_BREAKDOWN
 
 PERIOD_S = 900.0
 _STEP_S = 300.0  # Shorter rows are pooled, as one slow minute says little.
-_SLOW, _RECOVERED = 0.75, 0.9
+_NOT_RECOVERED = HCM_BREAKDOWN._replace(speed_fraction=0.9)
 _BUSY = 0.6
 """A breakdown at less than this part of a station's highest flows is taken for an incident."""
-_LEAST_QUEUE_DENSITY = 20.0
-"""Veh/km/lane. Slow traffic that is thinner than this is no queue, but snow or a fault."""
 
 
 class Trials(NamedTuple):
@@ -46,6 +50,8 @@ class Queues(NamedTuple):
 
 
 class _Steps(NamedTuple):
+    """The rows, pooled to about five minutes: veh/h/lane, veh/km/lane and km/h."""
+
     number: np.ndarray  # counted from the first row, so that a gap skips some
     flow: np.ndarray
     density: np.ndarray
@@ -59,6 +65,7 @@ def row_interval(times: np.ndarray) -> float:
     if not len(waits):
         return math.inf
     shortest = np.quantile(waits, 0.25, method="lower")
+    # A clock's jitter is within 40% of the interval, and a lost row doubles it.
     return float(waits[np.abs(waits / shortest - 1) < 0.4].mean())
 
 
@@ -66,10 +73,11 @@ def find_events(
     times: np.ndarray, density: np.ndarray, speed: np.ndarray, interval: float
 ) -> tuple[Trials, Queues] | None:
     """From one station's rows in order of time (s). None if no half hour of them is whole."""
+    # The 1% margins keep a clock's drift from changing a count of rows.
     rows_per_step = max(int(1.01 * _STEP_S / interval), 1)
     step_s = rows_per_step * interval
     width = math.ceil(0.99 * PERIOD_S / step_s)
-    steps = _pooled(times, density, speed, interval, rows_per_step)
+    steps = _pooled_steps(times, density, speed, interval, rows_per_step)
     # Trial i looks back on the period before step i, and on to the period that it begins.
     whole = np.zeros(len(steps.number), bool)
     if len(whole) >= 2 * width:
@@ -79,9 +87,9 @@ def find_events(
         return None
 
     free_speed = _free_speed(steps)
-    slow = steps.speed < _SLOW * free_speed
+    slow = HCM_BREAKDOWN.is_slow(steps.speed, free_speed)
     begins = _lasts(slow, steps.number, width)
-    recovers = _lasts(steps.speed >= _RECOVERED * free_speed, steps.number, width)
+    recovers = _lasts(~_NOT_RECOVERED.is_slow(steps.speed, free_speed), steps.number, width)
     resumes = np.diff(steps.number, prepend=-np.inf) > width + 1  # after a long gap
     queued = _latest(begins) > _latest(recovers | (resumes & ~begins))
     fluent = whole & (_mean_before(queued, width) == 0)
@@ -92,7 +100,7 @@ def find_events(
 
     starts = queued & (resumes | ~np.roll(queued, 1))
     first, last, count, flow, queue_density = _queue_means(steps, starts, queued & slow)
-    busy[first[queue_density < _LEAST_QUEUE_DENSITY]] = False
+    busy[first[queue_density < HCM_BREAKDOWN.least_density]] = False
     time, hours = times[0] + steps.number * step_s, count * step_s / 3600
     queues = time[first], time[last] + step_s, hours, hours * flow
     periods = np.full(busy.sum(), step_s / PERIOD_S)
@@ -119,7 +127,7 @@ def _queue_means(steps: _Steps, starts: np.ndarray, slow: np.ndarray) -> tuple[n
     return first, last, count, flow / count, density / count
 
 
-def _pooled(
+def _pooled_steps(
     times: np.ndarray, density: np.ndarray, speed: np.ndarray, interval: float, rows_per_step: int
 ) -> _Steps:
     """The steps of which at least half was measured."""
@@ -135,7 +143,7 @@ def _pooled(
 
 def _free_speed(steps: _Steps) -> float:
     """The median speed of the lighter half of the traffic that is plainly in no queue."""
-    fast = steps.speed >= _SLOW * np.quantile(steps.speed, 0.95)
+    fast = ~HCM_BREAKDOWN.is_slow(steps.speed, np.quantile(steps.speed, 0.95))
     light = fast & (steps.flow <= np.median(steps.flow[fast]))
     return float(np.median(steps.speed[light]))
 
@@ -164,7 +172,7 @@ ACCEPTED_CHANCE = 0.15
 """The Highway Capacity Manual's capacity is the flow with this chance of a breakdown."""
 _RESOLUTION = 0.002  # Flows this close, as a ratio, are summed, so that long files cost no more.
 _STEEPEST = 100.0  # A faint prior, which keeps the shape finite if a sharp threshold fits.
-_NEWTON_STEPS = 60
+_NEWTON_STEPS = 60  # Damped steps raise the shape by 10 at most, and a road needs under 15.
 
 
 def log_hazard(chance: np.ndarray | float) -> np.ndarray:
@@ -172,12 +180,18 @@ def log_hazard(chance: np.ndarray | float) -> np.ndarray:
     return np.log(-np.log1p(-chance))
 
 
-def fit_curves(
-    trials: Trials, stretch: np.ndarray, included: np.ndarray
+def fit_weibull_curves(
+    trials: Trials, block: np.ndarray, included: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log of the flow with `ACCEPTED_CHANCE`, and the shape, for each row of `included`.
 
-    A row of `included` says which stretches of time to use, and `stretch` is each trial's.
+    The hazard at flow q is h = exp(height + shape · log q) a period, so a trial of length t breaks
+    down with the chance 1 − exp(−h t). That is a binomial regression with a complementary log-log
+    link, whose likelihood is concave. Damped Newton steps solve all the rows at once.
+
+    Args:
+        block: (trials,), the number of each trial's block of time.
+        included: (fits, blocks), 1 for each block that a fit uses.
     """
     centre = np.log(trials.flow[trials.broke]).mean()
     rounded = np.rint((np.log(trials.flow) - centre) / _RESOLUTION)
@@ -185,7 +199,7 @@ def fit_curves(
     x, size = levels * _RESOLUTION, (included.shape[1], len(levels))
 
     def sums(weights: np.ndarray) -> np.ndarray:
-        cells = np.bincount(stretch * len(levels) + level, weights, math.prod(size))
+        cells = np.bincount(block * len(levels) + level, weights, math.prod(size))
         return included @ cells.reshape(size)
 
     broke, survived = sums(trials.broke), sums(trials.periods * ~trials.broke)
@@ -195,11 +209,11 @@ def fit_curves(
     for _ in range(_NEWTON_STEPS):
         hazard = np.exp(np.clip(height[:, None] + np.outer(shape, x), -200, 5))
         ratio = length * hazard / np.expm1(length * hazard)
-        slope = (broke * ratio - survived * hazard) @ powers
-        bend = (broke * ratio * (ratio + length * hazard - 1) + survived * hazard) @ powers
-        slope[:, 1] -= shape / _STEEPEST**2
-        bend += np.array([[1e-9, 0, _STEEPEST**-2]])
-        move = np.linalg.solve(bend[:, [[0, 1], [1, 2]]], slope[:, :2, None])[..., 0]
+        gradient = (broke * ratio - survived * hazard) @ powers
+        information = (broke * ratio * (ratio + length * hazard - 1) + survived * hazard) @ powers
+        gradient[:, 1] -= shape / _STEEPEST**2
+        information += np.array([[1e-9, 0, _STEEPEST**-2]])
+        move = np.linalg.solve(information[:, [[0, 1], [1, 2]]], gradient[:, :2, None])[..., 0]
         move /= np.maximum(np.abs(move) @ [0.5, 0.1], 1)[:, None]
         height, shape = height + move[:, 0], shape + move[:, 1]
         if np.abs(move).max() < 1e-6:
@@ -219,12 +233,12 @@ def observed_chances(trials: Trials, bins: int = 10) -> list[list[float]]:
 
 
 IN_ANOTHER_QUEUE, POOLED = "in another bottleneck's queue", "stations pooled"
-FEWEST_BREAKDOWNS = 5
+FEWEST_BREAKDOWNS = 5  # With fewer, the jackknife has three degrees of freedom at most.
 _FLOW_UNIT = "veh/h/lane"
 _DAY_S, _FEWEST_DAYS = 86_400, 3
-_LEAST_SHAPE = 2.0
-_FURTHEST_EXTRAPOLATION = 1.15  # times the highest fluent flow
-_WIDEST_INTERVAL = 1.3  # as a factor either way
+_LEAST_SHAPE = 2.0  # Roads have 10 to 20. Under 2, the risk for each vehicle hardly grows.
+_FURTHEST_EXTRAPOLATION = 1.15  # Of the highest fluent flow. Beyond, the curve's form decides.
+_WIDEST_INTERVAL = 1.3  # A factor either way, which spans the capacities of all motorways.
 _LARGEST_USUAL_DROP = 0.2  # The Highway Capacity Manual gives 2% to 20%.
 
 
@@ -249,13 +263,13 @@ def breakdown_figures(data: Observations) -> Breakdowns:
         return _left_out("the rows have no half hour without a gap that starts in fluent traffic")
     trials = Trials(*map(np.concatenate, zip(*(x for x, _ in events), strict=True)))
     queues = Queues(*map(np.concatenate, zip(*(x for _, x in events), strict=True)))
-    ends = _separate_ends(queues)
+    ends = _jam_ends(queues)
     if len(ends) < FEWEST_BREAKDOWNS:
         seen = {0: "no breakdown", 1: "only 1 breakdown"}.get(
             len(ends), f"only {len(ends)} separate breakdowns"
         )
         return _left_out(f"the rows show {seen}, of the {FEWEST_BREAKDOWNS} needed", len(ends))
-    return _estimated(trials, queues, ends, (POOLED,) if len(events) > 1 else ())
+    return _jackknife_estimates(trials, queues, ends, (POOLED,) if len(events) > 1 else ())
 
 
 def _left_out(reason: str, count: int = 0) -> Breakdowns:
@@ -274,38 +288,38 @@ def _each_station(
         yield times[rows], density[rows], speed[rows]
 
 
-def _separate_ends(queues: Queues) -> np.ndarray:
+def _jam_ends(queues: Queues) -> np.ndarray:
     """When each jam ended. Queues at several stations at once are one jam."""
     order = np.argsort(queues.start)
     reached = np.maximum.accumulate(queues.end[order])
     return reached[reached < np.append(queues.start[order][1:], np.inf)]
 
 
-def _cuts(ends: np.ndarray) -> np.ndarray:
-    """The times between stretches that are nearly independent.
+def _block_boundaries(ends: np.ndarray) -> np.ndarray:
+    """The times between blocks that are nearly independent.
 
-    A stretch holds whole jams, whole days if there are a few, and more of them in a longer file,
+    A block holds whole jams, whole days if there are a few, and more of them in a longer file,
     as the rows of one queue, the stations that it covers and a spell of rain all go together.
     """
     last_of_day = ends[np.diff(ends // _DAY_S, append=np.inf) > 0]
     ends = last_of_day if len(last_of_day) >= _FEWEST_DAYS else ends
-    stretches = min(len(ends), math.ceil(2 * math.sqrt(len(ends))))
-    return ends[np.arange(1, stretches) * len(ends) // stretches - 1]
+    blocks = min(len(ends), math.ceil(2 * math.sqrt(len(ends))))
+    return ends[np.arange(1, blocks) * len(ends) // blocks - 1]
 
 
-def _estimated(
+def _jackknife_estimates(
     trials: Trials, queues: Queues, ends: np.ndarray, flags: tuple[str, ...]
 ) -> Breakdowns:
-    """With intervals from a jackknife, which leaves out one stretch of time after another."""
-    cuts = _cuts(ends)
-    stretches = len(cuts) + 1
-    included = np.vstack([np.ones(stretches), 1 - np.eye(stretches)])
+    """With intervals from a jackknife, which leaves out one block of time after another."""
+    cuts = _block_boundaries(ends)
+    blocks = len(cuts) + 1
+    included = np.vstack([np.ones(blocks), 1 - np.eye(blocks)])
     hours, vehicles = (
-        included @ np.bincount(np.digitize(queues.start, cuts), x, stretches)
+        included @ np.bincount(np.digitize(queues.start, cuts), x, blocks)
         for x in (queues.hours, queues.vehicles)
     )
     log_discharge = np.log(vehicles / hours)
-    log_breakdown, shape = fit_curves(trials, np.digitize(trials.time, cuts), included)
+    log_breakdown, shape = fit_weibull_curves(trials, np.digitize(trials.time, cuts), included)
 
     highest = trials.flow.max()
     reason = _why_no_curve(log_breakdown, shape[0], highest)
@@ -328,7 +342,7 @@ def _estimated(
     }
     record["curve"] = {
         "shape": float(shape[0]),
-        "squared_reach": _squared_reach(log_breakdown, 1 / shape).tolist(),
+        "squared_reach": _jackknife_covariance(log_breakdown, 1 / shape).tolist(),
         "observed": observed_chances(trials),
     }
     return Breakdowns(estimates, record)
@@ -339,15 +353,15 @@ def _why_no_curve(log_breakdown: np.ndarray, shape: float, highest_flow: float) 
         return "breakdowns here are hardly more likely at higher flows"
     if log_breakdown[0] > math.log(_FURTHEST_EXTRAPOLATION * highest_flow):
         return f"the chance of a breakdown stays far below {ACCEPTED_CHANCE:.0%} at every flow seen"
-    if _squared_reach(log_breakdown).item() > math.log(_WIDEST_INTERVAL) ** 2:
-        return "the breakdowns are too few and too rescale_mixture_scatter to place it"
+    if _jackknife_covariance(log_breakdown).item() > math.log(_WIDEST_INTERVAL) ** 2:
+        return "the breakdowns are too few and too scattered to place it"
     return None
 
 
-def _squared_reach(*figures: np.ndarray) -> np.ndarray:
+def _jackknife_covariance(*figures: np.ndarray) -> np.ndarray:
     """The jackknife's covariance, scaled so that a variance's root is half of a 90% interval.
 
-    Each figure has its value from all stretches, and then its values without each.
+    Each figure has its value from all blocks, and then its values without each.
     """
     replicates = np.array(figures)[:, 1:]
     freedom = replicates.shape[1] - 1
@@ -355,5 +369,5 @@ def _squared_reach(*figures: np.ndarray) -> np.ndarray:
 
 
 def _with_interval(logs: np.ndarray) -> tuple[float, float, float]:
-    reach = math.sqrt(_squared_reach(logs).item())
-    return math.exp(logs[0]), math.exp(logs[0] - reach), math.exp(logs[0] + reach)
+    half_width = math.sqrt(_jackknife_covariance(logs).item())
+    return math.exp(logs[0]), math.exp(logs[0] - half_width), math.exp(logs[0] + half_width)

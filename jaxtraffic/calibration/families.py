@@ -1,4 +1,7 @@
-"""The models that can be fitted: their parameters, default priors, and speeds."""
+"""The models that can be fitted: their parameters, default priors, and speeds.
+
+settings.py chooses a `Family` from a user's options, and mean_speed.py asks it for speeds.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ from jaxtraffic.macroscopic.classical import CURVES, ClassicalDiagram
 KINETIC, BENZONI_COLOMBO = "kinetic", "benzoni-colombo"
 NAMES = (KINETIC, *CURVES, BENZONI_COLOMBO)
 DEFAULT_CLASSES = (4, 3)
-_MOST_CLASSES, _MOST_POPULATIONS = 16, 6
+_MOST_CLASSES, _MOST_POPULATIONS = 16, 6  # Far more than a detector's rows can tell apart.
 
 
 class Family(ABC):
@@ -37,10 +40,12 @@ class Family(ABC):
     def populations(self) -> int: ...
 
     @abstractmethod
-    def model_parameters(self) -> list[Parameter]: ...
+    def model_parameters(self) -> list[Parameter]:
+        """Those that `build` reads, with their priors."""
 
     @abstractmethod
-    def build(self, values: Values) -> SpeedModel: ...
+    def build(self, values: Values) -> SpeedModel:
+        """The model for these values, which may be traced."""
 
     def parameters(self) -> list[Parameter]:
         """All that the mean speed depends on. docs/calibration.md gives the priors' reasons."""
@@ -80,6 +85,8 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class Kinetic(Family):
+    """The paper's model. `classes` are each population's number of speeds, the cars' first."""
+
     classes: tuple[int, ...]
     law: FittedLaw = GAMMA_LAW
 
@@ -172,6 +179,8 @@ class BenzoniColomboFamily(Family):
 
 @dataclass(frozen=True)
 class Classical(Family):
+    """One of the curves of macroscopic/classical.py, with flat priors."""
+
     name: str
     populations = 1
 

@@ -1,4 +1,8 @@
-"""Finding the noise: the most probable scatter about a mean curve that stays as it is."""
+"""The second stage of a fit: the noise about the mean curve, by maximum likelihood with priors.
+
+`fit_scatter` holds the curve of fit_mean.py as it is, and fits the parameters of noise.py. With
+`fit_share`, `with_trucks_from_scatter` then lets the shape of the scatter choose the trucks too.
+"""
 
 from __future__ import annotations
 
@@ -41,13 +45,19 @@ from jaxtraffic.calibration.parameters import Parameter, Values, prior_centre
 from jaxtraffic.calibration.rows import Rows, adaptive_bins
 from jaxtraffic.calibration.settings import Settings
 
-_SAMPLE, _MOST_IN_SEQUENCE, _BLOCK = 4096, 2**14, 256
-_DENSITY_BINS = 32
-_LEAST_GAIN = 0.01
+_SAMPLE = 4096  # Evenly spaced residuals give a dozen parameters as well as a whole year would.
+_MOST_IN_SEQUENCE = 2**14  # Rows in time order, for their correlation: two months of 5 minutes.
+_BLOCK = 256  # The compiled program takes this many rows, so that no file compiles its own.
+_DENSITY_BINS = 32  # This leaves about 128 residuals of the sample to each.
+_TOLERANCE = 0.01  # In the negative log posterior, where a move of one standard deviation is 0.5.
+_GRID_DENSITIES = 120  # The mixture's scatter is smooth in the density, and so is interpolated.
 
 
 class Residuals:
-    """Weighted rows, with the speeds that `curve` gives them."""
+    """The likelihood of the noise's parameters, for weighted rows about a fixed `curve`.
+
+    The curve is solved once, here, so a step of the search costs no equilibrium.
+    """
 
     def __init__(
         self, kind: str, curve: MeanCurve, seen: NoiseRange, rows: Rows, weights: np.ndarray
@@ -59,7 +69,7 @@ class Residuals:
             self._blocks.append((chosen, (chances, *(x[padded] for x in arrays))))
 
     def log_likelihood(self, values: Values) -> Array:
-        """In JAX, for a sampler."""
+        """The weighted sum over the rows, in JAX, for posterior.py."""
         total = jnp.zeros(())
         for _, alike in groupby(self._blocks, key=lambda block: len(block[1][0])):
             chosen, blocks = zip(*alike, strict=True)
@@ -84,7 +94,7 @@ class Residuals:
 
 
 def likelihood_misfit(by_row: np.ndarray, weights: np.ndarray) -> Misfit:
-    """The outer product of the rows' scores stands in for the Hessian."""
+    """From `Residuals.by_row`. The scores' outer product stands in for the Hessian (BHHH)."""
     sums = -by_row @ weights
     return Misfit(sums[0], sums[1:], by_row[1:] * weights @ by_row[1:].T)
 
@@ -92,6 +102,10 @@ def likelihood_misfit(by_row: np.ndarray, weights: np.ndarray) -> Misfit:
 def row_log_likelihoods(
     kind: str, values: Values, seen: NoiseRange, chances: Any, nodes: Any, density: Any, speed: Any
 ) -> Array:
+    """log Σ chance × the noise's density at the measured `speed` (rows,), over a share's nodes.
+
+    `chances` are (nodes,), and `nodes` (rows, nodes) are the model's speeds there, in km/h.
+    """
     noise = noise_at_nodes(kind, values, nodes, chances, density, seen)
     by_node = log_density(kind, values, noise, speed[:, None])
     return jax.nn.logsumexp(by_node + jnp.log(chances)[None, :], axis=1)
@@ -137,6 +151,7 @@ def fit_scatter(
     rows: Rows,
     seen: NoiseRange,
 ) -> StageResult:
+    """Fit the noise with the rows as independent, measure their correlation, and fit it again."""
     residuals = partial(Residuals, settings.noise_kind, curve, seen)
     weights = row_weights(rows, settings.noise_weights)
     sample = in_sequence = residuals(*representative_rows(curve, rows, weights))
@@ -150,18 +165,15 @@ def fit_scatter(
         raise not_converged()
     scores = long_run_covariance(in_sequence.by_row(point.values)[1:] * in_sequence.weights)
     inflation = max(variance_inflation(parameters, point, scores), 1.0)
-    point, converged = minimise(partial(sample.misfit, inflation), parameters, point.z, _LEAST_GAIN)
+    point, converged = minimise(partial(sample.misfit, inflation), parameters, point.z, _TOLERANCE)
     if not converged:
         raise not_converged()
     covariance = sandwich_covariance(parameters, point, scores / inflation**2, len(weights))
     return StageResult(parameters, point, covariance, RowWeighting(inflation))
 
 
-_DENSITIES = 120
-
-
-class Sample(NamedTuple):
-    """Rows that stand for all, with the `mean` speeds of the first stage."""
+class ScatterSample(NamedTuple):
+    """`representative_rows`, as arrays (rows,), with the `mean` speeds of the first stage."""
 
     density: Any
     speed: Any
@@ -171,28 +183,32 @@ class Sample(NamedTuple):
     seen: NoiseRange
 
     @classmethod
-    def of(cls, curve: MeanCurve, rows: Rows, weights: np.ndarray, seen: NoiseRange) -> Sample:
+    def of(
+        cls, curve: MeanCurve, rows: Rows, weights: np.ndarray, seen: NoiseRange
+    ) -> ScatterSample:
         rows, weights = representative_rows(curve, rows, weights)
         mean = curve.at_rows(rows)[:, MEAN]
         return cls(rows.density, rows.speed, mean, weights, curve.detector.inverse_field, seen)
 
 
-def log_likelihoods(family: Family, noise: str, values: Values, sample: Sample) -> Array:
+def log_likelihoods(family: Family, noise: str, values: Values, sample: ScatterSample) -> Array:
     """Each row's. `values` set the scatter but not its mean, so noise can't choose the curve."""
     nodes, chances = share_nodes(family)
-    grid = jnp.max(sample.density) * jnp.linspace(0, 1, _DENSITIES) ** 2
-    points = Points(grid.repeat(len(nodes)), jnp.array(HIDDEN), jnp.tile(nodes, _DENSITIES))
+    grid = jnp.max(sample.density) * jnp.linspace(0, 1, _GRID_DENSITIES) ** 2
+    points = Points(grid.repeat(len(nodes)), jnp.array(HIDDEN), jnp.tile(nodes, _GRID_DENSITIES))
     table = expected_at(family, values, sample.inverse_field, points)[:, MEAN]
-    table = table.reshape(_DENSITIES, -1)
+    table = table.reshape(_GRID_DENSITIES, -1)
     about_mean = table - jnp.sum(table * chances[None, :], axis=1, keepdims=True)
     at_rows = jax.vmap(lambda column: jnp.interp(sample.density, grid, column), 1, 1)(about_mean)
     speeds = sample.mean[:, None] + at_rows
-    return row_log_likelihoods(noise, values, sample.seen, chances, speeds, *sample[:2])
+    return row_log_likelihoods(
+        noise, values, sample.seen, chances, speeds, sample.density, sample.speed
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _by_row(
-    family: Family, noise: str, names: Sequence[str], vector: Array, sample: Sample
+    family: Family, noise: str, names: Sequence[str], vector: Array, sample: ScatterSample
 ) -> Array:
     def at(vector: Array) -> tuple[Array, Array]:
         return (log_likelihoods(family, noise, dict(zip(names, vector, strict=True)), sample),) * 2
@@ -212,7 +228,7 @@ def with_trucks_from_scatter(
     """`mean`, moved to where its least squares and the scatter's likelihood together are best."""
     count = len(mean.parameters)
     pooled = PooledRows(curve, rows, row_weights(rows, settings.weights))
-    sample = Sample.of(curve, rows, row_weights(rows, settings.noise_weights), seen)
+    sample = ScatterSample.of(curve, rows, row_weights(rows, settings.noise_weights), seen)
     parameters = mean.parameters + scatter.parameters
     by_row = partial(
         _by_row, settings.family, settings.noise_kind, tuple(p.name for p in parameters)
@@ -230,7 +246,9 @@ def with_trucks_from_scatter(
             block_diag(squares.hessian, np.diag(rest)) + shape.hessian,
         )
 
-    point, converged = minimise(misfit, parameters, np.append(mean.point.z, scatter.point.z), 0.01)
+    point, converged = minimise(
+        misfit, parameters, np.append(mean.point.z, scatter.point.z), _TOLERANCE
+    )
     if not converged:
         raise not_converged()
     # Both parts are already weighed so that their Hessian is their scores' covariance.

@@ -1,4 +1,7 @@
-"""The laws of interaction that a kinetic fit can have: the paper's, a learned one, or a user's."""
+"""The laws of interaction that a kinetic fit can have: the paper's, a learned one, or a user's.
+
+A `FittedLaw` tells families.py which parameters it adds, and builds the model's law from them.
+"""
 
 from __future__ import annotations
 
@@ -19,10 +22,11 @@ from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.kinetic.model import Law, gamma_law
 
 KNOTS = np.array([0, 0.05, 0.09, 0.14, 0.2, 0.3, 0.5, 1])
-"""The occupancies at which the learned law's warp has a slope of its own."""
-_WARP_GRID = np.linspace(0, 1, 65) ** 2
-_TABLE_GRID = np.linspace(0, 1, 2049) ** 2
-_MOST_OWN_PARAMETERS = 200
+"""The occupancies at which the learned law's warp has a slope of its own. They are closest around
+the transition, near 0.15, where a road has most rows and its diagram bends most."""
+_WARP_GRID = np.linspace(0, 1, 65) ** 2  # Eight steps or so between knots.
+_TABLE_GRID = np.linspace(0, 1, 2049) ** 2  # Part of model.json's format.
+_MOST_OWN_PARAMETERS = 200  # Each costs one more derivative of every equilibrium.
 
 
 class WarpedLaw(eqx.Module):
@@ -39,6 +43,7 @@ class WarpedLaw(eqx.Module):
             jnp.exp(dot(jnp.asarray(_spline(), u.dtype), self.log_slopes)),
             jnp.diff(grid),
         )
+        # The warp is the integral of a slope that is straight between the points of the grid.
         areas = widths * (slopes[:-1] + slopes[1:]) / 2
         i = jnp.clip(jnp.sqrt(jax.lax.stop_gradient(u)) * len(widths), 0, len(widths) - 1)
         i = i.astype(int)
@@ -67,7 +72,7 @@ class TabulatedLaw(eqx.Module):
         return jnp.interp(s, grid, self.up), jnp.interp(s, grid, self.down)
 
 
-def tabulate(law: Law, alpha: Array, gamma: Array) -> dict[str, list[float]]:
+def tabulate_law(law: Law, alpha: Array, gamma: Array) -> dict[str, list[float]]:
     """The fields of the `TabulatedLaw` that stands in for `law` in a file."""
     up, down = jax.vmap(lambda s: law(s, alpha, gamma))(jnp.asarray(_TABLE_GRID).clip(1e-30))
     return {"up": np.clip(up, 0, 1).tolist(), "down": np.clip(down, 0, 1).tolist()}
@@ -116,7 +121,7 @@ class OwnLaw(FittedLaw):
     @classmethod
     def of(cls, law: Law) -> OwnLaw:
         leaves, tree = jax.tree.flatten(law)
-        kinds = tuple(np.shape(x) if _is_fitted(x) else _Same(x) for x in leaves)
+        kinds = tuple(np.shape(x) if _is_fitted(x) else _ByIdentity(x) for x in leaves)
         return cls((tree, kinds), law)
 
     def _starts(self) -> dict[str, float]:
@@ -170,7 +175,7 @@ def _is_fitted(leaf: Any) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
-class _Same:
+class _ByIdentity:
     """Makes any leaf hashable, as itself and no other."""
 
     def __init__(self, leaf: Any) -> None:
@@ -180,7 +185,7 @@ class _Same:
         return id(self.leaf)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.leaf is self.leaf
+        return isinstance(other, _ByIdentity) and other.leaf is self.leaf
 
 
 GAMMA_LAW, LEARNED_LAW = FittedLaw(), LearnedLaw()

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxtraffic.calibration.diagnosis import Estimate, FitWarning
 from jaxtraffic.calibration.families import KINETIC
-from jaxtraffic.calibration.laws import OwnLaw, SavedLaw, fitted_law, tabulate
+from jaxtraffic.calibration.laws import OwnLaw, SavedLaw, fitted_law, tabulate_law
 from jaxtraffic.calibration.least_squares import RowWeighting
 from jaxtraffic.calibration.noise import MIXTURE, NoiseRange, noise_parameters
 from jaxtraffic.calibration.parameters import Parameter
@@ -102,7 +102,7 @@ def to_json(fit: Any) -> str:
     if isinstance(law, SavedLaw):
         document["law"] = {"up": law.up, "down": law.down}
     elif isinstance(law, OwnLaw):
-        document["law"] = tabulate(fit.model.law, fit.model.alpha, fit.model.gamma)
+        document["law"] = tabulate_law(fit.model.law, fit.model.alpha, fit.model.gamma)
     return MODEL_FILE.to_text(document, inner.format_version)
 
 

@@ -1,7 +1,12 @@
 """How a measured speed scatters about the model's. Every family is given the same noise.
 
 Each kind has its mean at the model's speed, so that the fitted diagram is the mean one. The
-functions take JAX's arrays for the search, and NumPy's for predictions, which so compile nothing.
+functions take JAX's arrays for fit_noise.py, and NumPy's for prediction.py, to compile nothing.
+
+A kind of noise has a branch in each of four functions: `noise_parameters` names what is fitted,
+`noise_at` gives a mode and a scale, and `log_density` and `standard_distribution` give the density
+and the distribution function of (measured − mode) / scale. Users may choose those in
+`NOISE_CHOICES`, which `--noise` repeats in cli/fitting.py so that --help imports nothing.
 """
 
 from __future__ import annotations
@@ -15,27 +20,37 @@ from scipy.special import beta, ndtr, stdtr
 from jaxtraffic.calibration.parameters import ANY_NUMBER, Parameter, Values, array_library
 
 GAUSSIAN, SIMPLE, FLEXIBLE = "gaussian", "simple", "flexible"
+NOISE_CHOICES = (FLEXIBLE, SIMPLE)
+"""For `fit(noise=...)`. The Gaussian is that of least squares."""
 
 MIXTURE = ("noise_mixture_free", "noise_mixture_dense")
 """Factors on the scatter that a hidden share causes. Assumed trucks must not dictate the band."""
 
 _REGIMES = ("noise_jam", "noise_slow", "noise_dense", "noise_free")
-_STANDARD_ERRORS = np.sinh(np.linspace(-12, 12, 3001))
+_STANDARD_ERRORS = np.sinh(np.linspace(-12, 12, 3001))  # Fine at 0, and out to a heavy tail's end.
 
 
 class Noise(NamedTuple):
+    """The most likely measured speed, and the width about it, both in km/h."""
+
     mode: Any
     scale: Any
 
 
 class NoiseRange(NamedTuple):
-    """The lightest traffic that was seen. Beyond it, the noise stays as it is there."""
+    """The ends of the fitted rows. Beyond them, the noise stays as it is there.
+
+    Attributes:
+        reference_speed: The 90th percentile of the speeds, in km/h.
+        least_density: The first percentile of the densities, in veh/km/lane.
+    """
 
     reference_speed: Any
     least_density: Any
 
 
 def noise_parameters(kind: str) -> list[Parameter]:
+    """With loose priors. Each name starts with `noise_`, which marks it as the second stage's."""
     mixture = [Parameter(name, "", 1.0, None, 0.0, 2.0, limits=(0, 10)) for name in MIXTURE]
 
     def scale(name: str) -> Parameter:
@@ -76,6 +91,7 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
     x = (speed / reference) ** 2
     x = x / _fourth_root(_fourth_root(1 + x**16))  # A smooth stop at 1.
     density = xp.maximum(density, seen.least_density)
+    # The logarithm is 0 at 14.5 veh/km/lane, busy free flow, and finite on an empty road.
     log_scale = values["noise_sparse"] * xp.log(0.5 + 7.5 / (density + 0.5))
     for i, regime in enumerate(_REGIMES):
         log_scale = log_scale + math.comb(3, i) * x**i * (1 - x) ** (3 - i) * xp.log(values[regime])
@@ -95,6 +111,7 @@ def rescale_mixture_scatter(values: Values, speeds: Any, chances: Any, seen: Noi
     xp = array_library(speeds, *values.values())
     mean = xp.sum(speeds * chances[None, :], axis=1, keepdims=True)
     free, dense = (values.get(name, 1) for name in MIXTURE)
+    # The eighth power passes from one factor to the other within the top fifth of the speeds.
     factor = dense + (free - dense) * xp.minimum(mean / seen.reference_speed, 1) ** 8
     return xp.maximum(mean + factor * (speeds - mean), 0)
 
@@ -116,6 +133,7 @@ def noise_at_nodes(
 
 
 def log_density(kind: str, values: Values, noise: Noise, measured: Any) -> Any:
+    """Of `measured` speeds, per km/h. The two halves of a Student t meet at the mode."""
     xp = array_library(*noise, measured)
     error = (measured - noise.mode) / noise.scale
     if kind == GAUSSIAN:

@@ -10,7 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtraffic.calibration.fit_noise import Residuals, Sample, log_likelihoods, representative_rows
+from jaxtraffic.calibration.fit_noise import (
+    Residuals,
+    ScatterSample,
+    log_likelihoods,
+    representative_rows,
+)
 from jaxtraffic.calibration.least_squares import PooledRows, row_weights
 from jaxtraffic.calibration.mean_speed import MeanCurve, Points, expected_at
 from jaxtraffic.calibration.model_file import Internals
@@ -58,7 +63,7 @@ def posterior_of(
     pooled = PooledRows(curve, rows, row_weights(rows, settings.weights))
     weights, kind = row_weights(rows, settings.noise_weights), settings.noise_kind
     if settings.fits_hidden_trucks(rows):
-        sample = Sample.of(curve, rows, weights, inner.seen)
+        sample = ScatterSample.of(curve, rows, weights, inner.seen)
 
         def scatter(values: Values) -> Array:
             return jnp.sum(log_likelihoods(curve.family, kind, values, sample) * sample.weights)

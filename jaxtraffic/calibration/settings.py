@@ -22,7 +22,7 @@ from jaxtraffic.calibration.noise import (
     FLEXIBLE,
     GAUSSIAN,
     MIXTURE,
-    SIMPLE,
+    NOISE_CHOICES,
     noise_parameters,
 )
 from jaxtraffic.calibration.parameters import (
@@ -80,7 +80,7 @@ class Settings:
             object.__setattr__(self, "weights", EQUAL if plain else BALANCED)
         choices = {
             "objective": (LIKELIHOOD, LEAST_SQUARES),
-            "noise": (FLEXIBLE, SIMPLE),
+            "noise": NOISE_CHOICES,
             "weights": WEIGHTINGS,
         }
         for name, allowed in choices.items():

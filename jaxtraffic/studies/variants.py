@@ -29,21 +29,15 @@ from jaxtraffic.studies.scenario_file import ScenarioFile
 Progress = Callable[[int, int], None]
 """Called with the number of draws that are done, and the number in all."""
 
-_COARSENING = 3  # Of cells and frames, which cuts the work ninefold. docs/road.md has its effect.
+_COARSENING = 3  # Of cells and frames, which cuts the work ninefold. docs/performance.md has more.
 _FEWEST_CELLS = 60  # A queue's length is then good to about 2% of the road's.
 _LEAST_SOLVED = 0.9  # With more draws lost, the tails of a 90% range could be among them.
 _MOST_THREADS = 8  # Python builds each draw's scenario, so more would only wait for it.
 
 
-def ranges(
-    road: FittedRoad,
-    file: ScenarioFile,
-    count: int,
-    progress: Progress,
-    coarsening: int = _COARSENING,
-) -> dict[str, Any]:
+def ranges(road: FittedRoad, file: ScenarioFile, count: int, progress: Progress) -> dict[str, Any]:
     """90% ranges over `count` draws of a fit. None stands for a queue that outlasts the run."""
-    grid = _coarser_grid(file.scenario(road), file.options(), coarsening)
+    grid = _coarser_grid(file.scenario(road), file.options())
 
     def outcome_of(draw: Draw) -> Outcome | None:
         drawn = FittedRoad(road.fit, road.truck_share, draw)
@@ -106,9 +100,9 @@ def _draws(fit: Fit, count: int) -> Iterator[Draw]:
         yield Draw(model, mixtures[i], {name: float(x) for name, x in own_flows.items()})
 
 
-def _coarser_grid(scenario: Scenario, options: dict[str, float], most: int) -> tuple[int, int]:
-    """The cells and frames, up to `most` times coarser, in which ramps still fall apart."""
-    for factor in range(most, 1, -1):
+def _coarser_grid(scenario: Scenario, options: dict[str, float]) -> tuple[int, int]:
+    """The cells and frames, up to `_COARSENING` times coarser, in which ramps still fall apart."""
+    for factor in range(_COARSENING, 1, -1):
         cells, frames = grid_size(scenario, **{x: factor * y for x, y in options.items()})
         with suppress(InputError):
             check_ramps_fit(scenario, cells)
@@ -159,7 +153,7 @@ def by_start_time(
 
     cases = [with_spans(spans - spans.min() + start) for start in starts]
     cases.append(without_events(scenario, moved))
-    cells, frames = _coarser_grid(scenario, options, _COARSENING)
+    cells, frames = _coarser_grid(scenario, options)
     runs = jax.device_get(outcomes(scheme_for(model, scenario, cells), cases, cells, frames))
     if not np.isfinite(runs.delay).all():
         raise SolveError("The runs for the start times failed. Check the scenario's units.")

@@ -11,7 +11,7 @@ from jaxtraffic.calibration.breakdowns import (
     Trials,
     breakdown_figures,
     find_events,
-    fit_curves,
+    fit_weibull_curves,
 )
 
 
@@ -54,7 +54,7 @@ def test_the_curve_maximises_the_bernoulli_likelihood():
         method="Nelder-Mead",
     ).x
     trials = Trials(flow, flow, np.full(len(flow), 1 / 3), broke)
-    found = fit_curves(trials, np.zeros(len(flow), int), np.ones((1, 1)))
+    found = fit_weibull_curves(trials, np.zeros(len(flow), int), np.ones((1, 1)))
     assert np.ravel(found)[0] == pytest.approx(best[0], abs=1e-3)
     assert np.ravel(found)[1] == pytest.approx(best[1], rel=0.01)
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-import jaxtraffic as jt
 from tests.kinetic.builders import model_of, solve_with_gradient
 from tests.kinetic.oracle import Dense
 

@@ -1,0 +1,143 @@
+"""`jaxtraffic simulate`: its time and memory, what coarse draws change, and a closure in UXsim."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import jax
+import uxsim
+from timing import clock, publish
+
+import jaxtraffic as jt
+from jaxtraffic.macroscopic.solver.tabulation import FINE
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+EXAMPLES = ("lane_closure", "morning_merge")
+WHOLE_DAY = """
+[road]
+length_km = 30
+lanes = 3
+[run]
+minutes = 1440
+[[demand]]
+total_veh_h = 4500
+[[event]]
+km = [10, 10.5]
+minutes = [20, 50]
+lanes = 2
+"""
+
+
+def command(checkout: Path, scratch: Path, *words: object) -> dict[str, float]:
+    """The seconds and the peak memory of one command. Each checkout has a cache of its own."""
+    cache = scratch / f"cache-{checkout == CHECKOUT}"
+    environment = os.environ | {"JAXTRAFFIC_CACHE": str(cache), "PYTHONPATH": str(checkout)}
+    call, began = [sys.executable, "-P", "-m", "jaxtraffic", *map(str, words)], time.perf_counter()
+    process = subprocess.Popen(call, env=environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(call)} failed.")
+    return {"seconds": time.perf_counter() - began, "gb": usage.ru_maxrss / 1e6}
+
+
+def commands(scratch: Path, release: Path | None) -> list[dict]:
+    """Each checkout runs its own examples, on its own fit of the demo."""
+    checkouts = {"now": CHECKOUT} | ({"release": release.resolve()} if release else {})
+    for name, checkout in checkouts.items():
+        command(checkout, scratch, "demo", "--out", scratch / name)
+    records, out = [], ("--out", scratch / "out")
+    for example in EXAMPLES:
+        for cache in ("cold", "warm"):
+            record: dict = {"work": f"{example}, {cache}"}
+            for name, checkout in checkouts.items():
+                file = checkout / f"examples/{example}.toml"
+                costs = command(checkout, scratch, "simulate", scratch / name, file, *out)
+                record |= {f"{name}_{key}": value for key, value in costs.items()}
+            if release:
+                record["ratio"] = record["now_seconds"] / record["release_seconds"]
+            records.append(record)
+    (day := scratch / "day.toml").write_text(WHOLE_DAY)
+    for draws in (40, 120):
+        costs = command(CHECKOUT, scratch, "simulate", scratch / "now", day, *out, "--draws", draws)
+        work = f"a day on 30 km, {draws} draws"
+        records.append({"work": work} | {f"now_{key}": value for key, value in costs.items()})
+    return records
+
+
+def ranges_by_grid(model: Path) -> list[dict]:
+    """The same draws, on the coarse grid and table that they use and on those of the run itself."""
+    records = []
+    for example in (*EXAMPLES, "freight_peak", "cloudburst"):
+        file = CHECKOUT / f"examples/{example}.toml"
+        found = {"coarse": jt.run_study(model, file)}
+        with (
+            mock.patch("jaxtraffic.studies.variants._COARSENING", 1),
+            mock.patch("jaxtraffic.studies.fitted_road.COARSE", FINE),
+        ):
+            found["fine"] = jt.run_study(model, file)
+        for grid, study in found.items():
+            record = {"example": example, "grid": grid}
+            for key in ("delay_from_events_veh_h", "longest_queue_km", "cleared_minute"):
+                record[f"{key}_from"], record["to_" + key[:5]] = study.summary["ranges"][key]
+            records.append(record)
+    return records
+
+
+def uxsim_delay(demand_veh_h: float = 5100, platoon: int = 5) -> float:
+    """Three lanes become two for 20 minutes, as a limit on the flow out of the first link."""
+    world = uxsim.World(deltan=platoon, tmax=7200, reaction_time=1.5, print_mode=0, random_seed=0)
+    for name, km in (("start", 0), ("closure", 10), ("end", 12)):
+        world.addNode(name, km, 0)
+    lane = {"free_flow_speed": 100 / 3.6, "jam_density_per_lane": 0.12, "number_of_lanes": 3}
+    approach = world.addLink("approach", "start", "closure", length=10_000, **lane)
+    world.addLink("beyond", "closure", "end", length=2_000, **lane)
+    world.adddemand("start", "end", 0, 5400, demand_veh_h / 3600)
+    for until, veh_h in ((900, 6000), (2100, 4000), (7200, 6000)):
+        approach.capacity_out = veh_h / 3600
+        world.exec_simulation(until_t=until)
+    trips = [vehicle.travel_time for vehicle in world.VEHICLES.values()]
+    return platoon * sum(trip - min(trips) for trip in trips) / 3600
+
+
+def our_delay() -> float:
+    road = jt.ClassicalDiagram("triangular", free_speed=100, wave_speed=20, jam_density=120)
+    closure = jt.Event(km=(10, 10.05), minutes=(15, 35), lanes=2)
+    demand = {"demand": [[5100], [0]], "demand_minutes": [0, 90]}
+    scenario = jt.Scenario(length_km=12, minutes=120, lanes=3, events=[closure], **demand)
+    return float(jt.simulate(road, scenario).delay.sum())
+
+
+def beside_uxsim() -> list[dict]:
+    """By hand, 1,100 veh/h queue for 20 minutes and leave at 900, which makes 135.8 veh h."""
+    timed = {
+        "jt.simulate, first call": clock(our_delay),
+        "jt.simulate, compiled": clock(our_delay, repeats=3),
+        "UXsim, platoons of 5 (its default)": clock(uxsim_delay, repeats=3),
+        "UXsim, single vehicles": clock(uxsim_delay, 5100, 1),
+    }
+    ours = timed["jt.simulate, compiled"][0]
+    return [
+        {"work": work, "seconds": seconds, "over_ours": seconds / ours, "delay_veh_h": delay}
+        for work, (seconds, delay) in timed.items()
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--release", type=Path, help="a checkout of a release, to time as well")
+    parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    with tempfile.TemporaryDirectory() as scratch:
+        publish(commands(Path(scratch), args.release), args.out / "studies.csv")
+        publish(beside_uxsim(), args.out / "uxsim.csv")
+        publish(ranges_by_grid(Path(scratch) / "now"), args.out / "ranges.csv")
+
+
+if __name__ == "__main__":
+    main()
