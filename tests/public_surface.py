@@ -201,7 +201,9 @@ def breaks(released, current, place=""):
                 yield f"{here} was {promised}, and is {current[key]}"
         elif isinstance(promised, dict):
             yield from breaks(promised, current[key], here)
-        elif (key in GROWING_DEFAULTS and current[key].startswith(promised.rstrip(")"))) or CORRECTED_DEFAULTS.get((key, promised)) == current[key]:
+        elif (
+            key in GROWING_DEFAULTS and current[key].startswith(promised.rstrip(")"))
+        ) or CORRECTED_DEFAULTS.get((key, promised)) == current[key]:
             continue
         elif promised not in (REQUIRED, current[key]):
             yield f"{here} was {promised}, and is {current[key]}"

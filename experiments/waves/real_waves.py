@@ -60,7 +60,7 @@ def measured_waves(data: jt.Observations) -> pd.DataFrame:
 
 
 def model_waves(fit: jt.Fit, densities: np.ndarray) -> pd.DataFrame:
-    """For each η, d and density: the growth and upstream speed of the fastest-growing small wave."""
+    """For each η, d and density: the fastest-growing small wave's growth and upstream speed."""
     uniform = densities[:, None, None] * np.asarray(fit.mixture())
 
     @jax.jit
@@ -94,11 +94,12 @@ def compare_with_road(file: Path) -> pd.DataFrame:
     fit = jt.fit(data)
     light = fit.estimates["critical_density"].value / 2
     print(
-        f"\n{file.stem}: {len(waves)} windows, waves at {speed:.1f} km/h. {len(growing)} grow, at a "
-        f"median {growing['growth'].median():.1f}/h, at {quartiles.round().tolist()} veh/km/lane. "
-        f"The fit's wave speed is {fit.estimates['wave_speed'].value:.1f} km/h."
+        f"\n{file.stem}: {len(waves)} windows, waves at {speed:.1f} km/h. {len(growing)} grow, "
+        f"at a median {growing['growth'].median():.1f}/h, at {quartiles.round().tolist()} "
+        f"veh/km/lane. The fit's wave speed is {fit.estimates['wave_speed'].value:.1f} km/h."
     )
     found = model_waves(fit, np.array([light, *quartiles])).set_index(["density", "eta", "d"])
+    found = found.sort_index()
     table = found.loc[quartiles[0.5]].copy()
     table["grows"] = np.all([found.loc[x, "growth"] > 0 for x in quartiles], axis=0)
     table["light_is_stable"] = found.loc[light, "growth"] < 0
@@ -114,4 +115,23 @@ def compare_with_road(file: Path) -> pd.DataFrame:
     ]:
         shown = rows.reset_index()[["eta", "d", "growth", "speed", "wavelength"]]
         print(title, shown.agg(["min", "median", "max"]).round(1), sep="\n")
+    if len(passed := unstable.query("speed_matches")):
+        eta, d = passed.index[np.argsort(passed["growth"].to_numpy())[len(passed) // 2]]
+        print_grown_wave(fit, quartiles[0.5], eta, d)
     return table.reset_index()
+
+
+def print_grown_wave(fit: jt.Fit, density: float, eta: float, look_ahead_m: float) -> None:
+    """What a small wave of 2 km becomes in an hour, on a ring of that length."""
+    cells = round(4 * 2000 / look_ahead_m)
+    model = eqx.tree_at(lambda m: m.eta, fit.model, eta)
+    start = density * (1 + 0.05 * np.sin(2 * np.pi * np.arange(cells) / cells))
+    f0 = jt.equilibrium(model, start[:, None] * np.asarray(fit.mixture())).f
+    f = jt.evolve(model, f0, [0, 0.99, 1], length_km=2, look_ahead_m=look_ahead_m).ys.sum(axis=2)
+    speeds = np.asarray(f @ model.speeds / f.sum(axis=-1))
+    turn = np.angle(np.fft.rfft(speeds[2])[1] / np.fft.rfft(speeds[1])[1]) / (2 * np.pi)
+    print(
+        f"With η = {eta:.0f} and d = {look_ahead_m:.0f} m, the grown wave has speeds of "
+        f"{speeds[2].min():.0f} to {speeds[2].max():.0f} km/h, and moves upstream at "
+        f"{200 * turn:.1f}."
+    )

@@ -68,12 +68,8 @@ def unstable_bands(model: jt.Model, shares: np.ndarray) -> pd.DataFrame:
 
 
 def calm_law(s: jax.Array, alpha: jax.Array, gamma: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Half as eager to speed up on an empty road, and half as put off by a fuller one."""
+    """The paper's P at s = 0.3, with half of its response to any other occupancy."""
     return (alpha * (1 - s**gamma) + alpha * (1 - 0.3**gamma)) / 2, (1 - alpha) * s
-
-
-def never_brakes(s: jax.Array, alpha: jax.Array, gamma: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return alpha * (1 - s**gamma), 0 * s
 
 
 def recover(rng: np.random.Generator) -> dict[str, float]:
@@ -139,7 +135,6 @@ def main() -> None:
     others = {
         "trucks": TRUCK,
         "calm cars": jt.Vehicle("calm", 7.5, 4, law=calm_law),
-        "cars that never brake": jt.Vehicle("calm", 7.5, 4, law=never_brakes),
     }
     shares = np.array([0, 0.05, 0.1, 0.2, 0.4])
     bands = pd.concat({x: unstable_bands(motorway(other=y), shares) for x, y in others.items()})
@@ -149,7 +144,7 @@ def main() -> None:
     flows = {a: {d: discharge(a, d) for d in (50, 25, 12.5)} for a in (1.0, 0.99, 0.9)}
     print("Discharge over capacity, by d and α", pd.DataFrame(flows).round(3), sep="\n")
     for file in args.corridors:
-        compare_with_road(file).to_csv(args.out / f"{file.stem}.csv", index=False)
+        compare_with_road(file).to_csv(args.out / f"{file.name.split('.')[0]}.csv", index=False)
 
 
 if __name__ == "__main__":

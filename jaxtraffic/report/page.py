@@ -60,7 +60,7 @@ def html_report(fit: Fit | Study, data: Data | None = None) -> str:
 
     Args:
         fit: From `fit` or `load`, or a study from `run_study`.
-        data: For a fit, the rows that it was fitted to. If they came in mph, US units are shown too.
+        data: The rows that a fit was fitted to. If they came in mph, US units are shown too.
 
     Example:
         >>> "A full lane averages" in jt.html_report(fit, data)

@@ -182,18 +182,18 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
     if values := summary["value_of_time"]:
         each = (f"{x:g} {values['currency']} a {name}" for name, x in values["per_hour"].items())
         topics.append(("Value of time", f"For an hour, as given: {', '.join(each)}."))
+    cell = notation.distance(scenario.length_km / len(study.simulation.km), 2)
     method = (
-        f"A kinematic wave model in cells of {notation.distance(scenario.length_km / len(study.simulation.km), 2)}, "
-        "with the same traffic in every lane. A queue is traffic below 80% of its speed at "
-        "capacity. Delay is time beyond that of the same distance on an empty road, and includes "
-        "waiting to get on it."
+        f"A kinematic wave model in cells of {cell}, with the same traffic in every lane. A queue "
+        "is traffic below 80% of its speed at capacity. Delay is time beyond that of the same "
+        "distance on an empty road, and includes waiting to get on it."
     )
     ranges = "There are none, so the figures carry no allowance for the fit's uncertainty."
     if summary["ranges"]:
         ranges = (
-            f"From {summary['ranges']['draws']} draws of the fit's uncertainty, which allow for the "
-            "form of its law. They leave out errors in the demand and in the events' factors, and "
-            "changes in capacity from day to day."
+            f"From {summary['ranges']['draws']} draws of the fit's uncertainty, which allow for "
+            "the form of its law. They leave out errors in the demand and in the events' factors, "
+            "and changes in capacity from day to day."
         )
     return [*topics, ("Method", method), ("Ranges", ranges), ("Diversion", NO_DIVERSION)]
 
@@ -276,7 +276,9 @@ def _event(study: Study, event: Event) -> str:
     if event.kind and event.capacity_factor is None:
         cell = np.abs(np.asarray(study.simulation.km) - float(event.km[0])).argmin()
         factor = capacity_factor_of(event, study.undisturbed.lanes[-1, cell])
-        text += f" Each open lane keeps {float(factor):.0%} of its capacity, after the Highway Capacity Manual."
+        text += (
+            f" By the Highway Capacity Manual, a lane keeps {float(factor):.0%} of its capacity."
+        )
     if event.kind == WORK_ZONE:
         text += f" A queue lets out at least {WORK_ZONE_DROP:.1%} less than that."
     return text

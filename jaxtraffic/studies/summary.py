@@ -86,8 +86,8 @@ def run_warnings(
         yield f"A queue remains at the end, so the delay is only that so far.{advice}"
     if (waiting := run.waiting.sum(axis=1).max()) >= 1:
         yield (
-            f"Up to {waiting:,.0f} vehicles waited at the entrance. They count in the delay but not "
-            f"in the queue's length.{'' if is_corridor or overload else ' Lengthen the road.'}"
+            f"Up to {waiting:,.0f} vehicles waited at the entrance. They count in the delay but "
+            f"not in the queue's length.{'' if is_corridor or overload else ' Lengthen the road.'}"
         )
     starts_empty = not (scenario.start_full or np.any(scenario.initial_density))
     for number, event in enumerate(scenario.events, 1):
@@ -104,8 +104,9 @@ def run_warnings(
             reached = 60 * near / np.nanmax(undisturbed.speed[0])
             if begin < reached:
                 yield (
-                    f"{title} begins before traffic reaches it, at {notation.time(reached)}, as the "
-                    "road starts empty. So its delay is too low. Set start_full = true under [run]."
+                    f"{title} begins before traffic reaches it, at {notation.time(reached)}, as "
+                    "the road starts empty, so its delay is too low. Set start_full = true under "
+                    "[run]."
                 )
 
 

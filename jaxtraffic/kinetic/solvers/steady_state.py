@@ -148,7 +148,7 @@ def _implicit_steps(
         # Near a critical point a small flow proves nothing. At most c crosses a cut each way, so
         # this asks that the two flows cancel to round-off, or else that the class stays empty.
         stays_empty = (c == 0) & (moved == 0) & (flow <= _negligible(c))
-        # Beside a class that was rounded to empty the flows can't cancel, but Newton's method stops.
+        # Beside a class that was rounded to empty the flows can't cancel, but the steps stop.
         stopped = (damping <= noise) & (c > 0) & (jnp.abs(moved - c) <= 4 * noise * c)
         at_rest = jnp.all((jnp.abs(flow) <= noise * c) | stays_empty | stopped)
         damping = jnp.where(accepted, jnp.maximum(damping / 4, noise), damping * 8)
