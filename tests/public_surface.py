@@ -23,8 +23,8 @@ OPTIONAL_PACKAGES = ("numba", "sklearn", "sumo", "uxsim")
 RESULTS = ("Fit", "Corridor", "Replay")
 # Defaults that mean "every model", and so grow at the end when a model is added.
 GROWING_DEFAULTS = ("models", "--models")
-# Defaults that gave wrong results, with their cure. docs/changes.md says how to get the old ones.
-CORRECTED_DEFAULTS = {("weights", "'equal'"): "'auto'"}
+# Defaults that replaced one with wrong results. docs/changes.md says how to get the old ones.
+CORRECTED_DEFAULTS = {("weights", "'auto'"): "'equal'"}
 SPECIAL_METHODS = ("__call__", "__getitem__", "__iter__", "__len__")
 
 
@@ -201,11 +201,9 @@ def breaks(released, current, place=""):
                 yield f"{here} was {promised}, and is {current[key]}"
         elif isinstance(promised, dict):
             yield from breaks(promised, current[key], here)
-        elif (
-            key in GROWING_DEFAULTS and current[key].startswith(promised.rstrip(")"))
-        ) or CORRECTED_DEFAULTS.get((key, promised)) == current[key]:
+        elif key in GROWING_DEFAULTS and current[key].startswith(promised.rstrip(")")):
             continue
-        elif promised not in (REQUIRED, current[key]):
+        elif promised not in (REQUIRED, current[key], CORRECTED_DEFAULTS.get((key, current[key]))):
             yield f"{here} was {promised}, and is {current[key]}"
     if "order" in released:
         for name, default in current.get("arguments", {}).items():

@@ -25,6 +25,7 @@ FITS = {
     "learned, blind": {"law": "learned", "use_class_speeds": False},
 }
 """A blind fit never sees the classes' own speeds, just as the rivals' mean speeds don't."""
+REPORTED = ("default", "equal weights", "learned")
 CLASSES = {"car": "car_speed_km_h", "truck": "truck_speed_km_h"}
 PHYSICAL = ["capacity", "car_length", "truck_length", "top_speed", "speed_3", "truck_share"]
 
@@ -67,7 +68,7 @@ def assess(fit: jt.Fit, held_out: jt.Observations) -> dict[str, object]:
     scores = fit.score(held_out)
     return {
         **{x: scores.get(x) for x in ("rmse", "nll", "coverage", "rmse_car", "rmse_truck")},
-        **{x: scores.get(x) for x in ("peak_bias", "queue_bias")},
+        "peak_bias": scores.get("peak_bias"),
         **{name: fit.estimates[name].value for name in PHYSICAL},
         "at_a_bound": " ".join(x for x in PHYSICAL if "at a bound" in fit.estimates[x].flags),
         "warnings": "; ".join(warning.kind for warning in fit.warnings),
@@ -84,6 +85,8 @@ def one_road(file: Path) -> dict[str, dict[str, object]]:
         "5PL": {"rmse": five_parameter_logistic(*tables)},
     }
     records |= {name: assess(jt.fit(fitted, **how), held_out) for name, how in FITS.items()}
+    for name in REPORTED:  # Dense queues are too few to hold out, so this is of a fit of all rows.
+        records[name]["queue_bias"] = jt.fit(data, **FITS[name]).scores.get("queue_bias")
     if classes:
         records["Benzoni-Gavage-Colombo"] = jt.fit(fitted, curve="benzoni-colombo").score(held_out)
     return records
@@ -106,7 +109,7 @@ def main() -> None:
     errors = table["rmse"].unstack()[["boosting", "5PL", *FITS]]
     errors.loc["over boosting"] = np.exp(np.log(errors.div(errors["boosting"], axis=0)).mean())
     print("Held-out RMSE of speed (km/h)", errors.round(3).to_string(), sep="\n")
-    for name in ("default", "equal weights", "learned"):
+    for name in REPORTED:
         shown = ["peak_bias", "queue_bias", "coverage", "nll", *PHYSICAL, "at_a_bound", "warnings"]
         print(
             f"\nThe {name} fit", table.xs(name, level="model")[shown].round(3).to_string(), sep="\n"

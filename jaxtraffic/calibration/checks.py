@@ -29,8 +29,9 @@ _BIAS_WARNINGS = {
     ),
 }
 _TOLERABLE_BIAS_OF_TRUCKS = 0.05  # About 5 km/h, which the trucks' own scatter would hide.
-_LONGEST_USUAL = {"car_length": 9.0, "vehicle_length": 11.0}
-"""Metres in a standing queue. The Highway Capacity Manual's jam density gives a car 8.5."""
+_LONGEST_USUAL = {"car_length": 8.5, "vehicle_length": 10.5}
+"""Metres in a standing queue. The Highway Capacity Manual's jam density gives a car 8.5, and a
+quarter of trucks adds 2. A length is too long only if its whole interval is."""
 
 
 def biases_beyond_tolerance(scores: Mapping[str, float]) -> dict[str, float]:
@@ -93,7 +94,7 @@ def estimate_warnings(
     for name, longest in _LONGEST_USUAL.items():
         if (
             name in estimates
-            and estimates[name].value > longest
+            and estimates[name].lower > longest
             and _rests_on_data(estimates[name])
         ):
             cause = (

@@ -98,7 +98,7 @@ def fit(
         priors: The mean and standard deviation of their normal priors.
         weights: "balanced" fits speed and flow alike, so that queues count. "equal" fits speed
             alone, and "density" gives each 5 veh/km bin the same weight. "auto" is "balanced", or
-            "equal" for least squares.
+            "equal" for least squares and for the learned law.
         use_share: Whether to use truck shares that the data have.
         starts: From how many points to search.
         seed: For the starting points.

@@ -100,7 +100,7 @@ def fit_mean(
     progress("the mean, from every start")
     search.pool_about(point.z)
     search.update_inflation()
-    if settings.weights == BALANCED:
+    if settings.mean_weights == BALANCED:
         search.allow_for_lack_of_fit()
     search.limit_class_weight()
     point, _ = search.best_from([point.z, *starts[1:]], _ROUGH_TOLERANCE)
@@ -138,7 +138,7 @@ class _MeanSearch:
         z: np.ndarray,
     ) -> None:
         self.family, self.rows, self.detector = settings.family, rows, detector
-        self.weights, self.weighting = row_weights(rows, settings.weights), RowWeighting()
+        self.weights, self.weighting = row_weights(rows, settings.mean_weights), RowWeighting()
         self.dispersion = 1.0
         self._with_shares = partial(
             with_measured_shares, density=rows.density, own=settings.customised

@@ -227,7 +227,7 @@ def with_trucks_from_scatter(
 ) -> StageResult:
     """`mean`, moved to where its least squares and the scatter's likelihood together are best."""
     count = len(mean.parameters)
-    pooled = PooledRows(curve, rows, row_weights(rows, settings.weights))
+    pooled = PooledRows(curve, rows, row_weights(rows, settings.mean_weights))
     sample = ScatterSample.of(curve, rows, row_weights(rows, settings.noise_weights), seen)
     parameters = mean.parameters + scatter.parameters
     by_row = partial(

@@ -65,7 +65,7 @@ def settings_record(settings: Settings) -> dict[str, Any]:
     """The settings as JSON holds them. Of a law, that is only its kind."""
     record = {field.name: getattr(settings, field.name) for field in fields(settings)}
     record |= {x: dict(record[x]) for x in ("fix", "bounds", "priors")}
-    record["law"] = fitted_law(settings.law).name
+    record |= {"law": fitted_law(settings.law).name, "weights": settings.mean_weights}
     return json.loads(json.dumps(record, default=lambda x: np.asarray(x).tolist()))
 
 

@@ -60,7 +60,7 @@ def posterior_of(
     A parameter that was fixed or held keeps its value, and its z is a spare unit normal.
     """
     settings, parameters = inner.settings, inner.parameters
-    pooled = PooledRows(curve, rows, row_weights(rows, settings.weights))
+    pooled = PooledRows(curve, rows, row_weights(rows, settings.mean_weights))
     weights, kind = row_weights(rows, settings.noise_weights), settings.noise_kind
     if settings.fits_hidden_trucks(rows):
         sample = ScatterSample.of(curve, rows, weights, inner.seen)

@@ -16,7 +16,7 @@ from jaxtraffic.calibration.families import (
     Family,
     family_for,
 )
-from jaxtraffic.calibration.laws import GAMMA_LAW, FittedLaw, fitted_law
+from jaxtraffic.calibration.laws import GAMMA_LAW, LEARNED_LAW, FittedLaw, fitted_law
 from jaxtraffic.calibration.least_squares import BALANCED, EQUAL, WEIGHTINGS
 from jaxtraffic.calibration.noise import (
     FLEXIBLE,
@@ -75,13 +75,12 @@ class Settings:
         for name in ("fix", "bounds", "priors"):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, {})
-        if self.weights in (None, DEFAULT_WEIGHTS):
-            plain = self.objective == LEAST_SQUARES
-            object.__setattr__(self, "weights", EQUAL if plain else BALANCED)
+        if self.weights is None:
+            object.__setattr__(self, "weights", DEFAULT_WEIGHTS)
         choices = {
             "objective": (LIKELIHOOD, LEAST_SQUARES),
             "noise": NOISE_CHOICES,
-            "weights": WEIGHTINGS,
+            "weights": (DEFAULT_WEIGHTS, *WEIGHTINGS),
         }
         for name, allowed in choices.items():
             if (given := getattr(self, name)) not in allowed:
@@ -103,9 +102,17 @@ class Settings:
         return GAUSSIAN if self.objective == LEAST_SQUARES else self.noise
 
     @property
+    def mean_weights(self) -> str:
+        """Weights choose where a curve misses. The learned law can follow all the rows at once."""
+        if self.weights != DEFAULT_WEIGHTS:
+            return self.weights
+        plain = self.objective == LEAST_SQUARES or fitted_law(self.law) == LEARNED_LAW
+        return EQUAL if plain else BALANCED
+
+    @property
     def noise_weights(self) -> str:
         """Balancing is for the mean. A band is to hold 90% of the rows, so each counts alike."""
-        return EQUAL if self.weights == BALANCED else self.weights
+        return EQUAL if self.mean_weights == BALANCED else self.mean_weights
 
     @property
     def customised(self) -> set[str]:
