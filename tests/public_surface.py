@@ -20,7 +20,7 @@ from unittest import mock
 REQUIRED = "required"
 OPTIONAL_PACKAGES = ("numba", "sklearn", "sumo", "uxsim")
 # Results that only the package builds. Their fields are promised, and their constructors are not.
-RESULTS = ("Fit", "Corridor", "Replay")
+RESULTS = ("Fit", "Corridor", "Replay", "Study")
 # Defaults that mean "every model", and so grow at the end when a model is added.
 GROWING_DEFAULTS = ("models", "--models")
 # Defaults that replaced one with wrong results. docs/changes.md says how to get the old ones.

@@ -26,7 +26,7 @@ NAVIGATION = {
     "Start": "tutorial gallery changes",
     "How to": "data minnesota calibration engineering road corridors networks troubleshooting",
     "Notebooks": "notebooks/*.md",
-    "The model": "model paper",
+    "The model": "model waves paper",
     "Evidence": "results minnesota-results paper-on-roads sumo performance",
     "Reference": "api reference/*.rst model-file development",
     "More": "*",
