@@ -7,6 +7,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 from jaxtraffic.cli.reading import add_reading_flags, reading_options
+from jaxtraffic.errors import suggested_flags
 
 if TYPE_CHECKING:
     from jaxtraffic.data.observations import Observations
@@ -53,6 +54,7 @@ def _summary(observations: Observations, questions: list[str]) -> dict[str, Any]
         span = as_text(times.loc[[times.idxmin(), times.idxmax()]]).tolist()
     # While a unit or the lanes are in doubt, so are the values.
     numeric = [] if questions else [name for name in table if name not in ("time", "station")]
+    wanted = needs(observations, questions)
     return {
         "files": list(observations.sources),
         "format": observations.format,
@@ -74,7 +76,9 @@ def _summary(observations: Observations, questions: list[str]) -> dict[str, Any]
         },
         "notes": list(observations.notes),
         "warnings": list(observations.warnings),
-        "needs": needs(observations, questions),
+        "needs": wanted,
+        "roles": dict(observations.roles),
+        "suggested_flags": suggested_flags(" ".join([*wanted, *observations.warnings])),
     }
 
 
@@ -101,6 +105,10 @@ def _as_text(summary: dict[str, Any], observations: Observations) -> str:
         "interval": summary["interval_s"] and f"{summary['interval_s']:g} s",
     }
     lines = [f"{name:<10}{fact}" for name, fact in facts.items() if fact]
+    if roles := summary["roles"]:
+        used = [f"  {name[:40]:<40}  {role}" for name, role in roles.items() if role != "unused"]
+        unused = ", ".join(name for name, role in roles.items() if role == "unused")
+        lines += ["", "columns of the file", *used, *[f"  unused: {unused}"] * bool(unused)]
     if summary["ranges"]:
         lines += ["", f"{'per lane':<18}{'min':>10}{'median':>10}{'max':>10}"]
         for name, ends in summary["ranges"].items():

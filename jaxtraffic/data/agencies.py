@@ -33,7 +33,10 @@ _NDW = {
     "voertuigcategorie": Meaning("class", part="vehicle"),
     "gem intensiteit": Meaning("flow", "veh/h"),
     "gem snelheid": Meaning("speed", "km/h"),
-    "data error intensiteit": Meaning("faulty"),
+    **{
+        flag: Meaning("faulty", part=flag)
+        for flag in ("data error intensiteit", "data error snelheid", "technical exclusion")
+    },
 }
 _UTD19 = {
     "day": Meaning("date"),
@@ -63,6 +66,7 @@ _VISSIM = {
     "vehs all": Meaning("flow", COUNT),
     "speedavgharm all": Meaning("speed"),
     "speedavgarith all": Meaning("speed"),
+    "speed all": Meaning("speed"),
     "occuprate all": Meaning("occupancy"),
 }
 # The names that give a source away, its columns, and what else it leaves unsaid.
@@ -72,7 +76,7 @@ _SOURCES = (
     (
         {"hund second", "vehicle", "speed"},
         _FINTRAFFIC,
-        Dialect("Fintraffic", truck_classes=("2", "3", "4", "5"), single_vehicles=True),
+        Dialect("Fintraffic", truck_classes=("2", "3", "4", "5", "9"), single_vehicles=True),
     ),
     ({"timeint", "vehs all"}, _VISSIM, Dialect("Vissim", totals=True, simulated=True)),
 )
@@ -86,10 +90,12 @@ _PEMS_RAW_WIDTH = 2 + 8 * 3
 _LANES_BY_INTERVAL = {300: range(13, 53, 5), 3600: range(18, 42, 3)}
 
 
-# The site report's names, then those of the web service's daily report.
+# The site report's names, then those of the web service's daily report, and of a TCD file.
 _WEBTRIS_CLASSES = {
-    "short": r"total flow vehicles (?:less than 5 2 m|5 21 m 6 6 m)|0 520 cm|521 660 cm",
-    "long": r"total flow vehicles (?:6 61 m 11 6 m|above 11 6 m)|661 1160 cm|1160 cm",
+    "short": r"total flow vehicles (?:less than 5 2 m|5 21 m 6 6 m)|0 520 cm|521 660 cm"
+    r"|flow category [12]",
+    "long": r"total flow vehicles (?:6 61 m 11 6 m|above 11 6 m)|661 1160 cm|1160 cm"
+    r"|flow category [34]",
 }
 _WEBTRIS_INTERVAL_S = 900
 
@@ -101,10 +107,10 @@ def named_dialect(grid: CellGrid) -> Dialect | None:
         names = list(_FINTRAFFIC_HEADER)
     for signs, columns, dialect in _SOURCES:
         if signs <= set(names):
-            chosen: dict[str, tuple[int, Meaning]] = {}
+            chosen: dict[tuple[str, str | None], tuple[int, Meaning]] = {}
             for name, known in columns.items():
                 if name in names:
-                    chosen.setdefault(known.role, (names.index(name), known))
+                    chosen.setdefault((known.role, known.part), (names.index(name), known))
             return replace(dialect, meanings=dict(chosen.values()))
     return None
 
@@ -230,20 +236,45 @@ def webtris_dialect(grid: CellGrid) -> Dialect | None:
     names = [words(name) for name in grid.header]
     if "total carriageway flow" not in names and "time period ending" not in names:
         return None
-    meanings = {i: found for i, name in enumerate(grid.header) if (found := meaning(name))}
-    for i, name in enumerate(names):
-        for role, form in _WEBTRIS_CLASSES.items():
-            if re.fullmatch(form, name):
-                meanings[i] = Meaning(role, lane=i)  # `lane` keeps the classes of a role apart.
     return Dialect(
         "WebTRIS",
-        meanings,
+        _with_length_classes(grid),
         units={"flow": COUNT, "speed": "km/h"},
         date_order="dmy",
         station=_site(grid),
         totals=True,
         adjust=_adjust_webtris,
     )
+
+
+def midas_dialect(grid: CellGrid) -> Dialect | None:
+    """MIDAS's traffic count data (TCD): a minute of each site, by lane and by length class."""
+    names = [words(name) for name in grid.header]
+    if not {"geographic address", "flow lane 1"} <= set(names):
+        return None
+
+    def adjust(samples: Samples, values: Values) -> None:
+        _add_share_of_long_vehicles(samples, values)
+        # An address ends in A or B on a main carriageway, and in J to M on a slip road.
+        sites = samples.table[STATION].unique() if STATION in samples.table else []
+        if 0 < len(slips := [x for x in sites if re.search(r"\d[J-M]$", x)]) < len(sites):
+            samples.warnings.append(
+                f"{len(slips)} of the sites, such as {slips[0]}, are on slip roads, which flow "
+                "differently. Fit each station apart, or choose with --station."
+            )
+
+    meanings = _with_length_classes(grid) | {names.index("geographic address"): Meaning("station")}
+    units = {"flow": COUNT, "speed": "km/h", "occupancy": "percent"}
+    return Dialect("MIDAS TCD", meanings, units, date_order="dmy", interval_s=60, adjust=adjust)
+
+
+def _with_length_classes(grid: CellGrid) -> dict[int, Meaning]:
+    meanings = {i: found for i, name in enumerate(grid.header) if (found := meaning(name))}
+    for i, name in enumerate(grid.header):
+        for role, form in _WEBTRIS_CLASSES.items():
+            if re.fullmatch(form, words(name)):
+                meanings[i] = Meaning(role, lane=i)  # `lane` keeps the classes of a role apart.
+    return meanings
 
 
 def _site(grid: CellGrid) -> str | None:
@@ -265,17 +296,22 @@ def _adjust_webtris(samples: Samples, values: Values) -> None:
     if TIME in table and table[TIME].dtype.kind == "M":
         # Newer reports stamp a row with the last minute that it covers.
         table[TIME] = table[TIME].dt.floor(f"{_WEBTRIS_INTERVAL_S}s")
+    if (unclassified := _add_share_of_long_vehicles(samples, values)) is not None:
+        # Where a site classifies at all, a total without classes is the agency's estimate.
+        site = group_codes(table, STATION)
+        classifies = (np.bincount(site, ~unclassified) > 0)[site]
+        for flow in values.of("flow"):
+            mark(table, classifies & unclassified & (flow.numbers > 0), Fault.IMPUTED)
+
+
+def _add_share_of_long_vehicles(samples: Samples, values: Values) -> np.ndarray | None:
+    """Returns the rows that have no length classes, or None if the table has none."""
     if not (values.of("short") and values.of("long")):
-        return
+        return None
     short, long = (
         np.sum([c.numbers for c in values.of(role)], axis=0) for role in _WEBTRIS_CLASSES
     )
-    unclassified = np.isnan(short + long)
-    # Where a site classifies at all, a total without classes is the agency's estimate.
-    site = group_codes(table, STATION)
-    classifies = (np.bincount(site, ~unclassified) > 0)[site]
-    for flow in values.of("flow"):
-        mark(table, classifies & unclassified & (flow.numbers > 0), Fault.IMPUTED)
     share = long / np.where((short >= 0) & (short + long > 0), short + long, np.nan)
     values.add(Meaning("truck_share", "fraction"), "the length classes", share)
     samples.notes.append("Trucks are the vehicles over 6.6 m.")
+    return np.isnan(short + long)

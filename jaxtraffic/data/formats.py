@@ -14,12 +14,18 @@ from pathlib import Path, PurePath
 import pandas as pd
 
 from jaxtraffic.data import sumo
-from jaxtraffic.data.agencies import named_dialect, pems_dialect, webtris_dialect
+from jaxtraffic.data.agencies import midas_dialect, named_dialect, pems_dialect, webtris_dialect
 from jaxtraffic.data.cells import files, structured
 from jaxtraffic.data.cells.delimited import read_delimited
 from jaxtraffic.data.cells.files import SourceFile
 from jaxtraffic.data.cells.grid import CellGrid
-from jaxtraffic.data.cells.structured import elements, is_xml, read_parquet, read_workbook
+from jaxtraffic.data.cells.structured import (
+    elements,
+    is_xml,
+    read_parquet,
+    read_pems_array,
+    read_workbook,
+)
 from jaxtraffic.data.headers import MEASUREMENTS, meaning
 from jaxtraffic.data.mndot import bins, config, exports
 from jaxtraffic.data.mndot.bins import describe
@@ -33,11 +39,11 @@ Parts = Iterator[tuple[str, Samples]]
 
 # Of the files in a folder or an archive, only these are opened.
 _DATA_NAME = re.compile(
-    r"(?i)(?!readme|licen[cs]e).*\.(csv|tsv|txt|dat|att|xml|xlsx|parquet|json|traffic|zip)(\.\w+)?"
+    r"(?i)(?!readme|licen[cs]e).*\.(csv|tsv|txt|dat|att|xml|xlsx|parquet|json|npz|traffic|zip)(\.\w+)?"
 )
 _NUMBER_LIST = re.compile(rb"\s*\[\s*(?:-?\d|null|\])")
 _MAX_NESTING = 2
-_DIALECTS = (webtris_dialect, pems_dialect, sumo.sumo_dialect, named_dialect)
+_DIALECTS = (webtris_dialect, midas_dialect, pems_dialect, sumo.sumo_dialect, named_dialect)
 
 
 @dataclass
@@ -81,6 +87,8 @@ class FileReader:
     def _read_table(self, path: PurePath, grid: CellGrid) -> Parts:
         """The table's samples, unless it is a piece of a larger one and must wait for the rest."""
         structured.add_partitions(path, grid)
+        if self._several and not grid.piece_of and _is_one_interval(grid):
+            grid.piece_of = "a series"
         if grid.piece_of:
             self._pieces.setdefault((grid.piece_of, *grid.header), []).append(grid)
         else:
@@ -147,9 +155,13 @@ class FileReader:
         if files.is_zip(data):
             with files.archive_entries(entry.path, data) as members:
                 if any(member.name == "workbook.xml" for member in members):
-                    yield from self._read_table(
-                        entry.path, read_workbook(name, data, self.options.sheet)
-                    )
+                    sheets = read_workbook(name, data, self.options.sheet)
+                    self._several |= len(sheets) > 1
+                    for sheet in sheets:
+                        yield from self._read_table(entry.path, sheet)
+                elif members and all(member.name.endswith(".npy") for member in members):
+                    array = next((x for x in members if x.name == "data.npy"), members[0])
+                    yield from self._read_table(entry.path, read_pems_array(name, array.load()))
                 elif depth < _MAX_NESTING and not name.lower().endswith(".ods"):
                     yield from self._read_collection(name, members, depth + 1)
                 else:
@@ -182,3 +194,11 @@ class FileReader:
             f"{name} is XML with the root <{root}>. Only MnDOT's <traffic_sample> and SUMO's "
             "<detector>, <instantE1> and <meandata> are read. Export the data as CSV."
         )
+
+
+def _is_one_interval(grid: CellGrid) -> bool:
+    """Such a file can't show how long its interval is, so it is read with the others."""
+    clocks = [i for i, x in enumerate(grid.header) if (m := meaning(x)) and m.role == "time"]
+    return bool(clocks) and all(
+        grid.body[i].head(1000).nunique() == 1 == grid.body[i].nunique() for i in clocks
+    )

@@ -52,7 +52,7 @@ _NAMES = {
     "minute": r"minutes?|min",
     "second": r"seconds?|sec",
     "slot": r"(?:time ?)?(?:interval|period|slot)|duration",
-    "station": r"(?:station|site|detector|sensor|vds|loop|location)(?: ?(?:id|no|number))?"
+    "station": r"(?:station|site|detector|sensor|vds|loop|location|zone)(?: ?(?:id|no|number))?"
     r"|(?:station|site|detector) name|fk pems id|det ?id",
     "direction": r"direction(?: of travel)?|dir",
     "lane": r"lane(?: ?(?:id|no|number|index))?",

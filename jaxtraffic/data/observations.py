@@ -52,7 +52,7 @@ class Observations:
         share_of: Whether `truck_share` is a share of the vehicles on the road or of the flow.
         dropped: How many rows were left out, by reason.
         notes: What was assumed or derived.
-        warnings: What looks wrong.
+        warnings: What looks wrong. Each sentence has the `flags` that it suggests.
         sources: The files' names, without their folders.
         format: The kind of file that was recognised.
         interval_s: The time that one row covers, where it is known.
@@ -61,6 +61,7 @@ class Observations:
             the names of `by_station`. NaN where the source doesn't say. Stations of several of
             MnDOT's corridors also have their `corridor`, along which the position is measured.
         units: "us" if the source's speeds were in mph, else "metric". `table` is always metric.
+        roles: What each of the source's columns was read as, or "unused".
 
     Example:
         >>> import pandas as pd
@@ -83,6 +84,7 @@ class Observations:
     dropped_by_station: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     stations: pd.DataFrame = field(default_factory=pd.DataFrame)
     units: Literal["metric", "us"] = "metric"
+    roles: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.stations.columns.empty:
@@ -124,6 +126,7 @@ class Observations:
                 "occupancy into density. Give --field-length METRES (a vehicle plus the loop, "
                 f"usually 6 to 8){free_speed}."
             )
+        unused = " ".join(text for text in self.warnings if "was not used" in text)
         lacking = "speed, density or occupancy" if FLOW in self.table else "flow or speed"
         if SPEED in self.table:
             lacking = "flow, density or occupancy"
@@ -133,7 +136,8 @@ class Observations:
         ) * (SPEED in self.table)
         raise InputError(
             f"{self._name} has {' and '.join(present)} only, and a fit also needs {lacking}. "
-            f"Name its column with --columns, or export it too and give both files.{vehicles}"
+            f"Name its column with --columns, or export it too and give both files.{vehicles} "
+            f"{unused}".rstrip()
         )
 
     def by_station(self) -> dict[str, Observations]:

@@ -42,7 +42,7 @@ from jaxtraffic.data.samples import (
     group_codes,
     not_observations,
 )
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, InputWarning
 
 FilePath = str | os.PathLike[str]
 Source: TypeAlias = FilePath | pd.DataFrame | Sequence[FilePath]
@@ -289,13 +289,14 @@ def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:
         share_of=samples.share_of,
         dropped={reasons[c]: int(counts[c]) for c in np.argsort(-counts) if c and counts[c]},
         notes=tuple(dict.fromkeys(samples.notes)),
-        warnings=tuple(dict.fromkeys([*samples.warnings, *doubts])),
+        warnings=tuple(map(InputWarning, dict.fromkeys([*samples.warnings, *doubts]))),
         sources=names,
         format=samples.format,
         interval_s=float(samples.interval_s) if samples.interval_s else None,
         dropped_by_station=by_station,
         stations=stations,
         units=samples.units,
+        roles=samples.roles,
     )
 
 

@@ -53,6 +53,7 @@ _BLOCK_ROWS = 2**16
 # Above these a value is impossible. The flow is just under MnDOT's limit of 38 vehicles in 30 s.
 HIGHEST = {FLOW: 4559.0, DENSITY: 400.0, SPEED: 300.0, OCCUPANCY: 100.0, SHARE: 1.0, FIELD: 100.0}
 HIGH_FLOW, HIGH_DENSITY = 3000, 200  # a headway of 1.2 s, and a spacing of 5 m: no lane holds more
+STRAY_SHARE = 0.02  # Of the busiest lane's traffic. A lane with less is no running lane.
 RARE = 0.02  # Short intervals throw up a few extremes on any road.
 _ENOUGH_ROWS = 100_000
 
@@ -179,6 +180,7 @@ class Samples:
     # The agency's habit, for where the user asks for nothing else.
     usual_aggregate_s: float | None = None
     usual_field_length_m: float | None = None
+    roles: dict[str, str] = field(default_factory=dict)  # of the source's columns, by header
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # What the user must still say. Until then, flows, densities and speeds may be off by a factor.

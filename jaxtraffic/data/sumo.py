@@ -85,7 +85,11 @@ def _stretches(stream: Iterator[Element]) -> Iterator[Element]:
 
 
 def sumo_dialect(grid: CellGrid) -> Dialect | None:
-    names = [re.sub("^(?:interval|edge)_", "", name) for name in grid.header]
+    # xml2csv puts each attribute's element before its name.
+    names = [re.sub("^(?:interval|edge|lane)_", "", name) for name in grid.header]
+    names = [
+        "lane" if old == "lane_id" else new for old, new in zip(grid.header, names, strict=True)
+    ]
     if "nVehContrib" in names and "begin" in names:
         columns, kind = _LOOPS, "induction loops"
         mean = "harmonic" if "harmonicMeanSpeed" in names else "arithmetic"

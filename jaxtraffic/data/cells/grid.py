@@ -51,6 +51,7 @@ class CellGrid:
     width: int  # a further column of the body holds what overflows a row
     preamble: list[Row] = field(default_factory=list)
     delimiter: str | None = None
+    notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     about: list[Row] = field(default_factory=list)  # the first rows of a workbook's other sheets
     piece_of: str | None = None  # Grids with the same value here are read as one table.

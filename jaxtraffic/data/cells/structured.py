@@ -1,4 +1,4 @@
-"""Files with a structure of their own, to cells: Parquet, xlsx, XML and JSON.
+"""Files with a structure of their own, to cells: Parquet, NumPy, xlsx, XML and JSON.
 
 Some come in pieces, as a data set's partitions or a web service's pages. `formats.py` collects
 those, and reads them as one table.
@@ -15,9 +15,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import PurePath
+from tokenize import TokenError
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from defusedxml import DefusedXmlException
@@ -28,12 +30,13 @@ from jaxtraffic.data.cells.grid import (
     HEAD_ROWS,
     TEXT,
     CellGrid,
+    HeaderLayout,
     Row,
     find_layout,
     frame_grid,
     text_body,
 )
-from jaxtraffic.data.headers import meaning
+from jaxtraffic.data.headers import MEASUREMENTS, meaning
 from jaxtraffic.errors import InputError
 
 _ABOUT_ROWS = 40
@@ -59,22 +62,46 @@ def read_parquet(name: str, data: bytes) -> CellGrid:
         raise InputError(f"{name} is damaged Parquet ({error}). Save it again.") from None
 
 
-def read_workbook(name: str, data: bytes, sheet: str | None) -> CellGrid:
-    """The chosen sheet, or else the first with the most known columns."""
+def read_pems_array(name: str, data: bytes) -> CellGrid:
+    """The array of the PeMS04 and PeMS08 benchmarks: (times, stations, count, occupancy, mph)."""
+    try:
+        cube = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+    except (ValueError, SyntaxError, MemoryError, TokenError):
+        cube = np.empty(0)
+    if (
+        cube.ndim != 3
+        or cube.shape[2] != 3
+        or cube.dtype.kind not in "fiu"
+        or (cube[..., 1] > 1).any()
+    ):
+        raise InputError(
+            f"{name} is not an array of times × stations × (count, occupancy, mph), as PeMS04 and "
+            "PeMS08 are. No flag can help: save its rows as CSV, or give `read` a DataFrame."
+        )
+    names = ["total count", "occupancy (fraction)", "speed_mph"]
+    slot, station = np.indices(cube.shape[:2]).reshape(2, -1)
+    rows = pd.DataFrame(cube.reshape(-1, 3).astype(float), columns=names)
+    grid = frame_grid(name, "PeMS array", rows.assign(time_s=300.0 * slot, station=station))
+    grid.notes.append("As in PeMS04 and PeMS08, the array was read as 5-minute rows of a station.")
+    return grid
+
+
+def read_workbook(name: str, data: bytes, sheet: str | None) -> list[CellGrid]:
+    """The chosen sheet; or the first with the most known columns, and any with other quantities."""
     import openpyxl
 
     try:
         # The library warns of styles that it doesn't support.
         with unpacking(name), warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            return _read_sheet(name, book, sheet)
+            return _read_sheets(name, book, sheet)
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, ParseError) as error:
         raise InputError(f"{name} is a damaged workbook ({error}). Save it again.") from None
 
 
-def _read_sheet(name: str, book: Any, sheet: str | None) -> CellGrid:
+def _read_sheets(name: str, book: Any, sheet: str | None) -> list[CellGrid]:
     titles = [page.title for page in book.worksheets]
     if sheet is not None and sheet not in titles:
         raise InputError(f"{name} has no sheet {sheet}. Give --sheet one of: {', '.join(titles)}.")
@@ -83,20 +110,32 @@ def _read_sheet(name: str, book: Any, sheet: str | None) -> CellGrid:
         title: find_layout(list(islice(_rows(book[title]), HEAD_ROWS)))
         for title in ([sheet] if sheet else visible or titles)
     }
-    title = max(layouts, key=lambda title: (layouts[title].score[0], layouts[title].width > 0))
-    layout = layouts[title]
-    if layout.width == 0:
+    first = max(layouts, key=lambda title: (layouts[title].score[0], layouts[title].width > 0))
+    if layouts[first].width == 0:
         raise InputError(f"{name} is empty. Check the export.")
-    rows = filter(None, islice(_rows(book[title]), layout.start, None))
-    body = text_body(name, rows, layout.width)
-    grid = CellGrid(name, "xlsx", layout.header, body, layout.width, layout.preamble)
-    for other in (other for other in titles if other != title):
-        grid.about += islice(_rows(book[other]), _ABOUT_ROWS)
-    if others := [other for other in layouts if other != title and layouts[other].score[0] > 1]:
-        grid.warnings.append(
-            f"Only the sheet {title} of {name} was read. Choose {' or '.join(others)} with --sheet."
+    chosen, others = [first], []
+    for title in (title for title in layouts if title != first and layouts[title].score[0] > 1):
+        is_new = not any(_quantities(layouts[title]) & _quantities(layouts[x]) for x in chosen)
+        (chosen if is_new else others).append(title)
+    grids = []
+    for title in chosen:
+        layout = layouts[title]
+        rows = filter(None, islice(_rows(book[title]), layout.start, None))
+        part = f"{name} ({title})" if len(chosen) > 1 else name
+        body = text_body(part, rows, layout.width)
+        grids.append(CellGrid(part, "xlsx", layout.header, body, layout.width, layout.preamble))
+        for other in (other for other in titles if other not in chosen):
+            grids[-1].about += islice(_rows(book[other]), _ABOUT_ROWS)
+    if others:
+        grids[0].warnings.append(
+            f"Only the sheet {' and '.join(chosen)} of {name} was read. Choose "
+            f"{' or '.join(others)} with --sheet."
         )
-    return grid
+    return grids
+
+
+def _quantities(layout: HeaderLayout) -> set[str]:
+    return {found.role for x in layout.header if (found := meaning(x))} & set(MEASUREMENTS)
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

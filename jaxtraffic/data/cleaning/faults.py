@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxtraffic.data.cleaning import occupancy
 from jaxtraffic.data.cleaning.plausibility import advice_on_totals
+from jaxtraffic.data.cleaning.unmeasured import speed_pile_warning
 from jaxtraffic.data.quantities.intervals import timeline_of
 from jaxtraffic.data.quantities.rows import mark_repeats
 from jaxtraffic.data.samples import (
@@ -57,6 +58,7 @@ def mark_faults(samples: Samples) -> None:
     occupancy.find_single_loops(samples)
     table = samples.table
     measured = [column for column in MEASURED if column in table]
+    samples.warnings += filter(None, [speed_pile_warning(samples)])
     timed = TIME in table and table[TIME].dtype.kind in "Mf"
     if not samples.trusted and timed and (samples.interval_s or INTERVAL in table):
         if line := samples.timeline or timeline_of(table):
@@ -79,7 +81,8 @@ def mark_faults(samples: Samples) -> None:
 
 def _mark_out_of_range(samples: Samples, *, spare_occupancy: bool) -> None:
     table, highest_of = samples.table, limits(samples)
-    if highest_of[DENSITY] == HIGHEST[DENSITY] and looks_like_totals(table):
+    too_high = any(np.any(table[x] > highest_of[x]) for x in (FLOW, DENSITY) if x in table)
+    if too_high and highest_of[DENSITY] == HIGHEST[DENSITY] and looks_like_totals(table):
         samples.warnings.append(
             "Some flows or densities are too high for one lane, and the highest were dropped. "
             + advice_on_totals(samples)

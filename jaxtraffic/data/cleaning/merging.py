@@ -117,6 +117,7 @@ def combined_samples(every: list[Samples], table: pd.DataFrame) -> Samples:
         corridors={name: x for part in every for name, x in part.corridors.items()},
         per_lane=all(part.per_lane for part in every),
         usual_field_length_m=min(part.usual_field_length_m or 0 for part in every) or None,
+        roles={name: role for part in every for name, role in part.roles.items()},
         notes=[note for part in every for note in part.notes],
         warnings=[warning for part in every for warning in part.warnings],
         questions=[question for part in every for question in part.questions],

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.cleaning.unmeasured import break_warnings
 from jaxtraffic.data.samples import (
     DENSITY,
     FAULT,
@@ -43,15 +44,26 @@ _AS_COUNTS = (
 
 def plausibility_warnings(table: pd.DataFrame, samples: Samples) -> list[str]:
     """A sentence for each sign of a wrong unit or lane count among the usable rows of `table`."""
-    table = subsample(table)
+    breaks, table = [] if samples.simulated else list(break_warnings(table)), subsample(table)
     findings = [_too_full(table, samples), _too_fast(table), _too_many_impossible(samples)]
+    findings.append(_too_long(samples))
     if len(table) >= _LEAST_ROWS:
         findings += [_too_slow(table), _too_empty(table), _unequal(table), _odd_vehicles(table)]
         findings.append(None if any(findings) else _odd_stations(table))
     return [
         f"{sign} {_NO_FLAG if samples.fixed_units and '--units' in cause else cause}"
         for sign, cause in filter(None, findings)
-    ]
+    ] + breaks
+
+
+def _too_long(samples: Samples) -> Finding:
+    if not samples.interval_s or samples.interval_s <= 3600:
+        return None
+    return (
+        f"Each row is a mean over {samples.interval_s / 3600:g} hours, which mixes free flow with "
+        "queues, and so can't show a diagram.",
+        "No flag can help: export rows of an hour or less.",
+    )
 
 
 def _too_many_impossible(samples: Samples) -> Finding:

@@ -30,6 +30,7 @@ from jaxtraffic.data.samples import (
     SPEED,
     SPEED_MARKER,
     STATION,
+    STRAY_SHARE,
     TIME,
     TRUCK_SPEED,
     Fault,
@@ -258,15 +259,18 @@ def pool_lanes(samples: Samples) -> None:
         return
     detector, station = group_codes(table, STATION, LANE), group_codes(table, STATION)
     amount = next(table[c] for c in (FLOW, DENSITY, OCCUPANCY, SPEED) if c in table)
-    works = np.bincount(detector, complete_rows(table) & (amount > 0)) > 0
-    station_of = np.zeros(len(works), int)
+    complete = complete_rows(table)
+    counted = np.bincount(detector, amount.where(complete, 0).fillna(0))
+    usual = counted / np.maximum(np.bincount(detector, complete), 1)
+    station_of = np.zeros(len(usual), int)
     station_of[detector] = station
+    works = usual > STRAY_SHARE * pd.Series(usual).groupby(station_of).transform("max").to_numpy()
     lanes = np.bincount(station_of, works)
     # Where no lane works, all stay, so that the station's rows are counted under their faults.
     kept = works[detector] | (lanes[station] == 0)
     if not kept.all():
         samples.notes.append(
-            "Lanes that never gave a usable vehicle were left out of their station's mean."
+            "Lanes that gave hardly a usable vehicle were left out of their station's mean."
         )
     group = group_codes(table, SOURCE_ROW) if SOURCE_ROW in table else None
     if group is None:

@@ -89,7 +89,7 @@ def read_config(entry: SourceFile) -> MetroConfig:
                 )
         elif tag == "detector" and (name := values.get("name")):
             # As in IRIS, a station on a collector-distributor road is made of that road's lanes.
-            through = values.get("category", "") in (("", "CD") if station else ("",))
+            through = values.get("category", "") in (("", "CD", "CD Lane") if station else ("",))
             mainline = through and values.get("abandoned") != "t"
             owner = station if mainline else None
             metro.detectors[name] = MetroDetector(owner, _field_m(entry.name, values), mainline)

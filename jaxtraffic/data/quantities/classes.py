@@ -7,7 +7,7 @@ only get their `VehicleKind` here, and are added up in `cleaning/pooling.py`.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,6 +40,19 @@ _WORDS = (
     ),
     (VehicleKind.OTHER, r"other|unknown|unclassified|unnamed"),
 )
+_OTHER_WORDS = (
+    r"vehicles?|vehs?|goods|duty|class|type|length|commercial|single|unit|combination|small|large"
+    r"|less|greater|more|than|above|over|below|under|up|to|and|with|[cl]?m|l|ft|\d+"
+)
+_LONGEST_VEHICLE_M = 60
+SPEED_BIN = "other, at "
+"""Begins the class of a row that counts the vehicles of one speed."""
+
+
+def is_class_name(label: str) -> bool:
+    """Whether every word is one that names classes. Long Meadow is a place."""
+    vocabulary = "|".join([*(pattern for _, pattern in _WORDS), _OTHER_WORDS])
+    return bool(kind_of(label)) and not re.sub(rf"\b(?:{vocabulary})\b", "", words(label)).strip()
 
 
 def kind_of(label: str) -> VehicleKind | None:
@@ -53,6 +66,8 @@ def kind_of(label: str) -> VehicleKind | None:
         return None
     metres = METRES_PER_FOOT if "ft" in name else 0.01 if "cm" in name else 1.0
     bounds = [float(number.replace(",", ".")) * metres for number in numbers]
+    if max(bounds) > _LONGEST_VEHICLE_M:
+        return None
     if len(bounds) == 1:
         above = re.search(r"(?i)>|\+|greater|above|over|more", label)
         bounds = [bounds[0], np.inf] if above else [0, bounds[0]]
@@ -62,14 +77,18 @@ def kind_of(label: str) -> VehicleKind | None:
 
 
 def kinds_of_rows(
-    name: str, samples: Samples, labels: pd.Series, trucks: Sequence[str], total: str | None = None
+    name: str,
+    samples: Samples,
+    labels: pd.Series,
+    trucks: Sequence[str],
+    totals: Collection[str] = (),
 ) -> np.ndarray:
     """Each row's `VehicleKind`, from its label.
 
-    `trucks` are the labels of the trucks, if given. `total` is a label that sums the rest.
+    `trucks` are the labels of the trucks, if given. `totals` are those that sum others.
     """
     kinds = {
-        label: VehicleKind.ALL if label == total else kind_of(label) for label in labels.unique()
+        label: VehicleKind.ALL if label in totals else kind_of(label) for label in labels.unique()
     }
     shown = ", ".join(sorted(kinds)[:15]) + (", ..." if len(kinds) > 15 else "")
     if trucks:

@@ -5,16 +5,18 @@ This is the first step of `tables.read_table`. It ends with one column for each 
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from dataclasses import replace
 
-from jaxtraffic.data.cells.grid import CellGrid
-from jaxtraffic.data.headers import OWN_COLUMNS, SIGNS_OF_TRAFFIC, Meaning, meaning
+from jaxtraffic.data.cells.grid import TEXT, CellGrid, full_match
+from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, SIGNS_OF_TRAFFIC, Meaning, meaning
 from jaxtraffic.data.samples import Samples
 from jaxtraffic.data.units import COUNT, words
 from jaxtraffic.errors import InputError
 
 _SKIPPED = ("", "_", "-", "skip")
-_ADDED_UP = ("cars", "trucks", "truck_share")
+_ADDED_UP = ("cars", "trucks", "truck_share", "faulty")  # Several columns may have these roles.
 # A role that the user names also overrules these, if they were only found in the header.
 _OVERRULES = {
     "hour": ("time", "end"),
@@ -24,6 +26,7 @@ _OVERRULES = {
     "date": ("day",),
     "trucks": ("truck_share",),
 }
+_DATE_AND_CLOCK = r" *\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]\d\d?:\d\d.*"
 _EXAMPLE = "flow_veh_h, count, density_veh_km, speed_km_h, speed_mph, occupancy_pct, time, station"
 
 
@@ -43,10 +46,12 @@ def assign_columns(
 ) -> dict[int, Meaning]:
     """One column for each role, lane and part. `known` is an agency's layout, if there is one."""
     if known is None:
-        known = {i: found for i, name in enumerate(grid.header) if (found := meaning(name))}
+        known = {i: found for i, x in enumerate(_with_block_names(grid)) if (found := meaning(x))}
         names = [words(name) for name in grid.header]
         if "min" in names and "max" in names:  # a minimum, not a minute
             del known[names.index("min")]
+        if not any(m.role in ("time", "date", "hour", "end") for m in known.values()):
+            known |= _time_by_its_cells(grid, known)
     if pairs := [(name, i) for name, place in asked if place for i in _locate(grid, place)]:
         named = {i: _asked_meaning(grid, i, name, known.get(i)) for name, i in pairs}
         if len(named) < len(pairs):
@@ -72,6 +77,51 @@ def assign_columns(
     return _choose_among_rivals(grid, known)
 
 
+def skipped_columns(grid: CellGrid, asked: list[tuple[str, str | None]]) -> set[int]:
+    """Those that --columns leaves out on purpose."""
+    return {
+        i
+        for number, (name, place) in enumerate(asked)
+        if name in _SKIPPED
+        for i in (_locate(grid, place) if place else [number])
+    }
+
+
+def _with_block_names(grid: CellGrid) -> list[str]:
+    """The header, in which a block of quantities that repeats is named for its lane.
+
+    The lane is the title above the block, or else its number. pandas numbers repeats as Speed.1.
+    """
+    stems = [re.sub(r"\.\d+$", "", name) for name in grid.header]
+    stems = [
+        stem if stem in grid.header else name for stem, name in zip(stems, grid.header, strict=True)
+    ]
+    counts = Counter(x for x in stems if (found := meaning(x)) and found.role in MEASUREMENTS)
+    repeated = {name for name, count in counts.items() if count > 1}
+    above = [x.strip() for x in (grid.preamble or [[]])[-1]]
+    titles = above if len(above) == len(stems) and sum(map(bool, above)) > 1 else None
+    if len(repeated) < (1 if titles else 2):
+        return grid.header
+    names, title = [], ""
+    for i, stem in enumerate(stems):
+        title = (titles[i] or title) if titles else f"lane {stems[: i + 1].count(stem)}"
+        titled = f"{title} {stem}" if meaning(f"{title} {stem}") else f"{stem} {title}"
+        is_repeat = stems.count(stem) > 1 and meaning(titled)
+        names.append(titled if is_repeat else stem)
+    if not titles:
+        grid.notes.append("The columns repeat, and each block of them was read as a lane.")
+    return names
+
+
+def _time_by_its_cells(grid: CellGrid, known: dict[int, Meaning]) -> dict[int, Meaning]:
+    """The first column of dates with clock times that differ, whatever it is called."""
+    for i in (i for i in range(len(grid.header)) if i not in known):
+        cells = grid.body[i].head(1000).dropna().astype(TEXT)
+        if cells.nunique() > 1 and full_match(cells, _DATE_AND_CLOCK).mean() > 0.9:
+            return {i: Meaning("time")}
+    return {}
+
+
 def has_column(grid: CellGrid, place: str) -> bool:
     try:
         return bool(_locate(grid, place))
@@ -88,6 +138,10 @@ def _asked_meaning(
         raise InputError(f'--columns: "{name}" is not a known name. Use such as {_EXAMPLE}, or _.')
     if header and header.role == found.role and not (found.unit or found.seconds or found.lane):
         found = header  # A bare name keeps the unit that the header gives.
+    if found.per_lane is None and grid.header:
+        # A name says what a column is, and not whether it is a total. Only the file says that.
+        own_header = meaning(grid.header[column]) if column < len(grid.header) else None
+        found = replace(found, per_lane=own_header and own_header.per_lane)
     part = str(column) if found.role in _ADDED_UP else found.part
     return replace(found, part=part, asked=label(grid, column))
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.quantities.times import MOMENT
+from jaxtraffic.data.quantities.times import MOMENT, as_seconds, duration
 from jaxtraffic.data.samples import (
     CLASS,
     INTERVAL,
@@ -26,6 +26,7 @@ from jaxtraffic.data.samples import (
 
 _ENOUGH_STEPS = 200_000
 _JITTER = 0.1  # Steps that differ by less than this share are the same interval.
+_GRIDS_S = np.array([10, 15, 20, 30, 60, 90, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600])
 _LEAST_RUN, _LONG_RUN = 3, 6  # equal steps in a row: enough to show an interval, and hardly chance
 _CHANCE = 1e-4  # that missing rows leave a run which is taken for a period of longer intervals
 _TELLING_COUNT = 10  # Smaller counts are too noisy to show that an interval has grown.
@@ -59,6 +60,35 @@ def timeline_of(table: pd.DataFrame) -> Timeline | None:
 
     line = timeline(np.argsort(detector, kind="stable"))
     return line if (line.steps >= 0).all() else timeline(np.lexsort((ticks, detector)))
+
+
+def snap_to_grid(samples: Samples) -> None:
+    """Move times that jitter about a regular grid onto it, so that a station's lanes share them."""
+    table = samples.table
+    if TIME not in table or table[TIME].dtype.kind not in "Mf" or samples.simulated:
+        return
+    first = table.head(_ENOUGH_STEPS // 10)
+    line = timeline_of(first)
+    steps = line.steps[np.isfinite(line.steps) & (line.steps > 2)] if line else np.array([])
+    if len(steps) < _LEAST_RUN:
+        return
+    grid = _GRIDS_S[np.abs(np.log(_GRIDS_S / np.median(steps))).argmin()]
+
+    def offsets(times: pd.Series, origin: float) -> np.ndarray:
+        return (as_seconds(times) - origin + grid / 2) % grid - grid / 2  # type: ignore[operator]
+
+    times = first[TIME].dropna()
+    origin = float(pd.Series(offsets(times, 0).round()).mode().iloc[0])
+    origin = 0 if abs(origin) <= _JITTER * grid else origin  # The clock's own grid, if it is near.
+    off = offsets(times, origin)
+    if np.ptp(off) == 0 or np.mean(np.abs(off) <= _JITTER * grid) < 0.9:
+        return
+    off = offsets(table[TIME], origin)
+    shifts = pd.Series(np.where(np.abs(off) <= _JITTER * grid, off, 0), table.index)
+    table[TIME] = table[TIME] - (shifts if times.dtype.kind == "f" else duration(shifts.round(6)))
+    samples.notes.append(
+        f"Times up to {shifts.abs().max():g} s off a {grid} s grid were moved onto it."
+    )
 
 
 def shared_times(line: Timeline | None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,8 @@
 """Where a row was measured (station, side of the road and lane), and its values per lane.
 
-`tables.read_table` reads the places early, since times repeat only within one detector. It stacks
-the lanes and divides totals last. The lanes are averaged later, in `cleaning/pooling.py`.
+`tables.read_table` reads the places early, since times repeat only within one detector, and then
+sorts out which "lanes" are totals, shoulders or the other side's. It stacks the lanes and divides
+totals last. The lanes are averaged later, in `cleaning/pooling.py`.
 """
 
 from __future__ import annotations
@@ -11,22 +12,26 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cells.grid import TEXT
-from jaxtraffic.data.headers import OWN_COLUMNS
+from jaxtraffic.data.cells.grid import TEXT, CellGrid
+from jaxtraffic.data.headers import OWN_COLUMNS, Meaning
 from jaxtraffic.data.options import MAX_LANES
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.columns import warn_unused
+from jaxtraffic.data.quantities.rows import ENOUGH_ROWS, totals_among, totals_in_rows
 from jaxtraffic.data.quantities.values import Values
 from jaxtraffic.data.samples import (
     DENSITY,
+    FAULT,
     FLOW,
     LANE,
     LANES,
     POSITION,
     SOURCE_ROW,
     STATION,
+    TIME,
     Fault,
     Samples,
+    group_codes,
     looks_like_totals,
     mark,
 )
@@ -37,6 +42,7 @@ _DIRECTION = re.compile(
     r"\b(?:[ns][ew]?b?|[ew]b?|(?:north|south|east|west)(?: ?bound)?|(?:in|out) ?bound"
     r"|(?:anti|counter)? ?clockwise|a?cw|ccw)\b"
 )
+_NOT_RUNNING = r".*\b(?:(?:hard ?)?shoulder|hs|bus|emergency|parking|bike|cycle)(?:lane|way)?\b.*"
 _RAMPS = ("OR", "FR", "FF", "CD")  # PeMS's on-ramps, off-ramps and connectors
 
 
@@ -56,8 +62,6 @@ def read_places(samples: Samples, cells: dict[str, pd.Series], station: str | No
         lanes = parsing.names(cells["lane"])
         if not parsing.is_summary(lanes).all():  # Otherwise each row is for the whole road.
             table[LANE] = lanes
-            if sides := _sides(lanes.unique().tolist()):
-                _split_by_direction(table, lanes.map(sides).astype(TEXT))
     if "lane_type" in cells:
         kind = parsing.text(cells["lane_type"]).str.upper()
         mark(table, kind.isin(_RAMPS), Fault.NOT_MAINLINE)
@@ -66,6 +70,42 @@ def read_places(samples: Samples, cells: dict[str, pd.Series], station: str | No
                 f"{carpool:,} rows are of carpool lanes (type HV), which have stations of their "
                 "own and flow differently. Fit each station apart, or choose with --station."
             )
+
+
+def sort_out_lanes(samples: Samples, values: Values) -> None:
+    """Set aside the totals and the lanes that are not for running, and part the two sides."""
+    table, flows = samples.table, values.by_lane("flow")
+    if LANE not in table:
+        by_lane = pd.DataFrame(
+            {lane: x[:ENOUGH_ROWS] for lane, x in flows.items() if lane is not None}
+        )
+        for total in totals_among(by_lane):
+            values[:] = [column for column in values if column.meaning.lane != total]
+            samples.notes.append(f"Lane {total} is the sum of the others, and was left out.")
+        return
+    labels = table[LANE].unique().tolist()
+    totals = {}
+    if None in flows and TIME in table:
+        rows = table.assign(flow=flows[None]).head(ENOUGH_ROWS)
+        rows = rows[rows[FAULT] != Fault.SUMMARY.code]
+        totals = totals_in_rows(
+            rows[LANE], group_codes(rows, STATION, TIME), rows["flow"].to_numpy()
+        )
+        mark(table, table[LANE].isin(list(totals)), Fault.SUMMARY)
+    aside = [x for x in labels if re.fullmatch(_NOT_RUNNING, words(x))]
+    if 0 < len(aside) < len(labels):
+        mark(table, table[LANE].isin(aside), Fault.NOT_MAINLINE)
+        samples.notes.append(f"{' and '.join(aside)} is no running lane, and was left out.")
+    sides = _sides([label for label in labels if label not in totals])
+    parts = [lane for lanes in totals.values() for lane in lanes]
+    if len(totals) > 1 and len(set(parts)) == len(parts):  # Each total sums a side of its own.
+        sides = {
+            lane: re.sub(r"(?i)\b(?:total|sum)\b", "", total).strip(" _-") or total
+            for total, lanes in totals.items()
+            for lane in (*lanes, total)
+        }
+    if sides:
+        _split_by_direction(table, table[LANE].map(sides).astype(TEXT))
 
 
 def _sides(labels: list[str]) -> dict[str, str]:
@@ -77,7 +117,11 @@ def _sides(labels: list[str]) -> dict[str, str]:
         parts = {label: re.fullmatch(r"(\D*?)[ _]*(\d+)", label) for label in labels}
         numbers = [int(match[2]) for match in parts.values() if match]
         if len(set(numbers)) == len(numbers):
-            return {}
+            return (
+                _runs_of_numbers(dict(zip(labels, numbers, strict=False)))
+                if all(parts.values())
+                else {}
+            )
         sides = {
             label: re.sub(r"(?i)lane|\bl[n]?\b", "", match[1]).strip(" _").upper() or "+"
             for label, match in parts.items()
@@ -86,6 +130,16 @@ def _sides(labels: list[str]) -> dict[str, str]:
     return (
         {label: sides.get(label, label) for label in labels} if len({*sides.values()}) > 1 else {}
     )
+
+
+def _runs_of_numbers(numbers: dict[str, int]) -> dict[str, str]:
+    """Lanes 1, 2, 11 and 12 are of two carriageways. No road lacks five lanes in its middle."""
+    ordered = np.sort(list(numbers.values()))
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 5) + 1)
+    if len(runs) < 2 or min(map(len, runs)) < 2:
+        return {}
+    names = {number: f"lanes {run[0]}-{run[-1]}" for run in runs for number in run}
+    return {label: names[number] for label, number in numbers.items()}
 
 
 def _split_by_direction(table: pd.DataFrame, direction: pd.Series) -> None:
@@ -144,10 +198,10 @@ def stack_lanes(samples: Samples, values: Values) -> None:
 
 
 def divide_by_lanes(
-    name: str, samples: Samples, values: Values, lanes: int | None, *, totals: bool
+    grid: CellGrid, samples: Samples, values: Values, lanes: int | None, *, totals: bool
 ) -> None:
     """Divide totals by the lanes, or ask how many there are."""
-    table = samples.table
+    table, name = samples.table, grid.name
     found = {role: values.of(role) for role in _SUMMED if values.of(role)}
     # Totals can stand beside columns for lanes, but not in a table with a row for each lane.
     row_is_lane = LANE in table and SOURCE_ROW not in table
@@ -190,8 +244,13 @@ def divide_by_lanes(
                 f"{name} has flows or densities too high for one lane. If they are totals, give "
                 "--lanes N; if not, --lanes 1, and check --units."
             )
-        elif not all(found[role][0].meaning.own for role in unsettled):
+        elif not all(_is_named_as_ours(found[role][0].meaning, grid) for role in unsettled):
             samples.warnings.append(
                 f"{name} doesn't say whether its {unsettled[0]} is per lane. It was taken to be: "
                 "give --lanes N if it is a total, or --lanes 1 to confirm."
             )
+
+
+def _is_named_as_ours(found: Meaning, grid: CellGrid) -> bool:
+    """Our names are per lane. Those of --columns stand for the header only if there is none."""
+    return found.own and not (found.asked and grid.header)

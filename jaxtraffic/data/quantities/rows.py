@@ -6,26 +6,26 @@ time, `explain_shared_times` looks for the column that says why.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import TEXT, CellGrid, full_match, is_text
 from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning
 from jaxtraffic.data.quantities import parsing
-from jaxtraffic.data.quantities.classes import kind_of
+from jaxtraffic.data.quantities.classes import SPEED_BIN, is_class_name, kind_of
 from jaxtraffic.data.quantities.columns import label
 from jaxtraffic.data.quantities.intervals import shared_times, timeline_of
 from jaxtraffic.data.quantities.values import Values
 from jaxtraffic.data.samples import (
     CLASS,
     FAULT,
-    LANE,
-    STATION,
     TIME,
     Fault,
     Samples,
     VehicleKind,
-    group_codes,
     mark,
 )
 from jaxtraffic.data.units import words
@@ -34,7 +34,13 @@ MIN_OBSERVED_PCT = 50
 _YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
 _FILLED_IN = r"(?:imputed|estimated|interpolated|(?:in|gap)?[ _-]?filled(?:[ _-]in)?|patched)"
 _FAULTY = r"(?:invalid|faulty?|error|bad|failed|rejected)"
-_ENOUGH_ROWS = 20_000
+ENOUGH_ROWS = 20_000
+_MOST_CODES = 10  # A column of errors with more values than this measures them.
+_ABOUT, _EXACTLY = 0.04, 0.005
+"""How far a total may be from its parts' sum. One loop over the road also counts vehicles between
+lanes. Chance keeps a real lane further than this from the sum of the others, even by the hour."""
+_MOST_PARTS = 10  # Every subset of them is tried.
+_MOST_SPEED_BINS, _NARROWEST_BIN = 40, 5
 
 
 _MEANS = ("mean", "avg", "average")
@@ -72,7 +78,7 @@ def mark_labelled_summaries(
     """Rows that say Total, Average or the like where their time, station or lane should be."""
     when = [cells[role] for role in ("time", "hour", "date") if role in cells]
     for column in when:
-        if is_text(column) and (len(column) < _ENOUGH_ROWS or table.get(TIME, column).hasnans):
+        if is_text(column) and (len(column) < ENOUGH_ROWS or table.get(TIME, column).hasnans):
             mark(table, parsing.is_summary(column), Fault.SUMMARY, over=Fault.BAD_TIME)
     untimed = when[0].isna().to_numpy() if when else np.ones(len(body), bool)
     if untimed.any() and is_text(body[0]):
@@ -90,22 +96,21 @@ def mark_labelled_summaries(
 
 
 def mark_flagged(
-    samples: Samples, cells: dict[str, pd.Series], spare: list[pd.Series], values: Values
+    samples: Samples, body: pd.DataFrame, meanings: dict[int, Meaning], values: Values
 ) -> None:
-    """Rows that the agency calls filled in or faulty. `spare` columns have no known meaning."""
-    table = samples.table
-    for role, fault in (("imputed", Fault.IMPUTED), ("faulty", Fault.FLAGGED)):
-        for key, says_so in ((role, _YES), (f"not_{role}", _NO)):
-            if key in cells:
-                flags = parsing.without_markers(parsing.text(cells[key])).str.lower()
-                if flags.dropna().isin(_YES + _NO).all():
-                    mark(table, flags.isin(says_so), fault)
+    """Rows that the agency calls filled in or faulty."""
+    table, cells = samples.table, {found.role: body[i] for i, found in meanings.items()}
+    faults = {"imputed": Fault.IMPUTED, "faulty": Fault.FLAGGED}
+    for i, found in meanings.items():
+        if fault := faults.get(found.role.removeprefix("not_")):
+            flags = parsing.without_markers(parsing.text(body[i])).str.lower()
+            mark(table, _are_raised(flags, found), fault)
     if "status" in cells:
         status = parsing.text(cells["status"]).str.lower()
         mark(table, full_match(status, _FILLED_IN), Fault.IMPUTED)
         mark(table, full_match(status, _FAULTY), Fault.FLAGGED)
-    for labels in spare:
-        if labels.dtype.kind == "O" and labels.head(_ENOUGH_ROWS).astype(TEXT).nunique() < 20:
+    for labels in (body[i] for i in body if i not in meanings or meanings[i].role == "class"):
+        if labels.dtype.kind == "O" and labels.head(ENOUGH_ROWS).astype(TEXT).nunique() < 20:
             names = parsing.coded_names(labels.astype(TEXT))
             filled = full_match(
                 pd.Series(names.cat.categories).astype(TEXT).str.lower(), _FILLED_IN
@@ -119,6 +124,17 @@ def mark_flagged(
             )
 
 
+def _are_raised(flags: pd.Series, meaning: Meaning) -> pd.Series:
+    """A flag is raised by any code but a "no" or a blank; or if it has neither, by its rarer ones."""
+    if meaning.role.startswith("not_"):
+        return flags.isin(_NO) & flags.dropna().isin(_YES + _NO).all()
+    sound = flags.isna() | flags.isin([*_NO, "ok", "good", "valid"])
+    if meaning.asked and not sound.any():
+        sound = flags == flags.mode().iloc[0]
+    are_codes = meaning.asked or (sound.any() and flags.nunique() <= _MOST_CODES)
+    return ~sound if are_codes else flags.isin(_YES)
+
+
 def explain_shared_times(
     samples: Samples,
     grid: CellGrid,
@@ -128,7 +144,10 @@ def explain_shared_times(
     *,
     has_classes: bool,
 ) -> None:
-    """Find why rows share a time. `has_classes` says that the user has listed some classes."""
+    """Find why rows share a time, and add the column that says so to `meanings`.
+
+    `has_classes` says that the user has listed some classes.
+    """
     table = samples.table
     flow = next((column.numbers for column in values.of("flow")), None)
     classes = next((i for i, found in meanings.items() if found.role == "class"), None)
@@ -138,17 +157,23 @@ def explain_shared_times(
         return
     if classes is not None and (meanings[classes].asked or has_classes):
         table[CLASS] = parsing.names(body[classes])
-    if LANE in table and flow is not None:
-        moment = group_codes(table.head(10 * _ENOUGH_ROWS), STATION, TIME, CLASS)
-        if total := total_label(table[LANE].head(len(moment)), moment, flow[: len(moment)]):
-            mark(table, table[LANE] == total, Fault.SUMMARY)
     samples.timeline = timeline_of(table)
     _mark_second_versions(samples)
     unexplained = []
     for i in body.columns:
         spare = i not in meanings or meanings[i].role in ("class", "status")
-        if spare and not _explains(samples, body[i], meanings.get(i), flow):
+        if spare and (role := _role_in_shared_times(samples, body[i], meanings.get(i), flow)):
+            meanings[i] = meanings.get(i, Meaning(role))
+        elif spare:
             unexplained.append(i)
+    if (
+        CLASS not in table
+        and flow is not None
+        and _are_speed_bins(samples, body, unexplained, values)
+    ):
+        table[CLASS] = SPEED_BIN + pd.Series(values.of("speed")[0].numbers).astype(str)
+        samples.timeline = timeline_of(table)
+        samples.notes.append("Each row counts the vehicles of one bin of speed.")
     named = [] if classes is None else [pd.factorize(body[classes])[0]]
     mark_repeats(samples, [*named, *(column.numbers for column in values)])
     if not samples.simulated and not values.of("duration"):
@@ -156,6 +181,25 @@ def explain_shared_times(
         _ask_about_shared_times(
             samples, grid, classes if classes in still else next(iter(still), None), classes
         )
+
+
+def _are_speed_bins(samples: Samples, body: pd.DataFrame, spare: list[int], values: Values) -> bool:
+    """Whether the rows of one time differ only in a speed, which takes a few spaced values."""
+    rows, moment = (each[:ENOUGH_ROWS] for each in shared_times(samples.timeline))
+    if len(values.of("speed")) != 1 or len(rows) < min(len(body), ENOUGH_ROWS) / 2:
+        return False
+    speeds = pd.Series(values.of("speed")[0].numbers[rows])
+    bins = np.unique(speeds.dropna())
+    return (
+        1 < len(bins) <= _MOST_SPEED_BINS
+        and np.median(np.diff(bins)) >= _NARROWEST_BIN
+        and (speeds.groupby(moment).nunique() == np.bincount(moment)).mean() > 0.98
+        and not any(
+            _telling_labels(samples, body[i])
+            and speeds.groupby(body[i].to_numpy()[rows]).nunique().max() > 1
+            for i in spare
+        )
+    )
 
 
 def _ask_for_times(samples: Samples, grid: CellGrid, labels: pd.Series) -> None:
@@ -183,7 +227,7 @@ def _telling_labels(
     samples: Samples, column: pd.Series
 ) -> tuple[pd.Series, np.ndarray, np.ndarray] | None:
     """If the column tells apart the rows of one time: their labels, those rows and their times."""
-    rows, moment = (each[:_ENOUGH_ROWS] for each in shared_times(samples.timeline))
+    rows, moment = (each[:ENOUGH_ROWS] for each in shared_times(samples.timeline))
     if len(rows) == 0:
         return None
     labels = parsing.names(column.take(rows))
@@ -192,25 +236,28 @@ def _telling_labels(
     return (labels, rows, moment) if few and differ else None
 
 
-def _explains(
+def _role_in_shared_times(
     samples: Samples, column: pd.Series, meaning: Meaning | None, flow: np.ndarray | None
-) -> bool:
+) -> str | None:
     """Take the column as the rows' classes, or their statistics, if that is what it holds."""
     if (telling := _telling_labels(samples, column)) is None:
-        return False
+        return None
     table, (labels, rows, moment) = samples.table, telling
+    names = labels.unique()
+    classes = [kind_of(name) for name in names if is_class_name(name)]
     if CLASS not in table and (
-        {kind_of(name) for name in labels.unique()} & {VehicleKind.CAR, VehicleKind.TRUCK}
+        (2 * len(classes) >= len(names) and {VehicleKind.CAR, VehicleKind.TRUCK} & set(classes))
         or (meaning and meaning.part == "vehicle")
-        or (flow is not None and total_label(labels, moment, flow[rows]))
+        or (flow is not None and totals_in_rows(labels, moment, flow[rows]))
     ):
-        table[CLASS] = parsing.names(column)
+        table[CLASS], role = parsing.names(column), "class"
     elif parsing.is_summary(labels).any():
         _mark_statistics(table, parsing.names(column))
+        role = "statistic"
     else:
-        return False
+        return None
     samples.timeline = timeline_of(table)
-    return True
+    return role
 
 
 def _ask_about_shared_times(
@@ -246,16 +293,37 @@ def _mark_statistics(table: pd.DataFrame, labels: pd.Series) -> None:
     mark(table, summary, Fault.SUMMARY)
 
 
-def total_label(labels: pd.Series, moment: np.ndarray, flow: np.ndarray) -> str | None:
-    """The label, if any, whose flow is the sum of two or more others' at each moment."""
-    copy = pd.DataFrame({"label": labels.to_numpy(), "moment": moment}).duplicated().to_numpy()
-    flow = np.where((flow > 0) & ~copy, flow, 0)
-    half, parts = np.bincount(moment, flow)[moment] / 2, np.bincount(moment, flow > 0)[moment]
-    telling = (parts >= 3) & ~copy
-    is_sum = pd.Series(np.isclose(flow, half, rtol=0.005)[telling])
-    shares = is_sum.groupby(labels.to_numpy()[telling]).agg(["mean", "size"])
-    sums = shares.index[(shares["mean"] >= 0.9) & (shares["size"] >= 3)]
-    return sums[0] if len(sums) == 1 else None
+def totals_in_rows(labels: pd.Series, moment: np.ndarray, flow: np.ndarray) -> dict:
+    """`totals_among` the `labels` of rows, each with its flow and the number of its time."""
+    rows = pd.DataFrame({"label": labels.to_numpy(), "moment": moment, "flow": flow})
+    rows = rows[rows["flow"] >= 0].drop_duplicates()
+    if not 2 < rows["label"].nunique() <= 4 * _MOST_PARTS:
+        return {}
+    return totals_among(rows.pivot_table("flow", "moment", "label", "sum"))
+
+
+def totals_among(flows: pd.DataFrame) -> dict[Hashable, tuple]:
+    """Each column of flows (times, labels) that is the sum of two or more others, with those.
+
+    The sum of all the others may be inexact, and so may one that has a word for its name.
+    """
+    flows, totals = flows.where(flows >= 0), {}
+    parts: list[Hashable] = []
+    for name in flows.mean().dropna().sort_values().index:
+        rows = flows[(flows[name] > 0) & ((flows[parts] > 0).sum(axis=1) > 1)].head(1000).fillna(0)
+        sizes = range(2, len(parts) + 1) if len(parts) <= _MOST_PARTS else [len(parts)]
+        subsets = [subset for size in sizes for subset in combinations(parts, size)]
+        if len(rows) >= 3 and subsets:
+            members = np.array([[part in subset for subset in subsets] for part in parts])
+            total = rows[name].to_numpy()[:, None]
+            errors = np.abs(rows[parts].to_numpy() @ members - total).sum(axis=0) / total.sum()
+            best = subsets[errors.argmin()]
+            is_numbered = any(letter.isdigit() for letter in str(name))
+            if errors.min() <= (_EXACTLY if is_numbered and len(best) < len(parts) else _ABOUT):
+                totals[name] = best
+                continue
+        parts.append(name)
+    return totals
 
 
 def mark_repeats(samples: Samples, columns: list[np.ndarray], *, by_chance: bool = False) -> None:

@@ -22,9 +22,16 @@ from jaxtraffic.data.quantities import (
     lanes,
     parsing,
     rows,
+    unused,
     vehicles,
 )
-from jaxtraffic.data.quantities.columns import assign_columns, label, unknown_columns, warn_unused
+from jaxtraffic.data.quantities.columns import (
+    assign_columns,
+    label,
+    skipped_columns,
+    unknown_columns,
+    warn_unused,
+)
 from jaxtraffic.data.quantities.values import Values, convert_units
 from jaxtraffic.data.samples import (
     CLASS,
@@ -90,8 +97,10 @@ def read_table(
     clock.read_times(samples, time_columns, dialect.day)
     rows.mark_labelled_summaries(table, body, cells)
     values = _read_values(samples, grid, body, meanings, options)
-    spare = [body[i] for i in body if i not in meanings or meanings[i].role == "class"]
-    rows.mark_flagged(samples, cells, spare, values)
+    rows.mark_flagged(samples, body, meanings, values)
+    if not dialect.single_vehicles:
+        intervals.snap_to_grid(samples)
+    lanes.sort_out_lanes(samples, values)
 
     if dialect.single_vehicles or vehicles.are_single(table, values, cells):
         vehicles.prepare(grid.name, samples, values, cells, options, dialect.truck_classes)
@@ -108,6 +117,11 @@ def read_table(
             intervals.set_intervals(samples, options.interval, stated, counts)
         _name_kinds(grid.name, samples, values, options)
         _warn_of_unused(samples, meanings)
+    samples.roles = unused.roles_of(grid, meanings)
+    if dialect.format is None and not samples.shared_times:  # An agency's columns are all known.
+        known = {i for i, found in meanings.items() if found.role != "status"}
+        known |= skipped_columns(grid, options.column_names)
+        unused.warn_of_unused(samples, grid, {i: body[i] for i in body if i not in known}, values)
     if dialect.adjust:
         dialect.adjust(samples, values)
 
@@ -120,7 +134,7 @@ def read_table(
     if not values.of(*MEASUREMENTS):
         raise InputError(unknown_columns(grid))
     lanes.stack_lanes(samples, values)
-    lanes.divide_by_lanes(grid.name, samples, values, options.lanes, totals=dialect.totals)
+    lanes.divide_by_lanes(grid, samples, values, options.lanes, totals=dialect.totals)
     return samples
 
 
@@ -139,7 +153,7 @@ def _empty_samples(
         trusted=dialect.simulated or (own and dialect.format is None),
         simulated=dialect.simulated,
         fixed_units=dialect.fixed_units,
-        notes=list(dialect.notes),
+        notes=[*dialect.notes, *grid.notes],
         warnings=list(grid.warnings),
     )
 
@@ -197,11 +211,11 @@ def _name_kinds(name: str, samples: Samples, values: Values, options: ReadOption
                 "has, name the column with --columns class=NAME."
             )
         return
-    total = None
+    totals = {}
     for flow in values.of("flow")[:1]:
         moment = group_codes(table, STATION, LANE, TIME)
-        total = rows.total_label(table[CLASS], moment, flow.numbers)
-    table[KIND] = classes.kinds_of_rows(name, samples, table[CLASS], options.truck_labels, total)
+        totals = rows.totals_in_rows(table[CLASS], moment, flow.numbers)
+    table[KIND] = classes.kinds_of_rows(name, samples, table[CLASS], options.truck_labels, totals)
 
 
 def _warn_of_unused(samples: Samples, meanings: dict[int, Meaning]) -> None:

@@ -19,6 +19,7 @@ from jaxtraffic.data.quantities.rows import mark_repeats
 from jaxtraffic.data.quantities.times import as_seconds, period_starts
 from jaxtraffic.data.quantities.values import Column, Values
 from jaxtraffic.data.samples import (
+    CLASS,
     FAULT,
     KIND,
     LANE,
@@ -58,9 +59,18 @@ def are_single(table: pd.DataFrame, values: Values, cells: dict[str, pd.Series])
     varied_lengths = any(len(pd.unique(column.numbers)) > 1 for column in values.of("length"))
     if len(steps) == 0 or np.median(steps) > (1800 if flows or varied_lengths else 120):
         return False
+    if "class" in cells and not (flows or varied_lengths) and _has_a_row_per_class(table, cells):
+        return False
     step = usual_step(steps[steps >= 0.5])
     cut_to_minutes = np.mean(steps == 0) > (0.5 if flows or values.of("length") else 0.85)
     return step is None or step < 20 or cut_to_minutes
+
+
+def _has_a_row_per_class(table: pd.DataFrame, cells: dict[str, pd.Series]) -> bool:
+    """Vehicles of one class would often share a time, or else times would seldom be shared."""
+    rows = table.assign(**{CLASS: cells["class"]})
+    moments, groups = (group_codes(rows, STATION, LANE, TIME, *x).max() + 1 for x in ([], [CLASS]))
+    return groups > 0.95 * len(rows) and moments <= len(rows) / 2
 
 
 def prepare(
@@ -85,7 +95,7 @@ def prepare(
     if (steps[np.isfinite(steps)] % 60).any():  # Within a whole minute, many vehicles look alike.
         mark_repeats(samples, [column.numbers for column in values], by_chance=True)
     period = float(options.aggregate or options.interval or USUAL_PERIOD_S)
-    table[KIND] = _kinds(name, samples, values, cells, options.truck_labels or truck_classes)
+    table[KIND] = _kinds(name, samples, values, cells, options.truck_labels, truck_classes)
     if LANE in table:
         if not options.lanes and not values.of("lanes"):
             values.add(Meaning("lanes"), "the lanes", _lanes_in_use(table))
@@ -110,11 +120,15 @@ def _kinds(
     values: Values,
     cells: dict[str, pd.Series],
     truck_classes: tuple[str, ...],
+    agency_trucks: tuple[str, ...],
 ) -> np.ndarray:
     """By class where we know which classes are trucks, and otherwise by length."""
     lengths = _metres(values.of("length")[0]) if values.of("length") else None
     if "class" in cells:
         labels = parsing.names(cells["class"])
+        if agency_trucks and not truck_classes:  # A file may well have none of them.
+            samples.notes.append(f"Trucks are the vehicles of class {', '.join(agency_trucks)}.")
+            return np.where(labels.isin(agency_trucks), VehicleKind.TRUCK, VehicleKind.CAR)
         if truck_classes or lengths is None or all(map(kind_of, labels.unique())):
             kinds = kinds_of_rows(name, samples, labels, truck_classes)
             return np.where(kinds == VehicleKind.ALL, VehicleKind.OTHER, kinds)

@@ -1,0 +1,131 @@
+"""Values that look like a road's, but that nobody measured. These checks only warn.
+
+A detector that has no speed may write a default, or stop at a floor or a cap, which piles rows up at
+one value. One that is failing has days, or a whole record, that break from the rest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxtraffic.data.samples import (
+    DENSITY,
+    FAULT,
+    FIELD,
+    FLOW,
+    OCCUPANCY,
+    SHARE,
+    SPEED,
+    SPEED_MARKER,
+    STATION,
+    TIME,
+    Samples,
+    subsample,
+)
+from jaxtraffic.data.units import KM_PER_MILE
+
+_FEWEST_ROWS = 10
+_PILE_SHARE, _PILE_HEIGHT = 0.05, 5
+"""A pile has this share of its station's rows, and this many times those of any of the three nearest
+speeds on each side. Rounding makes neighbours equally common, so it never passes for one."""
+_NIGHT_HOURS = 5  # From midnight, when no road has a regular queue.
+_FEWEST_GROUPS = 3  # With two days or stations, neither is the usual one.
+_BREAKS = {
+    "Occupancy implies vehicles of {:.1f} m": (1 / 2, 2),
+    "Traffic at night runs at {:.0f} km/h": (1 / 2, np.inf),
+    "Cars are {:.0%} of the vehicles": (1 / 4, np.inf),
+}
+"""The factors within which a measure may differ from its usual value. Loops' own lengths differ by
+half, snow takes a third off the speed, and a weekday has half the cars' share of a Sunday at most."""
+
+
+def speed_pile_warning(samples: Samples) -> str | None:
+    """From each detector's own rows, before any are dropped as stuck or averaged."""
+    table = samples.table
+    dated = TIME in table and table[TIME].dtype.kind == "M"
+    # Our own CSV may be simulated or typed, unless it has dates.
+    if SPEED not in table or samples.simulated or (samples.trusted and not dated):
+        return None
+    rows = subsample(table)
+    rows = rows[(rows[FAULT] == 0) & rows[SPEED].between(0, SPEED_MARKER, inclusive="neither")]
+    rows = rows[rows[FLOW] > 0] if FLOW in rows else rows
+    if len(rows) < _FEWEST_ROWS:
+        return None
+    station = rows[STATION] if STATION in rows else pd.Series("", rows.index)
+    counts = rows.groupby([station, rows[SPEED]], observed=True).size()
+    own = counts.groupby(level=0, observed=True)
+    nearby = np.fmax.reduce([own.shift(by).to_numpy() for by in (-3, -2, -1, 1, 2, 3)])
+    least = np.maximum(_FEWEST_ROWS, _PILE_SHARE * own.transform("sum"))
+    piles = counts[(counts >= least) & (counts > _PILE_HEIGHT * nearby)]
+    if piles.empty:
+        return None
+    name, value = piles.idxmax()
+    theirs = rows[station == name]
+    piled = theirs[SPEED] == value
+    if (piled & ~piled.shift(fill_value=False)).sum() < 2:
+        return None  # One unbroken run is a stuck detector, which faults.py drops.
+    meaning = "as if it were a default for when nothing was measured"
+    if value == theirs[SPEED].max():
+        meaning = "and none is faster. If speeds stop there, the free flow is lost or too slow"
+    elif value == theirs[SPEED].min():
+        meaning = "and none is slower. If speeds stop there, the density of every jam is too low"
+    speed = f"{value / KM_PER_MILE:.4g} mph" if samples.units == "us" else f"{value:.4g} km/h"
+    when = f" ({_dates(theirs[TIME][piled])})" if dated else ""
+    return (
+        f"{piled.mean():.0%} of the rows{f' of {name}' * bool(name)} have a speed of exactly "
+        f"{speed}{when}, {meaning}. No flag can help: remove those rows, or use the occupancy."
+    )
+
+
+def break_warnings(table: pd.DataFrame) -> Iterator[str]:
+    """Of days that break from their station's others, and stations that break from the rest."""
+    if TIME not in table or table[TIME].dtype.kind != "M":
+        return
+    rows = table if len(table) < 500_000 else subsample(table)
+    station = (rows[STATION] if STATION in rows else pd.Series("", rows.index)).rename(STATION)
+    day = rows[TIME].dt.normalize()
+    for (words, (least, most)), measure in zip(_BREAKS.items(), _measures(rows), strict=True):
+        if measure is None:
+            continue
+        days = measure.groupby([station, day], observed=True).agg(["median", "count"])
+        by_day = days["median"][days["count"] >= _FEWEST_ROWS]
+        by_station = by_day.groupby(level=0, observed=True)
+        usual_day = by_station.transform("median").where(
+            by_station.transform("size") >= _FEWEST_GROUPS
+        )
+        stations = by_station.median()
+        usual_station = stations * 0 + (
+            stations.median() if len(stations) >= _FEWEST_GROUPS else np.nan
+        )
+        for found, usual in ((stations, usual_station), (by_day, usual_day)):
+            if (odd := found[(found < least * usual) | (found > most * usual)]).empty:
+                continue
+            names = odd.index.get_level_values(0).unique()
+            where = f" at {names[0]}" * bool(names[0])
+            where += f" and {len(names) - 1} more" * (len(names) > 1)
+            if found is by_day:
+                where += f" on {_dates(odd.index.get_level_values(1).to_series())}"
+            yield (
+                f"{words.format(odd.iloc[0])}{where}, against the usual "
+                f"{words[words.index('{') : words.index('}') + 1].format(usual[odd.index[0]])}. The "
+                "detector may have failed. No flag can help: remove those rows if so."
+            )
+            break
+
+
+def _measures(rows: pd.DataFrame) -> list[pd.Series | None]:
+    """Those of `_BREAKS`, for each row."""
+    has_length = {OCCUPANCY, DENSITY} <= set(rows) and FIELD not in rows
+    return [
+        (10 * rows[OCCUPANCY] / rows[DENSITY]).where(rows[OCCUPANCY] > 0) if has_length else None,
+        rows[SPEED].where(rows[TIME].dt.hour < _NIGHT_HOURS) if SPEED in rows else None,
+        1 - rows[SHARE] if SHARE in rows else None,
+    ]
+
+
+def _dates(times: pd.Series) -> str:
+    days = [f"{day:%Y-%m-%d}" for day in sorted(times.dropna().dt.normalize().unique())]
+    return " and ".join(days) if len(days) < 4 else f"{len(days)} days from {days[0]} to {days[-1]}"

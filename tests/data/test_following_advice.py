@@ -1,0 +1,142 @@
+"""A user who knows the facts of a made-up file follows each suggestion that they can answer.
+
+Every path must end at the right values, or at a message that still suggests something or says that
+no flag can help. None may end at a wrong reading in silence.
+"""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from jaxtraffic import InputError
+from jaxtraffic.data.read import read
+
+FOLDER = Path(__file__).parent / "faults"
+ONE, US = {"lanes": "1"}, {"units": "us"}
+METRIC = {"units": "metric"}
+TEMPO = "speed_km_h=Tempo"
+
+# A file; the options that are true of it; and its usable rows, first flow and anything else.
+FILES = {
+    "total_named_by_advice.csv": (
+        {"lanes": "2", "columns": f"flow_veh_h=Hourly rate of both lanes,{TEMPO}"},
+        (36, 720, {}),
+    ),
+    "total_called_total.csv": (
+        {"lanes": "2", "columns": f"flow_veh_h=Total Flow,{TEMPO}", **METRIC},
+        (36, 720, {}),
+    ),
+    "ritis_lanes.csv": (US, (48, 1200, {"station": "7101"})),
+    "blocks_under_lane_titles.csv": ({}, (36, 1200, {"speed_km_h": 101.4})),
+    "blocks_numbered_by_pandas.csv": (METRIC, (36, 1200, {"speed_km_h": 101.4})),
+    "speed_bins.csv": (ONE, (24, 1200, {"speed_km_h": 99.6})),
+    "class_rows_as_vehicles.csv": (
+        {"columns": "count=passages", "truck_classes": "4,5,6,7,8,9,10,11,12,13", **ONE},
+        (24, 1200, {"truck_share": 0.15}),
+    ),
+    "site_names_as_classes.csv": (
+        {"columns": "station=Place", "interval": "300", **ONE},
+        (48, 720, {"station": "Long Meadow"}),
+    ),
+    "midas_tcd.csv": ({}, (90, 1200, {"station": "M99/1010B", "truck_share": 0.1})),
+    "ndw_hard_shoulder.csv": ({}, (36, 1200, {})),
+    "ndw_bus_lane.csv": ({}, (36, 1200, {})),
+    "ndw_quality_flags.csv": ({}, (26, 1200, {})),
+    "total_row_inexact.csv": ({}, (36, 720, {})),
+    "total_rows_twice.csv": ({}, (36, 720, {})),
+    "total_rows_by_class.csv": ({}, (36, 720, {})),
+    "total_rows_by_side.csv": ({}, (72, 720, {"station": "S1 NB"})),
+    "two_directions_1_and_11.csv": ({}, (72, 1200, {})),
+    "status_0_1.csv": ({"columns": "faulty=status", **ONE}, (27, 1200, {})),
+    "error_letters.csv": (ONE, (27, 1200, {})),
+    "fintraffic_class_9.csv": ({}, (10, 1200, {"truck_share": 0.2, "car_speed_km_h": 99.9})),
+    "fintraffic_no_trucks.csv": ({}, (10, 1200, {"truck_share": 0})),
+    "lanes_1s_apart.csv": ({}, (40, 1200, {})),
+    "jitter_1s.csv": (ONE, (90, 1200, {})),
+    "file_per_interval": ({"lanes": "3"}, (12, 1200, {})),
+    "sheet_per_quantity.xlsx": ({}, (24, 1200, {"speed_km_h": 100})),
+    "mndot_cd_lane": ({}, (288, 1200, {"speed_km_h": 96.6})),
+    "vissim_speed_all.att": (METRIC | ONE, (12, 1200, {"speed_km_h": 100})),
+    "sumo_lanedata.csv": ({}, (24, 1200, {"density_veh_km": 12, "station": "main"})),
+    "pems_like.npz": ({"lanes": "4"}, (96, 1200, {"speed_km_h": 100})),
+    "busy_lane.csv": ({}, (36, 1212, {})),
+}
+
+
+def reading(name, options):
+    """The rows, if any, and the messages with the flags that they suggest."""
+    numbers = {x: int(y) for x, y in options.items() if x in ("lanes", "interval")}
+    try:
+        found = read(FOLDER / name, **options | numbers)
+        found.require_diagram()
+    except InputError as error:
+        return None, [error]
+    return found, found.warnings
+
+
+def is_right(found, rows, flow, others):
+    first = found.table.iloc[0]
+    return len(found) == rows and all(
+        column in first and first[column] == (x if isinstance(x, str) else pytest.approx(x, 2e-3))
+        for column, x in {"flow_veh_h": flow, **others}.items()
+    )
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_suggestion_leads_to_the_right_values(name):
+    facts, truth = FILES[name]
+    waiting, ends = [{}], 0
+    while waiting:
+        options = waiting.pop()
+        found, messages = reading(name, options)
+        said = " ".join(map(str, messages))
+        named = {flag.replace("-", "_") for flag in re.findall("--([a-z-]+)", said)}
+        assert {flag for message in messages for flag, _ in message.flags} <= named
+        if answers := named & facts.keys() - options.keys():
+            waiting += [options | {flag: facts[flag]} for flag in answers]
+        else:
+            assert found is not None, (options, said)
+            assert is_right(found, *truth), (options, said, found.table)
+            ends += 1
+    assert ends
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "flag"),
+    [
+        ("status_0_1.csv", ONE, ("columns", "faulty=status")),
+        ("class_rows_as_vehicles.csv", {"truck_classes": "4,5"}, ("columns", "count=passages")),
+        ("total_called_total.csv", {"columns": f"flow_veh_h=2,{TEMPO}"}, ("lanes", "N")),
+        ("ritis_lanes.csv", {}, ("units", "us")),
+    ],
+)
+def test_a_message_carries_its_flags(name, options, flag):
+    assert flag in [flag for message in reading(name, options)[1] for flag in message.flags]
+
+
+@pytest.mark.parametrize(
+    ("name", "lanes", "words"),
+    [
+        ("default_speed.csv", 1, "exactly 65 mph"),
+        ("speed_floor.csv", 1, "exactly 30 km/h (2025-03-18), and none is slower"),
+        ("speed_capped.csv", 1, "100 km/h (2025-03-18 and 2025-03-19), and none is faster"),
+        ("days_undercounted.csv", 3, "on 2025-03-20 and 2025-03-21"),
+        ("cars_drop_to_zero.csv", 2, "Cars are 0% of the vehicles on 2025-03-19"),
+        ("daily_rows.csv", 1, "mean over 24 hours"),
+        ("slow_day_and_night.csv", 1, "km/h at B, against the usual"),
+    ],
+)
+def test_values_that_nobody_measured_are_named(name, lanes, words):
+    (warning,) = read(FOLDER / name, lanes=lanes).warnings
+    assert words in warning
+
+
+def test_every_column_has_a_role_and_a_busy_lane_loses_no_row():
+    roles = read(FOLDER / "ritis_lanes.csv", units="us").roles
+    assert list(roles.values()) == [
+        *("station", "lane", "unused", "time", "speed", "flow", "occupancy", "status")
+    ]
+    assert not read(FOLDER / "busy_lane.csv").warnings
+    with pytest.raises(InputError, match="the kinds that are read"):
+        read(FOLDER / "sumo_e2.xml")
