@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -44,14 +45,15 @@ def long_run_covariance(scores: Iterable[np.ndarray]) -> np.ndarray:
     Args:
         scores: One series for each parameter, each of shape (rows,), in time order.
     """
-    sums, rows = [], 0
-    for column in scores:
-        rows = len(column)
-        edges = np.linspace(0, rows, min(rows, _BLOCKS) + 1).astype(int)
-        sums.append(np.add.reduceat(column, edges[:-1]) - column.mean() * np.diff(edges))
+    series = iter(scores)
+    first = next(series)
+    rows = len(first)
+    edges = np.linspace(0, rows, min(rows, _BLOCKS) + 1).astype(int)
+    sums = np.array([np.add.reduceat(x, edges[:-1]) for x in chain([first], series)])
+    sums = sums - np.outer(sums.sum(axis=1) / rows, np.diff(edges))
     count = cosine_count(rows)
     phases = np.outer(np.arange(1, count + 1), (edges[:-1] + edges[1:]) / (2 * rows))
-    components = math.sqrt(2) * np.cos(np.pi * phases) @ np.transpose(sums)
+    components = math.sqrt(2) * np.cos(np.pi * phases) @ sums.T
     return components.T @ components / count
 
 

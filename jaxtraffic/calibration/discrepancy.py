@@ -6,7 +6,7 @@ After Kennedy and O'Hagan, the true mean speed at density k and truck share p is
     v(k, p) = the law's speed + scale(k) · [g(k) + (p − mean share) · h(k)],
 
 where g and h are Gaussian processes. They are fitted to the law's residuals, with the law held at
-its best values. `plausible_diagrams` draws from their posterior, and intervals.py reads the road's
+its best values. `plausible_speeds` draws from their posterior, and intervals.py reads the road's
 figures off each draw. Where there are rows the draws follow them, and elsewhere they return to the
 law, with as much doubt as the law earned where it could be checked.
 """
@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -66,13 +67,13 @@ class _Basis(NamedTuple):
         return sparse.csr_array((heights, where), shape=(len(density), _KNOTS))
 
 
-def plausible_diagrams(
+def plausible_speeds(
     curve: MeanCurve, rows: Rows, diagram: TabulatedDiagram, figures: Mapping[str, float]
-) -> Iterator[TabulatedDiagram]:
-    """Draws of the true diagram, given the rows in time order.
+) -> np.ndarray:
+    """Draws of the true mean speed at the points of `diagram`, (draws, 1 or 2, points), in km/h.
 
     Args:
-        curve: The fitted law.
+        curve, rows: The fitted law, and the rows in time order.
         diagram, figures: Its diagram at the mean truck share, and that diagram's figures.
     """
     basis = _Basis(*(figures[name] for name in _Basis._fields))
@@ -93,10 +94,7 @@ def plausible_diagrams(
         basis.scale(density) * (at_knots @ basis.at(density).T)
         for density, at_knots in zip(diagram.density, (g, g - mean_share * h), strict=False)
     ]
-    for correction in np.stack(corrections, axis=1):
-        states = diagram.states.copy()
-        states[..., MEAN] = np.maximum(states[..., MEAN] + correction, 0)
-        yield diagram._replace(states=states)
+    return np.maximum(diagram.states[..., MEAN] + np.stack(corrections, axis=1), 0)
 
 
 def _noise_variance(density: np.ndarray, residual: np.ndarray) -> np.ndarray:
@@ -122,7 +120,7 @@ def _posterior(
         shrinkage = np.linalg.inv(np.eye(len(score)) + prior @ information / inflation)
         centre = shrinkage @ prior @ score / inflation
         left = residual - design @ centre
-        long_run = long_run_covariance(row.toarray() * left for row in weighted)
+        long_run = long_run_covariance(row * left for row in _dense_rows(weighted))
         inflation_used = inflation
         inflation = max(np.trace(long_run) / np.trace(information), 1.0)
     # The prior pulls the estimate towards the law, and most where the law is worst. Fitting what
@@ -131,6 +129,12 @@ def _posterior(
     unlearned = shrinkage @ shrinkage
     noise = student_factor(len(residual)) * gain @ long_run @ gain.T
     return gain @ score, noise + unlearned @ prior @ unlearned.T
+
+
+def _dense_rows(matrix: sparse.csr_array) -> Iterator[np.ndarray]:
+    """One at a time, since all at once would take a hundred times the memory of the data."""
+    for start, end in pairwise(matrix.indptr):
+        yield np.bincount(matrix.indices[start:end], matrix.data[start:end], matrix.shape[1])
 
 
 def _most_likely_prior(information: np.ndarray, score: np.ndarray) -> np.ndarray:

@@ -70,26 +70,40 @@ def diagram_at(family: Family, values: Values) -> TabulatedDiagram:
 
 def figures_of(diagram: TabulatedDiagram, peaks: np.ndarray | None = None) -> dict[str, float]:
     """Each figure of `UNITS` that the diagram has. `peaks` are as from `peak_indices`."""
-    peaks = peak_indices(diagram) if peaks is None else peaks
-    density, states, peak = diagram.density[0], diagram.states[0], peaks[0]
-    capacity, critical = _vertex(density, states[:, MEAN], peak)
+    figures = figures_at_speeds(diagram, diagram.states[None, ..., MEAN], peaks)
+    return {name: float(value) for name, (value,) in figures.items() if not np.isnan(value)}
+
+
+def figures_at_speeds(
+    diagram: TabulatedDiagram, speeds: np.ndarray, peaks: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """The figures (draws,) with each of the `speeds` (draws, 1 or 2, points) as the mean speed.
+
+    A figure is NaN for a draw that lacks it.
+    """
+    peaks = peak_indices(diagram.density, speeds) if peaks is None else peaks[None]
+    density, states, speed = diagram.density[0], diagram.states[0], speeds[:, 0]
+    capacity, critical = _vertex(density, speed, peaks[:, 0])
+    queues, flows = queue_states(density, speed, peaks[:, 0], capacity / critical)
     figures = {
         "capacity": capacity,
         "critical_density": critical,
-        "free_speed": states[0, MEAN],
-        "jam_density": states[0, JAM_DENSITY],
+        "free_speed": speed[:, 0],
+        "jam_density": np.full(len(speed), states[0, JAM_DENSITY]),
+        # A curve that never gets so slow has no queue.
+        "wave_speed": (flows[:, 1] - flows[:, 0]) / _above(0, queues[:, 0] - queues[:, 1]),
     }
-    queues, flows = queue_states(density[peak:], states[peak:, MEAN], capacity / critical)
-    if queues[0] > queues[1]:  # A curve that never gets so slow has no queue.
-        figures["wave_speed"] = (flows[1] - flows[0]) / (queues[0] - queues[1])
-    if len(peaks) > 1:
+    if len(diagram.density) > 1:
         at_peak = (np.interp(critical, density, states[:, x]) for x in (ROAD_SHARE, CAR, TRUCK))
-        figures["truck_share_of_flow"] = share = float(truck_flow_share(*at_peak))
-        if share > 1e-5:
-            # The Highway Capacity Manual's E: capacity falls by 1 / (1 + p(E − 1)).
-            cars_alone, _ = _vertex(diagram.density[1], diagram.states[1, :, MEAN], peaks[1])
-            figures["truck_equivalent"] = 1 + (cars_alone / capacity - 1) / share
-    return {name: float(value) for name, value in figures.items()}
+        figures["truck_share_of_flow"] = share = truck_flow_share(*at_peak)
+        # The Highway Capacity Manual's E: capacity falls by 1 / (1 + p(E − 1)).
+        cars_alone, _ = _vertex(diagram.density[1], speeds[:, 1], peaks[:, 1])
+        figures["truck_equivalent"] = 1 + (cars_alone / capacity - 1) / _above(1e-5, share)
+    return figures
+
+
+def _above(least: float, values: np.ndarray) -> np.ndarray:
+    return np.where(values > least, values, np.nan)
 
 
 def figure_gradients(
@@ -103,7 +117,8 @@ def figure_gradients(
         for density, share in zip(diagram.density, (HIDDEN, 0.0), strict=False)
     ]
     states, slopes = (np.array(x) for x in zip(*pairs, strict=True))
-    peaks = peak_indices(diagram)  # Held, so that a figure is a smooth function of the states.
+    # The peaks are held, so that a figure is a smooth function of the states.
+    peaks = peak_indices(diagram.density, diagram.states[..., MEAN])
     figures = figures_of(diagram._replace(states=states), peaks)
     moved = [
         figures_of(diagram._replace(states=states + _STEP * slopes[:, i]), peaks)
@@ -112,26 +127,40 @@ def figure_gradients(
     return {name: np.array([x[name] - figures[name] for x in moved]) / _STEP for name in figures}
 
 
-def peak_indices(diagram: TabulatedDiagram) -> np.ndarray:
-    """The point of highest flow on each curve, kept off the ends."""
-    return np.argmax(diagram.density * diagram.states[..., MEAN], axis=1).clip(1, POINTS - 2)
+def peak_indices(density: np.ndarray, speed: np.ndarray) -> np.ndarray:
+    """The point of highest flow along the last axis, kept off the ends."""
+    return np.argmax(density * speed, axis=-1).clip(1, POINTS - 2)
 
 
 def queue_states(
-    density: np.ndarray, speed: np.ndarray, critical_speed: float
+    density: np.ndarray, speed: np.ndarray, first: np.ndarray, critical_speed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The densities and flows (2,) on a queued branch between which the wave speed is taken."""
-    falling = np.minimum.accumulate(speed)
-    queues = np.interp(-_QUEUE_SPEEDS * critical_speed, -falling, density)
-    return queues, queues * np.interp(queues, density, falling)
+    """The densities and flows (draws, 2) between which the wave speed is taken.
+
+    They are where the speed (draws, points) first falls to `_QUEUE_SPEEDS` of `critical_speed`
+    (draws,), on the queued branch, which starts at the point `first` (draws,).
+    """
+    draw, first = np.arange(len(speed))[:, None], first[:, None]
+    falling = np.minimum.accumulate(np.where(np.arange(POINTS) >= first, speed, np.inf), axis=1)
+    wanted = (_QUEUE_SPEEDS * critical_speed[:, None]).clip(falling[:, -1:], speed[draw, first])
+    after = np.argmax(falling[:, None] <= wanted[..., None], axis=-1)
+    before = np.maximum(after - 1, first)
+    fall = falling[draw, before] - falling[draw, after]
+    fraction = (falling[draw, before] - wanted) / np.where(fall > 0, fall, 1)
+    queues = density[before] + fraction * (density[after] - density[before])
+    queues = np.where(wanted > falling[:, -1:], queues, density[-1])
+    return queues, queues * wanted
 
 
-def _vertex(density: np.ndarray, speed: np.ndarray, peak: int) -> tuple[float, float]:
-    """The flow and density at the top of a parabola through the three points about `peak`."""
-    k = density[peak - 1 : peak + 2]
-    q = k * speed[peak - 1 : peak + 2]
+def _vertex(
+    density: np.ndarray, speed: np.ndarray, peak: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The flow and density (draws,) at the top of a parabola through 3 points about each `peak`."""
+    points = peak + np.array([[-1], [0], [1]])
+    k = density[points]
+    q = k * speed[np.arange(len(speed)), points]
     rise, bend = (q[2] - q[0]) / 2, q[0] - 2 * q[1] + q[2]
-    shift = np.clip(-rise / bend, -1, 1) if bend < 0 else 0.0
+    shift = np.clip(-rise / np.where(bend < 0, bend, np.inf), -1, 1)
     return q[1] + rise * shift / 2, k[1] + shift * (k[2] - k[0]) / 2
 
 

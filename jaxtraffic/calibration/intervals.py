@@ -10,9 +10,9 @@ A figure of the road, such as its capacity, exists whatever the law. Its interva
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -27,12 +27,13 @@ from jaxtraffic.calibration.diagnosis import (
     NO_CONGESTION,
     Estimate,
 )
-from jaxtraffic.calibration.discrepancy import PEAK_RESOLUTION, plausible_diagrams
+from jaxtraffic.calibration.discrepancy import PEAK_RESOLUTION, plausible_speeds
 from jaxtraffic.calibration.figures import (
     UNITS,
     TabulatedDiagram,
     diagram_at,
     figure_gradients,
+    figures_at_speeds,
     figures_of,
     queue_states,
     saw_congestion,
@@ -54,11 +55,12 @@ def road_estimates(curve: MeanCurve, mean: StageResult, rows: Rows) -> dict[str,
     diagram = diagram_at(curve.family, mean.values)
     figures = figures_of(diagram)
     gradients = figure_gradients(curve.family, mean.values, diagram)
-    whatever_the_law = _quantiles(plausible_diagrams(curve, rows, diagram, figures))
+    whatever_the_law = _quantiles(diagram, plausible_speeds(curve, rows, diagram, figures))
     if not any(p.name.endswith(("length", "jam_density")) for p in mean.parameters):
         del figures["jam_density"]
     unseen = () if saw_congestion(rows, figures) else (NO_CONGESTION,)
-    flags = _figure_flags(figures, _queue_states_of(diagram, figures)[0], mean, rows, unseen)
+    queues, _ = _queue_states_of(diagram.density[0], diagram.states[:1, :, MEAN], figures)
+    flags = _figure_flags(figures, queues[0], mean, rows, unseen)
 
     estimates = {}
     for name, value in figures.items():
@@ -83,48 +85,50 @@ def road_estimates(curve: MeanCurve, mean: StageResult, rows: Rows) -> dict[str,
     return estimates
 
 
-def _quantiles(diagrams: Iterable[TabulatedDiagram]) -> dict[str, Pair]:
-    """The central 90% of each figure over the `diagrams`.
+def _quantiles(diagram: TabulatedDiagram, speeds: np.ndarray) -> dict[str, Pair]:
+    """The central 90% of each figure over the draws of the diagram's `speeds`.
 
     Detectors see neither an empty road nor a standing queue, so only the law says how the diagram
     bends at its ends. Each draw therefore counts twice there: as it is, and continued straight.
     """
-    draws = defaultdict(list)
-    for diagram in diagrams:
-        figures = figures_of(diagram)
-        for name in figures.keys() - {"truck_share_of_flow"}:
-            draws[name].append(figures[name])
-        draws["free_speed"].append(_extrapolated_free_speed(diagram, figures))
-        draws["jam_density"].append(_extrapolated_jam_density(diagram, figures))
+    draws = figures_at_speeds(diagram, speeds)
+    draws.pop("truck_share_of_flow", None)
+    for name, continued in _extrapolated_ends(diagram.density[0], speeds[:, 0], draws).items():
+        draws[name] = np.append(draws[name], continued)
+    levels = (1 - LEVEL) / 2, (1 + LEVEL) / 2
+    ends = {
+        name: np.quantile(x[~np.isnan(x)], levels).tolist()
+        for name, x in draws.items()
+        if not np.isnan(x).all()
+    }
     # A draw's peak sits on a knot, so the true one is placed no better than the knots are spaced.
     middle = np.median(draws["critical_density"])
-    levels = (1 - LEVEL) / 2, (1 + LEVEL) / 2
-    ends = {name: np.quantile(x, levels).tolist() for name, x in draws.items()}
     ends["critical_density"] += [middle / PEAK_RESOLUTION, middle * PEAK_RESOLUTION]
     return {name: (float(min(x)), float(max(x))) for name, x in ends.items()}
 
 
-def _extrapolated_free_speed(diagram: TabulatedDiagram, figures: Mapping[str, float]) -> float:
-    """Where a line through the speeds of light traffic meets an empty road."""
-    densities = _LIGHT_TRAFFIC * figures["critical_density"]
-    speeds = np.interp(densities, diagram.density[0], diagram.states[0, :, MEAN])
-    return float(speeds[0] - densities[0] * np.diff(speeds)[0] / np.diff(densities)[0])
-
-
-def _extrapolated_jam_density(diagram: TabulatedDiagram, figures: Mapping[str, float]) -> float:
-    """Where the queued branch reaches no flow if it goes straight on."""
-    if figures.get("wave_speed", 0) <= 0:
-        return figures["jam_density"]
-    densities, flows = _queue_states_of(diagram, figures)
-    return min(densities[0] + flows[0] / figures["wave_speed"], _DENSEST_JAM)
+def _extrapolated_ends(
+    density: np.ndarray, speed: np.ndarray, figures: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Where straight lines through light traffic and through the queues reach the axes."""
+    light = _LIGHT_TRAFFIC * figures["critical_density"][:, None]
+    speeds = np.array([np.interp(k, density, v) for k, v in zip(light, speed, strict=True)])
+    slope = (speeds[:, 1] - speeds[:, 0]) / (light[:, 1] - light[:, 0])
+    queues, flows = _queue_states_of(density, speed, figures)
+    falls = figures["wave_speed"] > 0
+    jam = queues[:, 0] + flows[:, 0] / np.where(falls, figures["wave_speed"], 1)
+    return {
+        "free_speed": speeds[:, 0] - light[:, 0] * slope,
+        "jam_density": np.where(falls, np.minimum(jam, _DENSEST_JAM), figures["jam_density"]),
+    }
 
 
 def _queue_states_of(
-    diagram: TabulatedDiagram, figures: Mapping[str, float]
+    density: np.ndarray, speed: np.ndarray, figures: Mapping[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    queued = diagram.density[0] >= min(figures["critical_density"], diagram.density[0, -1])
-    critical_speed = figures["capacity"] / figures["critical_density"]
-    return queue_states(diagram.density[0, queued], diagram.states[0, queued, MEAN], critical_speed)
+    critical = np.atleast_1d(figures["critical_density"])
+    first = np.searchsorted(density[:-1], critical)
+    return queue_states(density, speed, first, figures["capacity"] / critical)
 
 
 def _figure_flags(

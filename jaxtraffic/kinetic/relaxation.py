@@ -125,7 +125,7 @@ def _integrate_with_sensitivities(
 ) -> tuple[Array, diffrax.Solution]:
     """The states, and the solution. Each of Diffrax's own adjoints serves only one mode well."""
     solution = _integrate(problem, diffrax.ForwardMode(), max_steps)
-    return solution.ys, solution
+    return jnp.asarray(solution.ys), solution
 
 
 @_integrate_with_sensitivities.def_jvp
@@ -138,7 +138,7 @@ def _sensitivities(primals: tuple, tangents: tuple, *, max_steps: int) -> tuple:
     def states(inputs: Array) -> tuple[Array, diffrax.Solution]:
         problem = eqx.combine(unflatten(inputs), still)
         solution = _integrate(problem, diffrax.ForwardMode(), max_steps)
-        return solution.ys, solution
+        return jnp.asarray(solution.ys), solution
 
     jacobian, solution = jax.jacfwd(states, has_aux=True)(inputs)
     change = dot(jacobian, ravel_pytree(tangents[0])[0])

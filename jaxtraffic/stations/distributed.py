@@ -238,7 +238,8 @@ def _returns_within(seconds: float, function: Callable[[], None]) -> bool:
 
     def call() -> None:
         try:
-            returned.set_result(function())
+            function()
+            returned.set_result(None)
         except Exception as error:
             returned.set_exception(error)
 

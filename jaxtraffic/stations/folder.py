@@ -91,8 +91,8 @@ def fit_into_folder(
         summary_rows.seek(0)
         summary = _summary_table(map(json.loads, summary_rows), order=list(stations))
         if (summary["status"] == "fitted").any():
-            files = {OVERVIEW: draw_overview(summary), SUMMARY: csv_text(summary, digits=6)}
-            write_files({folder / name: content for name, content in files.items()})
+            picture, table = draw_overview(summary), csv_text(summary, digits=6)
+            write_files({folder / OVERVIEW: picture, folder / SUMMARY: table})
             (folder / _OUTDATED_SUMMARY).unlink(missing_ok=True)
             if exchange is not None:
                 exchange.publish("written", "yes")

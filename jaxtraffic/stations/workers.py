@@ -107,7 +107,7 @@ class Workers:
 
     def collect(self) -> list[tuple[str, Outcome]]:
         """The outcomes that are ready, after waiting at most `POLL_SECONDS` for the first."""
-        outcomes = []
+        outcomes: list[tuple[str, Outcome]] = []
         for future in wait(self._in_hand, POLL_SECONDS, FIRST_COMPLETED).done:
             try:
                 outcome = future.result()

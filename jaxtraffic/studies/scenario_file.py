@@ -172,11 +172,11 @@ class ScenarioFile:
             )
             totals = totals * _number(table.get("factor", 1), "factor")
             given = _truck_share(table)
-            if given is not None or len(road.model.names) == 1:
-                shares = given
-            return {"demand": totals[:, None] * road.arrivals(shares), "demand_minutes": begins}
+            uses_counted = given is None and len(road.model.names) > 1
+            arrivals = road.arrivals(shares if uses_counted else given)
+            return {"demand": totals[:, None] * arrivals, "demand_minutes": begins}
 
-    def _events_and_ramps(self, road: Road) -> dict[str, list]:
+    def _events_and_ramps(self, road: Road) -> dict[str, Any]:
         on_ramps = self._each("on_ramp", partial(self._on_ramp, road))
         return {
             "events": self._each("event", self._event),

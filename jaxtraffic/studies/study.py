@@ -125,7 +125,7 @@ def own_run(
 
     run = simulate(model, scenario, **setting.options)  # type: ignore[arg-type]
     undisturbed = run if usual is scenario else simulate(model, usual, **setting.options)  # type: ignore[arg-type]
-    both = jax.device_get((run, undisturbed))
+    both: tuple[Simulation, Simulation] = jax.device_get((run, undisturbed))
     summary = figures_of(*both, scenario, model.names, setting.origin_km)
     summary |= costs_of(summary, values_of_time) | notes | {"ranges": None, "start_times": None}
     summary["warnings"] = [*run_warnings(*both, scenario, file.notation), *notes["warnings"]]

@@ -59,9 +59,9 @@ def ranges(road: FittedRoad, file: ScenarioFile, count: int, progress: Progress)
     if len(solved) < _LEAST_SOLVED * count:
         raise SolveError(f"Only {len(solved)} of {count} draws of this fit could be simulated.")
 
-    drawn = Outcome(*map(np.stack, zip(*solved, strict=True)))
+    drawn = jax.tree.map(lambda *each: np.stack(each), *solved)
     from_events = drawn.delay[:, 0] - drawn.delay[:, -1]
-    figures = {
+    figures: dict[str, np.ndarray] = {
         "delay_veh_h": drawn.delay[:, 0].sum(axis=1),
         "delay_from_events_veh_h": from_events.sum(axis=1),
         "longest_queue_km": drawn.longest_queue_km[:, 0],

@@ -113,7 +113,8 @@ def _read_sheets(name: str, book: Any, sheet: str | None) -> list[CellGrid]:
     first = max(layouts, key=lambda title: (layouts[title].score[0], layouts[title].width > 0))
     if layouts[first].width == 0:
         raise InputError(f"{name} is empty. Check the export.")
-    chosen, others = [first], []
+    chosen = [first]
+    others: list[str] = []
     for title in (title for title in layouts if title != first and layouts[title].score[0] > 1):
         is_new = not any(_quantities(layouts[title]) & _quantities(layouts[x]) for x in chosen)
         (chosen if is_new else others).append(title)

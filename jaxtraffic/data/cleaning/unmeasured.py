@@ -1,7 +1,7 @@
 """Values that look like a road's, but that nobody measured. These checks only warn.
 
-A detector that has no speed may write a default, or stop at a floor or a cap, which piles rows up at
-one value. One that is failing has days, or a whole record, that break from the rest.
+A detector that has no speed may write a default, or stop at a floor or a cap, which piles rows up
+at one value. One that is failing has days, or a whole record, that break from the rest.
 """
 
 from __future__ import annotations
@@ -29,17 +29,17 @@ from jaxtraffic.data.units import KM_PER_MILE
 
 _FEWEST_ROWS = 10
 _PILE_SHARE, _PILE_HEIGHT = 0.05, 5
-"""A pile has this share of its station's rows, and this many times those of any of the three nearest
-speeds on each side. Rounding makes neighbours equally common, so it never passes for one."""
+"""A pile has this share of its station's rows, and this many times those of any of the three
+nearest speeds on each side. Rounding makes neighbours equally common, so it makes no pile."""
 _NIGHT_HOURS = 5  # From midnight, when no road has a regular queue.
 _FEWEST_GROUPS = 3  # With two days or stations, neither is the usual one.
 _BREAKS = {
-    "Occupancy implies vehicles of {:.1f} m": (1 / 2, 2),
-    "Traffic at night runs at {:.0f} km/h": (1 / 2, np.inf),
-    "Cars are {:.0%} of the vehicles": (1 / 4, np.inf),
+    "Occupancy implies vehicles of": ("{:.1f} m", 1 / 2, 2),
+    "Traffic at night runs at": ("{:.0f} km/h", 1 / 2, np.inf),
+    "The cars' share of the vehicles is": ("{:.0%}", 1 / 4, np.inf),
 }
 """The factors within which a measure may differ from its usual value. Loops' own lengths differ by
-half, snow takes a third off the speed, and a weekday has half the cars' share of a Sunday at most."""
+half, snow takes a third off the speed, and a weekday has at least half a Sunday's share of cars."""
 
 
 def speed_pile_warning(samples: Samples) -> str | None:
@@ -87,7 +87,7 @@ def break_warnings(table: pd.DataFrame) -> Iterator[str]:
     rows = table if len(table) < 500_000 else subsample(table)
     station = (rows[STATION] if STATION in rows else pd.Series("", rows.index)).rename(STATION)
     day = rows[TIME].dt.normalize()
-    for (words, (least, most)), measure in zip(_BREAKS.items(), _measures(rows), strict=True):
+    for (words, (form, least, most)), measure in zip(_BREAKS.items(), _measures(rows), strict=True):
         if measure is None:
             continue
         days = measure.groupby([station, day], observed=True).agg(["median", "count"])
@@ -109,9 +109,9 @@ def break_warnings(table: pd.DataFrame) -> Iterator[str]:
             if found is by_day:
                 where += f" on {_dates(odd.index.get_level_values(1).to_series())}"
             yield (
-                f"{words.format(odd.iloc[0])}{where}, against the usual "
-                f"{words[words.index('{') : words.index('}') + 1].format(usual[odd.index[0]])}. The "
-                "detector may have failed. No flag can help: remove those rows if so."
+                f"{words} {form.format(odd.iloc[0])}{where}, against the usual "
+                f"{form.format(usual[odd.index[0]])}. The detector may have failed. No flag can "
+                "help: remove those rows if so."
             )
             break
 

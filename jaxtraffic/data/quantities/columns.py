@@ -141,7 +141,7 @@ def _asked_meaning(
     if found.per_lane is None and grid.header:
         # A name says what a column is, and not whether it is a total. Only the file says that.
         own_header = meaning(grid.header[column]) if column < len(grid.header) else None
-        found = replace(found, per_lane=own_header and own_header.per_lane)
+        found = replace(found, per_lane=own_header.per_lane if own_header else None)
     part = str(column) if found.role in _ADDED_UP else found.part
     return replace(found, part=part, asked=label(grid, column))
 

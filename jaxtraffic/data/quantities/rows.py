@@ -125,7 +125,7 @@ def mark_flagged(
 
 
 def _are_raised(flags: pd.Series, meaning: Meaning) -> pd.Series:
-    """A flag is raised by any code but a "no" or a blank; or if it has neither, by its rarer ones."""
+    """A flag is raised by any code but a "no" or a blank. With neither, by its rarer codes."""
     if meaning.role.startswith("not_"):
         return flags.isin(_NO) & flags.dropna().isin(_YES + _NO).all()
     sound = flags.isna() | flags.isin([*_NO, "ok", "good", "valid"])
