@@ -171,7 +171,7 @@ def explain_shared_times(
         and flow is not None
         and _are_speed_bins(samples, body, unexplained, values)
     ):
-        table[CLASS] = SPEED_BIN + pd.Series(values.of("speed")[0].numbers).astype(str)
+        table[CLASS] = SPEED_BIN + pd.Series(values.of("speed")[0].numbers.astype(str))
         samples.timeline = timeline_of(table)
         samples.notes.append("Each row counts the vehicles of one bin of speed.")
     named = [] if classes is None else [pd.factorize(body[classes])[0]]
@@ -245,13 +245,14 @@ def _role_in_shared_times(
     table, (labels, rows, moment) = samples.table, telling
     names = labels.unique()
     classes = [kind_of(name) for name in names if is_class_name(name)]
+    summaries = parsing.is_summary(pd.Series(names)).sum()  # Several are statistics, not a sum.
     if CLASS not in table and (
         (2 * len(classes) >= len(names) and {VehicleKind.CAR, VehicleKind.TRUCK} & set(classes))
         or (meaning and meaning.part == "vehicle")
-        or (flow is not None and totals_in_rows(labels, moment, flow[rows]))
+        or (flow is not None and summaries < 2 and totals_in_rows(labels, moment, flow[rows]))
     ):
         table[CLASS], role = parsing.names(column), "class"
-    elif parsing.is_summary(labels).any():
+    elif summaries:
         _mark_statistics(table, parsing.names(column))
         role = "statistic"
     else:
