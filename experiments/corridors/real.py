@@ -1,6 +1,6 @@
-"""Replay three real corridors: I-24, the Prague ring road and the A5.
+"""Replay five real corridors: I-24, the Prague ring road, the A5, the M42 and I-210.
 
-The folder must hold i24.csv.gz, prague.csv.gz and a5.csv.gz. docs/corridors.md names the sources.
+The folder must hold a NAME.csv.gz for each, and I-210's ramps. docs/corridors.md names the sources.
 """
 
 import argparse
@@ -12,6 +12,8 @@ import jax
 import pandas as pd
 
 import jaxtraffic as jt
+
+M42_HELD_OUT = ["P6612", "P6591", "P6576", "P6500", "P6477"]
 
 
 def beside_measured(result: jt.Replay, rows: jt.Observations, stations: list[str]) -> pd.DataFrame:
@@ -46,7 +48,7 @@ def prague_folds(rows: jt.Observations) -> None:
     print("Congested RMSE over all held-out days:", ((squares / periods) ** 0.5).round(1), sep="\n")
 
 
-def a5_jams(result: jt.Replay, rows: jt.Observations, held_out: list[str]) -> None:
+def held_out_jams(result: jt.Replay, rows: jt.Observations, held_out: list[str]) -> None:
     speeds = beside_measured(result, rows, held_out)
     jammed = speeds.groupby(["station", pd.Grouper(level="time", freq="5min")]).mean() < 60
     both = jammed.all(axis=1).sum()
@@ -57,11 +59,23 @@ def a5_jams(result: jt.Replay, rows: jt.Observations, held_out: list[str]) -> No
     )
 
 
+def inner_queue_bias(result: jt.Replay, rows: jt.Observations) -> None:
+    """On every fourth day, while the entrance is under 60 km/h and the exit is not."""
+    names = list(result.corridor.sections.index)
+    speeds = beside_measured(result, rows, names).unstack().resample("5min").mean()
+    seen, days = speeds["seen"], speeds.index.normalize()
+    chosen = (seen[names[0]] < 60) & (seen[names[-1]] >= 60) & days.isin(days.unique()[3::4])
+    errors = (speeds["modelled"] - seen).loc[chosen, names[1:-1]]
+    print(f"Bias of the inner speeds behind an inner bottleneck: {errors.stack().mean():+.1f} km/h")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument(
-        "--only", nargs="+", default=["i24", "i24-half", "prague", "prague-folds", "a5"]
+        "--only",
+        nargs="+",
+        default=["i24", "i24-half", "prague", "prague-folds", "a5", "m42", "i210"],
     )
     parser.add_argument("--out", type=Path, default=Path("results/corridors"))
     args = parser.parse_args()
@@ -79,7 +93,10 @@ def main() -> None:
             continue
         # Every fourth station of the A5, from the fourth.
         held_out = list(rows.stations.index[3:-1:4]) if name == "a5" else None
-        result = jt.replay(rows, hold_out=held_out)
+        held_out = M42_HELD_OUT if name == "m42" else held_out
+        ramps = ("on_ramps", "off_ramps") if name == "i210" else ()
+        files = {kind: args.folder / f"{name}_{kind}.csv.gz" for kind in ramps}
+        result = jt.replay(rows, hold_out=held_out, **files)
         seconds = time.process_time() - began
         print(
             f"\n{name}: {result.corridor.parameters} parameters, {seconds:.0f} s of CPU",
@@ -88,7 +105,9 @@ def main() -> None:
         )
         print(result.corridor.sections.round(1), result.corridor.junctions.round(1), sep="\n")
         if held_out:
-            a5_jams(result, rows, held_out)
+            held_out_jams(result, rows, held_out)
+        if name == "prague":
+            inner_queue_bias(result, rows)
         result.corridor.save(args.out / f"{name}.json")
         result.scores.to_csv(args.out / f"{name}-scores.csv")
         jt.plot_replay(result).savefig(args.out / f"{name}.png", dpi=130)

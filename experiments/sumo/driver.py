@@ -62,6 +62,7 @@ class Run:
     seed: int
     patience: float = -1
     entry_lane: str = "best"
+    exit_km: float = EXIT_KM
 
 
 class Outcome(NamedTuple):
@@ -165,7 +166,7 @@ def tag(name: str, *children: str, **attributes: object) -> str:
 
 
 def _input_files(run: Run) -> dict[str, str]:
-    places = 1000 * np.cumsum([0, run.approach_km, BOTTLENECK_KM, EXIT_KM])
+    places = 1000 * np.cumsum([0, run.approach_km, BOTTLENECK_KM, run.exit_km])
     nodes = [tag("node", id=i, x=x, y=0) for i, x in enumerate(places)]
     edges = [
         tag("edge", id=name, numLanes=LANES, speed=LIMIT_KM_H / 3.6, to=i + 1, **{"from": i})
@@ -207,13 +208,15 @@ def _traffic(run: Run) -> Iterator[str]:
 
 def _equipment(run: Run) -> Iterator[str]:
     for km in run.loops_km:
+        beyond = km - run.approach_km - BOTTLENECK_KM
+        edge, along = ("exit", beyond) if beyond > 0 else ("approach", km)
         for lane in range(LANES):
             for kind in VEHICLES:
                 yield tag(
                     "inductionLoop",
                     id=f"{km}_{kind}_{lane}",
-                    lane=f"approach_{lane}",
-                    pos=1000 * km,
+                    lane=f"{edge}_{lane}",
+                    pos=1000 * along,
                     period=LOOP_SECONDS,
                     vTypes=kind,
                     file="loops.xml",

@@ -1,4 +1,4 @@
-"""How a fit's two JAX programs, the mean speed and the noise's likelihood, are compiled."""
+"""How a search's JAX programs are compiled: a mean speed, a likelihood, a corridor's gradients."""
 
 from __future__ import annotations
 

@@ -34,6 +34,8 @@ def run(args: argparse.Namespace) -> None:
         for name, fact in facts.rename(columns={"lanes": "station_lanes"}).items():
             each_row = table["station"].map(fact) if "station" in table else fact.iloc[0]
             table = table.assign(**{name: each_row})
+    if "corridor" in observations.stations:  # Positions are measured along each one apart.
+        table = table.assign(corridor=table["station"].map(observations.stations["corridor"]))
     for line in remarks(observations):
         print(line, file=sys.stderr)
     print_csv(table)

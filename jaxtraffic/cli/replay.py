@@ -12,6 +12,8 @@ from jaxtraffic.cli.runtime import start_jax
 from jaxtraffic.output import csv_text, output_folder, write_files
 
 _DECIMALS = {"speed_km_h": 3, "flow_veh_h": 2, "density_veh_km": 4}
+_FOR_RAMPS_TOO = ("date_order", "decimal", "encoding", "units", "interval", "aggregate")
+"""How an agency writes its files. The other reading flags are about the main road's columns."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             metavar="FILE",
             help=f"counts on {kind}-ramps: time, station, position_km and flow_veh_h",
         )
+    parser.add_argument(
+        "--falling-km", action="store_true", help="position_km falls in the direction of travel"
+    )
     add_reading_flags(parser)
 
 
@@ -50,14 +55,18 @@ def run(args: argparse.Namespace) -> None:
     from jaxtraffic.report.style import render
 
     saved = None if args.corridor is None else load_corridor(args.corridor)
-    data = read(args.files, **reading_options(args))
+    options = reading_options(args)
+    data = read(args.files, **options)
+    shared = {name: value for name, value in options.items() if name in _FOR_RAMPS_TOO}
+    on_ramps, off_ramps = (x and read(x, **shared) for x in (args.on_ramps, args.off_ramps))
     with progress(f"Replaying {len(data):,} rows") as show:
         result = replay(
             data,
             corridor=saved,
             hold_out=args.hold_out,
-            on_ramps=args.on_ramps,
-            off_ramps=args.off_ramps,
+            on_ramps=on_ramps,
+            off_ramps=off_ramps,
+            falling_km=args.falling_km,
             progress=show,
         )
         show("report")
@@ -73,7 +82,7 @@ def run(args: argparse.Namespace) -> None:
         if given.samefile(out / "corridor.json"):
             del files["corridor.json"]  # An input is never overwritten.
     write_files({out / name: content for name, content in files.items()})
-    print(*page.corridor_lines(result), "", sep="\n")
+    print(page.verdict(result), *page.corridor_lines(result), "", sep="\n")
     if len(result.scores):
         print_table([name.lower() for name in page.SCORE_HEADER], page.score_rows(result))
         print()

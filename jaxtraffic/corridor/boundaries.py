@@ -6,13 +6,14 @@ the model. All of this is NumPy, and nothing here is differentiated.
 
 A ramp's flow is kept as a *ramp fraction*, so that it follows the day's traffic. A positive one
 joins the road, and is a fraction of the entrance's half-hour flow. A negative one leaves it, and is
-a fraction of the flow that reaches the ramp. A *profile* gives it by time of day.
+a fraction of the flow that reaches the ramp. A *profile* gives it by time of day, once for
+weekdays and once for weekends.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -69,6 +70,9 @@ class BoundaryConditions(NamedTuple):
         exit_flow, exit_speed: The last station's, in this interval alone.
         exit_mean_speed, exit_mean_density: Over five minutes. The density is in veh/km/lane.
         day_part: The time of day, from 0 to 1.
+        weekend: 1 on a weekend, and else 0.
+        entrance_queue: The first station's flow over five minutes, in the column of
+            `Measurements.entrance_queue` that holds, and otherwise 0.
         counted: Each ramp's fraction by its own count; NaN where its profile serves.
         incident_flow: The most that an incident lets past each junction.
     """
@@ -81,6 +85,8 @@ class BoundaryConditions(NamedTuple):
     exit_mean_speed: Float[np.ndarray, " intervals"]
     exit_mean_density: Float[np.ndarray, " intervals"]
     day_part: Float[np.ndarray, " intervals"]
+    weekend: Float[np.ndarray, " intervals"]
+    entrance_queue: Float[np.ndarray, "intervals 2"]
     counted: Float[np.ndarray, "intervals ramps"]
     incident_flow: Float[np.ndarray, "intervals junctions"]
 
@@ -109,7 +115,7 @@ def boundary_conditions(
     """The series for every interval of `measured`, from its first and last stations alone.
 
     `truck_share` is of the vehicles on the road, and serves where none was counted. `profiles` is
-    (ramps, `PROFILE_POINTS`).
+    (ramps, 2, `PROFILE_POINTS`).
     """
     trucks = filled(measured.truck_share[:, 0])
     trucks = trucks if measured.is_flow_share else flow_share(diagram, trucks)
@@ -125,6 +131,9 @@ def boundary_conditions(
         step = np.floor((measured.seconds - incident.start_s) / incident.step_s + 1e-6)
         during = (step >= 0) & (step < len(incident.flows))
         incident_flow[during, incident.junction] = np.take(incident.flows, step[during].astype(int))
+    weekend = measured.is_weekend.astype(float)
+    entrance_flow = measured.smoothed(filled(measured.flow[:, :1]), SPEED_MEAN_S)
+    usual_fractions = fractions_at(profiles, day_part, weekend)
     return BoundaryConditions(
         arrivals=filled(measured.flow[:, :1]) * np.stack([1 - trucks, trucks], axis=1),
         usual_flow=usual,
@@ -134,7 +143,9 @@ def boundary_conditions(
         exit_mean_speed=measured.smoothed(exit_speed, SPEED_MEAN_S),
         exit_mean_density=measured.smoothed(exit_density, SPEED_MEAN_S),
         day_part=day_part,
-        counted=counted_fractions(geometry.ramps, profiles, counts, usual, day_part),
+        weekend=weekend,
+        entrance_queue=entrance_flow * measured.entrance_queue,
+        counted=counted_fractions(geometry.ramps, usual_fractions, counts, usual),
         incident_flow=incident_flow,
     )
 
@@ -215,13 +226,18 @@ def ramp_profiles(
 
     def profile(net: np.ndarray, passing: np.ndarray) -> np.ndarray:
         table = pd.DataFrame({"net": net, "usual": usual, "passing": passing}).dropna()
-        sums = table.groupby(period[table.index]).sum()
-        if sums.empty:
-            return np.zeros(PROFILE_POINTS)
-        sums = sums.rolling(_PROFILE_SMOOTHING, center=True, min_periods=1).sum()
-        base = sums["usual"].where(sums["net"] > 0, sums["passing"].clip(lower=1))
-        points = np.arange(PROFILE_POINTS)
-        return np.interp(points, sums.index, sums["net"] / base, period=PROFILE_POINTS)
+        if table.empty:
+            return np.zeros((2, PROFILE_POINTS))
+        every_day, curves = table.groupby(period[table.index]).sum(), []
+        for days in (~measured.is_weekend, measured.is_weekend):
+            own = table[days[table.index]]
+            # Where one kind of day has no rows, it takes the other's.
+            sums = own.groupby(period[own.index]).sum().combine_first(every_day)
+            sums = sums.rolling(_PROFILE_SMOOTHING, center=True, min_periods=1).sum()
+            base = sums["usual"].where(sums["net"] > 0, sums["passing"].clip(lower=1))
+            points = np.arange(PROFILE_POINTS)
+            curves.append(np.interp(points, sums.index, sums["net"] / base, period=PROFILE_POINTS))
+        return np.array(curves)
 
     density = measured.smoothed(filled(measured.density), SPEED_MEAN_S)
     stored = (density[:, 1:] + density[:, :-1]) / 2 * np.diff(measured.km)
@@ -241,12 +257,19 @@ def ramp_profiles(
     return dict(sorted(found.items(), key=lambda item: item[0].km))
 
 
+def fractions_at(profiles: Any, day_part: Any, weekend: Any) -> Any:
+    """The ramps' fractions (..., ramps) at some times, from `profiles` in NumPy or JAX.
+
+    A profile's points stand at the middles of their periods, and it is straight between them.
+    """
+    place, kind = day_part * PROFILE_POINTS - 0.5, weekend.astype(int)
+    before, rest = (place // 1).astype(int), place % 1
+    first, second = (profiles[:, kind, (before + i) % PROFILE_POINTS] for i in (0, 1))
+    return (first + rest * (second - first)).T
+
+
 def counted_fractions(
-    ramps: Sequence[RampSite],
-    profiles: np.ndarray,
-    counts: RampCounts,
-    usual: np.ndarray,
-    day_part: np.ndarray,
+    ramps: Sequence[RampSite], usual_fractions: np.ndarray, counts: RampCounts, usual: np.ndarray
 ) -> np.ndarray:
     """`BoundaryConditions.counted`. An exit's is of the flow that the ramps before it leave."""
     counted = np.full((len(usual), len(ramps)), np.nan)
@@ -261,30 +284,26 @@ def counted_fractions(
         if (series := by_name.get((ramp.name, ramp.kind))) is not None:
             leaving = -np.minimum(series / np.maximum(passing, 1), 1)
             counted[:, r] = series / usual if ramp.kind == ON else leaving
-        passing = passing + _ramp_flow(profiles[r], counted[:, r], day_part, usual, passing)
+        passing = passing + _ramp_flow(usual_fractions[:, r], counted[:, r], usual, passing)
     return counted
 
 
 def mean_ramp_flows(profiles: np.ndarray, boundary: BoundaryConditions) -> np.ndarray:
     """The mean veh/h that each ramp adds to the road, were it never queued."""
     passing, means = boundary.usual_flow, []
-    for profile, counted in zip(profiles, boundary.counted.T, strict=True):
-        added = _ramp_flow(profile, counted, boundary.day_part, boundary.usual_flow, passing)
+    usual_fractions = fractions_at(profiles, boundary.day_part, boundary.weekend)
+    for fraction, counted in zip(usual_fractions.T, boundary.counted.T, strict=True):
+        added = _ramp_flow(fraction, counted, boundary.usual_flow, passing)
         passing = passing + added
         means.append(added.mean())
     return np.array(means)
 
 
 def _ramp_flow(
-    profile: np.ndarray,
-    counted: np.ndarray,
-    day_part: np.ndarray,
-    usual: np.ndarray,
-    passing: np.ndarray,
+    usual_fraction: np.ndarray, counted: np.ndarray, usual: np.ndarray, passing: np.ndarray
 ) -> np.ndarray:
     """The veh/h that one ramp adds in each interval, when `passing` reaches it."""
-    middles = (np.arange(PROFILE_POINTS) + 0.5) / PROFILE_POINTS
-    fraction = np.where(np.isnan(counted), np.interp(day_part, middles, profile, period=1), counted)
+    fraction = np.where(np.isnan(counted), usual_fraction, counted)
     return fraction * np.where(fraction > 0, usual, passing)
 
 

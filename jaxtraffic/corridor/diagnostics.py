@@ -6,13 +6,23 @@ back through a queue? The road must not be bent to a faulty station or to an inc
 other answers give the search its start.
 """
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxtraffic.corridor.measurements import FLOW_MEAN_S, Measurements, filled
+from jaxtraffic.corridor.measurements import (
+    DAY_S,
+    DISTURBED,
+    FLOW_MEAN_S,
+    LONGEST_BRIDGED_S,
+    SPEED_MEAN_S,
+    Measurements,
+    filled,
+)
 from jaxtraffic.errors import InputError
-from jaxtraffic.macroscopic.queue_rule import QueueRule
 
 _LEAST_COVERAGE = 0.1
 """Of the rows of the fullest station. With fewer, a station can't give its section a diagram."""
@@ -22,6 +32,9 @@ _NEIGHBOURS_AGREE, _STATION_DIFFERS = 0.03, 0.08
 
 _CLEAR_ORDER, _CLEAR_WAVES = 8, 6
 """z-scores. They are high because rows are serially correlated, which `_z_score` ignores."""
+
+_CLEAR_TREND = 2
+"""A z-score that half of the pairs of stations must pass, which chance seldom does."""
 
 _SHORTEST_QUEUE_S, _LONGEST_PAUSE_S = 1500, 600
 """A stop-and-go wave passes a station in less than the first, and the next follows within the
@@ -36,8 +49,8 @@ _TRUCK_IN_CARS = 2
 _QUEUE_GROWTH = 6.0
 """km/h. Behind an incident, a queue usually grows at least this fast."""
 
-_DISTURBED_EXIT = QueueRule(speed_fraction=0.8)
-"""A last station that is this slow shows a queue near it, though it stands in none."""
+_RECURRENT = 1 / 3
+"""A bottleneck heads a queue on at least this fraction of the days that have one."""
 
 _WAVE_SPEEDS = np.arange(8, 30.1, 0.5)
 """The km/h that are tried. They reach well past the 15 to 20 that motorways usually have."""
@@ -53,13 +66,22 @@ class QueueHead(NamedTuple):
         junction: The index of the queued station, and so of the junction after it.
         during: Its intervals.
         discharge: The mean veh/h at the next station.
-        is_incident: Whether that is far less than the road can pass.
+        breakdown: Its highest five-minute veh/h in the quarter hour before. NaN if unknown.
+        is_incident: Whether the discharge is far less than the road can pass, and does not recur.
     """
 
     junction: int
     during: slice
     discharge: float
+    breakdown: float
     is_incident: bool
+
+
+class DailyVariation(NamedTuple):
+    """The covariance (2, 2) of the bottlenecks' log breakdown flow and discharge, over `days`."""
+
+    covariance: tuple[tuple[float, ...], ...]
+    days: int
 
 
 def faulty_stations(measured: Measurements) -> dict[str, str]:
@@ -114,12 +136,28 @@ def require_direction_of_travel(measured: Measurements) -> None:
             backward.append(measured.names[i : i + 2])
     if backward:
         first, second = backward[0]
-        advice = "Correct theirs" if forward else "Negate it"
+        advice = "Correct theirs" if forward else "If the posts fall, give --falling-km"
         raise InputError(
             f"The stations are out of order: traffic passes {second} before {first}, but "
             f"position_km must grow in the direction of travel. {advice}. If it is right, check "
             "the stations' clocks."
         )
+
+
+def seems_reversed(measured: Measurements) -> bool:
+    """Whether most pairs of stations see the traffic's slow trend in the wrong order.
+
+    While the flow rises, a station counts less than the one before it, by the rise in one travel
+    time. This shows in rows too coarse or too smooth for `require_direction_of_travel`, but ramps
+    can imitate it, so it is only grounds for a warning.
+    """
+    flow = np.where(measured.any_queued[:, None], np.nan, measured.flow)
+    scores = []
+    for here, there in pairwise(flow.T):
+        level = measured.smoothed(here + there, LONGEST_BRIDGED_S)
+        excess = there - here * np.nansum(there + 0 * here) / max(np.nansum(here + 0 * there), 1)
+        scores.append(_z_score(np.gradient(level, measured.seconds), excess))
+    return bool(np.median(scores) > _CLEAR_TREND)
 
 
 def highest_flows(flow: np.ndarray, measured: Measurements) -> np.ndarray:
@@ -133,12 +171,13 @@ def highest_flows(flow: np.ndarray, measured: Measurements) -> np.ndarray:
 def queue_heads(measured: Measurements) -> list[QueueHead]:
     """Every active bottleneck, by junction and then by time.
 
-    One is an incident if both of its stations pass far less than their highest flows, in cars.
+    One is an incident if both of its stations pass far less than their highest flows, in cars,
+    unless the junction often heads a queue at that time of day.
     """
     trucks = np.nan_to_num(filled(measured.truck_share))
     car_units = measured.flow * (1 + (_TRUCK_IN_CARS - 1) * trucks)
     highest, heads = highest_flows(car_units, measured), []
-    exit_free_speed = np.nanquantile(measured.speed[:, -1], 0.9)
+    recent_flow = measured.smoothed(measured.flow, SPEED_MEAN_S)
     flowing = ~measured.queued & np.isfinite(measured.speed)
     for junction in range(len(measured.names) - 1):
         pair = slice(junction, junction + 2)
@@ -154,12 +193,52 @@ def queue_heads(measured: Measurements) -> list[QueueHead]:
             # One that slows the last station too is for the exit to explain, on any day.
             if junction == len(measured.names) - 2:
                 exit_speed = np.nanmean(measured.speed[rows, -1])
-                is_incident &= not _DISTURBED_EXIT.is_slow(exit_speed, exit_free_speed)
+                is_incident &= not DISTURBED.is_slow(exit_speed, measured.free_speed[-1])
             discharge = float(np.nanmean(measured.flow[rows, junction + 1]))
-            if is_incident:
-                during = _from_onset(during, junction, measured)
-            heads.append(QueueHead(junction, during, discharge, is_incident))
-    return heads
+            since = measured.seconds[during.start] - measured.seconds
+            before = recent_flow[(since >= 0) & (since <= FLOW_MEAN_S), junction + 1]
+            breakdown = float(np.fmax.reduce(before)) if len(before) > 1 else np.nan
+            heads.append(QueueHead(junction, during, discharge, breakdown, is_incident))
+    return [
+        head._replace(during=_from_onset(head.during, head.junction, measured))
+        if head.is_incident and not _recurs(head, heads, measured)
+        else head._replace(is_incident=False)
+        for head in heads
+    ]
+
+
+def is_frequent(heads: Sequence[QueueHead], measured: Measurements) -> bool:
+    """Whether these heads are on `_RECURRENT` of the days that have a queue."""
+    days = {measured.days[head.during.start] for head in heads}
+    return len(days) >= _RECURRENT * len(np.unique(measured.days[measured.any_queued]))
+
+
+def _recurs(head: QueueHead, heads: Sequence[QueueHead], measured: Measurements) -> bool:
+    """Whether its junction heads a queue at the same time of day on other days, and often."""
+    clock, days = measured.clock_seconds % DAY_S // FLOW_MEAN_S, measured.days
+    alike = [
+        other
+        for other in heads
+        if other.junction == head.junction
+        and np.isin(clock[other.during], clock[head.during]).any()
+    ]
+    return len({days[x.during.start] for x in alike}) > 1 and is_frequent(alike, measured)
+
+
+def daily_variation(measured: Measurements, heads: Sequence[QueueHead]) -> DailyVariation | None:
+    """The pooled variance about each bottleneck's mean. None unless one queued on two days."""
+    table = pd.DataFrame([x for x in heads if not x.is_incident], columns=QueueHead._fields)
+    table["day"] = [measured.days[during.start] for during in table["during"]]
+    table = table[table["discharge"] > 0]
+    flows = table.assign(breakdown=np.fmax(table["breakdown"], table["discharge"]))
+    logs = np.log(
+        flows.groupby(["junction", "day"])[["breakdown", "discharge"]].mean().astype(float)
+    )
+    if (freedom := len(logs) - table["junction"].nunique()) < 1:
+        return None
+    errors = (logs - logs.groupby("junction").transform("mean")).to_numpy()
+    covariance = errors.T @ errors / freedom
+    return DailyVariation(tuple(map(tuple, covariance.tolist())), table["day"].nunique())
 
 
 def _from_onset(during: slice, junction: int, measured: Measurements) -> slice:

@@ -33,8 +33,10 @@ from jaxtraffic.corridor.boundaries import (
 )
 from jaxtraffic.corridor.diagnostics import (
     QueueHead,
+    daily_variation,
     faulty_stations,
     highest_flows,
+    is_frequent,
     queue_heads,
     queue_wave_speed,
     require_direction_of_travel,
@@ -51,6 +53,7 @@ from jaxtraffic.corridor.measurements import (
 from jaxtraffic.corridor.optimisation import MOST_SPEED_GAIN, optimise, training_windows
 from jaxtraffic.corridor.saving import CorridorRecord, ScenarioDay
 from jaxtraffic.corridor.solver import (
+    MOST_SPEEDING,
     CorridorParameters,
     CriticalPoint,
     EndParameters,
@@ -77,9 +80,6 @@ _QUEUED_HEADROOM = 0.2
 _BOTTLENECK_HEADROOM = 1.08
 """A bottleneck keeps the other stations from showing their capacity. With this factor on what they
 do show, the model's queue forms at the bottleneck first."""
-
-_RECURRENT = 1 / 3
-"""A bottleneck heads a queue on at least this fraction of the days that have one."""
 
 _CLEARING_S = 1800
 """How long an incident's queue is taken to outlast it."""
@@ -123,7 +123,7 @@ def fit_corridor(
         )
 
     start = starting_values(measured, diagram, truck_share, heads, list(profiles.values()))
-    top_speed_factor = MOST_SPEED_GAIN * float(start.speed_factor.max())
+    top_speed_factor = MOST_SPEED_GAIN * MOST_SPEEDING * float(start.speed_factor.max())
     solver = build_solver(diagram, truck_share, geometry, measured.interval_s, top_speed_factor)
     boundary = boundary_with(start, _incidents(measured, heads, np.ones(periods.shape)))
     optimum = optimise(solver, start, measured, boundary, windows, periods, progress)
@@ -148,6 +148,8 @@ def fit_corridor(
             for span in measured.spans(~held_intervals)
         ),
         incidents=tuple(incidents),
+        daily_variation=daily_variation(measured, heads),
+        least_free_speed=0.0,
         day=most_congested_day(measured, geometry, boundary, periods.sum(axis=1) == 0),
     )
 
@@ -198,7 +200,7 @@ def _incidents(
 ) -> list[Incident]:
     """Each lets out what the next station counted, times `factors` (intervals, junctions)."""
     incidents = []
-    for junction, during, _, is_incident in heads:
+    for junction, during, *_, is_incident in heads:
         if is_incident:
             within = np.full(len(measured.seconds), np.nan)
             within[during] = filled(measured.flow[during, junction + 1])
@@ -251,13 +253,18 @@ def starting_values(
     These values are also the centres of the priors.
     """
     critical = jax.device_get(critical_point(diagram, truck_share))
-    capacity, bottleneck = _capacities(measured, heads, float(critical.flow))
+    drops = _capacity_drops(measured, heads)
+    capacity, bottleneck = _capacities(measured, heads, drops, float(critical.flow))
     speed_factor = _speed_factors(measured, diagram, truck_share, critical, capacity)
     critical_speed = speed_factor * critical.flow / critical.density
     wave_speed, speed_power = _queued_branch(measured, critical, capacity, critical_speed)
     # The last station's thresholds are above a queue's speed, as it should hold traffic back as
     # soon as a queue nears it.
     first, last = STATION_QUEUE.speed_fraction * measured.free_speed[[0, -1]]
+    usual = np.ma.median(
+        np.ma.masked_where(measured.queued | np.isnan(measured.speed), measured.speed), axis=0
+    )
+    usual = usual.filled(np.nanmedian(measured.free_speed))
     ends = {
         "entrance_speed": first,
         "backlog": 0.4,
@@ -266,6 +273,10 @@ def starting_values(
         "exit_density": 0.7 * (capacity / critical_speed)[-1],
         "exit_gain": 1.0,
         "discharge_gain": 1.0,
+        "slowing": 0.7,
+        "reach_km": 10.0,
+        "usual_entrance_speed": usual[0],
+        "usual_exit_speed": usual[-1],
         "exit_by_speed": 0.5,
     }
     return CorridorParameters(
@@ -274,14 +285,51 @@ def starting_values(
         wave_speed=jnp.asarray(wave_speed),
         bottleneck=jnp.asarray(bottleneck),
         capacity_drop=jnp.asarray(_USUAL_DROP),
+        bottleneck_drop=jnp.asarray(drops),
+        inner_gain=jnp.asarray(
+            _usual_heads(measured, capacity[1:] * measured.lanes[1:] * bottleneck)
+        ),
         speed_power=jnp.asarray(speed_power),
         ends=EndParameters(**{name: jnp.asarray(x, float) for name, x in ends.items()}),
-        ramp_profiles=jnp.asarray(np.reshape(profiles, (-1, PROFILE_POINTS))),
+        ramp_profiles=jnp.asarray(np.reshape(profiles, (-1, 2, PROFILE_POINTS))),
     )
 
 
+def _capacity_drops(measured: Measurements, heads: Sequence[QueueHead]) -> np.ndarray:
+    """Each junction's 1 − discharge / breakdown flow, at the median of its queues. 0 with none.
+
+    These are measured and not fitted, since a gradient can't see a breakdown that has not happened.
+    One day's queues are too few to go by, and leave the drop to the search.
+    """
+    drops = np.zeros(len(measured.names) - 1)
+    known = [x for x in heads if not x.is_incident and x.breakdown > x.discharge]
+    if len({measured.days[head.during.start] for head in known}) < 2:
+        return drops
+    for junction in {head.junction for head in known}:
+        ratios = [x.discharge / x.breakdown for x in known if x.junction == junction]
+        drops[junction] = min(1 - np.median(ratios), 0.4)
+    return drops
+
+
+def _usual_heads(measured: Measurements, capacity: np.ndarray) -> np.ndarray:
+    """`CorridorParameters.inner_gain`: 1 where a queue that reaches the entrance has its head.
+
+    That junction must have headed most such queues, and on more than one day. Otherwise there is
+    no usual one. If no such queue was seen at all, it is the junction of least `capacity`.
+    """
+    head, gains = np.argmin(measured.queued, axis=1) - 1, np.zeros((2, len(capacity)))
+    for gain, seen in zip(gains, measured.entrance_queue.T, strict=True):
+        if not seen.any():
+            gain[capacity.argmin()] = 1
+            continue
+        usual = np.bincount(head[seen]).argmax()
+        there = seen & (head == usual)
+        gain[usual] = 2 * there.sum() > seen.sum() and len(np.unique(measured.days[there])) > 1
+    return gains
+
+
 def _capacities(
-    measured: Measurements, heads: Sequence[QueueHead], pooled_capacity: float
+    measured: Measurements, heads: Sequence[QueueHead], drops: np.ndarray, pooled_capacity: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each section's veh/h/lane, and each junction's factor on the section after it."""
     headroom = 1 + _QUEUED_HEADROOM * measured.queued.sum() / np.isfinite(measured.speed).sum()
@@ -297,7 +345,7 @@ def _capacities(
     bottleneck = np.ones(len(capacity) - 1)
     for junction, discharge in discharges.items():
         after = junction + 1
-        breakdown = discharge / measured.lanes[after] / (1 - _USUAL_DROP)
+        breakdown = discharge / measured.lanes[after] / (1 - drops[junction])
         # The next station's highest flow did pass the bottleneck, so that can't be far lower.
         bottleneck[junction] = min(max(breakdown, 0.85 * highest[after]) / capacity[after], 1)
     return capacity, bottleneck
@@ -314,10 +362,10 @@ def _queued_without_incidents(measured: Measurements, heads: Sequence[QueueHead]
 
 def _recurrent_discharges(measured: Measurements, heads: Sequence[QueueHead]) -> dict[int, float]:
     """For each junction that often heads a queue, the veh/h that it then lets out."""
-    queue_days, discharges = len(np.unique(measured.days[measured.any_queued])), {}
+    discharges = {}
     for junction in sorted({head.junction for head in heads if not head.is_incident}):
         own = [head for head in heads if head.junction == junction and not head.is_incident]
-        if len({measured.days[head.during.start] for head in own}) >= _RECURRENT * queue_days:
+        if is_frequent(own, measured):
             discharges[junction] = float(np.median([head.discharge for head in own]))
     return discharges
 

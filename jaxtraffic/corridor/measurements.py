@@ -55,8 +55,8 @@ too, because a detector that overstates a queue's speed understates its density.
 _LONGEST_INTERVAL_S = 900
 """In longer rows, a queue can come and go unseen."""
 
-_LOWEST_FREE_SPEED = 90.0
-"""km/h. A record that is nearly all queue would otherwise take a queue's speed for free."""
+DISTURBED = QueueRule(speed_fraction=0.8)
+"""A station that is this slow is near a queue, though it may stand in none."""
 
 _SERIES = ("flow", "speed", "truck_share")
 
@@ -73,8 +73,9 @@ class Measurements:
         clock_seconds: The same by the local clock.
         interval_s: The time that one row covers.
         flow: veh/h over all lanes.
-        speed: km/h.
+        speed: km/h. It is NaN too where no vehicle passed.
         truck_share: Of the flow where `is_flow_share`, and otherwise of the vehicles on the road.
+        least_free_speed: In km/h. Only a corridor of format version 1 has one.
     """
 
     stations: pd.DataFrame
@@ -86,6 +87,7 @@ class Measurements:
     speed: np.ndarray
     truck_share: np.ndarray
     is_flow_share: bool
+    least_free_speed: float = 0.0
 
     @property
     def names(self) -> list[str]:
@@ -102,12 +104,17 @@ class Measurements:
     @cached_property
     def density(self) -> np.ndarray:
         """veh/km over all lanes."""
-        return self.flow / np.maximum(self.speed, 1)
+        return np.where(self.flow == 0, 0, self.flow / np.maximum(self.speed, 1))
 
     @property
     def days(self) -> np.ndarray:
         """Each interval's day by the local clock, counted from 1970-01-01 or from second 0."""
         return (self.clock_seconds // DAY_S).astype(int)
+
+    @property
+    def is_weekend(self) -> np.ndarray:
+        """Saturdays and Sundays. Day 0 was a Thursday, and bare seconds have no weekend."""
+        return ((self.days + 3) % 7 >= 5) & self.has_dates
 
     @property
     def has_dates(self) -> bool:
@@ -117,7 +124,7 @@ class Measurements:
     @cached_property
     def free_speed(self) -> np.ndarray:
         """Each station's km/h in free flow: the speed that only a tenth of its rows exceed."""
-        return np.fmax(pd.DataFrame(self.speed).quantile(0.9).to_numpy(), _LOWEST_FREE_SPEED)
+        return np.fmax(pd.DataFrame(self.speed).quantile(0.9).to_numpy(), self.least_free_speed)
 
     @cached_property
     def queued(self) -> np.ndarray:
@@ -125,6 +132,20 @@ class Measurements:
         speed = self.smoothed(self.speed, SPEED_MEAN_S)
         density = self.smoothed(self.density / self.lanes, FLOW_MEAN_S)
         return STATION_QUEUE.is_queued(speed, self.free_speed, density)
+
+    @cached_property
+    def entrance_queue(self) -> np.ndarray:
+        """(intervals, 2): when the first station is queued and the last is not.
+
+        That proves a bottleneck between them. In the first column the last station runs freely,
+        and in the second it is `DISTURBED`, so the bottleneck is usually nearer to it.
+        """
+        speed = self.smoothed(self.speed[:, -1], SPEED_MEAN_S)
+        disturbed = DISTURBED.is_slow(speed, self.free_speed[-1])
+        # Between two waves from beyond it, the last station is free for some minutes.
+        exit_is_free = self.smoothed(self.queued[:, -1].astype(float), LONGEST_BRIDGED_S) == 0
+        inside = self.queued[:, 0] & exit_is_free & np.isfinite(speed)
+        return inside[:, None] & np.stack([~disturbed, disturbed], axis=1)
 
     @property
     def any_queued(self) -> np.ndarray:
@@ -222,7 +243,12 @@ def stations_of(rows: Observations) -> pd.DataFrame:
 def measure(rows: Observations, stations: pd.DataFrame) -> Measurements:
     """Put the rows of `stations` on a grid. Others are ignored, and one with no rows is all NaN."""
     rows.require_diagram()
-    table = rows.table[rows.table[STATION].isin(stations.index)]
+    table = rows.table
+    if {TIME, STATION} <= set(rows._empty) and len(rows._empty):
+        empty = rows._empty[rows._empty[TIME].between(table[TIME].min(), table[TIME].max())]
+        zeros = {column: 0.0 for column in (FLOW, DENSITY) if column in table}
+        table = pd.concat([table, empty.astype({STATION: table[STATION].dtype}).assign(**zeros)])
+    table = table[table[STATION].isin(stations.index)].reset_index(drop=True)
     table = table[table[TIME].notna()] if TIME in table else table
     seconds = as_seconds(table[TIME]) if TIME in table else None
     if seconds is None or len(np.unique(seconds)) < 2 or not rows.interval_s:
@@ -247,7 +273,7 @@ def measure(rows: Observations, stations: pd.DataFrame) -> Measurements:
     times = table[TIME].groupby(row).first().reindex(range(len(grid)))
     grid_seconds = seconds.min() + grid * interval
     share, is_flow_share = _truck_share(table, rows.share_of == "flow")
-    flow = table[FLOW] if FLOW in table else table[DENSITY] * table[SPEED]
+    flow = table[FLOW] if FLOW in table else table[DENSITY] * table[SPEED].fillna(0)
     # A station that the file gives no lanes for has those of the saved corridor.
     lanes = rows.stations[LANES].reindex(stations.index).fillna(stations[LANES]).to_numpy()
     return Measurements(

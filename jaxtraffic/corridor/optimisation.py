@@ -12,23 +12,25 @@ depend on the number of days.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxtraffic.calibration.compiled import jit_small_program
 from jaxtraffic.corridor.boundaries import (
     PROFILE_POINTS,
     BoundaryConditions,
     InitialCondition,
     initial_condition,
 )
-from jaxtraffic.corridor.measurements import FLOW_MEAN_S, Measurements
+from jaxtraffic.corridor.measurements import DISTURBED, FLOW_MEAN_S, SPEED_MEAN_S, Measurements
 from jaxtraffic.corridor.solver import (
     FASTEST_QUEUE_WAVE,
     CorridorParameters,
@@ -37,7 +39,7 @@ from jaxtraffic.corridor.solver import (
 )
 from jaxtraffic.errors import InputError, SolveError
 
-MOST_SPEED_GAIN = 1.4
+MOST_SPEED_GAIN = 1.1
 """A free speed may rise to this many times its start. The time step is set for that."""
 
 _WINDOW_S, _LEAD_S = 4 * 3600, 1800
@@ -46,20 +48,29 @@ _WINDOW_S, _LEAD_S = 4 * 3600, 1800
 _SHORTEST_WINDOW_S = 600
 """In less, traffic hardly crosses a corridor."""
 
-_BATCH, _PASSES = 3, 25
-"""The windows in a step, and how often each is visited. They trade noise for time."""
+_BATCH, _SHORT_ROAD_BATCH, _SHORT_ROAD_CELLS = 3, 6, 30
+"""The windows in a step. On a short road, twice as many take hardly longer."""
 
-_ROAD_STEPS, _INCIDENT_STEPS = 150, 60
-"""The fewest steps. A search of one window, whose steps are cheap, takes twice as many."""
+_PASSES, _FEWEST_STEPS, _FEWEST_VISITS = 10, 100, 300
+"""The search visits each window at least the first number of times, and all of them the last."""
+
+_CLIPPING, _RECENT_GRADIENTS = 2, 60
+"""A window's gradient is cut to this many times the median length of the recent ones. Where a
+queue just forms or just fails to, one can be a hundred times the rest, and would decide a step."""
+
+_AVERAGED = 0.4
+"""The result is the mean of this last part of the steps (Polyak averaging). The loss is
+rough, so any one step is partly chance."""
 
 _LEARNING_RATE = 0.15
 """Adam moves each offset by about this much in a step, so it can cross a prior in a few."""
 
 _INCIDENT_WEIGHT = 0.1
-"""Of an incident's rows, while the road is fitted. They say little of an ordinary day."""
+"""Of an incident's rows. They say little of an ordinary day."""
 
-_SPEED_ERROR, _FLOW_ERROR = 0.15, 0.15
-"""The usual errors in the logarithms. The loss is quadratic below them, and linear above."""
+_USUAL_ERROR, _LARGE_ERROR = 0.15, 0.4
+"""In the logarithms. The first is the loss's unit. The loss is quadratic up to the second, so that
+a doubtful queue is split and not staked on, and linear above, where a queue was missed."""
 
 _SPEED_FLOOR, _FLOW_FLOOR = 3.0, 200.0
 """km/h and veh/h/lane, added before the logarithm, so that errors near zero are not relative."""
@@ -75,6 +86,10 @@ _END_PRIORS = {
     "exit_density": 0.2,
     "exit_gain": 0.04,
     "discharge_gain": 0.04,
+    "slowing": 0.3,
+    "reach_km": 0.7,
+    "usual_entrance_speed": 0.01,
+    "usual_exit_speed": 0.01,
 }
 """Standard deviations of the logarithms. A gain is only a detector's error, so its is narrow."""
 
@@ -145,50 +160,52 @@ def optimise(
     incident_periods: np.ndarray,
     progress: Callable[[str], None],
 ) -> CorridorOptimum:
-    """Fit everything, with little weight on incidents, and then their flows with the road fixed."""
-    size = min(_BATCH, len(windows))
-    in_incident = incident_periods.sum(axis=1) > 0
+    """Adam, with a cosine decay of its learning rate, on the windows in shuffled passes."""
+    is_short = solver.geometry.cells <= _SHORT_ROAD_CELLS
+    size = min(_SHORT_ROAD_BATCH if is_short else _BATCH, len(windows))
+    weights = np.isfinite(measured.speed + measured.flow).astype(float)
+    weights[incident_periods.any(axis=1)] *= _INCIDENT_WEIGHT
+    # A slow end station is an input. Matching it would teach the road to echo it, and no more.
+    speeds = measured.smoothed(measured.speed, SPEED_MEAN_S)
+    weights[:, [0, -1]] *= ~DISTURBED.is_slow(speeds, measured.free_speed)[:, [0, -1]]
 
-    def window(during: slice, incident_weight: float) -> TrainingWindow:
+    def window(during: slice) -> TrainingWindow:
         speed, flow = measured.speed[during], measured.flow[during]
-        weight = np.where(in_incident[during], incident_weight, 1.0)
         return TrainingWindow(
             initial_condition(during.start, measured, solver.geometry, boundary),
             boundary.during(during),
             np.nan_to_num(speed),
             np.nan_to_num(flow),
-            weight[:, None] * np.isfinite(speed + flow),
+            weights[during],
             incident_periods[during],
         )
 
-    def descend(
-        name: str, offsets: Offsets, free: Collection[str], data: list[TrainingWindow], least: int
-    ) -> Offsets:
-        """Adam on the groups of offsets in `free`, with a cosine decay of its learning rate."""
-        steps = max(least, max(2 * least, _PASSES * len(data)) // size)
-        moments, random = _ADAM.init(offsets), np.random.default_rng(0)
-        scale, best, lowest = jnp.asarray(len(data) / size), offsets, np.inf
-        for step in range(steps):
-            if step % (steps // 10) == 0:
-                progress(f"{name}, gradient step {step + 1} of {steps}")
-            chosen = [data[i] for i in np.resize(random.permutation(len(data)), size)]
-            batch = jax.tree.map(lambda *leaves: np.stack(leaves), *chosen)
-            rate = _LEARNING_RATE * (1 + np.cos(np.pi * step / steps)) / 2
-            rates = {group: np.array(rate * (group in free)) for group in offsets}
-            loss, following, moments = _step(offsets, moments, rates, solver, start, batch, scale)
-            if not np.isfinite(loss):
-                raise SolveError("The corridor's run overflowed. Check the units and the lanes.")
-            # Losses can be compared only if every step sees every window.
-            if size < len(data) or loss < lowest:
-                best, lowest = offsets, float(loss)
-            offsets = following
-        return best
-
-    offsets = _zero_offsets(start, int(incident_periods.max(initial=0)))
-    everything = [window(during, _INCIDENT_WEIGHT) for during in windows]
-    offsets = descend("the road", offsets, set(offsets), everything, _ROAD_STEPS)
-    if disturbed := [window(during, 1.0) for during in windows if in_incident[during].any()]:
-        offsets = descend("the incidents", offsets, {"incidents"}, disturbed, _INCIDENT_STEPS)
+    data = [window(during) for during in windows]
+    steps = max(_FEWEST_STEPS, max(_FEWEST_VISITS, _PASSES * len(data)) // size)
+    random = np.random.default_rng(0)
+    order = np.concatenate([random.permutation(len(data)) for _ in range(steps)])
+    shapes = _zero_offsets(start, int(incident_periods.max(initial=0)))
+    z, unflatten = ravel_pytree(shapes)
+    adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
+    moments, update_of, visited = adam.init(z), jax.jit(adam.update), []
+    lengths: list[float] = []
+    for step in range(steps):
+        if step % (steps // 10) == 0:
+            progress(f"the road, gradient step {step + 1} of {steps}")
+        chosen = [data[i] for i in order[step * size : (step + 1) * size]]
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *chosen)
+        losses, gradients = jax.device_get(_compiled_gradients()(z, solver, start, batch, shapes))
+        if not np.isfinite(losses).all():
+            raise SolveError("The corridor's run overflowed. Check the units and the lanes.")
+        gradients = np.nan_to_num(gradients)
+        own = np.linalg.norm(gradients, axis=1) + 1e-12
+        lengths += own.tolist()
+        kept = np.minimum(_CLIPPING * np.median(lengths[-_RECENT_GRADIENTS:]) / own, 1)
+        # The batch stands for all the windows, and z is the gradient of the priors.
+        update, moments = update_of(len(data) / size * kept @ gradients + z, moments)
+        z = z + update
+        visited.append(z)
+    offsets = unflatten(np.mean(visited[-round(_AVERAGED * steps) :], axis=0))
     moved = sum(int(np.count_nonzero(x)) for x in offsets.values())
     factors = np.asarray(_incident_factors(offsets))
     return CorridorOptimum(parameters_at(start, offsets), factors, moved)
@@ -220,9 +237,11 @@ def parameters_at(start: CorridorParameters, offsets: Offsets) -> CorridorParame
         wave_speed=(start.wave_speed * factor("wave", 0.05, 0.05)).clip(max=FASTEST_QUEUE_WAVE),
         bottleneck=start.bottleneck * jnp.exp(0.04 * offsets["bottleneck"]),
         capacity_drop=shifted(2 * start.capacity_drop, 0.5 * offsets["drop"]) / 2,  # Under a half.
+        bottleneck_drop=start.bottleneck_drop,
+        inner_gain=start.inner_gain * jnp.exp(0.04 * offsets["inner_gain"])[:, None],
         speed_power=start.speed_power * jnp.exp(0.1 * offsets["power"]),
         ends=EndParameters(**ends, exit_by_speed=exit_by_speed),
-        ramp_profiles=start.ramp_profiles + ramps,
+        ramp_profiles=start.ramp_profiles + ramps[:, None],
     )
 
 
@@ -235,6 +254,7 @@ def _zero_offsets(start: CorridorParameters, incident_periods: int) -> Offsets:
     sections, ramps = len(start.speed_factor), len(start.ramp_profiles)
     shapes = dict.fromkeys(["speed", "capacity", "wave"], (1 + sections,)) | {
         "bottleneck": (sections - 1,),
+        "inner_gain": (2,),
         "drop": (),
         "power": (),
         "incidents": (1 + incident_periods,),
@@ -247,45 +267,40 @@ def _zero_offsets(start: CorridorParameters, incident_periods: int) -> Offsets:
 def window_loss(
     solver: CorridorSolver, values: CorridorParameters, window: TrainingWindow
 ) -> Array:
-    """The pseudo-Huber loss, √(1 + e²) − 1, of the errors e in log speed and in log flow.
+    """The pseudo-Huber loss, √(δ² + e²) − δ, of the errors e in log speed and in log flow.
 
-    It grows as the absolute error, so a day that the road can't explain has little pull.
+    Past δ it grows as the absolute error, so a day that the road can't explain has little pull.
     """
     geometry = solver.geometry
     _, readings = solver.run(values, solver.start(values, window.start), window.boundary)
     speed, flow = (x[:, geometry.fitted_index] for x in (readings.speed, readings.flow))
     flow_floor = _FLOW_FLOOR * geometry.section_lanes[None]
-    speed_error = jnp.log((speed + _SPEED_FLOOR) / (window.speed + _SPEED_FLOOR)) / _SPEED_ERROR
-    flow_error = jnp.log((flow + flow_floor) / (window.flow + flow_floor)) / _FLOW_ERROR
+    speed_error = jnp.log((speed + _SPEED_FLOOR) / (window.speed + _SPEED_FLOOR))
+    flow_error = jnp.log((flow + flow_floor) / (window.flow + flow_floor))
     flow_error *= min(solver.interval_s / 60, 1) ** 0.5  # Counts of under a minute are noisier.
-    losses = jnp.hypot(1, speed_error) + jnp.hypot(1, flow_error) - 2
+    losses = sum(jnp.hypot(_LARGE_ERROR, x) - _LARGE_ERROR for x in (speed_error, flow_error))
+    losses /= _USUAL_ERROR
     return (window.weight * losses).sum() * min(solver.interval_s / _CORRELATION_TIME_S, 1)
 
 
-# Where a queue just forms or just fails to, the gradient is huge. Clipping keeps one such step
-# from filling Adam's moments.
-_ADAM = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1), optax.scale_by_adam())
-
-
-@eqx.filter_jit
-def _step(
-    offsets: Offsets,
-    moments: optax.OptState,
-    rates: dict[str, np.ndarray],
+def _gradients(
+    z: Array,
     solver: CorridorSolver,
     start: CorridorParameters,
     batch: TrainingWindow,
-    scale: Array,
-) -> tuple[Array, Offsets, optax.OptState]:
-    """The loss at `offsets`, and one step from there. `scale` makes a batch stand for them all."""
+    shapes: Offsets,
+) -> tuple[Array, Array]:
+    """Each window's loss, and its gradient (windows, P) along `z`, which is `shapes` flattened."""
 
-    def loss_at(offsets: Offsets) -> Array:
-        passed = batch.boundary.incident_flow * _incident_factors(offsets)[batch.incident_periods]
-        windows = batch._replace(boundary=batch.boundary._replace(incident_flow=passed))
-        values = parameters_at(start, offsets)
-        losses = jax.vmap(window_loss, (None, None, 0))(solver, values, windows)
-        return scale * losses.sum() + sum((x**2).sum() for x in offsets.values()) / 2
+    def loss(z: Array, window: TrainingWindow) -> Array:
+        offsets, boundary = ravel_pytree(shapes)[1](z), window.boundary
+        passed = boundary.incident_flow * _incident_factors(offsets)[window.incident_periods]
+        window = window._replace(boundary=boundary._replace(incident_flow=passed))
+        return window_loss(solver, parameters_at(start, offsets), window)
 
-    loss, gradient = jax.value_and_grad(loss_at)(offsets)
-    direction, moments = _ADAM.update(gradient, moments)
-    return loss, jax.tree.map(lambda x, rate, d: x - rate * d, offsets, rates, direction), moments
+    return jax.vmap(jax.value_and_grad(loss), (None, 0))(z, batch)
+
+
+@cache
+def _compiled_gradients() -> Callable[..., tuple[Array, Array]]:
+    return jit_small_program(_gradients)

@@ -22,7 +22,7 @@ from jaxtraffic.corridor.boundaries import (
     initial_condition,
     ramp_counts,
 )
-from jaxtraffic.corridor.diagnostics import queue_heads
+from jaxtraffic.corridor.diagnostics import queue_heads, seems_reversed
 from jaxtraffic.corridor.fitting import fit_corridor, most_congested_day
 from jaxtraffic.corridor.geometry import OFF, ON
 from jaxtraffic.corridor.measurements import Measurements, listed, measure, stations_of
@@ -54,6 +54,9 @@ class Replay:
             beside interpolation. Speeds are in km/h, and the rest are fractions.
         notes: What was held out, inferred or assumed.
         warnings: The stations, gaps and incidents that were given little weight.
+        incidents: Each queue that let out far too little, and did not recur: its `time`, the
+            stations `after` and `before` which it had its head, its `discharge_veh_h`, and whether
+            it was `replayed` from that count. At held-out times it is not.
 
     Example:
         >>> from importlib.resources import files
@@ -70,6 +73,7 @@ class Replay:
     scores: pd.DataFrame
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    incidents: pd.DataFrame
     _measured: Measurements
     _modelled: SpeedsAndFlows
     _fitted_times: np.ndarray
@@ -86,6 +90,7 @@ def replay(
     hold_out: Sequence[str] | None = None,
     on_ramps: Data | None = None,
     off_ramps: Data | None = None,
+    falling_km: bool = False,
     progress: Progress | None = None,
 ) -> Replay:
     """Run the road solver between a corridor's two end stations, and fit it to the others.
@@ -100,6 +105,8 @@ def replay(
         on_ramps: Counts on ramps, each as a station with a `position_km` and a flow in veh/h.
             Other ramps are inferred.
         off_ramps: The same, for exits.
+        falling_km: Whether `position_km` falls in the direction of travel. Positions are then
+            negated, in the result and in what-if questions too.
         progress: Called with a few words as the work goes on.
 
     Raises:
@@ -120,15 +127,17 @@ def replay(
         raise InputError("A saved corridor is not fitted again, so there is nothing to hold out.")
     if corridor is not None and not isinstance(corridor, Corridor):
         corridor = load_corridor(corridor)
-    rows = _observations(data)
+    rows = _observations(data, falling_km)
     rows.require_diagram()
     stations = stations_of(rows) if corridor is None else _saved_stations(corridor._record, rows)
     measured = measure(rows, stations)
+    if corridor is not None:
+        measured = replace(measured, least_free_speed=corridor._record.least_free_speed)
     counts = {
         ramp: series
         for kind, source in [(ON, on_ramps), (OFF, off_ramps)]
         if source is not None
-        for ramp, series in ramp_counts(_observations(source), kind, measured).items()
+        for ramp, series in ramp_counts(_observations(source, falling_km), kind, measured).items()
     }
     if corridor is None:
         record = fit_corridor(rows, measured, counts, hold_out, report)
@@ -137,8 +146,9 @@ def replay(
     geometry = record.geometry
 
     inputs = measured.only(geometry.fitted)
-    # Bare seconds don't say which day they are of, so an incident can't be tied to them later.
-    incidents = record.incidents if corridor is None or measured.has_dates else ()
+    # Bare seconds don't say which day they are of, so they can't be tied to the fit's later.
+    knows_days = corridor is None or measured.has_dates
+    incidents = record.incidents if knows_days else ()
     profiles = np.asarray(record.values.ramp_profiles)
     boundary = boundary_conditions(
         inputs, geometry, record.diagram, record.truck_share, profiles, counts, incidents
@@ -149,25 +159,37 @@ def replay(
         record = replace(record, day=most_congested_day(inputs, geometry, boundary, ordinary))
 
     report("scores")
-    fitted_times = _fitted_times(record, measured)
+    fitted_times = _fitted_times(record, measured) & knows_days
     inner = np.isin(geometry.names, [x for x in geometry.names[1:-1] if x not in record.ignored])
     scores = score_table(
         measured, modelled, np.isin(geometry.names, geometry.fitted), inner, fitted_times
     )
+    found = _incident_table(record, measured, fitted_times)
+    warnings = [*rows.warnings, *_warnings(record, measured, fitted_times, found)]
+    if corridor is None and seems_reversed(measured):
+        warnings.append(
+            f"Changes in the flow seem to reach {geometry.names[-1]} before {geometry.names[0]}, "
+            "so the road may have been fitted backwards. --falling-km says that position_km falls "
+            "in the direction of travel."
+        )
     return Replay(
         Corridor(record),
         _table(measured, modelled),
         scores,
         tuple(_notes(record, measured, fitted_times)),
-        (*rows.warnings, *_warnings(record, measured, fitted_times)),
+        tuple(warnings),
+        found,
         measured,
         modelled,
         fitted_times,
     )
 
 
-def _observations(data: Data) -> Observations:
-    return data if isinstance(data, Observations) else read(data)
+def _observations(data: Data, falling_km: bool) -> Observations:
+    rows = data if isinstance(data, Observations) else read(data)
+    if not falling_km:
+        return rows
+    return replace(rows, stations=rows.stations.assign(**{POSITION: -rows.stations[POSITION]}))
 
 
 def _saved_stations(record: CorridorRecord, rows: Observations) -> pd.DataFrame:
@@ -241,7 +263,10 @@ def _notes(record: CorridorRecord, measured: Measurements, fitted_times: np.ndar
     ]:
         notes.append(f"Held-out stations: {', '.join(stations)}.")
     if not fitted_times.any():
-        notes.append("All of these times are held out: the corridor was fitted to others.")
+        why = "the corridor was fitted to others"
+        if not measured.has_dates:
+            why = "bare seconds can't say whether they are of a day that was fitted"
+        notes.append(f"All of these times are held out: {why}.")
     elif held := measured.spans(~fitted_times):
         notes.append(f"Held-out times: {', '.join(measured.span_label(span) for span in held)}.")
     elif not stations:
@@ -262,7 +287,10 @@ def _notes(record: CorridorRecord, measured: Measurements, fitted_times: np.ndar
 
 
 def _warnings(
-    record: CorridorRecord, measured: Measurements, fitted_times: np.ndarray
+    record: CorridorRecord,
+    measured: Measurements,
+    fitted_times: np.ndarray,
+    incidents: pd.DataFrame,
 ) -> list[str]:
     """Faulty stations, long gaps at the ends, incidents, and a fit that saw no queue."""
     warnings = [
@@ -272,7 +300,13 @@ def _warnings(
         if gaps := [measured.span_label(x) for x in measured.spans(~measured.is_known(end))]:
             name = measured.names[end]
             warnings.append(f"{name} has no rows for {listed(gaps)}, so {outcome} there.")
-    warnings += _incident_warnings(record, measured, fitted_times)
+    if len(incidents):
+        first = incidents.iloc[0]
+        more = f", and {len(incidents) - 1} more in the report" * (len(incidents) > 1)
+        warnings.append(
+            f"An incident, it seems, between {first['after']} and {first['before']} at "
+            f"{first['time']}{more}. The model knows nothing of those at held-out times."
+        )
     if fitted_times.any() and not measured.queued[fitted_times].any():
         warnings.append(
             "No station had a queue at the times that were fitted, so the capacities and wave "
@@ -281,26 +315,24 @@ def _warnings(
     return warnings
 
 
-def _incident_warnings(
+def _incident_table(
     record: CorridorRecord, measured: Measurements, fitted_times: np.ndarray
-) -> list[str]:
-    has_rows = np.isfinite(measured.flow).any(axis=0)
-    if not has_rows[record.geometry.fitted_index].all():
-        return []
-    fitted = measured.only(record.geometry.fitted)
-    warnings = []
-    for times, outcome in [
-        (fitted_times, "It is replayed from that count, and had little weight in the fit"),
-        (~fitted_times, "The model knows nothing of it, and its scores include it"),
-    ]:
+) -> pd.DataFrame:
+    """`Replay.incidents`. It is empty unless every fitted station has rows."""
+    fitted, found = measured.only(record.geometry.fitted), []
+    if np.isfinite(fitted.flow).any(axis=0).all():
         # Those at fitted times are judged as the fit judged them, without the other times.
-        seen = fitted.without(~times) if times is fitted_times else fitted
-        for head in queue_heads(seen) if times.any() else []:
-            if head.is_incident and times[head.during.start]:
-                between = " and ".join(fitted.names[head.junction : head.junction + 2])
-                warnings.append(
-                    f"An incident, it seems, between {between} at "
-                    f"{measured.span_label(head.during)}: a queue let out only "
-                    f"{head.discharge:,.0f} veh/h. {outcome}."
-                )
-    return warnings
+        if fitted_times.any():
+            found += queue_heads(fitted.without(~fitted_times))
+        found += [head for head in queue_heads(fitted) if not fitted_times[head.during.start]]
+    rows = [
+        (
+            measured.span_label(head.during),
+            *fitted.names[head.junction : head.junction + 2],
+            head.discharge,
+            bool(fitted_times[head.during.start]),
+        )
+        for head in sorted(found, key=lambda head: head.during.start)
+        if head.is_incident
+    ]
+    return pd.DataFrame(rows, columns=["time", "after", "before", "discharge_veh_h", "replayed"])

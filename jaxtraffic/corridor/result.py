@@ -96,7 +96,8 @@ class Corridor:
             "before": geometry.fitted[1:],
             "position_km": geometry.junction_km,
             "capacity_veh_h": capacity,
-            "discharge_veh_h": capacity * (1 - float(record.values.capacity_drop)),
+            "discharge_veh_h": capacity
+            * (1 - np.maximum(record.values.bottleneck_drop, record.values.capacity_drop)),
             "queue_head_hours": record.queue_head_hours,
         }
         return pd.DataFrame(columns)

@@ -21,6 +21,7 @@ from jaxtraffic.corridor.boundaries import (
     Incident,
     InitialCondition,
 )
+from jaxtraffic.corridor.diagnostics import DailyVariation
 from jaxtraffic.corridor.geometry import Geometry, RampSite
 from jaxtraffic.corridor.solver import (
     FASTEST_QUEUE_WAVE,
@@ -33,7 +34,7 @@ from jaxtraffic.macroscopic.arguments import UNLIMITED
 from jaxtraffic.macroscopic.sampled import SampledDiagram
 from jaxtraffic.versioned_json import FileFormat
 
-CORRIDOR_FILE = FileFormat("corridor", command="replay", version=1)
+CORRIDOR_FILE = FileFormat("corridor", command="replay", version=2)
 
 _SEARCHED_BYTES = 2**27
 """How much of a file is searched for the format's name. A tool may have sorted its keys."""
@@ -69,6 +70,8 @@ class CorridorRecord:
         ramp_flows: The mean veh/h that each ramp adds.
         ignored: Why each faulty station was not fitted to.
         fitted_spans: The first and last second of each stretch of time that was.
+        daily_variation: For the ranges of what-if questions, if the data showed any.
+        least_free_speed: As in `Measurements`.
     """
 
     diagram: SampledDiagram
@@ -83,6 +86,8 @@ class CorridorRecord:
     ignored: dict[str, str]
     fitted_spans: tuple[tuple[float, float], ...]
     incidents: tuple[Incident, ...]
+    daily_variation: DailyVariation | None
+    least_free_speed: float
     day: ScenarioDay
 
     def solver(self, interval_s: float) -> CorridorSolver:
@@ -102,6 +107,7 @@ def to_json(record: CorridorRecord) -> str:
         "geometry": asdict(record.geometry),
         "values": record.values._asdict() | {"ends": record.values.ends._asdict()},
         "incidents": [incident._asdict() for incident in record.incidents],
+        "daily_variation": record.daily_variation and record.daily_variation._asdict(),
         "day": day._asdict() | {"start": day.start._asdict(), "boundary": series},
     }
     return CORRIDOR_FILE.to_text(fields)
@@ -133,7 +139,22 @@ def _numbers(part: dict, key: str, *shape: int, low: float = 0, high: float = 1e
     return array if shape else float(array)
 
 
+def _migrate_version_1(document: dict[str, Any]) -> None:
+    """Add the keys of version 2, with the values that change no prediction."""
+    values, boundary = document["values"], document["day"]["boundary"]
+    junctions, intervals = len(values["bottleneck"]), len(boundary["arrivals"])
+    values["bottleneck_drop"] = np.zeros(junctions)
+    values["ends"] |= {"slowing": 0.0, "reach_km": 1.0}
+    values["ends"] |= dict.fromkeys(["usual_entrance_speed", "usual_exit_speed"], 100.0)
+    values["inner_gain"] = np.zeros((2, junctions))
+    values["ramp_profiles"] = [[profile, profile] for profile in values["ramp_profiles"]]
+    boundary |= {"weekend": np.zeros(intervals), "entrance_queue": np.zeros((intervals, 2))}
+    document |= {"daily_variation": None, "least_free_speed": 90.0}
+
+
 def _record(document: dict[str, Any]) -> CorridorRecord:
+    if document["format_version"] == 1:
+        _migrate_version_1(document)
     geometry, table = _geometry(document["geometry"]), document["diagram"]
     critical = _numbers(table, "critical", -1, low=1e-3, high=0.99)
     diagram = SampledDiagram(
@@ -165,7 +186,18 @@ def _record(document: dict[str, Any]) -> CorridorRecord:
         ignored={str(name): str(why) for name, why in document["ignored"].items()},
         fitted_spans=tuple(map(tuple, _numbers(document, "fitted_spans", -1, 2, low=-1e12))),
         incidents=tuple(incidents),
+        daily_variation=_daily_variation(document["daily_variation"]),
+        least_free_speed=_numbers(document, "least_free_speed"),
         day=_day(document["day"], geometry),
+    )
+
+
+def _daily_variation(part: dict[str, Any] | None) -> DailyVariation | None:
+    if part is None:
+        return None
+    covariance = _numbers(part, "covariance", 2, 2, low=-100, high=100)
+    return DailyVariation(
+        tuple(map(tuple, covariance.tolist())), int(_numbers(part, "days", low=2))
     )
 
 
@@ -204,11 +236,16 @@ def _values(
         positive("wave_speed", count, FASTEST_QUEUE_WAVE),
         positive("bottleneck", count - 1, 100),
         jnp.asarray(_numbers(part, "capacity_drop", high=0.5)),
+        jnp.asarray(_numbers(part, "bottleneck_drop", count - 1, high=0.5)),
+        jnp.asarray(_numbers(part, "inner_gain", 2, count - 1, high=100)),
         jnp.asarray(_numbers(part, "speed_power", low=0.1, high=10)),
         EndParameters(
-            *(jnp.asarray(_numbers(part["ends"], key, low=1e-12)) for key in EndParameters._fields)
+            *(
+                jnp.asarray(_numbers(part["ends"], key, low=1e-12 * (key != "slowing")))
+                for key in EndParameters._fields
+            )
         ),
-        jnp.asarray(_numbers(part, "ramp_profiles", ramps, PROFILE_POINTS, low=-1e6)),
+        jnp.asarray(_numbers(part, "ramp_profiles", ramps, 2, PROFILE_POINTS, low=-1e6)),
     )
 
 
@@ -216,6 +253,8 @@ def _day(part: dict[str, Any], geometry: Geometry) -> ScenarioDay:
     start, given = part["start"], part["boundary"]
     series = {"arrivals": _numbers(given, "arrivals", -1, 2)}
     count = len(series["arrivals"])
+    series["entrance_queue"] = _numbers(given, "entrance_queue", count, 2)
+    series["weekend"] = _numbers(given, "weekend", count, high=1)
     for key, width in zip(
         _SPARSE_TABLES, [len(geometry.ramps), len(geometry.junction_km)], strict=True
     ):

@@ -6,11 +6,13 @@ score stands beside that of a method with no model, since an error in km/h means
 
 from __future__ import annotations
 
+from itertools import product
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy.ndimage import convolve1d
 
 from jaxtraffic.corridor.measurements import Measurements, filled
 from jaxtraffic.macroscopic.solver.travel import exit_minutes
@@ -20,6 +22,7 @@ MODEL, BETWEEN_ENDS, BETWEEN_NEIGHBOURS = (
     "interpolating the ends",
     "interpolating neighbours",
 )
+ADAPTIVE_SMOOTHING = "adaptive smoothing"
 FITTED, HELD_OUT_TIMES, HELD_OUT_STATIONS = "fitted", "held-out times", "held-out stations"
 MEASURES = ("rmse", "mape", "congested_rmse", "geh_under_5", "travel_time_within")
 CONGESTED_BELOW = 60.0
@@ -31,6 +34,9 @@ _GOOD_GEH = 5
 
 _TRIP_TOLERANCE = 0.15
 """Agencies commonly ask for travel times within this fraction, or within a minute."""
+
+_FREE_WAVE, _QUEUE_WAVE, _CROSSOVER, _CROSSOVER_WIDTH = 70.0, -15.0, 60.0, 20.0
+"""km/h. The usual parameters of adaptive smoothing, and not fitted to anything here."""
 
 
 class SpeedsAndFlows(NamedTuple):
@@ -46,6 +52,32 @@ def interpolated(measured: Measurements, sources: np.ndarray) -> SpeedsAndFlows:
     return SpeedsAndFlows(
         *(filled(x[:, sources]) @ weights for x in (measured.speed, measured.flow))
     )
+
+
+def adaptively_smoothed(measured: Measurements, sources: np.ndarray) -> SpeedsAndFlows:
+    """Treiber and Helbing's adaptive smoothing, from the stations with the indices `sources`.
+
+    The rows are smoothed twice with the kernel exp(−|x| / σ − |t − x / c| / τ): along the waves of
+    free traffic, and along those of a queue. The slower of the two results says which to trust.
+    Here σ is half of the stations' usual spacing, and τ is half of an interval.
+    """
+    seconds, reach = measured.seconds, np.median(np.diff(measured.km[sources])) / 2
+    lags = np.arange(-5, 6)  # Intervals. The kernel is then down to 10⁻⁴.
+    rows = np.stack([measured.speed, measured.flow, np.ones(measured.speed.shape)])
+    rows = np.where(np.isfinite(measured.speed), rows, 0)[..., sources]
+    rows = convolve1d(rows, np.exp(-2.0 * abs(lags)), axis=1, mode="constant")
+
+    def along(wave: float) -> np.ndarray:
+        sums = np.zeros((3, *measured.speed.shape))
+        for (i, km), (j, source) in product(enumerate(measured.km), enumerate(sources)):
+            apart = km - measured.km[source]
+            left_at, weight = seconds - 3600 * apart / wave, np.exp(-abs(apart) / reach)
+            sums[..., i] += [weight * np.interp(left_at, seconds, x) for x in rows[..., j]]
+        return sums[:2] / np.where(sums[2] > 0, sums[2], np.nan)
+
+    free, queued = along(_FREE_WAVE), along(_QUEUE_WAVE)
+    in_queue = (1 + np.tanh((_CROSSOVER - np.fmin(free[0], queued[0])) / _CROSSOVER_WIDTH)) / 2
+    return SpeedsAndFlows(*(in_queue * queued + (1 - in_queue) * free))
 
 
 def travel_minutes(measured: Measurements, speed: np.ndarray) -> np.ndarray:
@@ -87,6 +119,7 @@ def score_table(
         if name == HELD_OUT_STATIONS:
             known = fitted_stations & np.isfinite(measured.speed).any(axis=0)
             methods[BETWEEN_NEIGHBOURS] = interpolated(measured, np.flatnonzero(known))
+            methods[ADAPTIVE_SMOOTHING] = adaptively_smoothed(measured, np.flatnonzero(known))
         for method, estimate in methods.items():
             rows[name, method] = _station_scores(measured, estimate, chosen)
             if name != HELD_OUT_STATIONS:

@@ -4,12 +4,13 @@
 diagram, and says what the end stations' readings do to the road. It is pure JAX, so that
 `optimisation.py` can differentiate a run, and `replay.py` and `result.py` use the same code.
 
-A queue has its head at one of four places, and each is a line of `CorridorSolver`:
+A queue has its head at one of five places, and each is a line of `CorridorSolver`:
 
 - a cell of low capacity, or a merge that overloads one (`fixed_conditions`, `_ramps`);
 - an incident's limit on the flow (`conditions`);
 - the exit, while the last station is in a queue from beyond it (`_exit_limit`);
-- the last junction, while the last station sees traffic leave a queue (`_discharge_limit`).
+- the last junction, while the last station sees traffic leave a queue (`_discharge_limit`);
+- its usual junction, while the first station is queued and the last is not (`_inner_limits`).
 
 Its tail then moves as the conservation of vehicles requires: at the difference of the flows on its
 two sides over the difference of the densities, of which the queue's is set by the wave speed.
@@ -27,8 +28,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtraffic.corridor.boundaries import PROFILE_POINTS, BoundaryConditions, InitialCondition
+from jaxtraffic.corridor.boundaries import BoundaryConditions, InitialCondition, fractions_at
 from jaxtraffic.corridor.geometry import Geometry
+from jaxtraffic.corridor.measurements import STATION_QUEUE
 from jaxtraffic.macroscopic.arguments import UNLIMITED
 from jaxtraffic.macroscopic.sampled import SampledDiagram
 from jaxtraffic.macroscopic.solver.scheme import COURANT, Conditions, Ramps, Scheme, State
@@ -37,12 +39,18 @@ from jaxtraffic.macroscopic.solver.tabulation import tabulate
 FASTEST_QUEUE_WAVE = 30.0
 """km/h. It is above what motorways show, and the time step needs a bound."""
 
+MOST_SPEEDING = 1.08
+"""The most that fast end stations raise the free speed by. The time step needs this bound too."""
+
 _RAMP_LANES, _RAMP_PRIORITY = 3.0, 0.9
 """A counted flow is one that did join, so a ramp should seldom hold it back."""
 
 _SPEED_WIDTH, _DENSITY_WIDTH = 0.05, 0.15
 """The thresholds at the ends are logistic curves, so that they have gradients. These are their
 relative widths: about the noise in a five-minute speed, and in a density."""
+
+_LEAST_STAYING = 0.1
+"""Of the flow, past an exit. A count that takes more is faulty, and must not divide by zero."""
 
 _TRACE_OF_TRAFFIC = 1e-3
 """Added to a density or a flow, it gives an empty road a speed and a mixture."""
@@ -57,7 +65,7 @@ class CriticalPoint(NamedTuple):
 
 
 class EndParameters(NamedTuple):
-    """How the end stations are read when they are in a queue. Speeds are in km/h.
+    """How the end stations are read when they are slow. Speeds are in km/h.
 
     Attributes:
         entrance_speed: Below it, more traffic wants to enter than the first station counts.
@@ -70,6 +78,10 @@ class EndParameters(NamedTuple):
             was counted and, with this weight, the flow that the diagram gives for its speed.
         discharge_gain: Between `exit_speed` and `disturbed_speed`, the last station sees traffic
             that is speeding up out of a queue. The road then passes this gain times its count.
+        slowing, reach_km: Rain, darkness, signs and heavy traffic slow a stretch of road, and not
+            one station. So an end's speed over its usual one, to this power, multiplies the free
+            speed beside it. The effect falls exponentially, over this distance.
+        usual_entrance_speed, usual_exit_speed: Their medians, outside queues.
     """
 
     entrance_speed: Array
@@ -79,6 +91,10 @@ class EndParameters(NamedTuple):
     exit_density: Array
     exit_gain: Array
     discharge_gain: Array
+    slowing: Array
+    reach_km: Array
+    usual_entrance_speed: Array
+    usual_exit_speed: Array
     exit_by_speed: Array
 
 
@@ -90,6 +106,10 @@ class CorridorParameters(NamedTuple):
         wave_speed: The km/h at which waves move back through a queue.
         bottleneck: A further factor on the capacity of the cell after each junction.
         capacity_drop: The fraction of its capacity that a cell loses when a queue feeds it.
+        bottleneck_drop: The same for the cell after each junction, where it is larger.
+        inner_gain: While the ends prove a queue between them, a junction passes at most this
+            times what they count. A row is for a column of `Measurements.entrance_queue`, and a
+            gain of 0 sets no limit.
         speed_power: How detectors overstate a queue's speed: see `detected_speed`.
         ramp_profiles: Ramp fractions by time of day: see `boundaries.py`.
     """
@@ -99,9 +119,11 @@ class CorridorParameters(NamedTuple):
     wave_speed: Float[Array, " sections"]
     bottleneck: Float[Array, " junctions"]
     capacity_drop: Float[Array, ""]
+    bottleneck_drop: Float[Array, " junctions"]
+    inner_gain: Float[Array, "2 junctions"]
     speed_power: Float[Array, ""]
     ends: EndParameters
-    ramp_profiles: Float[Array, "ramps points"]
+    ramp_profiles: Float[Array, "ramps 2 points"]
 
 
 class StationReadings(NamedTuple):
@@ -190,7 +212,9 @@ class CorridorSolver(eqx.Module):
             speed_factor=speed,
             jam_factor=jam / critical.jam_density,
             blend=ones[:, None],
-            capacity_drop=values.capacity_drop * ones,
+            capacity_drop=values.capacity_drop
+            + jnp.maximum(values.bottleneck_drop - values.capacity_drop, 0)
+            @ geometry.bottleneck_cells,
         )
 
     def conditions(
@@ -198,13 +222,18 @@ class CorridorSolver(eqx.Module):
     ) -> Conditions:
         """`road`, with one interval's arrivals, ramps and limits on the flow."""
         geometry = self.geometry
-        # An incident's flow was counted beyond its junction's ramp, so it acts one face later.
-        at_bottleneck = geometry.bottleneck_cells > 0
-        limit = jnp.where(at_bottleneck, now.incident_flow[:, None], UNLIMITED).min(axis=0)
+        ramps = self._ramps(values, now) if geometry.ramps else None
+        # A junction's flow is counted beyond its ramp, so a limit on it acts one face later.
+        at_junctions = jnp.minimum(now.incident_flow, self._inner_limits(values, ramps, now))
+        limit = jnp.where(geometry.bottleneck_cells > 0, at_junctions[:, None], UNLIMITED).min(0)
         limit = limit.at[-1].min(self._exit_limit(values, road, now))
         limit = limit.at[geometry.last_bottleneck].min(self._discharge_limit(values, road, now))
-        ramps = self._ramps(values, now) if geometry.ramps else None
-        return road._replace(arrivals=jnp.asarray(now.arrivals), flow_limit=limit, ramps=ramps)
+        return road._replace(
+            arrivals=jnp.asarray(now.arrivals),
+            speed_factor=road.speed_factor * self._slowing(values.ends, now),
+            flow_limit=limit,
+            ramps=ramps,
+        )
 
     def _critical_speed(self, road: Conditions) -> Array:
         """Each cell's km/h at capacity."""
@@ -221,8 +250,39 @@ class CorridorSolver(eqx.Module):
         ends = values.ends
         slow = _smoothly_below(now.entrance_speed, ends.entrance_speed)
         slow *= _smoothly_below(now.exit_mean_speed, ends.disturbed_speed)
+        slow = jnp.where((now.entrance_queue @ values.inner_gain).any(), 1, slow)
         capacity = road.lanes[0] * road.capacity_factor[0] * self.critical.flow
         return ends.backlog * slow**2 * capacity * _arriving_shares(now)
+
+    def _slowing(self, ends: EndParameters, now: BoundaryConditions) -> Array:
+        """Each cell's factor on its free speed: see `EndParameters.slowing`."""
+        geometry = self.geometry
+        ratios = jnp.stack(
+            [
+                now.entrance_speed / ends.usual_entrance_speed,
+                now.exit_mean_speed / ends.usual_exit_speed,
+            ]
+        ).clip(STATION_QUEUE.speed_fraction, MOST_SPEEDING)
+        distances = np.abs(geometry.centres - np.array([[geometry.km[0]], [geometry.km[-1]]]))
+        weights = (1 - distances / geometry.length_km) * jnp.exp(-distances / ends.reach_km)
+        return jnp.exp(ends.slowing * jnp.log(ratios) @ weights).clip(max=MOST_SPEEDING)
+
+    def _inner_limits(
+        self, values: CorridorParameters, ramps: Ramps | None, now: BoundaryConditions
+    ) -> Array:
+        """The veh/h that may pass each junction: see `CorridorParameters.inner_gain`.
+
+        Both ends count what the bottleneck passes, but for the ramps between. So the entrance's
+        count is carried through the ramps, and moved towards the exit's along the road.
+        """
+        geometry, flow = self.geometry, now.entrance_queue.sum() * jnp.ones(self.geometry.cells)
+        if ramps is not None:
+            staying = jnp.cumprod(jnp.maximum(1 - ramps.split, _LEAST_STAYING))
+            flow = staying * (flow + jnp.cumsum(ramps.arrivals.sum(axis=1) / staying))
+        leaving = now.exit_mean_speed * now.exit_mean_density * geometry.lanes[-1]
+        flow *= ((leaving + 1) / (flow[-1] + 1)) ** np.linspace(0, 1, geometry.cells)
+        gain = (now.entrance_queue > 0) @ values.inner_gain
+        return jnp.where(gain > 0, gain * (geometry.bottleneck_cells @ flow), UNLIMITED)
 
     def _exit_limit(
         self, values: CorridorParameters, road: Conditions, now: BoundaryConditions
@@ -263,7 +323,7 @@ class CorridorSolver(eqx.Module):
     def _ramps(self, values: CorridorParameters, now: BoundaryConditions) -> Ramps:
         """What joins and leaves at each face, by the ramps' counts or else their profiles."""
         faces = self.geometry.ramp_faces
-        fractions = _at_time_of_day(values.ramp_profiles, now.day_part)
+        fractions = fractions_at(values.ramp_profiles, now.day_part, now.weekend)
         fractions = jnp.where(jnp.isnan(now.counted), fractions, now.counted)
         joining = now.usual_flow * jnp.maximum(fractions, 0) @ faces
         ones = jnp.ones_like(joining)
@@ -325,9 +385,3 @@ def _smoothly_below(speed: np.ndarray, threshold: Array) -> Array:
 def _arriving_shares(now: BoundaryConditions) -> Array:
     arrivals = now.arrivals + _TRACE_OF_TRAFFIC
     return jnp.asarray(arrivals / arrivals.sum())
-
-
-def _at_time_of_day(profiles: Array, day_part: Array | np.ndarray) -> Array:
-    """Each profile, interpolated linearly. Its points stand at the middles of their periods."""
-    apart = abs(day_part * PROFILE_POINTS - 0.5 - jnp.arange(PROFILE_POINTS))
-    return profiles @ jnp.maximum(1 - jnp.minimum(apart, PROFILE_POINTS - apart), 0)

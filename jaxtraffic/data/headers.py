@@ -71,6 +71,7 @@ _NAMES = {
     "vehicle": r"(?:vehicle|veh) ?(?:id|no|number)",
     "length": r"(?:(?:vehicle|veh|v) )?length",
     "truck_share_of": r"truck share of",
+    "corridor": r"corridor",
     "field_length": r"field(?: length)?",
     "truck_share": rf"{_TRUCKS} (?:share|proportion|prop)|share of {_TRUCKS}",
     "car_speed": rf"{_CARS} {_SPEED}|{_SPEED} (?:of )?{_CARS}",

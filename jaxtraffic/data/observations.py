@@ -85,6 +85,8 @@ class Observations:
     stations: pd.DataFrame = field(default_factory=pd.DataFrame)
     units: Literal["metric", "us"] = "metric"
     roles: Mapping[str, str] = field(default_factory=dict)
+    # The time and station of each row that counted no vehicle. It has no speed, but is no gap.
+    _empty: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __post_init__(self) -> None:
         if self.stations.columns.empty:
@@ -155,6 +157,7 @@ class Observations:
                 self,
                 table=table,
                 dropped=dropped,
+                _empty=pd.DataFrame(),
                 dropped_by_station={name: dropped},
                 stations=self.stations.reindex([name]),
             )

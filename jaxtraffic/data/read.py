@@ -37,6 +37,7 @@ from jaxtraffic.data.samples import (
     SHARE,
     SOURCE_ROW,
     STATION,
+    TIME,
     Fault,
     Samples,
     group_codes,
@@ -297,6 +298,9 @@ def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:
         stations=stations,
         units=samples.units,
         roles=samples.roles,
+        _empty=table.loc[
+            codes == Fault.EMPTY_ROAD.code, table.columns.intersection([TIME, STATION])
+        ],
     )
 
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator
 
 from jaxtraffic.corridor.replay import Replay
 from jaxtraffic.corridor.scores import interpolated, travel_minutes
@@ -10,6 +12,7 @@ from jaxtraffic.report.style import BLUE, GREY, ORANGE, SPEED, styled
 
 _MOST_DAYS = 4
 _MARGIN_S = 3600
+_CLOCK_STEPS, _MOST_TICKS = (1 / 12, 1 / 4, 1 / 2, 1, 2, 3, 6), 4
 
 
 def shown_periods(replay: Replay) -> list[slice]:
@@ -64,6 +67,7 @@ def plot_replay(replay: Replay) -> Figure:
                 mesh = axes.pcolormesh(edges, km, speed[period].T, cmap="inferno", vmin=0, vmax=top)
                 axes.set(title=name + _day_title(replay, period))
                 axes.grid(False)
+                _mark_clock(axes, replay)
             row[0].set_ylabel("Position (km)")
             for place_km in measured.km[unused]:
                 row[1].plot(edges[-1], place_km, "<", color=BLUE, markersize=5, clip_on=False)
@@ -94,6 +98,7 @@ def travel_time_figure(replay: Replay) -> Figure:
                 times, label = _time_axis(replay, period)
                 axes.plot(times, minutes[period], color=colour, label=name, linewidth=1.2)
                 axes.set(xlabel=label, title=_day_title(replay, period).removeprefix(", "))
+                _mark_clock(axes, replay)
         row[0].set(ylabel="Travel time (min)", ylim=(0, None))
         figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
@@ -106,7 +111,18 @@ def _time_axis(replay: Replay, period: slice) -> tuple[np.ndarray, str]:
         return seconds / 60, "Time (min)"
     midnight = 86_400 * measured.days[(period.start + period.stop) // 2]
     start = measured.clock_seconds[period.start] - midnight
-    return (start + seconds - seconds[0]) / 3600, "Time of day (h)"
+    return (start + seconds - seconds[0]) / 3600, "Time of day"
+
+
+def _mark_clock(axes: Axes, replay: Replay) -> None:
+    """Label an axis of hours as 07:15, at round times."""
+    if replay._measured.has_dates:
+        hours = np.ptp(axes.dataLim.intervalx)
+        step = next((x for x in _CLOCK_STEPS if hours <= _MOST_TICKS * x), 12)
+        axes.xaxis.set_major_locator(MultipleLocator(step))
+        axes.xaxis.set_major_formatter(
+            lambda hour, _: f"{round(60 * hour) // 60 % 24:02}:{round(60 * hour) % 60:02}"
+        )
 
 
 def _day_title(replay: Replay, period: slice) -> str:

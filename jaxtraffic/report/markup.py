@@ -23,6 +23,8 @@ td:not(:last-child) { white-space: nowrap; }
 @media screen and (max-width: 44rem) {
   body { margin-top: 1rem; } .summary { display: block; } .summary dd { margin-bottom: .6rem; }
   .whole { max-width: none; } .scroll img { max-width: none; width: 185%; }
+  .scores { font-size: .7rem; } .scores th, .scores td { padding-right: .3rem; }
+  .scores td:not(:last-child) { white-space: normal; }
   .estimates tr { display: flex; flex-wrap: wrap; gap: 0 .6rem; padding: .35rem 0;
                   border-bottom: 1px solid #ddd; }
   .estimates td { border: 0; padding: 0; } .estimates td:first-child { width: 100%; }
@@ -65,17 +67,21 @@ def html_list(items: Iterable[str], kind: str = "") -> str:
     return f'<ul class="{kind}">{body}</ul>' if body else ""
 
 
-def html_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def html_table(header: Sequence[str], rows: Sequence[Sequence[str]], kind: str = "") -> str:
     def line(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     body = "".join(line(row, "td") for row in rows)
-    return f'<div class="scroll"><table>{line(header, "th")}{body}</table></div>' if rows else ""
+    opening = f'<table class="{kind}">' if kind else "<table>"
+    return f'<div class="scroll">{opening}{line(header, "th")}{body}</table></div>' if rows else ""
 
 
-def html_image(png: bytes, description: str) -> str:
+def html_image(png: bytes, description: str, *, whole: bool = False) -> str:
+    """A `whole` picture is never cut, since its panels are there to be compared."""
     encoded = base64.b64encode(png).decode()
     image = f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+    if whole:
+        return f"<div>{image}</div>"
     # A picture of several panels scrolls sideways on a phone, one panel to the screen.
     wide = int.from_bytes(png[16:20]) > _WIDEST_WHOLE_PX
     return f'<div class="scroll">{image}</div>' if wide else f'<div class="whole">{image}</div>'

@@ -189,7 +189,13 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
         "distance on an empty road, and includes waiting to get on it."
     )
     ranges = "There are none, so the figures carry no allowance for the fit's uncertainty."
-    if summary["ranges"]:
+    if summary["ranges"] and "days" in summary["ranges"]:
+        ranges = (
+            f"From {summary['ranges']['draws']} draws of the flows at which the bottlenecks broke "
+            f"down and discharged, as they varied over {summary['ranges']['days']} days. They "
+            "leave out errors in the model, in the demand and in the events' factors."
+        )
+    elif summary["ranges"]:
         ranges = (
             f"From {summary['ranges']['draws']} draws of the fit's uncertainty, which allow for "
             "the form of its law. They leave out errors in the demand and in the events' factors, "

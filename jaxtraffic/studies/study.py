@@ -133,15 +133,22 @@ def own_run(
 
 
 def with_ranges(study: Study, draws: int, progress: variants.Progress) -> Study:
-    road, file = study._setting.road, study._setting.file
-    if not draws or not isinstance(road, FittedRoad):
-        return study
+    source, road, file, options, _ = study._setting
     try:
-        found = {"ranges": variants.ranges(road, file, draws, progress)}
+        if draws and isinstance(road, FittedRoad):
+            found = variants.ranges(road, file, draws, progress)
+        elif draws and isinstance(source, Corridor) and (daily := source._record.daily_variation):
+            cases = [study.scenario, source.scenario()]
+            found = variants.corridor_ranges(
+                road.model, cases, daily, file, options, draws, progress
+            )
+            found["days"] = daily.days
+        else:
+            return study
     except (InputError, SolveError) as error:
         warnings = [*study.summary["warnings"], f"There are no ranges. {error}"]
         return replace(study, summary=study.summary | {"warnings": warnings})
-    return replace(study, summary=study.summary | found)
+    return replace(study, summary=study.summary | {"ranges": found})
 
 
 def with_start_times(study: Study, start_times: bool | str) -> Study:
@@ -169,13 +176,13 @@ def _on_corridor(corridor: Corridor, path: Path, truck_share: float | None) -> _
     options = {"cell_metres": 50.0, "frame_seconds": min(record.day.interval_s, 60)}
     scenario = corridor.scenario(**file.changes(road), truck_share=truck_share)
     warning = (
-        "There are no ranges, as a corridor is saved without its uncertainty. Try a "
-        "capacity_factor of 0.97 and of 1.03 to see how much depends on it."
+        "There are no ranges, as they need a bottleneck that queued on two or more fitted days. "
+        "Fit more days, or try a capacity_factor of 0.95 and of 1.05."
     )
     notes = {
         "day": record.day.label,
         "trucks_assumed": record.trucks_assumed,
-        "warnings": [warning],
+        "warnings": [] if record.daily_variation else [warning],
     }
     return (
         Setting(corridor, road, file, options, road.ends[0]),

@@ -1,10 +1,10 @@
-"""A scenario run many times for a few totals: for each draw of a fit, and for each start time.
+"""A scenario run many times for a few totals: for each draw of a road, and for each start time.
 
 These runs keep no frames, and take coarser cells than the study's own run.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -16,6 +16,7 @@ from loky import cpu_count
 
 from jaxtraffic.calibration.covariance import LEVEL, NORMAL_QUANTILE
 from jaxtraffic.calibration.result import Fit
+from jaxtraffic.corridor.diagnostics import DailyVariation
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.macroscopic.events import BLOCKED_LANE, WORK_ZONE, Event
@@ -55,6 +56,50 @@ def ranges(road: FittedRoad, file: ScenarioFile, count: int, progress: Progress)
         for result in threads.map(outcome_of, draws):
             results.append(result)
             progress(len(results), count)
+    return _ranges_of(results, file, road.model)
+
+
+def corridor_ranges(
+    model: SpeedModel,
+    cases: list[Scenario],
+    variation: DailyVariation,
+    file: ScenarioFile,
+    options: dict[str, float],
+    count: int,
+    progress: Progress,
+) -> dict[str, Any]:
+    """90% ranges over days on which the bottlenecks break down and discharge at other flows.
+
+    `cases` are the changed day and the day as it was. The draws take the corridor's own cells.
+    """
+    random, results = np.random.default_rng(0), []
+    logs = random.multivariate_normal([0, 0], variation.covariance, count, check_valid="ignore")
+    grid = grid_size(cases[0], **options)
+    for breakdown, discharge in np.exp(logs):
+        drawn = [_on_another_day(case, breakdown, discharge) for case in cases]
+        both = [outcomes(scheme_for(model, x, grid[0]), [x], *grid) for x in drawn]
+        results.append(jax.tree.map(lambda *each: np.concatenate(each), *both))
+        progress(len(results), count)
+    return _ranges_of(results, file, model)
+
+
+def _on_another_day(scenario: Scenario, breakdown: float, discharge: float) -> Scenario:
+    """With these factors on the capacity and on what a queue lets out. The exit's limit stays."""
+    assert scenario.recording is not None
+    now: Any = scenario.recording.conditions
+    changed = now._replace(
+        capacity_factor=now.capacity_factor * breakdown,
+        capacity_drop=(1 - (1 - now.capacity_drop) * discharge / breakdown).clip(0, 0.5),
+        flow_limit=now.flow_limit.at[:, :-1].multiply(discharge),
+    )
+    return eqx.tree_at(lambda x: x.recording.conditions, scenario, changed)
+
+
+def _ranges_of(
+    results: Sequence[Outcome | None], file: ScenarioFile, model: SpeedModel
+) -> dict[str, Any]:
+    """Each draw's outcome has the scenario first, and the one to compare it with last."""
+    count = len(results)
     solved = [x for x in results if x is not None and np.isfinite(x.delay).all()]
     if len(solved) < _LEAST_SOLVED * count:
         raise SolveError(f"Only {len(solved)} of {count} draws of this fit could be simulated.")
@@ -67,7 +112,7 @@ def ranges(road: FittedRoad, file: ScenarioFile, count: int, progress: Progress)
         "longest_queue_km": drawn.longest_queue_km[:, 0],
         "cleared_minute": drawn.cleared_at[:, 0],
     }
-    if values := file.values_of_time(road.model.names):
+    if values := file.values_of_time(model.names):
         per_hour = list(values["per_hour"].values())
         figures |= {
             "cost": drawn.delay[:, 0] @ per_hour,

@@ -58,6 +58,9 @@ def read_places(samples: Samples, cells: dict[str, pd.Series], station: str | No
         table[STATION] = pd.Series(station, table.index, TEXT)
     if "direction" in cells:
         _split_by_direction(table, parsing.names(cells["direction"]))
+    if "corridor" in cells and STATION in table:
+        named = pd.Series(parsing.text(cells["corridor"]).array, table[STATION].array).dropna()
+        samples.corridors = named[~named.index.duplicated()].to_dict()
     if "lane" in cells:
         lanes = parsing.names(cells["lane"])
         if not parsing.is_summary(lanes).all():  # Otherwise each row is for the whole road.

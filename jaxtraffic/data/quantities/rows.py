@@ -193,7 +193,7 @@ def _are_speed_bins(samples: Samples, body: pd.DataFrame, spare: list[int], valu
     return (
         1 < len(bins) <= _MOST_SPEED_BINS
         and np.median(np.diff(bins)) >= _NARROWEST_BIN
-        and (speeds.groupby(moment).nunique() == np.bincount(moment)).mean() > 0.98
+        and (speeds.groupby(moment).nunique(dropna=False) == np.bincount(moment)).mean() > 0.98
         and not any(
             _telling_labels(samples, body[i])
             and speeds.groupby(body[i].to_numpy()[rows]).nunique().max() > 1

@@ -190,7 +190,7 @@ def _parse_date(cell: str, order: str) -> datetime.datetime | None:
             )
             for default in (datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 3))
         )
-    except (ValueError, OverflowError):
+    except (ValueError, ArithmeticError):  # dateutil lets `decimal`'s errors through.
         return None
     return one if one == other else None
 

@@ -83,6 +83,8 @@ def prepare(
 ) -> None:
     """Give each vehicle its interval, its part of that interval's flow, and its kind."""
     table = samples.table
+    if TIME not in table or table[TIME].dtype.kind not in "Mf":
+        raise InputError(f"{name} lists vehicles, but its times can't be read. Check the export.")
     if "vehicle" in cells:
         visits = pd.DataFrame({"at": group_codes(table, STATION), "id": cells["vehicle"]}).dropna()
         if len(visits) > _LEAST_VEHICLES * len(visits.drop_duplicates()):
