@@ -144,12 +144,13 @@ def require_direction_of_travel(measured: Measurements) -> None:
         )
 
 
-def seems_reversed(measured: Measurements) -> bool:
+def seems_reversed(measured: Measurements, listed_backwards: bool = False) -> bool:
     """Whether most pairs of stations see the traffic's slow trend in the wrong order.
 
     While the flow rises, a station counts less than the one before it, by the rise in one travel
     time. This shows in rows too coarse or too smooth for `require_direction_of_travel`, but ramps
-    can imitate it, so it is only grounds for a warning.
+    can imitate it, so it is only grounds for a warning. Files mostly list their stations in the
+    order of travel, so if this one is `listed_backwards`, any such tendency is enough.
     """
     flow = np.where(measured.any_queued[:, None], np.nan, measured.flow)
     scores = []
@@ -157,7 +158,7 @@ def seems_reversed(measured: Measurements) -> bool:
         level = measured.smoothed(here + there, LONGEST_BRIDGED_S)
         excess = there - here * np.nansum(there + 0 * here) / max(np.nansum(here + 0 * there), 1)
         scores.append(_z_score(np.gradient(level, measured.seconds), excess))
-    return bool(np.median(scores) > _CLEAR_TREND)
+    return bool(np.median(scores) > (0 if listed_backwards else _CLEAR_TREND))
 
 
 def highest_flows(flow: np.ndarray, measured: Measurements) -> np.ndarray:

@@ -166,7 +166,8 @@ def replay(
     )
     found = _incident_table(record, measured, fitted_times)
     warnings = [*rows.warnings, *_warnings(record, measured, fitted_times, found)]
-    if corridor is None and seems_reversed(measured):
+    listed_backwards = rows.stations[POSITION].dropna().is_monotonic_decreasing
+    if corridor is None and seems_reversed(measured, listed_backwards):
         warnings.append(
             f"Changes in the flow seem to reach {geometry.names[-1]} before {geometry.names[0]}, "
             "so the road may have been fitted backwards. --falling-km says that position_km falls "

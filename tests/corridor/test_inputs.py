@@ -9,7 +9,12 @@ import pytest
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
 from jaxtraffic.corridor import diagnostics
-from jaxtraffic.corridor.boundaries import counted_fractions, ramp_counts, ramp_profiles
+from jaxtraffic.corridor.boundaries import (
+    counted_fractions,
+    fractions_at,
+    ramp_counts,
+    ramp_profiles,
+)
 from jaxtraffic.corridor.geometry import lay_out
 from jaxtraffic.corridor.measurements import measure, stations_of
 from jaxtraffic.corridor.solver import detected_speed
@@ -97,7 +102,7 @@ def test_ramps_are_inferred_only_where_the_counts_differ_and_counts_replace_them
         ("B to C", False),
         ("D to E", False),
     ]
-    daytime = [profile[28:60].mean() for profile in profiles.values()]
+    daytime = [profile[0, 28:60].mean() for profile in profiles.values()]
     assert daytime == pytest.approx([0.24, -0.2], abs=0.005)
 
     exits = table.query("station == 'D'").assign(station="Exit 7", position_km=7.5)
@@ -106,9 +111,8 @@ def test_ramps_are_inferred_only_where_the_counts_differ_and_counts_replace_them
     profiles = ramp_profiles(road, geometry, counts)
     assert [(ramp.name, ramp.km) for ramp in profiles] == [("B to C", 3.0), ("Exit 7", 7.5)]
     usual, noon = np.full(600, 3000.0), np.full(600, 0.5)
-    parts = counted_fractions(
-        list(profiles), np.array(list(profiles.values())), counts, usual, noon
-    )
+    usual_fractions = fractions_at(np.array(list(profiles.values())), noon, 0 * noon)
+    parts = counted_fractions(list(profiles), usual_fractions, counts, usual)
     assert np.isnan(parts[:, 0]).all()
     assert parts[:, 1].mean() == pytest.approx(-0.2, abs=0.01)
 
@@ -124,7 +128,8 @@ def swapped(table):
         (lambda t: t.assign(position_km=t["position_km"].replace(4, np.nan)), [], "station C."),
         (lambda t: t.query("station < 'C'"), [], "at least three stations"),
         (lambda t: t.assign(position_km=t["position_km"].clip(2)), [], "A, B share a position"),
-        (lambda t: t.assign(position_km=-t["position_km"]), [], "out of order"),
+        (lambda t: t.assign(position_km=-t["position_km"]), [], "give --falling-km"),
+        (lambda t: t, ["--falling-km"], "out of order"),
         (swapped, [], "traffic passes B before C"),
         (lambda t: t.assign(position_km=1000 * t["position_km"]), [], "position_km is in km"),
         (lambda t: t.drop(columns="time"), [], "rows at regular times"),
@@ -198,3 +203,78 @@ def test_station_with_few_rows_is_not_fitted_to():
     table = free_road()
     table = table[(table["station"] != "C") | (table["time"] < "2024-05-06 06:30")]
     assert diagnostics.faulty_stations(measured(table)) == {"C": "it has only 30 rows"}
+
+
+def on_days(tables):
+    """Each table on the day after the last, from a Monday."""
+    return pd.concat(x.assign(time=x["time"] + pd.Timedelta(days=i)) for i, x in enumerate(tables))
+
+
+def with_queue(hour, passing):
+    table = free_road()
+    during = table["time"].dt.hour == hour
+    table.loc[during, "flow_veh_h"] *= passing
+    table.loc[during & (table["station"] <= "B"), "speed_km_h"] = 25.0
+    return table
+
+
+@pytest.mark.parametrize(
+    ("hours", "incidents"), [((9, 9, 9), 0), ((8, 11, 14), 3), ((9, 9, 14), 1)]
+)
+def test_what_recurs_at_a_place_and_a_time_of_day_is_no_incident(hours, incidents):
+    heads = diagnostics.queue_heads(measured(on_days(with_queue(x, 0.5) for x in hours)))
+    assert (len(heads), sum(head.is_incident for head in heads)) == (3, incidents)
+
+
+def test_daily_variation_is_that_of_the_discharge_and_needs_two_days():
+    def variation(passing):
+        road = measured(on_days(with_queue(9, x) for x in passing))
+        return diagnostics.daily_variation(road, diagnostics.queue_heads(road))
+
+    found = variation([0.86, 0.9, 0.97])
+    assert found.days == 3
+    assert found.covariance[1][1] == pytest.approx(np.var(np.log([0.86, 0.9, 0.97]), ddof=1), 0.02)
+    assert variation([0.9]) is None
+
+
+def test_weekends_have_their_own_ramp_profiles():
+    road = measured(on_days(free_road([1, 1, x, x, x]) for x in [1.3] * 5 + [1.1] * 2))
+    (profile,) = ramp_profiles(road, lay_out(road, road.names), {}).values()
+    noon, weekend = np.array([0.5, 0.5]), np.array([0.0, 1.0])
+    np.testing.assert_allclose(
+        fractions_at(profile[None], noon, weekend), [[0.3], [0.1]], atol=0.01
+    )
+
+
+def test_steady_slow_road_is_not_queued():
+    assert not measured(free_road().assign(speed_km_h=50.0)).queued.any()
+
+
+def test_count_of_zero_is_no_gap():
+    table = free_road()
+    closed = (table["station"] == "A") & (table["time"].dt.hour == 8)
+    table.loc[closed, "flow_veh_h"] = 0
+    road = measured(table)
+    assert (road.flow[120:180, 0] == 0).all()
+    assert road.is_known(0).all()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_smooth_rise_in_the_flow_shows_the_direction(sign):
+    table = free_road(minutes=180)
+    minute = (table["time"] - table["time"].min()).dt.total_seconds() / 60
+    entered = minute - table["position_km"] / 2
+    noise = np.random.default_rng(0).normal(1, 0.01, len(table))
+    table["flow_veh_h"] = (2000 + 1000 * np.sin(entered / 20)) * noise
+    road = measured(table.assign(position_km=sign * table["position_km"]))
+    assert diagnostics.seems_reversed(road) == (sign < 0)
+
+
+def test_convert_keeps_the_stations_corridors(tmp_path, capsys):
+    table = free_road(minutes=20)
+    table["corridor"] = np.where(table["station"] <= "C", "I-35W NB", "I-35W SB")
+    table.to_csv(tmp_path / "rows.csv", index=False)
+    assert main(["convert", str(tmp_path / "rows.csv")]) == 0
+    (tmp_path / "again.csv").write_text(capsys.readouterr().out)
+    with pytest.raises(jt.InputError, match=r"several corridors.*I-35W NB has A,B,C"):
+        jt.replay(tmp_path / "again.csv")

@@ -32,7 +32,9 @@ def fitted(tmp_path_factory):
 def test_bottleneck_capacity_and_ramp_are_recovered(fitted):
     corridor = jt.load_corridor(fitted)
     junctions = corridor.junctions.set_index("position_km")
-    assert junctions["capacity_veh_h"].idxmin() == junctions["queue_head_hours"].idxmax() == 3.5
+    # Before the ramp the road never carried as much, so its capacity there is only a bound.
+    after_ramp = junctions["capacity_veh_h"][junctions.index >= 1.5]
+    assert after_ramp.idxmin() == junctions["queue_head_hours"].idxmax() == 3.5
     assert junctions["capacity_veh_h"][3.5] == pytest.approx(CAPACITY, rel=0.05)
     assert junctions["discharge_veh_h"][3.5] == pytest.approx(DISCHARGE, rel=0.03)
     (ramp,) = corridor.ramps.itertuples()
@@ -64,6 +66,7 @@ def test_incident_is_named_and_replayed_and_does_not_bend_the_road(fitted):
     ramp = joining[["time", "flow_veh_h"]].assign(station="Ramp", position_km=1.5)
     result = jt.replay(rows, on_ramps=ramp)
     assert "between S3 and S4 at 2024-03-06" in " ".join(result.warnings)
+    assert result.incidents["replayed"].tolist() == [True]
     assert result.corridor.ramps["source"]["Ramp"] == "counted"
     clean, found = (
         x.junctions.set_index("position_km")["capacity_veh_h"]
@@ -168,7 +171,7 @@ def test_bad_change_is_explained(text, message, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda x: x.update(format_version=2), "Upgrade jaxtraffic"),
+        (lambda x: x.update(format_version=99), "Upgrade jaxtraffic"),
         (lambda x: x.update(format="jaxtraffic model"), "not a jaxtraffic corridor"),
         (lambda x: x.pop("day"), "it lacks 'day'"),
         (lambda x: x["values"]["wave_speed"].pop(), "wave_speed has the wrong size"),
@@ -183,6 +186,75 @@ def test_damaged_file_is_explained(spoil, message, tmp_path):
         jt.load_corridor(tmp_path)
 
 
-def test_saved_file_opens_whole(tmp_path):
+def test_version_1_opens_whole(tmp_path):
     jt.load_corridor(SAVED).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(SAVED.read_text())
+    old, new = (json.loads(x.read_text()) for x in (SAVED, tmp_path / "again.json"))
+    assert (old.pop("format_version"), new["format_version"]) == (1, 2)
+    old["values"]["ramp_profiles"] = [[x, x] for x in old["values"]["ramp_profiles"]]
+
+    def kept(old, new):
+        return all(kept(x, new[k]) for k, x in old.items()) if isinstance(old, dict) else old == new
+
+    assert kept(old, new)
+
+
+def test_version_2_opens_whole_and_predicts_what_it_did(tmp_path):
+    saved = FIXTURES / "corridor-v2.json"
+    jt.load_corridor(saved).save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(saved.read_text())
+    table = jt.replay(ROWS.query("time >= '2024-03-07'"), corridor=saved).table
+    expected = pd.read_csv(FIXTURES / "corridor-v2-replay.csv")
+    np.testing.assert_allclose(table[list(expected)][::7], expected, rtol=1e-3)
+
+
+def test_slow_entrance_with_a_free_exit_makes_a_queue_that_passes_what_they_count():
+    day = ROWS.query("time < '2024-03-05' and station in ['S1', 'S6']").copy()
+    day["flow_veh_h"] = 3000 * np.where(day["station"] == "S1", 0.88, 1)
+    day["flow_veh_h"] *= np.random.default_rng(0).normal(1, 0.01, len(day))
+    day.loc[day["station"] == "S6", "speed_km_h"] = np.linspace(108, 110, 120)
+    day.loc[day["station"] == "S1", "speed_km_h"] = np.r_[
+        np.linspace(108, 110, 30), np.linspace(20, 22, 90)
+    ]
+    table = jt.replay(day, corridor=FIXTURES / "corridor-v2.json").table
+    late = table.query("time > '2024-03-04 08:15'").groupby("station").mean(numeric_only=True)
+    assert late["speed_km_h"]["S4"] < 40 < 80 < late["speed_km_h"]["S6"]
+    assert late["flow_veh_h"]["S6"] == pytest.approx(3000, rel=0.06)
+
+
+def test_what_if_has_ranges_only_if_the_corridor_has_varied(tmp_path):
+    crash = EXAMPLES / "corridor_crash.toml"
+    summary = jt.run_study(FIXTURES / "corridor-v2.json", crash, draws=20).summary
+    low, high = summary["ranges"]["delay_veh_h"]
+    assert low < summary["delay_veh_h"] < high
+    summary = jt.run_study(SAVED, crash, draws=20).summary
+    assert summary["ranges"] is None
+    assert "There are no ranges" in " ".join(summary["warnings"])
+
+
+def test_bare_seconds_are_not_taken_for_a_fitted_day(tmp_path):
+    document = json.loads(SAVED.read_text()) | {"fitted_spans": [[0, 86400]]}
+    (tmp_path / "corridor.json").write_text(json.dumps(document))
+    day = ROWS.query("time < '2024-03-05'")
+    result = jt.replay(
+        day.assign(time=day["time"].astype("datetime64[s]").astype(int) % 86400), corridor=tmp_path
+    )
+    assert "fitted" not in result.scores.index
+    assert "bare seconds" in result.notes[0]
+
+
+def test_ramp_files_take_the_reading_flags(tmp_path, capsys):
+    day = ROWS.query("time < '2024-03-05'")
+    day = day.assign(time=day["time"].dt.strftime("%d/%m/%Y %H:%M"))
+    day.to_csv(tmp_path / "road.csv", index=False)
+    ramp = day.query("station == 'S2'")[["time", "station", "position_km", "flow_veh_h"]]
+    ramp.to_csv(tmp_path / "ramp.csv", index=False)
+    words = [
+        "replay",
+        tmp_path / "road.csv",
+        "--on-ramps",
+        tmp_path / "ramp.csv",
+        "--corridor",
+        SAVED,
+    ]
+    assert main([*map(str, words), "--date-order", "dmy", "--out", str(tmp_path)]) == 2
+    assert "has no on-ramp S2" in capsys.readouterr().err  # So its dates were read.

@@ -6,7 +6,12 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.corridor.measurements import measure, stations_of
-from jaxtraffic.corridor.scores import SpeedsAndFlows, score_table, travel_minutes
+from jaxtraffic.corridor.scores import (
+    SpeedsAndFlows,
+    adaptively_smoothed,
+    score_table,
+    travel_minutes,
+)
 
 
 def two_hours(inner_speeds):
@@ -42,3 +47,14 @@ def test_trip_takes_each_station_s_speed_on_the_road_nearest_it():
     minutes = travel_minutes(measured, measured.speed)
     assert minutes[0] == pytest.approx(60 * (1 / 120 + 4 / 40 + 3 / 80), rel=1e-4)
     assert np.isnan(minutes[-8:]).all()
+
+
+def test_adaptive_smoothing_carries_a_jam_upstream_at_15_km_h():
+    minutes, km = np.meshgrid(np.arange(120), [0.0, 1, 2], indexing="ij")
+    speeds = 25 + 15 * np.sin((minutes + 4 * km) * np.pi / 8)  # The ends are in opposite phase.
+    rows = pd.DataFrame({"time": 60 * minutes.ravel(), "station": list("ABC") * 120})
+    rows = jt.read(
+        rows.assign(position_km=km.ravel(), speed_km_h=speeds.ravel(), lanes=2, flow_veh_h=1500)
+    )
+    found = adaptively_smoothed(measure(rows, stations_of(rows)), np.array([0, 2]))
+    np.testing.assert_allclose(found.speed[10:-10, 1], speeds[10:-10, 1], atol=1.5)
