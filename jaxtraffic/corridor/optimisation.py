@@ -279,8 +279,10 @@ def window_loss(
     flow_error = jnp.log((flow + flow_floor) / (window.flow + flow_floor))
     flow_error *= min(solver.interval_s / 60, 1) ** 0.5  # Counts of under a minute are noisier.
     losses = sum(jnp.hypot(_LARGE_ERROR, x) - _LARGE_ERROR for x in (speed_error, flow_error))
-    losses /= _USUAL_ERROR
-    return (window.weight * losses).sum() * min(solver.interval_s / _CORRELATION_TIME_S, 1)
+
+    return (window.weight * losses / _USUAL_ERROR).sum() * min(
+        solver.interval_s / _CORRELATION_TIME_S, 1
+    )
 
 
 def _gradients(

@@ -221,6 +221,8 @@ def _clock_seconds(
         digits = "HHMMSS" if cells.str.len().max() > 4 else "HHMM"
         if digits in spellings:
             return spellings[digits]
+    if numbers.isna().all():
+        return numbers
     if not dated:  # Only our own CSV says that a plain number is seconds.
         return numbers if samples.trusted else None
     if spelling := _evident_spelling(numbers, spellings, columns.options.interval):

@@ -308,7 +308,7 @@ def totals_among(flows: pd.DataFrame) -> dict[Hashable, tuple]:
 
     The sum of all the others may be inexact, and so may one that has a word for its name.
     """
-    flows, totals = flows.where(flows >= 0), {}
+    flows, totals = flows.where((flows >= 0) & np.isfinite(flows)), {}
     parts: list[Hashable] = []
     for name in flows.mean().dropna().sort_values().index:
         rows = flows[(flows[name] > 0) & ((flows[parts] > 0).sum(axis=1) > 1)].head(1000).fillna(0)
