@@ -12,8 +12,8 @@ from jaxtraffic.cli.main import COMMANDS, build_parser
 PAGES = {
     "The kinetic model": ("kinetic",),
     "Reading data": ("data",),
-    "Fitting and reports": ("calibration", "report"),
-    "Roads and baselines": ("macroscopic",),
+    "Fitting and reports": ("calibration", "stations", "report"),
+    "Roads and baselines": ("macroscopic", "studies", "corridor"),
     "Errors": ("errors",),
 }
 
