@@ -76,6 +76,7 @@ def test_the_python_in_the_tutorial_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("jaxtraffic-demo").mkdir()
     shutil.copy(SAMPLE, "jaxtraffic-demo")
+    shutil.copytree(Path(__file__).parents[1] / "examples", "examples")
     names = {}
     for block in re.findall(r"```python\n(.*?)```", tutorial, flags=re.DOTALL):
         exec(block, names)

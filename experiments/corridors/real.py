@@ -1,6 +1,7 @@
 """Replay five real corridors: I-24, the Prague ring road, the A5, the M42 and I-210.
 
 The folder must hold a NAME.csv.gz for each, and I-210's ramps. docs/corridors.md names the sources.
+The last two run only if --only names them.
 """
 
 import argparse
@@ -75,7 +76,7 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="+",
-        default=["i24", "i24-half", "prague", "prague-folds", "a5", "m42", "i210"],
+        default=["i24", "i24-half", "prague", "prague-folds", "a5"],
     )
     parser.add_argument("--out", type=Path, default=Path("results/corridors"))
     args = parser.parse_args()
