@@ -111,7 +111,7 @@ def start_time_figure(study: Study) -> Figure:
                 bar.set_hatch("///")
             if bounds:
                 axes.legend(bounds[:1], ["At least this"])
-            axes.set_ylabel(label)
+            axes.set(ylabel=label, ylim=(0, None))
         _time_axis(axes, "Start of the closure", (starts[0] - 30, starts[-1] + 30), notation)
     return figure
 
