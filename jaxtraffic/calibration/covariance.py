@@ -1,7 +1,8 @@
 """The covariance of estimates from rows that are correlated in time.
 
 Neighbouring rows share their weather and their queue, so they say less than their number suggests.
-Both stages of a fit, and the discrepancy, measure that with `long_run_covariance`.
+Both stages of a fit, and the discrepancy, measure that with `long_run_covariance`. Here z stands
+for the unconstrained parameters of parameters.py.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """The last step of a fit: each value with its 90% interval, flagged if the data did not decide it.
 
 A parameter's interval is given the law, and comes from the sandwich covariance of covariance.py.
-A figure of the road, such as its capacity, exists whatever the law. Its interval spans two:
+A figure of the road, such as its capacity, exists whatever the law. Its interval is the least
+that holds both of these intervals:
 
 1. Given the law: that covariance, carried to the figure by the delta method.
 2. Allowing for the law being wrong: the figure's quantiles over discrepancy.py's diagrams.

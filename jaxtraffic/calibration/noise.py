@@ -3,10 +3,15 @@
 Each kind has its mean at the model's speed, so that the fitted diagram is the mean one. The
 functions take JAX's arrays for fit_noise.py, and NumPy's for prediction.py, to compile nothing.
 
-A kind of noise has a branch in each of four functions: `noise_parameters` names what is fitted,
-`noise_at` gives a mode and a scale, and `log_density` and `standard_distribution` give the density
-and the distribution function of (measured − mode) / scale. Users may choose those in
-`NOISE_CHOICES`, which `--noise` repeats in cli/fitting.py so that --help imports nothing.
+A kind of noise has a branch in each of four functions, and what has none is the flexible kind:
+
+1. `noise_parameters` names what is fitted. Include its `mixture`, or those factors stay at 1.
+2. `noise_at` gives a mode and a scale.
+3. `log_density` is of the measured speed, per km/h, so it includes −log(scale).
+4. `standard_distribution` is the distribution function of (measured − mode) / scale.
+
+Users may choose those in `NOISE_CHOICES`, which `--noise` repeats in cli/fitting.py so that --help
+imports nothing.
 """
 
 from __future__ import annotations

@@ -10,10 +10,13 @@ A queue has its head at one of five places, and each is a line of `CorridorSolve
 - an incident's limit on the flow (`conditions`);
 - the exit, while the last station is in a queue from beyond it (`_exit_limit`);
 - the last junction, while the last station sees traffic leave a queue (`_discharge_limit`);
-- its usual junction, while the first station is queued and the last is not (`_inner_limits`).
+- while the first station is queued and the last is not, the junction that usually headed such
+  queues in the fitted days (`_inner_limits`, and `_usual_heads` in fitting.py).
 
 Its tail then moves as the conservation of vehicles requires: at the difference of the flows on its
 two sides over the difference of the densities, of which the queue's is set by the wave speed.
+The queue's flow is the head's capacity less its drop. A queued first station adds demand, which
+presses the tail back to it (`_excess_demand`).
 """
 
 from __future__ import annotations
