@@ -80,4 +80,4 @@ def test_the_python_in_the_tutorial_runs(tmp_path, monkeypatch):
     names = {}
     for block in re.findall(r"```python\n(.*?)```", tutorial, flags=re.DOTALL):
         exec(block, names)
-    assert names["run"].queue_km.max() > 0
+    assert names["study"].simulation.queue_km.max() > 0
