@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -34,9 +34,8 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """A function that shows how many are done, of how many. A log gets a line every ten seconds."""
     console = _console(stderr=True)
     columns = TextColumn(title, markup=False), BarColumn(), TimeElapsedColumn()
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
+    bar = Progress(*columns, console=console, transient=True)
+    with bar if console.is_terminal else nullcontext():
         task, logged = bar.add_task(title, total=None), time.monotonic()
 
         def show(done: int, count: int) -> None:

@@ -122,7 +122,8 @@ def _from_text(name: str, cells: pd.Series, order: str | None, usual: str | None
         return clock.where(dates == "")
     days = _parse_dates(name, dates.dropna().unique().tolist(), order, usual)
     clock = clock.where(hour <= 24).mask(hour.isna(), 0)
-    moments = pd.to_datetime(dates.map(days)).astype(MOMENT) + duration(clock)
+    # Before pandas 3, a mistyped year such as 0202 is out of range.
+    moments = pd.to_datetime(dates.map(days), errors="coerce").astype(MOMENT) + duration(clock)
     offsets = {zone: _offset_s(zone) for zone in parts["zone"].dropna().unique() if zone}
     if not offsets:
         return moments
