@@ -25,8 +25,8 @@ from jaxtraffic.errors import InputError
 
 ON, OFF = "on", "off"
 
-_CELLS_BETWEEN_STATIONS = 4
-"""Enough for a station, a ramp and a bottleneck each to have a cell."""
+_CELLS_BETWEEN_STATIONS = 3
+"""Enough for a station, a ramp and a bottleneck each to have a cell. More predict no better."""
 
 _SHORTEST_CELL_KM, _LONGEST_CELL_KM = 0.05, 0.3
 """The cost grows as the inverse square of the length, and longer cells blur a queue's tail."""
@@ -59,6 +59,7 @@ class Geometry:
         names, km, lanes: Of every station, in the direction of travel.
         fitted: The names of those that have a section. The rest are held out or faulty.
         junction_km: One fewer than `fitted`.
+        junction_tolerance_km: How far to either side of that each junction might really be.
         cells: How many there are, from the first station to the last.
         ramps: In the direction of travel.
     """
@@ -68,6 +69,7 @@ class Geometry:
     lanes: tuple[float, ...]
     fitted: tuple[str, ...]
     junction_km: tuple[float, ...]
+    junction_tolerance_km: tuple[float, ...]
     cells: int
     ramps: tuple[RampSite, ...] = ()
 
@@ -95,6 +97,25 @@ class Geometry:
         """The cell that each station reads. One on a face reads the cell after it."""
         cells = (np.array(self.km) - self.km[0]) / self.dx + 1e-9
         return np.minimum(cells.astype(int), self.cells - 1)
+
+    @cached_property
+    def station_weights(self) -> np.ndarray:
+        """(stations, cells): the weight of each cell in each station's reading.
+
+        A station reads its own cell. But where one was left out of the fit, nothing says on which
+        side of it the junction's ramp and bottleneck lie. It reads both sides, each by its chance.
+        """
+        cell, own = np.eye(self.cells), self.station_cells
+        weights = cell[own]
+        for j, (first, last) in enumerate(pairwise(self.fitted_index)):
+            km, tolerance = self.junction_km[j], self.junction_tolerance_km[j]
+            face = self.faces([km])[0]
+            for i in range(first + 1, last):
+                if abs(self.km[i] - km) < tolerance - 1e-9:
+                    chance_after = (1 + (self.km[i] - km) / tolerance) / 2
+                    before, after = min(own[i], face), min(max(own[i], face + 2), own[last])
+                    weights[i] = (1 - chance_after) * cell[before] + chance_after * cell[after]
+        return weights
 
     def faces(self, km: Sequence[float]) -> np.ndarray:
         """The nearest face that has the same stations before and after it, where there is one."""
@@ -148,12 +169,13 @@ def lay_out(measured: Measurements, fitted: list[str]) -> Geometry:
             f"The stations span {length:,.6g} km, and a corridor has from "
             f"{2 * _SHORTEST_CELL_KM:g} to {_LONGEST_ROAD_KM}. Check that position_km is in km."
         )
-    junctions = []
+    junctions, tolerances = [], []
     for first, last in pairwise(measured.names.index(name) for name in fitted):
         if (changes := np.abs(np.diff(lanes[first : last + 1]))).any():
             first += int(changes.argmax())
             last = first + 1
         junctions.append(float(km[first] + km[last]) / 2)
+        tolerances.append(float(km[last] - km[first]) / 2)
     spacing = np.median(np.diff(km)) / _CELLS_BETWEEN_STATIONS
     cells = math.ceil(length / np.clip(spacing, _SHORTEST_CELL_KM, _LONGEST_CELL_KM) - 1e-6)
     return Geometry(
@@ -162,5 +184,6 @@ def lay_out(measured: Measurements, fitted: list[str]) -> Geometry:
         tuple(lanes.tolist()),
         tuple(fitted),
         tuple(junctions),
+        tuple(tolerances),
         max(cells, 2),
     )

@@ -1,6 +1,6 @@
 """Fitting the road to the inner stations, by gradients through the solver.
 
-`fitting.py` gives the starting values, and this module finds the maximum a posteriori estimate
+`starting_values.py` gives a start, and this module finds the maximum a posteriori estimate
 near them. It minimises
 
     Σ over windows of `window_loss`  +  ½ Σ z²
@@ -66,7 +66,7 @@ _LEARNING_RATE = 0.15
 """Adam moves each offset by about this much in a step, so it can cross a prior in a few."""
 
 _INCIDENT_WEIGHT = 0.1
-"""Of an incident's rows. They say little of an ordinary day."""
+"""Of an incident's rows, which say little of an ordinary day, and of its own factors' priors."""
 
 _USUAL_ERROR, _LARGE_ERROR = 0.15, 0.4
 """In the logarithms. The first is the loss's unit. The loss is quadratic up to the second, so that
@@ -189,6 +189,9 @@ def optimise(
     adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
     moments, update_of, visited = adam.init(z), jax.jit(adam.update), []
     lengths: list[float] = []
+    prior_weights, _ = ravel_pytree(
+        {k: x + (_INCIDENT_WEIGHT if k == "incidents" else 1) for k, x in shapes.items()}
+    )
     for step in range(steps):
         if step % (steps // 10) == 0:
             progress(f"the road, gradient step {step + 1} of {steps}")
@@ -202,7 +205,8 @@ def optimise(
         lengths += own.tolist()
         kept = np.minimum(_CLIPPING * np.median(lengths[-_RECENT_GRADIENTS:]) / own, 1)
         # The batch stands for all the windows, and z is the gradient of the priors.
-        update, moments = update_of(len(data) / size * kept @ gradients + z, moments)
+        gradient = len(data) / size * kept @ gradients + prior_weights * z
+        update, moments = update_of(gradient, moments)
         z = z + update
         visited.append(z)
     offsets = unflatten(np.mean(visited[-round(_AVERAGED * steps) :], axis=0))
@@ -279,7 +283,6 @@ def window_loss(
     flow_error = jnp.log((flow + flow_floor) / (window.flow + flow_floor))
     flow_error *= min(solver.interval_s / 60, 1) ** 0.5  # Counts of under a minute are noisier.
     losses = sum(jnp.hypot(_LARGE_ERROR, x) - _LARGE_ERROR for x in (speed_error, flow_error))
-
     return (window.weight * losses / _USUAL_ERROR).sum() * min(
         solver.interval_s / _CORRELATION_TIME_S, 1
     )

@@ -143,6 +143,7 @@ def _migrate_version_1(document: dict[str, Any]) -> None:
     """Add the keys of version 2, with the values that change no prediction."""
     values, boundary = document["values"], document["day"]["boundary"]
     junctions, intervals = len(values["bottleneck"]), len(boundary["arrivals"])
+    document["geometry"]["junction_tolerance_km"] = np.zeros(junctions)
     values["bottleneck_drop"] = np.zeros(junctions)
     values["ends"] |= {"slowing": 0.0, "reach_km": 1.0}
     values["ends"] |= dict.fromkeys(["usual_entrance_speed", "usual_exit_speed"], 100.0)
@@ -214,6 +215,7 @@ def _geometry(part: dict[str, Any]) -> Geometry:
         tuple(_numbers(part, "lanes", len(names), low=0.1, high=100).tolist()),
         fitted,
         tuple(_numbers(part, "junction_km", len(fitted) - 1, **on_road).tolist()),
+        tuple(_numbers(part, "junction_tolerance_km", len(fitted) - 1).tolist()),
         int(_numbers(part, "cells", low=2, high=_MOST_CELLS)),
         tuple(
             RampSite(str(x["name"]), _numbers(x, "km", **on_road), x["kind"] and str(x["kind"]))

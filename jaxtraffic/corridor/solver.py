@@ -11,7 +11,7 @@ A queue has its head at one of five places, and each is a line of `CorridorSolve
 - the exit, while the last station is in a queue from beyond it (`_exit_limit`);
 - the last junction, while the last station sees traffic leave a queue (`_discharge_limit`);
 - while the first station is queued and the last is not, the junction that usually headed such
-  queues in the fitted days (`_inner_limits`, and `_usual_heads` in fitting.py).
+  queues in the fitted days (`_inner_limits`, and `_usual_heads` in starting_values.py).
 
 Its tail then moves as the conservation of vehicles requires: at the difference of the flows on its
 two sides over the difference of the densities, of which the queue's is set by the wave speed.
@@ -169,8 +169,7 @@ class CorridorSolver(eqx.Module):
         A station's speed is its cell's mean flow over its mean density (Edie's definition), as a
         detector would report it.
         """
-        road, cells = self.fixed_conditions(values), self.geometry.station_cells
-        hours = self.interval_s / 3600
+        road, hours = self.fixed_conditions(values), self.interval_s / 3600
 
         def interval(state: State, now: BoundaryConditions) -> tuple[State, StationReadings]:
             excess = self._excess_demand(values, road, now)
@@ -183,11 +182,12 @@ class CorridorSolver(eqx.Module):
                 return after, (state.vehicles, moved.leaving)
 
             state, (present, leaving) = jax.lax.scan(step, state, length=self.steps)
-            density = present.sum(axis=2).mean(axis=0)[cells] / self.scheme.dx
-            flow = leaving.sum(axis=(0, 2))[cells] / hours
-            empty_speed = (self.scheme.tables.free_speeds[0, 0] * road.speed_factor)[cells]
+            density = present.sum(axis=2).mean(axis=0) / self.scheme.dx
+            flow = leaving.sum(axis=(0, 2)) / hours
+            empty_speed = self.scheme.tables.free_speeds[0, 0] * road.speed_factor
             speed = (flow + _TRACE_OF_TRAFFIC * empty_speed) / (density + _TRACE_OF_TRAFFIC)
-            speed = detected_speed(speed, self._critical_speed(road)[cells], values.speed_power)
+            speed = detected_speed(speed, self._critical_speed(road), values.speed_power)
+            speed, flow = (self.geometry.station_weights @ x for x in (speed, flow))
             discarded = jnp.minimum(state.waiting, excess * hours)
             state = state._replace(waiting=state.waiting - discarded)
             return state, StationReadings(speed, flow, conditions.arrivals - discarded / hours)
