@@ -41,7 +41,7 @@ def describe(checkout, also=()):
     return {
         "names": {path: describe_value(x) for path, x in values.items() if x is not None},
         "commands": describe_commands(),
-        "scenario keys": scenario_keys(checkout),
+        "scenario keys": scenario_keys(),
         "scripts": describe_scripts(checkout),
     }
 
@@ -139,14 +139,9 @@ def describe_commands():
     return commands
 
 
-def scenario_keys(checkout):
-    (path,) = (
-        path
-        for path in (checkout / "jaxtraffic").rglob("scenario*.py")
-        if "\n_KEYS = " in path.read_text(encoding="utf-8")
-    )
-    module = importlib.import_module(".".join(path.relative_to(checkout).with_suffix("").parts))
-    return {table: {key: {} for key in keys} for table, keys in module._KEYS.items()}
+def scenario_keys():
+    tables = importlib.import_module("jaxtraffic.studies.scenario_keys").KEYS
+    return {table: {key: {} for key in keys} for table, keys in tables.items()}
 
 
 class _Parsing(BaseException):

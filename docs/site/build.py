@@ -14,7 +14,7 @@ from pathlib import Path
 
 from gallery import gallery_page
 from notebook_pages import notebook_page
-from reference import command_page, reference_pages
+from reference import command_page, reference_pages, scenario_page
 from sphinx.cmd.build import build_main
 
 HERE = Path(__file__).resolve().parent
@@ -23,11 +23,11 @@ LINK = re.compile(r"(?<=\]\()(?![a-z]+:)[^)#\s]+")
 
 # Pages of docs/, and patterns. A page that is in none of these comes last, under "More".
 NAVIGATION = {
-    "Start": "tutorial gallery changes",
-    "How to": "data minnesota calibration engineering road corridors networks troubleshooting",
-    "Notebooks": "notebooks/*.md",
-    "The model": "model waves paper",
-    "Evidence": "results minnesota-results paper-on-roads sumo performance",
+    "Start": "tutorial notebooks/*.md gallery changes",
+    "How to": "data minnesota calibration engineering road corridors python networks "
+    "troubleshooting",
+    "How it works": "model fit-method road-method waves",
+    "Evidence": "paper results minnesota-results corridor-results paper-on-roads sumo performance",
     "Reference": "api reference/*.rst model-file development",
     "More": "*",
 }
@@ -40,7 +40,7 @@ def gather(source: Path) -> None:
     for path in (REPOSITORY / "notebooks").glob("*.ipynb"):
         page = notebook_page(path, source / "notebooks")
         write(source / page_for(path), relinked(path, page, source))
-    for name, page in (reference_pages() | command_page()).items():
+    for name, page in (reference_pages() | command_page() | scenario_page()).items():
         write(source / "reference" / name, page)
     write(source / "docs/gallery.md", gallery_page(sections(source)))
     with (source / "index.md").open("a", encoding="utf-8") as index:

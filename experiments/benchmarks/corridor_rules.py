@@ -1,6 +1,6 @@
 """Switch off each rule of the corridor fit in turn, and score five real corridors without it.
 
-docs/corridors.md says what the folder must hold. All of it takes about an hour of CPU.
+docs/corridor-results.md says what the folder must hold. All of it takes about an hour of CPU.
 """
 
 import argparse

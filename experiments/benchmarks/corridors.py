@@ -1,6 +1,6 @@
 """The CPU time of `jaxtraffic replay` on Prague and I-210, beside an earlier release's.
 
-Each is a whole command with an empty cache. docs/corridors.md says what the folder must hold.
+Each is a whole command with an empty cache. docs/corridor-results.md lists the files.
 """
 
 import argparse

@@ -15,7 +15,7 @@ import jaxtraffic as jt
 
 
 def draw_truth(rng: np.random.Generator) -> dict[str, float]:
-    """From the default priors of docs/calibration.md, cut off at their bounds."""
+    """From the default priors of docs/fit-method.md, cut off at their bounds."""
     while True:
         t = {
             "alpha": rng.normal(0.75, 0.25),

@@ -1,6 +1,6 @@
 """Replay five real corridors: I-24, the Prague ring road, the A5, the M42 and I-210.
 
-The folder must hold a NAME.csv.gz for each, and I-210's ramps. docs/corridors.md names the sources.
+The folder must hold a NAME.csv.gz for each, and I-210's ramps: see docs/corridor-results.md.
 The last two run only if --only names them.
 """
 

@@ -1,4 +1,4 @@
-"""Measure where the solvers stop working. docs/model.md discusses the numbers."""
+"""Measure where the solvers stop working. docs/paper.md discusses the numbers."""
 
 import equinox as eqx
 import jax

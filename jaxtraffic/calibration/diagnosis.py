@@ -17,7 +17,12 @@ class Estimate:
     Attributes:
         value, lower, upper: The figure, and the ends of its interval.
         unit: Theirs. It is empty for a pure number.
-        flags: Such as "assumed" or "no congestion seen".
+        flags: "assumed": nobody counted the trucks. "set by the prior": the interval is over 60% as
+            wide as the prior's. "at a bound": the data would go further. "confounded with ...": the
+            two are correlated beyond 0.9. "no congestion seen": too few rows are dense and slow.
+            "extrapolated": it lies far outside what was seen. "measured" or "fixed": it was not
+            fitted. A breakdown flow may also be "in another bottleneck's queue", or have its
+            "stations pooled".
 
     Example:
         >>> capacity = jt.Estimate(2000.0, 1950.0, 2060.0, "veh/h/lane")

@@ -48,7 +48,7 @@ class Family(ABC):
         """The model for these values, which may be traced."""
 
     def parameters(self) -> list[Parameter]:
-        """All that the mean speed depends on. docs/calibration.md gives the priors' reasons."""
+        """All that the mean speed depends on. docs/fit-method.md gives the priors' reasons."""
         shares = [
             Parameter("truck_share", "", 0.1, 0.08, 0.005, 0.7, limits=(0, 1)),
             Parameter("share_spread", "", 0.5, 0.4, 0.05, 2.5, limits=(0, 10)),

@@ -124,7 +124,7 @@ CONGESTED_ABOVE = 30.0
 
 
 def scores_of(predictor: Predictor, rows: Rows) -> dict[str, float]:
-    """Unweighted scores, overall and in congestion. docs/calibration.md defines them.
+    """Unweighted scores, overall and in congestion. `Fit.score` defines them.
 
     A score that has no rows, or no meaning for this model, is left out.
     """

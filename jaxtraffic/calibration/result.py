@@ -45,7 +45,10 @@ class Fit:
         estimates: The road's figures, from `capacity` on, then each parameter.
         scores: How well it matches the rows that it was fitted to.
         warnings: Sentences on what the data did not identify or what looked wrong, each with a
-            `kind`.
+            `kind`. "input", "no congestion", "capacity bias" (`peak_bias` over 4%), "queue bias"
+            (`queue_bias` over 10%) and "poor fit" concern the capacity, so `simulate` repeats them.
+            The others are "band" (it holds too many or too few rows), "class speeds" (in light
+            traffic the trucks' speed is over 5% out), "at a bound" and "long vehicles".
         source: The files' names, the rows that were used and dropped, and under `breakdowns`, how
             many were seen and why any figure of theirs is `left_out`.
 
@@ -115,7 +118,21 @@ class Fit:
         return result
 
     def score(self, data: Data) -> dict[str, float]:
-        """`scores`, and the pinball loss, on any rows: held-out ones, say."""
+        """`scores`, and the pinball loss, on any rows: held-out ones, say.
+
+        They are unweighted. One that ends in `_congested` is of the rows above 30 veh/km/lane.
+
+        - `rmse`: the mean speed's error in km/h. `rmse_car` and `rmse_truck` are each class's.
+        - `nll`: the mean negative log-likelihood.
+        - `pinball`: the mean pinball loss of the five quantiles, in km/h.
+        - `coverage`: the part of the rows inside the 90% band.
+        - `peak_bias`: the model's mean flow over the measured one, less 1, in the 5 veh/km bin of
+          highest flow. `queue_bias` is the same in the densest quarter of the congested rows.
+        - `scatter_explained`: the part of the variance at a given density that the mixture
+          accounts for. With a measured share, it is the fall in the variance between rows of
+          neighbouring density once the share is known. With a hidden one, it is the variance that
+          the share's distribution causes, over the squared error.
+        """
         given = complete_rows(self, data)
         arguments = predictor_for(self, given), rows_of(given)
         return scores_of(*arguments) | {"pinball": pinball_loss(*arguments)}

@@ -51,7 +51,11 @@ class Replay:
         table: The model's `speed_km_h`, `flow_veh_h` and `density_veh_km` at each `time` and
             `station`. Flow and density are totals over `lanes`.
         scores: Errors at the inner stations, for the rows that were fitted and those held out,
-            beside interpolation. Speeds are in km/h, and the rest are fractions.
+            beside interpolation. Speeds are in km/h, and the rest are fractions. `rmse` and `mape`
+            are of speed. `congested_rmse` is of five-minute means, while any station is under
+            60 km/h. `geh_under_5` is the part of the hourly flows with √(2(M − C)²/(M + C)) under
+            5. `travel_time_within` is the part of the quarter hours whose trip is within 15%, or a
+            minute, of the one that the stations' speeds give.
         notes: What was held out, inferred or assumed.
         warnings: The stations, gaps and incidents that were given little weight.
         incidents: Each queue that let out far too little, and did not recur: its `time`, the

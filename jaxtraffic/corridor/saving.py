@@ -2,7 +2,7 @@
 
 `fitting.py` makes a `CorridorRecord`, and `replay.py` and `result.py` read it. The file's keys are
 the names of its fields, so renaming one changes the format. Every later release must open what
-this writes: docs/corridors.md lists the keys. Each value is checked as it is read, so that a
+this writes: docs/model-file.md lists the keys. Each value is checked as it is read, so that a
 damaged file is refused here, and does not overflow in the solver.
 """
 

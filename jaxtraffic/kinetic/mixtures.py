@@ -163,7 +163,7 @@ def _solve(
     divisor = jnp.where(valid, 1, jnp.inf).astype(s.dtype)
     up, down = jax.tree.map(lambda x: x / divisor, list(zip(*laws, strict=True)))
     coefficients = CutCoefficients(merged, up, down)
-    layout = layout_for(tuple(top for top, _ in kinds), one_law)
+    layout = layout_for(tuple(top for top, _ in kinds))
 
     frozen = jax.lax.stop_gradient(coefficients)
     frozen = frozen._replace(down=tuple(jnp.where(q > 0, q, 0) for q in frozen.down))

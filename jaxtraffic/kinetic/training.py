@@ -28,7 +28,7 @@ def constrain(
     Put it last in `optax.chain`, and pass the model to `update`. α and κ stay from 0 to 1, γ, η
     and the lengths stay positive, and the speeds keep their order.
 
-    ModelLike go by these names: "alpha", "gamma", "eta", "kappa", "speeds", and for each vehicle
+    Parameters go by these names: "alpha", "gamma", "eta", "kappa", "speeds", and for each vehicle
     one like "car_length". A module's are like "law.scale" or "car_law.scale", and "law" is all of
     its own.
 

@@ -202,6 +202,21 @@ class ClassicalDiagram(eqx.Module):
             come to a stop, so for them `jam_density` is optional (150) and only says where the
             road is full.
 
+    With k the density, `free_speed` v_f, `wave_speed` w, `jam_density` k_j and `critical_density`
+    k_c, the speeds are these, and never below zero:
+
+    - greenshields: v_f (1 − k/k_j).
+    - greenberg: `critical_speed` × ln(k_j/k), constant below 0.1 veh/km.
+    - underwood: v_f exp(−k/k_c). drake: v_f exp(−(k/k_c)²/2).
+    - triangular: v_f min(1, z), with z = (w/v_f)(k_j/k − 1).
+    - newell: v_f (1 − exp(−z)). del-castillo: v_f (1 − exp(1 − exp z)).
+    - smulders: v_f (1 − k/k_j) min(1, k_c/k).
+    - van-aerde: the root of 1/k = c₁ + c₂/(v_f − v) + c₃v, set by v_f, w, k_j and
+      `critical_speed_ratio` v_c/v_f. Its capacity q_c has k_j/q_c = 1/w + 2/v_c − 1/v_f.
+    - s3: v_f / (1 + (k/k_c)^m)^(2/m), with `sharpness` m.
+    - 5pl: v_b + (v_f − v_b) / (1 + exp((k − k_t)/θ₁))^θ₂, with `crawl_speed` v_b,
+      `turning_density` k_t, `width` θ₁ and `asymmetry` θ₂.
+
     Example:
         >>> road = jt.ClassicalDiagram("greenshields", free_speed=100, jam_density=120)
         >>> round(float(jt.capacity(road).flux))

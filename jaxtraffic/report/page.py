@@ -11,9 +11,12 @@ from matplotlib.figure import Figure
 from jaxtraffic.calibration.parameters import MEASURED, Parameter
 from jaxtraffic.calibration.result import Fit, trucks_are_assumed
 from jaxtraffic.calibration.settings import LIKELIHOOD, Data, observations
+from jaxtraffic.corridor.replay import Replay
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import InputError
 from jaxtraffic.report.breakdown_plot import plot_breakdowns
+from jaxtraffic.report.corridor_page import corridor_page
+from jaxtraffic.report.corridor_plots import plot_replay
 from jaxtraffic.report.fit_plots import plot_class_speeds, plot_fit, plot_residuals, plot_shares
 from jaxtraffic.report.law_plot import plot_law
 from jaxtraffic.report.markup import html_image, html_list, html_page, html_table, html_topics
@@ -55,11 +58,11 @@ _MEANINGS = {
 }
 
 
-def html_report(fit: Fit | Study, data: Data | None = None) -> str:
+def html_report(fit: Fit | Study | Replay, data: Data | None = None) -> str:
     """A self-contained page: a plain summary, and then the figures and what they rest on.
 
     Args:
-        fit: From `fit` or `load`, or a study from `run_study`.
+        fit: From `fit` or `load`, or what `run_study` or `replay` gave.
         data: The rows that a fit was fitted to. If they came in mph, US units are shown too.
 
     Example:
@@ -68,6 +71,8 @@ def html_report(fit: Fit | Study, data: Data | None = None) -> str:
     """
     if isinstance(fit, Study):
         return study_page(fit)
+    if isinstance(fit, Replay):
+        return corridor_page(fit, "A corridor", render(plot_replay(fit)))
     if data is None:
         raise InputError("A fit's report draws its rows. Call html_report(fit, data).")
     rows = observations(data)

@@ -1,9 +1,9 @@
-"""Scenario files: a road, its demand and its events, in TOML. docs/road.md lists the keys."""
+"""Scenario files: a road, its demand and its events, in TOML. `scenario_keys.py` has the keys."""
 
 import difflib
 import math
 import tomllib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
@@ -26,25 +26,9 @@ from jaxtraffic.studies.notation import (
     minutes_until,
     time_of_day,
 )
+from jaxtraffic.studies.scenario_keys import CORRIDOR_KEYS, DEMAND_FILE_KEYS, KEYS
 
-_PERIODS = ("from_minute", "total_veh_h", "truck_share")
 _EFFECTS = ("lanes", "capacity_factor", "alpha", "alpha_factor", "speed_limit_km_h")
-_KEYS = {
-    "road": ("length_km", "lanes", "ring", "capacity_drop", "capacity_factor"),
-    "run": ("minutes", "start", "end", "start_full", "cell_metres", "frame_seconds"),
-    "demand": (*_PERIODS, "file"),
-    "initial": ("density_veh_km", "truck_share"),
-    "on_ramp": ("km", *_PERIODS, "lanes", "priority", "metering_veh_h"),
-    "off_ramp": ("km", "split", "from_minute"),
-    "event": ("name", "kind", "km", "minutes", *_EFFECTS),
-    "value_of_time": ("currency",),  # And each population's name.
-}
-_DEMAND_FILE_KEYS = ("file", "date", "factor", "truck_share", *READ_OPTIONS)
-_FACTORS = {
-    "road": ("capacity_drop", "capacity_factor"),
-    "traffic": ("demand_factor", "truck_factor"),
-}
-"""The tables of a file for a corridor, beside its events, ramps and values of time."""
 
 Road = FittedRoad | CorridorRoad
 
@@ -98,7 +82,7 @@ class ScenarioFile:
         """The keyword arguments of `Corridor.scenario`."""
         changes: dict[str, Any] = {}
         with _naming(str(self.path)):
-            for section, keys in _FACTORS.items():
+            for section, keys in CORRIDOR_KEYS.items():
                 with _naming(f"[{section}]"):
                     table = _checked(self._document.get(section, {}), keys)
                     changes |= {key: _number(value, key) for key, value in table.items()}
@@ -119,7 +103,7 @@ class ScenarioFile:
             return None
         lanes = self._one("road", partial(_required_number, key="lanes", most=1000))
         with _naming("[demand]"):
-            _checked(table, _DEMAND_FILE_KEYS)
+            _checked(table, [*DEMAND_FILE_KEYS, *READ_OPTIONS])
             options = {key: table[key] for key in READ_OPTIONS if key in table}
             path = self.path.parent / str(table["file"])
             return read_demand(path, lanes, table.get("date"), options)
@@ -137,20 +121,22 @@ class ScenarioFile:
         if not for_corridor:
             if "traffic" in self._document:
                 raise InputError("[traffic] changes a corridor's day. For a model, use [[demand]].")
-            _checked(self._document, tuple(_KEYS))
+            _checked(self._document, tuple(KEYS))
         elif own := [name for name in ("run", "demand", "initial") if name in self._document]:
             raise InputError(
                 f"a corridor brings its own day, so remove [{own[0]}]. Change its traffic with "
                 "demand_factor and truck_factor under [traffic]."
             )
         else:
-            _checked(self._document, [*_FACTORS, "event", "on_ramp", "off_ramp", "value_of_time"])
+            _checked(
+                self._document, [*CORRIDOR_KEYS, "event", "on_ramp", "off_ramp", "value_of_time"]
+            )
 
     def _one(self, section: str, read: Callable[[dict], Any]) -> Any:
         if not isinstance(self._document.get(section), dict):
-            raise InputError(f"add one [{section}] table, with {_KEYS[section][0]}.")
+            raise InputError(f"add one [{section}] table, with {next(iter(KEYS[section]))}.")
         with _naming(f"[{section}]"):
-            return read(_checked(self._document[section], _KEYS[section]))
+            return read(_checked(self._document[section], KEYS[section]))
 
     def _each(self, section: str, read: Callable[[dict], Any]) -> list:
         results = []
@@ -158,7 +144,7 @@ class ScenarioFile:
             if not isinstance(table, dict):
                 raise InputError(f"{section} must be tables, each under a line [[{section}]].")
             with _naming(f"[[{section}]] {number}"):
-                results.append(read(_checked(table, _KEYS[section])))
+                results.append(read(_checked(table, KEYS[section])))
         return results
 
     def _demand(self, road: FittedRoad) -> dict[str, Any]:
@@ -278,7 +264,7 @@ def _listed(given: Any) -> list:
     return given if isinstance(given, list) else [given]
 
 
-def _checked(table: Any, keys: Sequence[str]) -> dict:
+def _checked(table: Any, keys: Collection[str]) -> dict:
     """The table in metric units, if it has none but `keys` and their US forms."""
     if not isinstance(table, dict):
         raise InputError("it must be one table.")

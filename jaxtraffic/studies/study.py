@@ -51,6 +51,23 @@ class Study:
         simulation: Its run.
         undisturbed: The run without its events, or a corridor's day as it was replayed.
 
+    The summary is metric, and has these keys:
+
+    - `longest_queue_km`, `longest_queue_minute`: the most road that is queued at one time. If
+      `queue_reached_entrance`, the queue is at least that long.
+    - `cleared_minute`: from then on, less than one vehicle is queued or waiting. It is 0 if no
+      queue forms, and None if one remains. `minutes_to_clear` counts from the last event's end.
+    - `populations`: for each, the `vehicles` that took part, the `most_queued` or waiting at once,
+      the `longest_travel_minutes` of a finished trip, and its own delays.
+    - `delay_veh_h`: the time on the road, at the entrance and on ramps, less the time that the same
+      distance takes on an empty road. `delay_from_events_veh_h` is less that of `undisturbed`.
+    - `cost`, `cost_from_events`: the two total delays, at the scenario's `value_of_time`.
+    - `on_ramps`: each one's `km`, and the `most_waiting` there.
+    - `ranges`: the 5th and 95th percentiles of the delays, costs, longest queue and clearing time.
+    - `fitted_flows`: the breakdown and discharge flows, if `capacity_drop = "fit"`.
+    - `trucks_assumed`: whether the fit had no counts of trucks. If the run relied on its share,
+      `fitted_truck_share` has it `of_vehicles_on_road` and `of_flow_at_capacity`.
+
     Example:
         >>> from importlib.resources import files
         >>> study = jt.run_study(fit, files("jaxtraffic") / "samples/closure.toml", draws=0)

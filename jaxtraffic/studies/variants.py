@@ -75,9 +75,9 @@ def corridor_ranges(
     random, results = np.random.default_rng(0), []
     logs = random.multivariate_normal([0, 0], variation.covariance, count, check_valid="ignore")
     grid = grid_size(cases[0], **options)
+    scheme = scheme_for(model, cases[0], grid[0])
     for breakdown, discharge in np.exp(logs):
-        drawn = [_on_another_day(case, breakdown, discharge) for case in cases]
-        both = [outcomes(scheme_for(model, x, grid[0]), [x], *grid) for x in drawn]
+        both = [outcomes(scheme, [_on_another_day(x, breakdown, discharge)], *grid) for x in cases]
         results.append(jax.tree.map(lambda *each: np.concatenate(each), *both))
         progress(len(results), count)
     return _ranges_of(results, file, model)

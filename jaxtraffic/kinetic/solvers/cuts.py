@@ -30,7 +30,7 @@ Triple = tuple[Any, Any, Any]
 Cut = tuple[tuple[Any, ...], Any]
 """The fractions below a cut: of the populations that can pass it, by law, and of the mixture."""
 
-# At the critical point each step only halves the distance to the root.
+# At the critical point a step may do no more than halve the distance to the root.
 _MOST_STEPS = 128
 
 
@@ -122,24 +122,26 @@ def solve_next_cut(
     """The fractions below the next cut.
 
     For each law, `topped` and `faster` are the weights of the populations whose top class is just
-    below that cut, and above it.
+    below that cut, and above it. The second may be None where there are none.
     """
     own, below = last
     remaining = [1 - c for c in own]
     settled = total(r * w for r, w in zip(remaining, topped, strict=True))
-    climbing = [r * w for r, w in zip(remaining, faster, strict=True)]
-    if len(own) == 1:
-        staying = [_staying_under_one_law(below, settled, climbing[0], *chances.chances(0))]
+    laws = [law for law, weight in enumerate(faster) if weight is not None]
+    climbing = [remaining[law] * faster[law] for law in laws]
+    if len(laws) == 1:
+        staying = [_staying_under_one_law(below, settled, climbing[0], *chances.chances(laws[0]))]
     else:
-        staying = _staying_by_vehicle(below, settled, climbing, chances)
+        staying = _staying_by_vehicle(below, settled, climbing, [*map(chances.chances, laws)])
+    moved = {law: own[law] + remaining[law] * x for law, x in zip(laws, staying, strict=True)}
     return (
-        tuple(c + r * x for c, r, x in zip(own, remaining, staying, strict=True)),
+        tuple(moved.get(law, 1) for law in range(len(own))),
         below + settled + total(m * x for m, x in zip(climbing, staying, strict=True)),
     )
 
 
 def _staying_under_one_law(below: Any, settled: Any, climbing: Any, up: Array, down: Any) -> Array:
-    """The larger root of a x² + b x − e."""
+    """The x that they all share, which is the larger root of a x² + b x − e."""
     stay = 1 - up - down
     # Above the critical point, an error ε in P − R grows to ε^(1/2^j) in class j. So an
     # occupancy within round-off of it must count as on it.
@@ -147,41 +149,58 @@ def _staying_under_one_law(below: Any, settled: Any, climbing: Any, up: Array, d
     a = stay * climbing
     e = stay * (below + settled) + down
     b = margin * climbing + up * settled + e
-    # Of the root's two forms, this takes the one that does not cancel.
-    root = jnp.sqrt(b * b + 4 * a * e)
-    above, under = jnp.where(b > 0, 2 * e, root - b), jnp.where(b > 0, b + root, 2 * a)
+    above, under = _larger_root(a, b, e)
     # It is 0/0 only for an absent population that has nobody left to pass, and so stays. Where
     # nobody speeds up it is exactly 1, so that a standing queue has no flux made of round-off.
     moves = (above < under) & (up > 0)
     return jnp.where(moves, above, 1) / jnp.where(moves, under, 1)
 
 
-def _staying_by_vehicle(
-    below: Array, settled: Array, climbing: list[Array], chances: CutCoefficients
-) -> list[Array]:
-    """Each x is concave in the mixture's C, so Newton's method falls to the largest C."""
-    ahead, fixed = settled + total(climbing), below + settled
-    laws = [(up * ahead, 1 - up - down, down) for up, down in zip(*chances[1:], strict=True)]
+def _larger_root(a: Any, b: Any, e: Any) -> tuple[Array, Array]:
+    """That of a x² + b x − e, as a numerator and a denominator, in the form that can't cancel."""
+    root = jnp.sqrt(b * b + 4 * a * e)
+    return jnp.where(b > 0, 2 * e, root - b), jnp.where(b > 0, b + root, 2 * a)
 
-    def at(mix: Array) -> tuple[list[Array], Array, Array]:
-        """Each x, and the intercept and slope of the tangent to the C that they add up to."""
-        staying, intercept, slope = [], fixed, jnp.zeros_like(fixed)
-        for weight, (leaving, stay, down) in zip(climbing, laws, strict=True):
-            held = jnp.where(leaving > 0, stay * mix + down, 1)
-            both = held + jnp.maximum(leaving, 0)
-            staying.append(held / both)
-            intercept += weight * (staying[-1] ** 2 + leaving / both * (down / both))
-            slope += weight * stay / both * (leaving / both)
-        return staying, intercept, slope
+
+def _staying_by_vehicle(
+    below: Any, settled: Any, climbing: list[Array], laws: list[tuple[Array, Any]]
+) -> list[Array]:
+    """Each law's x, at the largest root of C = D + Σ m x(C).
+
+    Each x is a hyperbola in C. A step replaces their sum with the one hyperbola that touches it at
+    the last C, and solves that quadratic. It lies above the sum, so C falls to the largest root,
+    and does so in one step where the laws agree.
+    """
+    moving, fixed = total(climbing), below + settled
+    weights = [m / jnp.where(moving > 0, moving, 1) for m in climbing]
+    rates = [(jnp.maximum(up * (settled + moving), 0), 1 - up - down, down) for up, down in laws]
+
+    def staying(mix: Array) -> list[Array]:
+        held = [jnp.where(leaving > 0, stay * mix + down, 1) for leaving, stay, down in rates]
+        return [x / (x + leaving) for x, (leaving, *_) in zip(held, rates, strict=True)]
 
     def step(carry: tuple) -> tuple:
+        """The hyperbola is `moving` × (intercept + slope C) / (level + slope C)."""
         mix, _, count = carry
-        _, intercept, slope = at(mix)
-        lower = jnp.where(slope < 1, jnp.minimum(intercept / (1 - slope), mix), mix)
-        return lower, jnp.any(mix - lower > round_off(mix) * mix), count + 1
+        each = staying(mix)
+        mean = total(w * x for w, x in zip(weights, each, strict=True))
+        intercept = level = slope = 0
+        for weight, x, (leaving, stay, down) in zip(weights, each, rates, strict=True):
+            both = jnp.where(leaving > 0, stay * mix + down + leaving, 1)
+            pull = weight * (leaving / both) / both
+            intercept += weight * (x - mean) ** 2 + pull * down
+            level, slope = level + pull * (leaving + down), slope + pull * stay
+        b, e = level - slope * (fixed + moving), fixed * level + moving * intercept
+        above, under = _larger_root(slope, b, e)
+        lower = jnp.minimum(jnp.where(under > 0, above / under, fixed + moving), mix)
+        # It converges quadratically, so the next step would be round-off.
+        return lower, jnp.any(mix - lower > round_off(mix) ** 0.5 * mix), count + 1
 
     # In free flow the class stays exactly empty, also within round-off of the critical point.
-    _, intercept, slope = at(jnp.zeros_like(fixed))
-    empty = (intercept == 0) & (slope <= 1 + 2 * round_off(slope))
-    start = (jnp.where(empty, 0, jnp.ones_like(fixed)), True, 0)
-    return at(jax.lax.while_loop(lambda x: x[1] & (x[2] < _MOST_STEPS), step, start)[0])[0]
+    gain = total(
+        jnp.where(m > 0, m * stay / leaving, 0) + jnp.where(m * down > 0, jnp.inf, 0)
+        for m, (leaving, stay, down) in zip(climbing, rates, strict=True)
+    )
+    empty = (fixed == 0) & (gain <= 1 + 2 * round_off(gain))
+    start = (jnp.where(empty, 0, jnp.ones_like(gain)), True, 0)
+    return staying(jax.lax.while_loop(lambda x: x[1] & (x[2] < _MOST_STEPS), step, start)[0])

@@ -35,11 +35,10 @@ _MOST_UNROLLED_UNKNOWNS = 8
 _MOST_POPULATIONS_WRITTEN_OUT = 4
 
 
-def layout_for(tops: tuple[int, ...], one_law: bool = True) -> "Layout":
+def layout_for(tops: tuple[int, ...]) -> "Layout":
     """The layout for populations with these numbers of classes."""
     unknowns = sum(tops) - len(tops)
-    unrolled = unknowns == 0 or (one_law and unknowns <= _MOST_UNROLLED_UNKNOWNS)
-    return Unrolled(tops) if unrolled else Scanned(tops)
+    return Unrolled(tops) if unknowns <= _MOST_UNROLLED_UNKNOWNS else Scanned(tops)
 
 
 @dataclass(frozen=True)
@@ -52,15 +51,20 @@ class Unrolled:
         return [p for p, top in enumerate(self.tops) if j < top - 1]
 
     def sweep(self, coefficients: CutCoefficients) -> list[dict]:
-        """The closed form for one law, from the lowest cut up."""
-        cut: Cut = ((0.0,), 0.0)
-        c, weights = [], coefficients.weights
+        """The closed form, from the lowest cut up."""
+        laws, weights = len(coefficients.up), coefficients.weights
+        cut: Cut = ((0.0,) * laws, 0.0)
+        c = []
         for j in range(max(self.tops) - 1):
-            topped = total(w for w, top in zip(weights, self.tops, strict=True) if top == j + 1)
-            cut = solve_next_cut(
-                cut, [topped], [total(weights[p] for p in self._crossing(j))], coefficients
-            )
-            c.append(dict.fromkeys(self._crossing(j), cut[0][0]))
+            crossing = self._crossing(j)
+            ending = [p for p, top in enumerate(self.tops) if top == j + 1]
+            if laws == 1:
+                topped, faster = ([total(weights[p] for p in x)] for x in (ending, crossing))
+            else:
+                topped = [w if p in ending else 0 for p, w in enumerate(weights)]
+                faster = [w if p in crossing else None for p, w in enumerate(weights)]
+            cut = solve_next_cut(cut, topped, faster, coefficients)
+            c.append({p: cut[0][p % laws] for p in crossing})
         return c
 
     def _neighbours(self, c: list[dict], coefficients: CutCoefficients) -> list[tuple[list, Any]]:
