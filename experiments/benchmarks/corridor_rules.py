@@ -49,6 +49,8 @@ RULES = {
     "recurrent bottlenecks": patch.object(starting_values, "_recurrent_discharges", lambda *_: {}),
     "wave speed from ripples": patch.object(starting_values, "queue_wave_speed", lambda _: None),
     "incidents": patch.object(diagnostics, "_INCIDENT_BELOW", 0),
+    "incidents in cars": patch.object(diagnostics, "_TRUCK_IN_CARS", 1),
+    "incidents left to the exit": patch.object(diagnostics, "DISTURBED", QueueRule(0)),
     "incidents' low weight": patch.object(optimisation, "_INCIDENT_WEIGHT", 1),
     "slow ends unscored": patch.object(optimisation, "DISTURBED", QueueRule(speed_fraction=0)),
 }

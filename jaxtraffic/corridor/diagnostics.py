@@ -46,9 +46,6 @@ _INCIDENT_BELOW = 0.8
 _TRUCK_IN_CARS = 2
 """The passenger-car equivalent of a truck on a level road, so that trucks are no incident."""
 
-_QUEUE_GROWTH = 6.0
-"""km/h. Behind an incident, a queue usually grows at least this fast."""
-
 _RECURRENT = 1 / 3
 """A bottleneck heads a queue on at least this fraction of the days that have one."""
 
@@ -201,9 +198,7 @@ def queue_heads(measured: Measurements) -> list[QueueHead]:
             breakdown = float(np.fmax.reduce(before)) if len(before) > 1 else np.nan
             heads.append(QueueHead(junction, during, discharge, breakdown, is_incident))
     return [
-        head._replace(during=_from_onset(head.during, head.junction, measured))
-        if head.is_incident and not _recurs(head, heads, measured)
-        else head._replace(is_incident=False)
+        head._replace(is_incident=head.is_incident and not _recurs(head, heads, measured))
         for head in heads
     ]
 
@@ -240,13 +235,6 @@ def daily_variation(measured: Measurements, heads: Sequence[QueueHead]) -> Daily
     errors = (logs - logs.groupby("junction").transform("mean")).to_numpy()
     covariance = errors.T @ errors / freedom
     return DailyVariation(tuple(map(tuple, covariance.tolist())), table["day"].nunique())
-
-
-def _from_onset(during: slice, junction: int, measured: Measurements) -> slice:
-    """`during`, begun earlier by the time that a queue takes to grow back to the station."""
-    seconds = measured.seconds
-    lead_s = 3600 * (measured.km[junction + 1] - measured.km[junction]) / 2 / _QUEUE_GROWTH
-    return slice(int(np.searchsorted(seconds, seconds[during.start] - lead_s)), during.stop)
 
 
 def queue_wave_speed(measured: Measurements) -> float | None:

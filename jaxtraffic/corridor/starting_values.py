@@ -44,9 +44,6 @@ _BOTTLENECK_HEADROOM = 1.08
 """A bottleneck keeps the other stations from showing their capacity. With this factor on what they
 do show, the model's queue forms at the bottleneck first."""
 
-_CLEARING_S = 1800
-"""How long an incident's queue is taken to outlast it."""
-
 _PRIOR_ROWS = 20
 """A station with this many rows to go by is weighted equally with the corridor as a whole."""
 
@@ -145,28 +142,19 @@ def _capacities(
     if discharges := _recurrent_discharges(measured, heads):
         headroom = max(headroom, _BOTTLENECK_HEADROOM)
     highest = headroom * highest_flows(measured.flow, measured) / measured.lanes
-    # A station that only incidents ever queue shows no more than that it can pass what it did.
-    queued_rows = _queued_without_incidents(measured, heads).sum(axis=0)
-    has_queues = queued_rows >= measured.intervals_in(FLOW_MEAN_S)
+    # A station that never queues shows no more than that it can pass what it did.
+    has_queues = measured.queued.sum(axis=0) >= measured.intervals_in(FLOW_MEAN_S)
     usual = np.median(highest[has_queues]) if has_queues.any() else pooled_capacity
     capacity = np.where(has_queues, highest, np.maximum(highest, usual))
 
     bottleneck = np.ones(len(capacity) - 1)
     for junction, discharge in discharges.items():
         after = junction + 1
+        # With no measured drop this errs low, which is safe: the search can shrink a queue.
         breakdown = discharge / measured.lanes[after] / (1 - drops[junction])
         # The next station's highest flow did pass the bottleneck, so that can't be far lower.
         bottleneck[junction] = min(max(breakdown, 0.85 * highest[after]) / capacity[after], 1)
     return capacity, bottleneck
-
-
-def _queued_without_incidents(measured: Measurements, heads: Sequence[QueueHead]) -> np.ndarray:
-    """`Measurements.queued`, but for the stations behind an incident until its queue clears."""
-    queued = measured.queued.copy()
-    for head in (head for head in heads if head.is_incident):
-        clearing = slice(head.during.start, head.during.stop + measured.intervals_in(_CLEARING_S))
-        queued[clearing, : head.junction + 1] = False
-    return queued
 
 
 def _recurrent_discharges(measured: Measurements, heads: Sequence[QueueHead]) -> dict[int, float]:

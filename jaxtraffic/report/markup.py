@@ -77,7 +77,7 @@ def html_table(header: Sequence[str], rows: Sequence[Sequence[str]], kind: str =
 
 
 def html_image(png: bytes, description: str, *, whole: bool = False) -> str:
-    """A `whole` picture is never cut, since its panels are there to be compared."""
+    """A `whole` picture is never cut, as it has one panel or its panels are to be compared."""
     encoded = base64.b64encode(png).decode()
     image = f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
     if whole:

@@ -80,17 +80,21 @@ def _page(study: Study, pictures: Mapping[str, bytes]) -> str:
     parts = [
         html_paragraph(" ".join(study_text.answer(study)), "answer"),
         html_list(study.summary["warnings"], "warnings"),
-        html_image(pictures[_ROAD], "Speed over space and time, and the queue"),
+        html_image(pictures[_ROAD], "Speed over space and time, and the queue", whole=True),
         "<h2>Delay</h2>",
         *map(html_paragraph, study_text.totals(study)),
         html_table(study_text.POPULATION_HEADER, study_text.population_rows(study.summary)),
-        html_image(pictures[_TRAVEL], "Travel time by time of departure"),
+        html_image(pictures[_TRAVEL], "Travel time by time of departure", whole=True),
     ]
     if study.summary["start_times"]:
         parts += [
             "<h2>When to close</h2>",
             html_paragraph(f"{study_text.best_start(study)} {study_text.NO_DIVERSION}"),
-            html_image(pictures[START_PICTURE], "Delay and longest queue by the closure's start"),
+            html_image(
+                pictures[START_PICTURE],
+                "Delay and longest queue by the closure's start",
+                whole=True,
+            ),
             html_table(*study_text.start_time_table(study)),
         ]
     parts += ["<h2>Assumptions</h2>", html_topics(study_text.assumptions(study))]

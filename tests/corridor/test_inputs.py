@@ -60,9 +60,7 @@ def test_queue_that_lets_out_little_is_an_incident(passing, is_incident):
     table.loc[during & (table["station"] <= "B"), "speed_km_h"] = 25.0
     (head,) = diagnostics.queue_heads(measured(table))
     assert (head.junction, head.is_incident) == (1, is_incident)
-    # An incident is dated earlier, by the 10 minutes that its queue takes to grow 1 km.
-    onset = 170 if is_incident else 180
-    assert (head.during.start, head.during.stop) == pytest.approx((onset, 240), abs=1)
+    assert (head.during.start, head.during.stop) == pytest.approx((180, 240), abs=1)
 
 
 def test_slow_traffic_on_an_empty_road_is_no_queue():
