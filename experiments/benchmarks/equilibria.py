@@ -1,5 +1,6 @@
 """Equilibria, their gradients and the collision operator, each beside its baselines."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -57,10 +58,17 @@ def numba_on(threads: int) -> np.ndarray:
     return numba_flux(*arguments)
 
 
-# A plain call of ours runs on one core, though it may use them all, as Numba does.
+def sweeping(model: jt.Model) -> Callable[[], Any]:
+    """A plain call runs on one core, and `sweep` on all. α stays traced, as in the plain call."""
+    call = partial(jt.sweep, lambda x: flux(jax.lax.optimization_barrier(model), x), density)
+    call()
+    return call
+
+
 runs = in_turn(
     {
         "jaxtraffic": lambda: program(ideal, density),
+        "jaxtraffic's sweep": sweeping(ideal),
         f"Numba, {CORES} threads": lambda: numba_on(CORES),
         "Numba, one thread": lambda: numba_on(1),
     },
@@ -69,15 +77,18 @@ runs = in_turn(
 run_s, ours = runs.pop("jaxtraffic")
 record("α = 1", "jaxtraffic", COUNT, compile_s, run_s)
 for name, (run_s, theirs) in runs.items():
-    record("α = 1", name, COUNT, numba_compile_s, run_s, error=difference(theirs, ours, density))
+    waited_s = numba_compile_s if "Numba" in name else compile_s
+    record("α = 1", name, COUNT, waited_s, run_s, error=difference(theirs, ours, density))
 
 # The slow baselines get the first points only. Diffrax gets the batch size that suits it best.
 parts = {str(n): density[:n] for n in (256, 2048, 16384)}
 programs = {name: compile_for(diffrax_flux, usual, part) for name, part in parts.items()}
 calls = {name: partial(programs[name][1], usual, part) for name, part in parts.items()}
-runs = in_turn({"jaxtraffic": partial(program, usual, density)} | calls, rounds=3)
-run_s, ours = runs.pop("jaxtraffic")
-record("α = 0.9", "jaxtraffic", COUNT, compile_s, run_s)
+own = {"jaxtraffic": partial(program, usual, density), "jaxtraffic's sweep": sweeping(usual)}
+runs = in_turn(own | calls, rounds=5)
+for name in own:
+    run_s, ours = runs.pop(name)
+    record("α = 0.9", name, COUNT, compile_s, run_s)
 best = max(runs, key=lambda name: int(name) / runs[name][0])
 run_s, theirs = runs[best]
 error = difference(theirs, ours, density)

@@ -16,15 +16,24 @@ def gamma_law(s: jax.Array, alpha: jax.Array, gamma: jax.Array) -> tuple[jax.Arr
     return alpha * (1 - s**gamma), (1 - alpha) * s
 
 
+def truck_law(s: jax.Array, alpha: jax.Array, gamma: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return gamma_law(s, alpha, gamma / 2)
+
+
 def models(alpha: float) -> dict[str, jt.Model]:
-    """One model, written three ways. The solver can't tell that the trucks' law is the cars'."""
+    """One model, written three ways. The solver can't tell that the trucks' law is the cars'.
+
+    It does converge sooner for that, so a fourth model has trucks whose law really differs.
+    """
     usual = case(alpha=alpha)
     car, truck = usual.vehicles
     apart = [car, jt.Vehicle(truck.name, truck.length, truck.classes, law=gamma_law)]
+    other = [car, jt.Vehicle(truck.name, truck.length, truck.classes, law=truck_law)]
     return {
         "built in": usual,
         "a function": jt.Model(usual.speeds, usual.vehicles, alpha, usual.gamma, law=gamma_law),
         "by vehicle": jt.Model(usual.speeds, apart, alpha, usual.gamma),
+        "by vehicle, another law": jt.Model(usual.speeds, other, alpha, usual.gamma),
     }
 
 

@@ -1,18 +1,25 @@
-"""Spreading a batch over every device, on one machine or many, with JAX's own sharding."""
+"""Spreading a batch over a CPU's cores, or over every device of one machine or many.
+
+XLA runs a loop over small chunks on one core, and chunks large enough to share out no longer fit
+the cache. So the cores get a thread each. Several devices use JAX's own sharding.
+"""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from loky import cpu_count
 
 from jaxtraffic.errors import InputError
 
 
 def sweep(function: Callable[..., Any], *batches: Any) -> Any:
-    """`function(*batches)`, with the leading axis split among all devices.
+    """`function(*batches)`, with the leading axis split among all cores, or all devices.
 
     `function` must treat the rows of its batches independently, as `equilibrium` and any
     `jax.vmap` do. Arguments and results are pytrees, and the results come back as NumPy arrays.
@@ -33,8 +40,37 @@ def sweep(function: Callable[..., Any], *batches: Any) -> Any:
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise InputError("Every array in a sweep needs the same leading axis, of one row or more.")
     ((size,),) = sizes
-    if size == 1 or jax.device_count() == 1:
-        return jax.device_get(_compiled(function, None)(*batches))
+    if size > 1 and jax.device_count() > 1:
+        return _on_devices(function, batches, size)
+    if size > 1 and jax.default_backend() == "cpu" and (cores := cpu_count()) > 1:
+        return _on_cores(function, batches, size, cores)
+    return jax.device_get(_compiled(function, None)(*batches))
+
+
+def _on_cores(function: Callable[..., Any], batches: tuple, size: int, cores: int) -> Any:
+    """Parts of one length share a program, so the last may overlap the one before it."""
+    length = -(-size // cores)
+    starts = [min(start, size - length) for start in range(0, size, length)]
+    arrays = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), batches)
+    parts = [jax.tree.map(itemgetter(slice(i, i + length)), arrays) for i in starts]
+    # JAX's settings belong to a thread, so all that depends on them is done in this one.
+    program = _compiled(function, None).lower(*parts[0]).compile()
+    if any(x.shape[:1] != (length,) for x in jax.tree.leaves(program.out_info)):
+        return jax.device_get(_compiled(function, None)(*batches))  # It has no rows to join.
+    with ThreadPoolExecutor(len(parts)) as threads:
+        running = [
+            threads.submit(lambda x: jax.block_until_ready(program(*x)), jax.device_put(part))
+            for part in parts
+        ]
+
+    def joined(*leaves: jax.Array) -> Any:
+        *whole, last = (np.asarray(_raw(x)) for x in leaves)
+        return _like(leaves[0], np.concatenate([*whole, last[len(leaves) * length - size :]]))
+
+    return jax.tree.map(joined, *(task.result() for task in running))
+
+
+def _on_devices(function: Callable[..., Any], batches: tuple, size: int) -> Any:
     mesh = Mesh(np.array(jax.devices()), ("batch",))
 
     def spread(leaf: Any) -> jax.Array:
@@ -46,7 +82,7 @@ def sweep(function: Callable[..., Any], *batches: Any) -> Any:
         return jax.make_array_from_callback(padded.shape, sharding, padded.__getitem__)
 
     results = _compiled(function, mesh)(*jax.tree.map(spread, batches))
-    raw = jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, results)
+    raw = jax.tree.map(_raw, results)
     if jax.process_count() > 1:
         from jax.experimental.multihost_utils import process_allgather
 
@@ -58,13 +94,17 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def _raw(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
 def _like(leaf: Any, data: Any) -> Any:
     """`data`, as random keys again if `leaf` holds them."""
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf)) if _is_key(leaf) else data
 
 
 @lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], mesh: Mesh | None) -> Any:
     if mesh is None:
         return jax.jit(function)
     split = PartitionSpec("batch")
