@@ -85,7 +85,7 @@ parts = {str(n): density[:n] for n in (256, 2048, 16384)}
 programs = {name: compile_for(diffrax_flux, usual, part) for name, part in parts.items()}
 calls = {name: partial(programs[name][1], usual, part) for name, part in parts.items()}
 own = {"jaxtraffic": partial(program, usual, density), "jaxtraffic's sweep": sweeping(usual)}
-runs = in_turn(own | calls, rounds=5)
+runs = in_turn(own | calls, rounds=8)
 for name in own:
     run_s, ours = runs.pop(name)
     record("α = 0.9", name, COUNT, compile_s, run_s)
