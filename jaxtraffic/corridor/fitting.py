@@ -18,6 +18,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.calibration.compiled import jit_small_program
 from jaxtraffic.calibration.fit import fit
 from jaxtraffic.corridor.boundaries import (
     BoundaryConditions,
@@ -158,7 +159,7 @@ def _shared_diagram(rows: Observations, measured: Measurements) -> tuple[Sampled
     table = table[table[STATION].isin(measured.names) & table[TIME].isin(times)]
     chosen = np.random.default_rng(0).permutation(len(table))[:_POOLED_ROWS]
     pooled = fit(replace(rows, table=table.iloc[np.sort(chosen)]), weights="equal")
-    return sample(pooled.model), float(pooled.mixture()[1])
+    return jit_small_program(sample)(pooled.model), float(pooled.mixture()[1])
 
 
 def _incident_periods(measured: Measurements, heads: Sequence[QueueHead]) -> np.ndarray:

@@ -212,7 +212,7 @@ def optimise(
     offsets = unflatten(np.mean(visited[-round(_AVERAGED * steps) :], axis=0))
     moved = sum(int(np.count_nonzero(x)) for x in offsets.values())
     factors = np.asarray(_incident_factors(offsets))
-    return CorridorOptimum(parameters_at(start, offsets), factors, moved)
+    return CorridorOptimum(jax.jit(parameters_at)(start, offsets), factors, moved)
 
 
 def parameters_at(start: CorridorParameters, offsets: Offsets) -> CorridorParameters:

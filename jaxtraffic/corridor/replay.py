@@ -12,10 +12,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.calibration.compiled import jit_small_program
 from jaxtraffic.corridor.boundaries import (
     BoundaryConditions,
     boundary_conditions,
@@ -223,9 +223,10 @@ def _run(
     solver, geometry = record.solver(measured.interval_s), record.geometry
     count = len(measured.seconds)
     speed, flow = np.full((2, count, len(geometry.names)), np.nan)
+    start, advance = map(jit_small_program, (CorridorSolver.start, CorridorSolver.run))
     shown = 0
     for run in measured.spans(measured.is_known(0)):
-        state = _start(
+        state = start(
             solver, record.values, initial_condition(run.start, measured, geometry, boundary)
         )
         for first in range(run.start, run.stop, _CHUNK):
@@ -233,15 +234,12 @@ def _run(
                 report(f"replaying from {measured.label(first)}")
                 shown = first + max(count // 5, 10 * _CHUNK)
             chunk = np.minimum(np.arange(first, first + _CHUNK), run.stop - 1)
-            state, readings = _advance(solver, record.values, state, boundary.during(chunk))
+            state, readings = advance(solver, record.values, state, boundary.during(chunk))
             kept = slice(first, min(first + _CHUNK, run.stop))
             speed[kept], flow[kept] = (np.asarray(x)[: kept.stop - first] for x in readings[:2])
         if not np.isfinite(speed[run]).all():
             raise SolveError("The replay overflowed. Check the units and the lanes.")
     return SpeedsAndFlows(speed, flow)
-
-
-_start, _advance = eqx.filter_jit(CorridorSolver.start), eqx.filter_jit(CorridorSolver.run)
 
 
 def _table(measured: Measurements, modelled: SpeedsAndFlows) -> pd.DataFrame:

@@ -48,10 +48,15 @@ class SpeedsAndFlows(NamedTuple):
 
 def interpolated(measured: Measurements, sources: np.ndarray) -> SpeedsAndFlows:
     """Straight lines in space between the stations with the indices `sources`."""
-    weights = [np.interp(measured.km, measured.km[sources], one) for one in np.eye(len(sources))]
     return SpeedsAndFlows(
-        *(filled(x[:, sources]) @ weights for x in (measured.speed, measured.flow))
+        *(_between_stations(x, measured.km, sources) for x in (measured.speed, measured.flow))
     )
+
+
+def _between_stations(values: np.ndarray, km: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """`values` (intervals, stations) from its columns `sources` alone, with their gaps filled."""
+    weights = [np.interp(km, km[sources], one) for one in np.eye(len(sources))]
+    return filled(values[:, sources]) @ np.reshape(weights, (len(sources), len(km)))
 
 
 def adaptively_smoothed(measured: Measurements, sources: np.ndarray) -> SpeedsAndFlows:
@@ -85,7 +90,7 @@ def travel_minutes(measured: Measurements, speed: np.ndarray) -> np.ndarray:
     minutes = (measured.seconds - measured.seconds[0]) / 60
     edges = np.concatenate([measured.km[:1], measured.km[:-1] + np.diff(measured.km) / 2])
     lengths = np.diff(edges, append=measured.km[-1])
-    everywhere = filled(pd.DataFrame(filled(speed).T, measured.km).interpolate("index").T.values)
+    everywhere = _between_stations(speed, measured.km, np.flatnonzero(np.isfinite(speed).any(0)))
     exits = np.asarray(jax.jit(exit_minutes)(minutes, everywhere, lengths, minutes))
     # A trip counts only if the record has no break before it ends.
     breaks = np.append(

@@ -31,6 +31,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtraffic.calibration.compiled import jit_small_program
 from jaxtraffic.corridor.boundaries import BoundaryConditions, InitialCondition, fractions_at
 from jaxtraffic.corridor.geometry import Geometry
 from jaxtraffic.corridor.measurements import STATION_QUEUE
@@ -347,15 +348,12 @@ def build_solver(
     top_speed_factor: float,
 ) -> CorridorSolver:
     """A solver whose time step meets the CFL condition for speed factors up to the one given."""
-    tables = jax.tree.map(lambda x: x[None], _tabulate(diagram))
+    tables = jax.tree.map(lambda x: x[None], jit_small_program(tabulate)(diagram))
     # The second-order supply can be twice a cell's own, so a queue's waves need a margin.
     fastest = max(float(tables.wave_speed[0]) * top_speed_factor, 3 * FASTEST_QUEUE_WAVE)
     steps = math.ceil(fastest * interval_s / 3600 / (COURANT * geometry.dx))
     scheme = Scheme(tables, diagram.lengths / 1000, geometry.dx, sharp=True)
     return CorridorSolver(scheme, critical_point(diagram, truck_share), geometry, interval_s, steps)
-
-
-_tabulate = eqx.filter_jit(tabulate)
 
 
 def critical_point(diagram: SampledDiagram, truck_share: float) -> CriticalPoint:

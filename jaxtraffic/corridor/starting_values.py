@@ -12,9 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraffic.corridor.boundaries import (
-    PROFILE_POINTS,
-)
+from jaxtraffic.corridor.boundaries import PROFILE_POINTS
 from jaxtraffic.corridor.diagnostics import (
     QueueHead,
     highest_flows,
@@ -176,7 +174,7 @@ def _speed_factors(
 ) -> np.ndarray:
     """Each station's speed over the diagram's, in the rows that are clearly below capacity."""
     shares, s = np.array([1 - truck_share, truck_share]), np.linspace(0, 1, 200)
-    curve = np.asarray(diagram.mean_speeds(jnp.asarray(shares), jnp.asarray(s))) @ shares
+    curve = np.asarray(jax.jit(SampledDiagram.mean_speeds)(diagram, shares, s)) @ shares
     occupancy = measured.density / measured.lanes * critical.flow / capacity / critical.jam_density
     flowing = ~measured.queued & (occupancy < 0.9 * critical.density / critical.jam_density)
     ratios = np.where(flowing, measured.speed / np.interp(occupancy, s, curve).clip(1), np.nan)

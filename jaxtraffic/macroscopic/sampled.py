@@ -53,7 +53,6 @@ class SampledDiagram(eqx.Module):
         return slowing * (slowing * free + (1 - slowing) * (space @ free))
 
 
-@eqx.filter_jit
 def sample(model: SpeedModel) -> SampledDiagram:
     """The free branch and the capacity of a model of two populations, for every mixture."""
     dtype = model.lengths.dtype
