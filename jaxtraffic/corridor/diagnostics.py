@@ -63,7 +63,10 @@ class QueueHead(NamedTuple):
         junction: The index of the queued station, and so of the junction after it.
         during: Its intervals.
         discharge: The mean veh/h at the next station.
-        breakdown: Its highest five-minute veh/h in the quarter hour before. NaN if unknown.
+        breakdown: That, plus how far the two stations' mean flow fell from its highest five minutes
+            in the quarter hour before. NaN if unknown. The next station alone would give too
+            little, as a road passes its capacity only briefly, and the queued one alone too much,
+            as it counts the excess that starts the queue.
         is_incident: Whether the discharge is far less than the road can pass, and does not recur.
     """
 
@@ -175,7 +178,8 @@ def queue_heads(measured: Measurements) -> list[QueueHead]:
     trucks = np.nan_to_num(filled(measured.truck_share))
     car_units = measured.flow * (1 + (_TRUCK_IN_CARS - 1) * trucks)
     highest, heads = highest_flows(car_units, measured), []
-    recent_flow = measured.smoothed(measured.flow, SPEED_MEAN_S)
+    pair_flow = (measured.flow[:, :-1] + measured.flow[:, 1:]) / 2
+    recent_flow = measured.smoothed(pair_flow, SPEED_MEAN_S)
     flowing = ~measured.queued & np.isfinite(measured.speed)
     for junction in range(len(measured.names) - 1):
         pair = slice(junction, junction + 2)
@@ -194,8 +198,9 @@ def queue_heads(measured: Measurements) -> list[QueueHead]:
                 is_incident &= not DISTURBED.is_slow(exit_speed, measured.free_speed[-1])
             discharge = float(np.nanmean(measured.flow[rows, junction + 1]))
             since = measured.seconds[during.start] - measured.seconds
-            before = recent_flow[(since >= 0) & (since <= FLOW_MEAN_S), junction + 1]
-            breakdown = float(np.fmax.reduce(before)) if len(before) > 1 else np.nan
+            before = recent_flow[(since >= 0) & (since <= FLOW_MEAN_S), junction]
+            peak = np.fmax.reduce(before) if len(before) > 1 else np.nan
+            breakdown = float(discharge + peak - np.nanmean(pair_flow[rows, junction]))
             heads.append(QueueHead(junction, during, discharge, breakdown, is_incident))
     return [
         head._replace(is_incident=head.is_incident and not _recurs(head, heads, measured))

@@ -63,6 +63,20 @@ def test_queue_that_lets_out_little_is_an_incident(passing, is_incident):
     assert (head.during.start, head.during.stop) == pytest.approx((180, 240), abs=1)
 
 
+@pytest.mark.parametrize("joining", [0, 600])
+def test_breakdown_flow_is_the_discharge_plus_the_fall_at_both_stations(joining):
+    table = free_road().assign(flow_veh_h=3000.0)
+    during = table["time"].between("2024-05-06 09:00", "2024-05-06 09:59")
+    before = table["time"].between("2024-05-06 08:45", "2024-05-06 08:59")
+    upstream = table["station"] <= "B"
+    table.loc[before, "flow_veh_h"] += np.where(upstream[before], 500, 100)
+    table.loc[~upstream, "flow_veh_h"] += joining
+    table.loc[during & upstream, "speed_km_h"] = 25.0
+    (head,) = diagnostics.queue_heads(measured(table))
+    assert head.discharge == pytest.approx(3000 + joining, rel=0.005)
+    assert head.breakdown == pytest.approx(3300 + joining, rel=0.005)
+
+
 def test_slow_traffic_on_an_empty_road_is_no_queue():
     table = free_road()
     snow = table["time"].between("2024-05-06 09:00", "2024-05-06 10:59")
