@@ -78,6 +78,12 @@ def main() -> None:
         nargs="+",
         default=["i24", "i24-half", "prague", "prague-folds", "a5"],
     )
+    parser.add_argument(
+        "--perturb",
+        type=float,
+        default=0,
+        help="scale flows by 1 + this, to see what rounding does",
+    )
     parser.add_argument("--out", type=Path, default=Path("results/corridors"))
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
@@ -86,6 +92,8 @@ def main() -> None:
     for name in args.only:
         began = time.process_time()
         rows = jt.read(args.folder / f"{name.partition('-')[0]}.csv.gz")
+        flows = rows.table["flow_veh_h"] * (1 + args.perturb)
+        rows = replace(rows, table=rows.table.assign(flow_veh_h=flows))
         if name == "i24-half":
             i24_second_half(rows)
             continue

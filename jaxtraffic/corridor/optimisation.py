@@ -65,6 +65,10 @@ rough, so any one step is partly chance."""
 _LEARNING_RATE = 0.15
 """Adam moves each offset by about this much in a step, so it can cross a prior in a few."""
 
+_SMALL_GRADIENT = 3.0
+"""Adam's ε: under this, the prior's pull at three deviations, a step shrinks with the gradient.
+Otherwise a parameter that the data hardly inform takes full steps, as rounding directs."""
+
 _INCIDENT_WEIGHT = 0.1
 """Of an incident's rows, which say little of an ordinary day, and of its own factors' priors."""
 
@@ -186,7 +190,7 @@ def optimise(
     order = np.concatenate([random.permutation(len(data)) for _ in range(steps)])
     shapes = _zero_offsets(start, int(incident_periods.max(initial=0)))
     z, unflatten = ravel_pytree(shapes)
-    adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
+    adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps), eps=_SMALL_GRADIENT)
     moments, update_of, visited = adam.init(z), jax.jit(adam.update), []
     lengths: list[float] = []
     prior_weights, _ = ravel_pytree(
