@@ -51,8 +51,9 @@ _SHORTEST_WINDOW_S = 600
 _BATCH, _SHORT_ROAD_BATCH, _SHORT_ROAD_CELLS = 3, 6, 30
 """The windows in a step. On a short road, twice as many take hardly longer."""
 
-_PASSES, _FEWEST_STEPS, _FEWEST_VISITS = 10, 100, 300
-"""The search visits each window at least the first number of times, and all of them the last."""
+_PASSES, _FEWEST_STEPS, _FEWEST_VISITS = 10, 100, 450
+"""The search visits each window at least the first number of times, and all of them the last.
+With fewer, it stops before a long road has settled, and rounding decides the result."""
 
 _CLIPPING, _RECENT_GRADIENTS = 2, 60
 """A window's gradient is cut to this many times the median length of the recent ones. Where a
