@@ -45,7 +45,6 @@ RULES = {
     "slowing": starting_with(slowing=lambda x: 0 * x),
     "slowing's reach": starting_with(reach_km=lambda x: 1e6 * x),
     "measured drops": starting_with(bottleneck_drop=lambda x: 0 * x),
-    "queued headroom": patch.object(starting_values, "_QUEUED_HEADROOM", 0),
     "recurrent bottlenecks": patch.object(starting_values, "_recurrent_discharges", lambda *_: {}),
     "wave speed from ripples": patch.object(starting_values, "queue_wave_speed", lambda _: None),
     "incidents": patch.object(diagnostics, "_INCIDENT_BELOW", 0),

@@ -35,9 +35,6 @@ from jaxtraffic.macroscopic.sampled import SampledDiagram
 _USUAL_DROP, _USUAL_WAVE_SPEED = 0.07, 18.0
 """A motorway's usual capacity drop, and the usual km/h of the waves in its queues."""
 
-_QUEUED_HEADROOM = 0.2
-"""A road that is always queued could pass this much more than it is seen to."""
-
 _BOTTLENECK_HEADROOM = 1.08
 """A bottleneck keeps the other stations from showing their capacity. With this factor on what they
 do show, the model's queue forms at the bottleneck first."""
@@ -136,9 +133,8 @@ def _capacities(
     measured: Measurements, heads: Sequence[QueueHead], drops: np.ndarray, pooled_capacity: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each section's veh/h/lane, and each junction's factor on the section after it."""
-    headroom = 1 + _QUEUED_HEADROOM * measured.queued.sum() / np.isfinite(measured.speed).sum()
-    if discharges := _recurrent_discharges(measured, heads):
-        headroom = max(headroom, _BOTTLENECK_HEADROOM)
+    discharges = _recurrent_discharges(measured, heads)
+    headroom = _BOTTLENECK_HEADROOM if discharges else 1
     highest = headroom * highest_flows(measured.flow, measured) / measured.lanes
     # A station that never queues shows no more than that it can pass what it did.
     has_queues = measured.queued.sum(axis=0) >= measured.intervals_in(FLOW_MEAN_S)
