@@ -223,7 +223,7 @@ def _run(
     solver, geometry = record.solver(measured.interval_s), record.geometry
     count = len(measured.seconds)
     speed, flow = np.full((2, count, len(geometry.names)), np.nan)
-    start, advance = map(jit_small_program, (CorridorSolver.start, CorridorSolver.run))
+    start, advance = jit_small_program(CorridorSolver.start), jit_small_program(CorridorSolver.run)
     shown = 0
     for run in measured.spans(measured.is_known(0)):
         state = start(
