@@ -119,7 +119,20 @@ def miscounting_stations(measured: Measurements) -> dict[str, float]:
 
 
 def require_direction_of_travel(measured: Measurements) -> None:
-    """Refuse stations that are out of order.
+    """Refuse stations that surges in the flow clearly reach in the wrong order."""
+    order = _surge_order(measured)
+    if len(backward := np.flatnonzero(order < 0)):
+        first, second = measured.names[backward[0] : backward[0] + 2]
+        advice = "Correct theirs" if (order > 0).any() else "If the posts fall, give --falling-km"
+        raise InputError(
+            f"The stations are out of order: traffic passes {second} before {first}, but "
+            f"position_km must grow in the direction of travel. {advice}. If it is right, check "
+            "the stations' clocks."
+        )
+
+
+def _surge_order(measured: Measurements) -> np.ndarray:
+    """For each pair of neighbours: 1 if it is clearly in order, −1 if clearly not, and else 0.
 
     In free flow, a surge in the counts reaches each station one travel time after the one before
     it. So each pair's cross-correlation at that lag is compared with the one at the opposite lag.
@@ -127,21 +140,11 @@ def require_direction_of_travel(measured: Measurements) -> None:
     surges = measured.flow - measured.smoothed(measured.flow, 8 * measured.interval_s)
     surges = np.where(measured.any_queued[:, None], np.nan, surges)
     hours = np.diff(measured.km) / np.nanmedian(measured.speed)
-    backward, forward = [], 0
+    leads = []
     for i, delay in enumerate(3600 * hours / measured.interval_s):
         lag, here, there = max(round(delay), 1), surges[:, i], surges[:, i + 1]
-        lead = _z_score(here[:-lag], there[lag:]) - _z_score(there[:-lag], here[lag:])
-        forward += lead > _CLEAR_ORDER
-        if lead < -_CLEAR_ORDER:
-            backward.append(measured.names[i : i + 2])
-    if backward:
-        first, second = backward[0]
-        advice = "Correct theirs" if forward else "If the posts fall, give --falling-km"
-        raise InputError(
-            f"The stations are out of order: traffic passes {second} before {first}, but "
-            f"position_km must grow in the direction of travel. {advice}. If it is right, check "
-            "the stations' clocks."
-        )
+        leads.append(_z_score(here[:-lag], there[lag:]) - _z_score(there[:-lag], here[lag:]))
+    return np.sign(leads) * (np.abs(leads) > _CLEAR_ORDER)
 
 
 def seems_reversed(measured: Measurements, listed_backwards: bool = False) -> bool:
@@ -152,6 +155,8 @@ def seems_reversed(measured: Measurements, listed_backwards: bool = False) -> bo
     can imitate it, so it is only grounds for a warning. Files mostly list their stations in the
     order of travel, so if this one is `listed_backwards`, any such tendency is enough.
     """
+    if (_surge_order(measured) > 0).any():
+        return False
     flow = np.where(measured.any_queued[:, None], np.nan, measured.flow)
     scores = []
     for here, there in pairwise(flow.T):

@@ -282,6 +282,14 @@ def test_smooth_rise_in_the_flow_shows_the_direction(sign):
     assert diagnostics.seems_reversed(road) == (sign < 0)
 
 
+def test_surges_in_the_right_order_outweigh_a_misleading_trend():
+    table = free_road()
+    minute = (table["time"] - table["time"].min()).dt.total_seconds() / 60
+    # Ramps whose peak comes early make the trend seem to travel upstream.
+    table["flow_veh_h"] += 1000 * np.sin((minute + 2 * table["position_km"]) / 40) + 1000
+    assert not diagnostics.seems_reversed(measured(table), listed_backwards=True)
+
+
 def test_convert_keeps_the_stations_corridors(tmp_path, capsys):
     table = free_road(minutes=20)
     table["corridor"] = np.where(table["station"] <= "C", "I-35W NB", "I-35W SB")
