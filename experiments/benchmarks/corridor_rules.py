@@ -15,7 +15,7 @@ import numpy as np
 from timing import publish
 
 import jaxtraffic as jt
-from jaxtraffic.corridor import diagnostics, fitting, optimisation, starting_values
+from jaxtraffic.corridor import boundaries, diagnostics, fitting, optimisation, starting_values
 from jaxtraffic.macroscopic.queue_rule import QueueRule
 
 
@@ -39,11 +39,10 @@ def starting_with(**changes: Callable[[Any], Any]) -> Any:
 RULES = {
     "none": nullcontext(),
     "excess demand": starting_with(backlog=lambda x: 0 * x),
-    "discharge limit": starting_with(discharge_gain=lambda x: 100 * x),
     "exit by speed": starting_with(exit_by_speed=lambda x: 1e-9 * x),
     "inner limit": starting_with(inner_gain=lambda x: 0 * x),
+    "inner limit's half hours": patch.object(boundaries, "_QUEUE_GROWTH_S", 0),
     "slowing": starting_with(slowing=lambda x: 0 * x),
-    "slowing's reach": starting_with(reach_km=lambda x: 1e6 * x),
     "measured drops": starting_with(bottleneck_drop=lambda x: 0 * x),
     "recurrent bottlenecks": patch.object(starting_values, "_recurrent_discharges", lambda *_: {}),
     "wave speed from ripples": patch.object(starting_values, "queue_wave_speed", lambda _: None),

@@ -47,6 +47,9 @@ _PROFILE_SMOOTHING = 5
 _LEAST_RAMP = 0.025
 """Of the flow. Detectors differ by this much with no ramp between them."""
 
+_QUEUE_GROWTH_S = 1800
+"""A queue's tail moves at under 10 km/h, so it takes about this long to cover some kilometres."""
+
 _OPEN_EXIT_SPEED = 200.0
 """km/h. It stands for the last station's speed in a long gap, and is above every threshold."""
 
@@ -71,8 +74,8 @@ class BoundaryConditions(NamedTuple):
         exit_mean_speed, exit_mean_density: Over five minutes. The density is in veh/km/lane.
         day_part: The time of day, from 0 to 1.
         weekend: 1 on a weekend, and else 0.
-        entrance_queue: The first station's flow over five minutes, in the column of
-            `Measurements.entrance_queue` that holds, and otherwise 0.
+        entrance_queue: What a queue that reaches the first station carries, in the column of
+            `Measurements.exit_state` that holds, and otherwise 0: see `_entrance_queue_flow`.
         counted: Each ramp's fraction by its own count; NaN where its profile serves.
         incident_flow: The most that an incident lets past each junction.
     """
@@ -132,7 +135,6 @@ def boundary_conditions(
         during = (step >= 0) & (step < len(incident.flows))
         incident_flow[during, incident.junction] = np.take(incident.flows, step[during].astype(int))
     weekend = measured.is_weekend.astype(float)
-    entrance_flow = measured.smoothed(filled(measured.flow[:, :1]), SPEED_MEAN_S)
     usual_fractions = fractions_at(profiles, day_part, weekend)
     return BoundaryConditions(
         arrivals=filled(measured.flow[:, :1]) * np.stack([1 - trucks, trucks], axis=1),
@@ -144,10 +146,22 @@ def boundary_conditions(
         exit_mean_density=measured.smoothed(exit_density, SPEED_MEAN_S),
         day_part=day_part,
         weekend=weekend,
-        entrance_queue=entrance_flow * measured.entrance_queue,
+        entrance_queue=_entrance_queue_flow(measured)[:, None] * measured.exit_state,
         counted=counted_fractions(geometry.ramps, usual_fractions, counts, usual),
         incident_flow=incident_flow,
     )
+
+
+def _entrance_queue_flow(measured: Measurements) -> np.ndarray:
+    """The veh/h in a queue that the ends prove to be inside the road, and 0 with none.
+
+    Its bottleneck is active before its tail reaches the first station, and after that is free
+    again. So the nearest count from inside the queue serves for those times too.
+    """
+    flow = measured.smoothed(filled(measured.flow[:, 0]), SPEED_MEAN_S)
+    counted = pd.Series(flow, measured.seconds)[measured.entrance_queue]
+    nearest = counted.reindex(measured.seconds, method="nearest", tolerance=_QUEUE_GROWTH_S)
+    return nearest.fillna(0).to_numpy()
 
 
 def initial_condition(

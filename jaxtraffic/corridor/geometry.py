@@ -28,7 +28,7 @@ ON, OFF = "on", "off"
 _CELLS_BETWEEN_STATIONS = 3
 """Enough for a station, a ramp and a bottleneck each to have a cell. More predict no better."""
 
-_SHORTEST_CELL_KM, _LONGEST_CELL_KM = 0.05, 0.3
+_SHORTEST_CELL_KM, _LONGEST_CELL_KM = 0.05, 0.35
 """The cost grows as the inverse square of the length, and longer cells blur a queue's tail."""
 
 _LONGEST_ROAD_KM = 300

@@ -135,17 +135,21 @@ class Measurements:
 
     @cached_property
     def entrance_queue(self) -> np.ndarray:
-        """(intervals, 2): when the first station is queued and the last is not.
+        """When the first station is queued and the last is not: there is a bottleneck between."""
+        # Between two waves from beyond it, the last station is free for some minutes.
+        exit_is_free = self.smoothed(self.queued[:, -1].astype(float), LONGEST_BRIDGED_S) == 0
+        return np.asarray(self.queued[:, 0] & exit_is_free & self.exit_state.any(axis=1))
 
-        That proves a bottleneck between them. In the first column the last station runs freely,
-        and in the second it is `DISTURBED`, so the bottleneck is usually nearer to it.
+    @cached_property
+    def exit_state(self) -> np.ndarray:
+        """(intervals, 2): when the last station runs freely, and when it is `DISTURBED`.
+
+        In the second case a bottleneck is usually near to it. In a queue or a gap it is neither.
         """
         speed = self.smoothed(self.speed[:, -1], SPEED_MEAN_S)
         disturbed = DISTURBED.is_slow(speed, self.free_speed[-1])
-        # Between two waves from beyond it, the last station is free for some minutes.
-        exit_is_free = self.smoothed(self.queued[:, -1].astype(float), LONGEST_BRIDGED_S) == 0
-        inside = self.queued[:, 0] & exit_is_free & np.isfinite(speed)
-        return inside[:, None] & np.stack([~disturbed, disturbed], axis=1)
+        flowing = np.isfinite(speed) & ~self.queued[:, -1]
+        return flowing[:, None] & np.stack([~disturbed, disturbed], axis=1)
 
     @property
     def any_queued(self) -> np.ndarray:

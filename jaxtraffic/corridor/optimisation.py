@@ -31,12 +31,7 @@ from jaxtraffic.corridor.boundaries import (
     initial_condition,
 )
 from jaxtraffic.corridor.measurements import DISTURBED, FLOW_MEAN_S, SPEED_MEAN_S, Measurements
-from jaxtraffic.corridor.solver import (
-    FASTEST_QUEUE_WAVE,
-    CorridorParameters,
-    CorridorSolver,
-    EndParameters,
-)
+from jaxtraffic.corridor.solver import FASTEST_QUEUE_WAVE, CorridorParameters, CorridorSolver
 from jaxtraffic.errors import InputError, SolveError
 
 MOST_SPEED_GAIN = 1.1
@@ -55,9 +50,13 @@ _PASSES, _FEWEST_STEPS, _FEWEST_VISITS = 10, 100, 450
 """The search visits each window at least the first number of times, and all of them the last.
 With fewer, it stops before a long road has settled, and rounding decides the result."""
 
-_CLIPPING, _RECENT_GRADIENTS = 2, 60
+_CLIPPING = 2
 """A window's gradient is cut to this many times the median length of the recent ones. Where a
 queue just forms or just fails to, one can be a hundred times the rest, and would decide a step."""
+
+_MEMORY = 20
+"""Steps. Adam and the clipping scale a gradient by those of this many steps. The first gradients
+are the largest by far, and a longer memory of them would stall the search before it has settled."""
 
 _AVERAGED = 0.4
 """The result is the mean of this last part of the steps (Polyak averaging). The loss is
@@ -73,12 +72,12 @@ Otherwise a parameter that the data hardly inform takes full steps, as rounding 
 _INCIDENT_WEIGHT = 0.1
 """Of an incident's rows, which say little of an ordinary day, and of its own factors' priors."""
 
-_USUAL_ERROR, _LARGE_ERROR = 0.15, 0.4
-"""In the logarithms. The first is the loss's unit. The loss is quadratic up to the second, so that
-a doubtful queue is split and not staked on, and linear above, where a queue was missed."""
+_SPEED_ERROR, _FLOW_ERROR = 0.18, 0.27
+"""The standard deviations of a row's errors in the logarithms, at times with a queue."""
 
-_SPEED_FLOOR, _FLOW_FLOOR = 3.0, 200.0
-"""km/h and veh/h/lane, added before the logarithm, so that errors near zero are not relative."""
+_SPEED_FLOOR, _FLOW_FLOOR = 0.3, 200.0
+"""Added before the logarithm, so that errors near zero are not relative. The first is a fraction
+of the road's median speed, and the second is in veh/h/lane."""
 
 _CORRELATION_TIME_S = 120
 """Rows closer than this count as one, so that finer data do not outweigh the priors."""
@@ -90,9 +89,7 @@ _END_PRIORS = {
     "exit_speed": 0.15,
     "exit_density": 0.2,
     "exit_gain": 0.04,
-    "discharge_gain": 0.04,
     "slowing": 0.3,
-    "reach_km": 0.7,
     "usual_entrance_speed": 0.01,
     "usual_exit_speed": 0.01,
 }
@@ -107,6 +104,7 @@ class TrainingWindow(NamedTuple):
 
     Attributes:
         speed, flow, weight: (intervals, fitted stations). A missing row has no weight.
+        speed_floor: `_SPEED_FLOOR`, in km/h.
         incident_periods: (intervals, junctions). Each quarter hour of an incident has a number of
             its own, for a factor on its flow, and 0 is no incident.
     """
@@ -116,6 +114,7 @@ class TrainingWindow(NamedTuple):
     speed: np.ndarray
     flow: np.ndarray
     weight: np.ndarray
+    speed_floor: float
     incident_periods: np.ndarray
 
 
@@ -173,6 +172,7 @@ def optimise(
     # A slow end station is an input. Matching it would teach the road to echo it, and no more.
     speeds = measured.smoothed(measured.speed, SPEED_MEAN_S)
     weights[:, [0, -1]] *= ~DISTURBED.is_slow(speeds, measured.free_speed)[:, [0, -1]]
+    speed_floor = _SPEED_FLOOR * float(np.nanmedian(measured.speed))
 
     def window(during: slice) -> TrainingWindow:
         speed, flow = measured.speed[during], measured.flow[during]
@@ -182,6 +182,7 @@ def optimise(
             np.nan_to_num(speed),
             np.nan_to_num(flow),
             weights[during],
+            speed_floor,
             incident_periods[during],
         )
 
@@ -191,7 +192,8 @@ def optimise(
     order = np.concatenate([random.permutation(len(data)) for _ in range(steps)])
     shapes = _zero_offsets(start, int(incident_periods.max(initial=0)))
     z, unflatten = ravel_pytree(shapes)
-    adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps), eps=_SMALL_GRADIENT)
+    learning_rate = optax.cosine_decay_schedule(_LEARNING_RATE, steps)
+    adam = optax.adam(learning_rate, b2=1 - 1 / _MEMORY, eps=_SMALL_GRADIENT)
     moments, update_of, visited = adam.init(z), jax.jit(adam.update), []
     lengths: list[float] = []
     prior_weights, _ = ravel_pytree(
@@ -208,7 +210,7 @@ def optimise(
         gradients = np.nan_to_num(gradients)
         own = np.linalg.norm(gradients, axis=1) + 1e-12
         lengths += own.tolist()
-        kept = np.minimum(_CLIPPING * np.median(lengths[-_RECENT_GRADIENTS:]) / own, 1)
+        kept = np.minimum(_CLIPPING * np.median(lengths[-_MEMORY * size :]) / own, 1)
         # The batch stands for all the windows, and z is the gradient of the priors.
         gradient = len(data) / size * kept @ gradients + prior_weights * z
         update, moments = update_of(gradient, moments)
@@ -249,7 +251,7 @@ def parameters_at(start: CorridorParameters, offsets: Offsets) -> CorridorParame
         bottleneck_drop=start.bottleneck_drop,
         inner_gain=start.inner_gain * jnp.exp(0.04 * offsets["inner_gain"])[:, None],
         speed_power=start.speed_power * jnp.exp(0.1 * offsets["power"]),
-        ends=EndParameters(**ends, exit_by_speed=exit_by_speed),
+        ends=start.ends._replace(**ends, exit_by_speed=exit_by_speed),
         ramp_profiles=start.ramp_profiles + ramps[:, None],
     )
 
@@ -267,7 +269,7 @@ def _zero_offsets(start: CorridorParameters, incident_periods: int) -> Offsets:
         "drop": (),
         "power": (),
         "incidents": (1 + incident_periods,),
-        "ends": (len(EndParameters._fields),),
+        "ends": (len(_END_PRIORS) + 1,),
         "ramps": (ramps, 1 + PROFILE_POINTS),
     }
     return {group: jnp.zeros(shape) for group, shape in shapes.items()}
@@ -276,21 +278,19 @@ def _zero_offsets(start: CorridorParameters, incident_periods: int) -> Offsets:
 def window_loss(
     solver: CorridorSolver, values: CorridorParameters, window: TrainingWindow
 ) -> Array:
-    """The pseudo-Huber loss, √(δ² + e²) − δ, of the errors e in log speed and in log flow.
+    """The negative log-likelihood of Gaussian errors in log speed and in log flow.
 
-    Past δ it grows as the absolute error, so a day that the road can't explain has little pull.
+    A robust loss would give up on a queue that the road lacks, and those are what matter most.
     """
     geometry = solver.geometry
     _, readings = solver.run(values, solver.start(values, window.start), window.boundary)
     speed, flow = (x[:, geometry.fitted_index] for x in (readings.speed, readings.flow))
     flow_floor = _FLOW_FLOOR * geometry.section_lanes[None]
-    speed_error = jnp.log((speed + _SPEED_FLOOR) / (window.speed + _SPEED_FLOOR))
+    speed_error = jnp.log((speed + window.speed_floor) / (window.speed + window.speed_floor))
     flow_error = jnp.log((flow + flow_floor) / (window.flow + flow_floor))
     flow_error *= min(solver.interval_s / 60, 1) ** 0.5  # Counts of under a minute are noisier.
-    losses = sum(jnp.hypot(_LARGE_ERROR, x) - _LARGE_ERROR for x in (speed_error, flow_error))
-    return (window.weight * losses / _USUAL_ERROR).sum() * min(
-        solver.interval_s / _CORRELATION_TIME_S, 1
-    )
+    losses = ((speed_error / _SPEED_ERROR) ** 2 + (flow_error / _FLOW_ERROR) ** 2) / 2
+    return (window.weight * losses).sum() * min(solver.interval_s / _CORRELATION_TIME_S, 1)
 
 
 def _gradients(

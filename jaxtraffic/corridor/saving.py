@@ -145,7 +145,7 @@ def _migrate_version_1(document: dict[str, Any]) -> None:
     junctions, intervals = len(values["bottleneck"]), len(boundary["arrivals"])
     document["geometry"]["junction_tolerance_km"] = np.zeros(junctions)
     values["bottleneck_drop"] = np.zeros(junctions)
-    values["ends"] |= {"slowing": 0.0, "reach_km": 1.0}
+    values["ends"] |= {"slowing": 0.0}
     values["ends"] |= dict.fromkeys(["usual_entrance_speed", "usual_exit_speed"], 100.0)
     values["inner_gain"] = np.zeros((2, junctions))
     values["ramp_profiles"] = [[profile, profile] for profile in values["ramp_profiles"]]
@@ -232,6 +232,10 @@ def _values(
     def positive(key: str, size: int, high: float) -> Any:
         return jnp.asarray(_numbers(part, key, size, low=1e-3, high=high * 1.001))
 
+    def end_parameter(key: str) -> Any:
+        may_be_zero = key in ("slowing", "discharge_gain")
+        return jnp.asarray(_numbers(part["ends"], key, low=0 if may_be_zero else 1e-12))
+
     return CorridorParameters(
         positive("speed_factor", count, top_speed_factor),
         positive("capacity_factor", count, 100),
@@ -241,12 +245,7 @@ def _values(
         jnp.asarray(_numbers(part, "bottleneck_drop", count - 1, high=0.5)),
         jnp.asarray(_numbers(part, "inner_gain", 2, count - 1, high=100)),
         jnp.asarray(_numbers(part, "speed_power", low=0.1, high=10)),
-        EndParameters(
-            *(
-                jnp.asarray(_numbers(part["ends"], key, low=1e-12 * (key != "slowing")))
-                for key in EndParameters._fields
-            )
-        ),
+        EndParameters(*map(end_parameter, EndParameters._fields)),
         jnp.asarray(_numbers(part, "ramp_profiles", ramps, 2, PROFILE_POINTS, low=-1e6)),
     )
 

@@ -4,14 +4,13 @@
 diagram, and says what the end stations' readings do to the road. It is pure JAX, so that
 `optimisation.py` can differentiate a run, and `replay.py` and `result.py` use the same code.
 
-A queue has its head at one of five places, and each is a line of `CorridorSolver`:
+A queue has its head at one of four places, and each is a line of `CorridorSolver`:
 
 - a cell of low capacity, or a merge that overloads one (`fixed_conditions`, `_ramps`);
 - an incident's limit on the flow (`conditions`);
 - the exit, while the last station is in a queue from beyond it (`_exit_limit`);
-- the last junction, while the last station sees traffic leave a queue (`_discharge_limit`);
-- while the first station is queued and the last is not, the junction that usually headed such
-  queues in the fitted days (`_inner_limits`, and `_usual_heads` in starting_values.py).
+- around the time that the first station is queued and the last is not, the junction that usually
+  headed such queues in the fitted days (`_inner_limits`, and `_usual_heads` in starting_values.py).
 
 Its tail then moves as the conservation of vehicles requires: at the difference of the flows on its
 two sides over the difference of the densities, of which the queue's is set by the wave speed.
@@ -80,11 +79,11 @@ class EndParameters(NamedTuple):
             traffic back.
         exit_gain, exit_by_speed: It then passes the gain times a geometric mean of the flow that
             was counted and, with this weight, the flow that the diagram gives for its speed.
-        discharge_gain: Between `exit_speed` and `disturbed_speed`, the last station sees traffic
-            that is speeding up out of a queue. The road then passes this gain times its count.
-        slowing, reach_km: Rain, darkness, signs and heavy traffic slow a stretch of road, and not
-            one station. So an end's speed over its usual one, to this power, multiplies the free
-            speed beside it. The effect falls exponentially, over this distance.
+        discharge_gain: 0 for no limit, except in a corridor of format version 1. Between
+            `exit_speed` and `disturbed_speed`, its last junction passes this times the last count.
+        slowing: Rain, darkness, signs and heavy traffic slow a stretch of road, and not one
+            station. So an end's speed over its usual one, to this power, multiplies the free speed
+            beside it. The effect falls linearly, to nothing at the other end.
         usual_entrance_speed, usual_exit_speed: Their medians, outside queues.
     """
 
@@ -96,7 +95,6 @@ class EndParameters(NamedTuple):
     exit_gain: Array
     discharge_gain: Array
     slowing: Array
-    reach_km: Array
     usual_entrance_speed: Array
     usual_exit_speed: Array
     exit_by_speed: Array
@@ -112,8 +110,8 @@ class CorridorParameters(NamedTuple):
         capacity_drop: The fraction of its capacity that a cell loses when a queue feeds it.
         bottleneck_drop: The same for the cell after each junction, where it is larger.
         inner_gain: While the ends prove a queue between them, a junction passes at most this
-            times what they count. A row is for a column of `Measurements.entrance_queue`, and a
-            gain of 0 sets no limit.
+            times what they count. A row is for a column of `Measurements.exit_state`, and a gain
+            of 0 sets no limit.
         speed_power: How detectors overstate a queue's speed: see `detected_speed`.
         ramp_profiles: Ramp fractions by time of day: see `boundaries.py`.
     """
@@ -252,24 +250,21 @@ class CorridorSolver(eqx.Module):
         alone, the model's queue would never be pressed back to the entrance.
         """
         ends = values.ends
-        slow = _smoothly_below(now.entrance_speed, ends.entrance_speed)
-        slow *= _smoothly_below(now.exit_mean_speed, ends.disturbed_speed)
-        slow = jnp.where((now.entrance_queue @ values.inner_gain).any(), 1, slow)
+        has_cause = _smoothly_below(now.exit_mean_speed, ends.disturbed_speed)
+        has_cause = jnp.where((now.entrance_queue @ values.inner_gain).any(), 1, has_cause)
+        slow = has_cause * _smoothly_below(now.entrance_speed, ends.entrance_speed)
         capacity = road.lanes[0] * road.capacity_factor[0] * self.critical.flow
         return ends.backlog * slow**2 * capacity * _arriving_shares(now)
 
     def _slowing(self, ends: EndParameters, now: BoundaryConditions) -> Array:
         """Each cell's factor on its free speed: see `EndParameters.slowing`."""
-        geometry = self.geometry
-        ratios = jnp.stack(
-            [
-                now.entrance_speed / ends.usual_entrance_speed,
-                now.exit_mean_speed / ends.usual_exit_speed,
-            ]
-        ).clip(STATION_QUEUE.speed_fraction, MOST_SPEEDING)
-        distances = np.abs(geometry.centres - np.array([[geometry.km[0]], [geometry.km[-1]]]))
-        weights = (1 - distances / geometry.length_km) * jnp.exp(-distances / ends.reach_km)
-        return jnp.exp(ends.slowing * jnp.log(ratios) @ weights).clip(max=MOST_SPEEDING)
+        speeds = jnp.stack([now.entrance_speed, now.exit_mean_speed])
+        ratios = speeds / jnp.stack([ends.usual_entrance_speed, ends.usual_exit_speed])
+        # A queued end says nothing of the free speed, and only the solver may make a queue.
+        bounds = STATION_QUEUE.speed_fraction, MOST_SPEEDING
+        logs = jnp.log(ratios.clip(*bounds)) * (1 - _smoothly_below(ratios, bounds[0]))
+        along = (self.geometry.centres - self.geometry.km[0]) / self.geometry.length_km
+        return jnp.exp(ends.slowing * logs @ np.stack([1 - along, along])).clip(*bounds)
 
     def _inner_limits(
         self, values: CorridorParameters, ramps: Ramps | None, now: BoundaryConditions
@@ -310,7 +305,8 @@ class CorridorSolver(eqx.Module):
         speeding_up = _smoothly_below(speed, ends.disturbed_speed)
         speeding_up *= 1 - _smoothly_below(speed, ends.exit_speed)
         counted = speed * now.exit_mean_density * road.lanes[-1]
-        return ends.discharge_gain * counted + self._slack(speeding_up, ends, road, now)
+        limit = ends.discharge_gain * counted + self._slack(speeding_up, ends, road, now)
+        return jnp.where(ends.discharge_gain > 0, limit, UNLIMITED)
 
     def _slack(
         self, applies: Array, ends: EndParameters, road: Conditions, now: BoundaryConditions
@@ -378,7 +374,7 @@ def detected_speed(speed: Array | np.ndarray, critical_speed: Array, power: Arra
     return jnp.where(speed < critical_speed, queued, speed)
 
 
-def _smoothly_below(speed: np.ndarray, threshold: Array) -> Array:
+def _smoothly_below(speed: Array | np.ndarray, threshold: Array | float) -> Array:
     """`speed < threshold`, as a number from 0 to 1."""
     return jax.nn.sigmoid((1 - speed / threshold) / _SPEED_WIDTH)
 

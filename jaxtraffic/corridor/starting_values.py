@@ -73,9 +73,8 @@ def starting_values(
         "exit_speed": 1.3 * last,
         "exit_density": 0.7 * (capacity / critical_speed)[-1],
         "exit_gain": 1.0,
-        "discharge_gain": 1.0,
-        "slowing": 0.7,
-        "reach_km": 10.0,
+        "discharge_gain": 0.0,
+        "slowing": 1.0,
         "usual_entrance_speed": usual[0],
         "usual_exit_speed": usual[-1],
         "exit_by_speed": 0.5,
@@ -119,7 +118,7 @@ def _usual_heads(measured: Measurements, capacity: np.ndarray) -> np.ndarray:
     no usual one. If no such queue was seen at all, it is the junction of least `capacity`.
     """
     head, gains = np.argmin(measured.queued, axis=1) - 1, np.zeros((2, len(capacity)))
-    for gain, seen in zip(gains, measured.entrance_queue.T, strict=True):
+    for gain, seen in zip(gains, measured.entrance_queue & measured.exit_state.T, strict=True):
         if not seen.any():
             gain[capacity.argmin()] = 1
             continue

@@ -207,18 +207,37 @@ def test_version_2_opens_whole_and_predicts_what_it_did(tmp_path):
     np.testing.assert_allclose(table[list(expected)][::7], expected, rtol=1e-3)
 
 
-def test_slow_entrance_with_a_free_exit_makes_a_queue_that_passes_what_they_count():
+def steady_ends(entrance_speed, entering, leaving):
+    """Two hours of the end stations, with a free exit, replayed on a saved road, by the minute."""
     day = ROWS.query("time < '2024-03-05' and station in ['S1', 'S6']").copy()
-    day["flow_veh_h"] = 3000 * np.where(day["station"] == "S1", 0.88, 1)
-    day["flow_veh_h"] *= np.random.default_rng(0).normal(1, 0.01, len(day))
-    day.loc[day["station"] == "S6", "speed_km_h"] = np.linspace(108, 110, 120)
-    day.loc[day["station"] == "S1", "speed_km_h"] = np.r_[
-        np.linspace(108, 110, 30), np.linspace(20, 22, 90)
-    ]
+    for name, speed, flow in [("S1", entrance_speed, entering), ("S6", 108, leaving)]:
+        noise = np.random.default_rng(0).normal(1, 0.005, (2, 120))
+        day.loc[day["station"] == name, "speed_km_h"] = speed * noise[0]
+        day.loc[day["station"] == name, "flow_veh_h"] = np.round(flow * noise[1])
     table = jt.replay(day, corridor=FIXTURES / "corridor-v2.json").table
-    late = table.query("time > '2024-03-04 08:15'").groupby("station").mean(numeric_only=True)
+    return table.pivot(index="time", columns="station").reset_index(drop=True)
+
+
+def test_slow_entrance_with_a_free_exit_makes_a_queue_that_passes_what_they_count():
+    late = steady_ends(np.where(np.arange(120) < 30, 108, 20), 0.88 * 3000, 3000)[76:].mean()
     assert late["speed_km_h"]["S4"] < 40 < 80 < late["speed_km_h"]["S6"]
     assert late["flow_veh_h"]["S6"] == pytest.approx(3000, rel=0.06)
+
+
+def test_queue_grows_from_its_head_before_it_reaches_the_entrance():
+    minute = np.arange(120)
+    speed = steady_ends(
+        np.where(minute < 60, 108, 20),
+        0.88 * np.where(minute < 60, 4000, 3200),
+        np.where(minute < 35, 4000, 3200),
+    )["speed_km_h"]
+    assert speed["S4"][20:30].min() > 80
+    assert speed["S4"][50:58].max() < 60
+
+
+def test_queued_entrance_does_not_slow_the_road_beyond_the_bottleneck():
+    speed = steady_ends(np.where(np.arange(120) < 60, 108, 20), 0.88 * 3000, 3000)["speed_km_h"]
+    assert speed["S5"][90:].mean() == pytest.approx(speed["S5"][10:25].mean(), rel=0.03)
 
 
 def test_what_if_has_ranges_only_if_the_corridor_has_varied(tmp_path):
