@@ -53,7 +53,7 @@ def starting_values(
     """Stretch the pooled diagram to each station's highest flow, free speed and queues."""
     critical = jax.device_get(critical_point(diagram, truck_share))
     drops = _capacity_drops(measured, heads)
-    capacity, bottleneck = _capacities(measured, heads, drops, float(critical.flow))
+    capacity, bottleneck = _capacities(measured, heads, drops, critical)
     speed_factor = _speed_factors(measured, diagram, truck_share, critical, capacity)
     critical_speed = speed_factor * critical.flow / critical.density
     wave_speed, speed_power = _queued_branch(measured, critical, capacity, critical_speed)
@@ -129,7 +129,7 @@ def _usual_heads(measured: Measurements, capacity: np.ndarray) -> np.ndarray:
 
 
 def _capacities(
-    measured: Measurements, heads: Sequence[QueueHead], drops: np.ndarray, pooled_capacity: float
+    measured: Measurements, heads: Sequence[QueueHead], drops: np.ndarray, critical: CriticalPoint
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each section's veh/h/lane, and each junction's factor on the section after it."""
     discharges = _recurrent_discharges(measured, heads)
@@ -137,7 +137,9 @@ def _capacities(
     highest = headroom * highest_flows(measured.flow, measured) / measured.lanes
     # A station that never queues shows no more than that it can pass what it did.
     has_queues = measured.queued.sum(axis=0) >= measured.intervals_in(FLOW_MEAN_S)
-    usual = np.median(highest[has_queues]) if has_queues.any() else pooled_capacity
+    usual = (
+        np.median(highest[has_queues]) if has_queues.any() else _unseen_capacity(measured, critical)
+    )
     capacity = np.where(has_queues, highest, np.maximum(highest, usual))
 
     bottleneck = np.ones(len(capacity) - 1)
@@ -148,6 +150,16 @@ def _capacities(
         # The next station's highest flow did pass the bottleneck, so that can't be far lower.
         bottleneck[junction] = min(max(breakdown, 0.85 * highest[after]) / capacity[after], 1)
     return capacity, bottleneck
+
+
+def _unseen_capacity(measured: Measurements, critical: CriticalPoint) -> float:
+    """The veh/h/lane of a road with no queue, whose pooled diagram may peak at its highest flow.
+
+    It is at least the peak of the triangle with the road's speed v and a usual wave speed w, which
+    is k_jam v w / (v + w).
+    """
+    speed, wave = np.nanmedian(measured.speed), _USUAL_WAVE_SPEED
+    return float(max(critical.flow, critical.jam_density * speed * wave / (speed + wave)))
 
 
 def _recurrent_discharges(measured: Measurements, heads: Sequence[QueueHead]) -> dict[int, float]:

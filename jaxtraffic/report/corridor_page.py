@@ -42,9 +42,12 @@ def verdict(replay: Replay) -> str:
         if (rows, MODEL) not in replay.scores.index:
             continue
         scores = replay.scores.loc[rows]
-        has_queues = np.isfinite(scores.loc[MODEL, "congested_rmse"])
+        # A slow road has congested rows by the score's fixed speed, and yet no queue.
+        has_queues = (
+            np.isfinite(scores.loc[MODEL, "congested_rmse"]) and replay._measured.queued.any()
+        )
         model, rival = scores.loc[[MODEL, BETWEEN_ENDS], "congested_rmse" if has_queues else "rmse"]
-        judged = "better than" if model < _CLEARLY * rival else "no better than"
+        judged = "better than" if model < min(_CLEARLY * rival, rival - 1) else "no better than"
         return (
             f"{where}, the model's speeds are off by {model:.0f} km/h"
             f"{' during queues' if has_queues else ''}, which is {judged} interpolating between "
