@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
 from jaxtraffic.corridor.measurements import (
     DAY_S,
@@ -232,19 +233,25 @@ def _recurs(head: QueueHead, heads: Sequence[QueueHead], measured: Measurements)
 
 
 def daily_variation(measured: Measurements, heads: Sequence[QueueHead]) -> DailyVariation | None:
-    """The pooled variance about each bottleneck's mean. None unless one queued on two days."""
+    """The pooled variance about each bottleneck's mean. None unless they queued on two days.
+
+    If no bottleneck queued twice, they are taken for one, lane for lane. A few days give a poor
+    variance, so it is widened until its normal 90% range is that of Student's t.
+    """
     table = pd.DataFrame([x for x in heads if not x.is_incident], columns=QueueHead._fields)
     table["day"] = [measured.days[during.start] for during in table["during"]]
     table = table[table["discharge"] > 0]
-    flows = table.assign(breakdown=np.fmax(table["breakdown"], table["discharge"]))
-    logs = np.log(
-        flows.groupby(["junction", "day"])[["breakdown", "discharge"]].mean().astype(float)
-    )
-    if (freedom := len(logs) - table["junction"].nunique()) < 1:
+    if (days := table["day"].nunique()) < 2:
         return None
-    errors = (logs - logs.groupby("junction").transform("mean")).to_numpy()
-    covariance = errors.T @ errors / freedom
-    return DailyVariation(tuple(map(tuple, covariance.tolist())), table["day"].nunique())
+    table = table.assign(breakdown=np.fmax(table["breakdown"], table["discharge"]))
+    flows = table.groupby(["junction", "day"])[["breakdown", "discharge"]].mean()
+    junctions = flows.index.get_level_values("junction")
+    logs = np.log(flows.div(measured.lanes[junctions + 1], axis=0))
+    groups = logs.groupby(junctions if junctions.has_duplicates else np.zeros(len(logs)))
+    errors, freedom = (logs - groups.transform("mean")).to_numpy(), len(logs) - groups.ngroups
+    widening = stdtrit(freedom, 0.95) / ndtri(0.95)
+    covariance = widening**2 * errors.T @ errors / freedom
+    return DailyVariation(tuple(map(tuple, covariance.tolist())), days)
 
 
 def queue_wave_speed(measured: Measurements) -> float | None:

@@ -193,7 +193,7 @@ def _on_corridor(corridor: Corridor, path: Path, truck_share: float | None) -> _
     options = {"cell_metres": 50.0, "frame_seconds": min(record.day.interval_s, 60)}
     scenario = corridor.scenario(**file.changes(road), truck_share=truck_share)
     warning = (
-        "There are no ranges, as they need a bottleneck that queued on two or more fitted days. "
+        "There are no ranges, as they need a lasting queue's head on two or more fitted days. "
         "Fit more days, or try a capacity_factor of 0.95 and of 1.05."
     )
     notes = {

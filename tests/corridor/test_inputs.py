@@ -8,7 +8,7 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
-from jaxtraffic.corridor import diagnostics
+from jaxtraffic.corridor import diagnostics, starting_values
 from jaxtraffic.corridor.boundaries import (
     counted_fractions,
     fractions_at,
@@ -17,7 +17,7 @@ from jaxtraffic.corridor.boundaries import (
 )
 from jaxtraffic.corridor.geometry import lay_out
 from jaxtraffic.corridor.measurements import measure, stations_of
-from jaxtraffic.corridor.solver import detected_speed
+from jaxtraffic.corridor.solver import CriticalPoint, detected_speed
 
 
 def free_road(flows=(1, 1, 1, 1, 1), minutes=600):
@@ -222,11 +222,11 @@ def on_days(tables):
     return pd.concat(x.assign(time=x["time"] + pd.Timedelta(days=i)) for i, x in enumerate(tables))
 
 
-def with_queue(hour, passing):
+def with_queue(hour, passing, head="B"):
     table = free_road()
     during = table["time"].dt.hour == hour
     table.loc[during, "flow_veh_h"] *= passing
-    table.loc[during & (table["station"] <= "B"), "speed_km_h"] = 25.0
+    table.loc[during & (table["station"] <= head), "speed_km_h"] = 25.0
     return table
 
 
@@ -238,15 +238,18 @@ def test_what_recurs_at_a_place_and_a_time_of_day_is_no_incident(hours, incident
     assert (len(heads), sum(head.is_incident for head in heads)) == (3, incidents)
 
 
-def test_daily_variation_is_that_of_the_discharge_and_needs_two_days():
+@pytest.mark.parametrize("heads", ["BBB", "ABC"])
+def test_daily_variation_is_that_of_the_discharge_and_needs_two_days(heads):
     def variation(passing):
-        road = measured(on_days(with_queue(9, x) for x in passing))
+        road = measured(on_days(with_queue(9, *x) for x in zip(passing, heads, strict=False)))
         return diagnostics.daily_variation(road, diagnostics.queue_heads(road))
 
-    found = variation([0.86, 0.9, 0.97])
+    found = variation([0.92, 0.95, 1.02])
     assert found.days == 3
-    assert found.covariance[1][1] == pytest.approx(np.var(np.log([0.86, 0.9, 0.97]), ddof=1), 0.02)
-    assert variation([0.9]) is None
+    # Student's 95% point for two degrees of freedom is 2.920, and the normal's is 1.645.
+    half_width = 2.920 * np.std(np.log([0.92, 0.95, 1.02]), ddof=1)
+    assert 1.645 * found.covariance[1][1] ** 0.5 == pytest.approx(half_width, 0.01)
+    assert variation([0.95]) is None
 
 
 def test_weekends_have_their_own_ramp_profiles():
@@ -260,6 +263,13 @@ def test_weekends_have_their_own_ramp_profiles():
 
 def test_steady_slow_road_is_not_queued():
     assert not measured(free_road().assign(speed_km_h=50.0)).queued.any()
+
+
+def test_road_with_no_queue_has_room_above_its_highest_flow():
+    road = measured(free_road().assign(speed_km_h=50.0, flow_veh_h=lambda x: x["flow_veh_h"] / 2))
+    low_peak = CriticalPoint(flow=770.0, density=15.0, jam_density=115.0)
+    capacity, _ = starting_values._capacities(road, [], np.zeros(4), low_peak)
+    np.testing.assert_allclose(capacity, 115 * 50 * 18 / (50 + 18))
 
 
 def test_count_of_zero_is_no_gap():

@@ -13,6 +13,7 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
+from jaxtraffic.report.corridor_page import verdict
 
 EXAMPLES, FIXTURES = Path(__file__).parents[2] / "examples", Path(__file__).parent / "fixtures"
 ROWS = pd.read_csv(EXAMPLES / "simulated_corridor.csv", parse_dates=["time"])
@@ -248,6 +249,14 @@ def test_what_if_has_ranges_only_if_the_corridor_has_varied(tmp_path):
     summary = jt.run_study(SAVED, crash, draws=20).summary
     assert summary["ranges"] is None
     assert "There are no ranges" in " ".join(summary["warnings"])
+
+
+def test_verdict_on_a_slow_road_speaks_of_no_queue():
+    day = ROWS.query("time < '2024-03-05'")
+    slow = day.assign(speed_km_h=np.random.default_rng(0).normal(50, 1, len(day)))
+    sentence = verdict(jt.replay(slow, corridor=FIXTURES / "corridor-v2.json"))
+    assert "no better than" in sentence
+    assert "during queues" not in sentence
 
 
 def test_bare_seconds_are_not_taken_for_a_fitted_day(tmp_path):
