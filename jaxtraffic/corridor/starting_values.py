@@ -114,17 +114,19 @@ def _capacity_drops(measured: Measurements, heads: Sequence[QueueHead]) -> np.nd
 def _usual_heads(measured: Measurements, capacity: np.ndarray) -> np.ndarray:
     """`CorridorParameters.inner_gain`: 1 where a queue that reaches the entrance has its head.
 
-    That junction must have headed most such queues, and on more than one day. Otherwise there is
-    no usual one. If no such queue was seen at all, it is the junction of least `capacity`.
+    While the last station is disturbed, traffic is speeding up out of a queue, so it is the last
+    junction. While that runs freely, it is the one that headed most such queues, and on more than
+    one day, or else none. If no such queue was seen at all, it is the one of least `capacity`.
     """
-    head, gains = np.argmin(measured.queued, axis=1) - 1, np.zeros((2, len(capacity)))
-    for gain, seen in zip(gains, measured.entrance_queue & measured.exit_state.T, strict=True):
-        if not seen.any():
-            gain[capacity.argmin()] = 1
-            continue
-        usual = np.bincount(head[seen]).argmax()
-        there = seen & (head == usual)
-        gain[usual] = 2 * there.sum() > seen.sum() and len(np.unique(measured.days[there])) > 1
+    gains = np.zeros((2, len(capacity)))
+    gains[1, -1] = 1
+    seen = measured.entrance_queue & measured.exit_state[:, 0]
+    if not seen.any():
+        gains[0, capacity.argmin()] = 1
+        return gains
+    heads, days = np.argmin(measured.queued[seen], axis=1) - 1, measured.days[seen]
+    usual = np.bincount(heads).argmax()
+    gains[0, usual] = np.mean(heads == usual) > 0.5 and len(set(days[heads == usual])) > 1
     return gains
 
 

@@ -252,6 +252,12 @@ def test_daily_variation_is_that_of_the_discharge_and_needs_two_days(heads):
     assert variation([0.95]) is None
 
 
+def test_queue_s_head_is_the_usual_one_or_else_beside_a_disturbed_exit():
+    road = measured(on_days(with_queue(9, 0.9, head) for head in "BCB"))
+    gains = starting_values._usual_heads(road, capacity=np.ones(4))
+    assert gains.tolist() == [[0, 1, 0, 0], [0, 0, 0, 1]]
+
+
 def test_weekends_have_their_own_ramp_profiles():
     road = measured(on_days(free_road([1, 1, x, x, x]) for x in [1.3] * 5 + [1.1] * 2))
     (profile,) = ramp_profiles(road, lay_out(road, road.names), {}).values()
