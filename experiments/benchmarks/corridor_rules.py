@@ -49,7 +49,6 @@ RULES = {
     "incidents": patch.object(diagnostics, "_INCIDENT_BELOW", 0),
     "incidents in cars": patch.object(diagnostics, "_TRUCK_IN_CARS", 1),
     "incidents left to the exit": patch.object(diagnostics, "DISTURBED", QueueRule(0)),
-    "incidents' low weight": patch.object(optimisation, "_INCIDENT_WEIGHT", 1),
     "slow ends unscored": patch.object(optimisation, "DISTURBED", QueueRule(speed_fraction=0)),
 }
 CORRIDORS = ["prague", "i210", "m42", "a5", "i24"]
@@ -81,10 +80,8 @@ def remembering(function: Callable[..., Any], key: Callable[..., Any]) -> Callab
 
 def search_key(_: Any, start: Any, measured: Any, boundary: Any, *rest: Any) -> tuple:
     """A rule that doesn't touch a corridor leaves this as it is, which saves a search."""
-    periods = rest[1]
-    arrays = jax.tree.leaves((start, boundary, periods))
-    weights = optimisation.DISTURBED, periods.any() and optimisation._INCIDENT_WEIGHT
-    return *weights, *(np.asarray(x).tobytes() for x in arrays)
+    arrays = jax.tree.leaves((start, boundary, rest[1]))
+    return optimisation.DISTURBED, *(np.asarray(x).tobytes() for x in arrays)
 
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -69,9 +69,6 @@ _SMALL_GRADIENT = 3.0
 """Adam's ε: under this, the prior's pull at three deviations, a step shrinks with the gradient.
 Otherwise a parameter that the data hardly inform takes full steps, as rounding directs."""
 
-_INCIDENT_WEIGHT = 0.1
-"""Of an incident's rows, which say little of an ordinary day, and of its own factors' priors."""
-
 _SPEED_ERROR, _FLOW_ERROR = 0.18, 0.27
 """The standard deviations of a row's errors in the logarithms, at times with a queue."""
 
@@ -168,7 +165,6 @@ def optimise(
     is_short = solver.geometry.cells <= _SHORT_ROAD_CELLS
     size = min(_SHORT_ROAD_BATCH if is_short else _BATCH, len(windows))
     weights = np.isfinite(measured.speed + measured.flow).astype(float)
-    weights[incident_periods.any(axis=1)] *= _INCIDENT_WEIGHT
     # A slow end station is an input. Matching it would teach the road to echo it, and no more.
     speeds = measured.smoothed(measured.speed, SPEED_MEAN_S)
     weights[:, [0, -1]] *= ~DISTURBED.is_slow(speeds, measured.free_speed)[:, [0, -1]]
@@ -196,9 +192,6 @@ def optimise(
     adam = optax.adam(learning_rate, b2=1 - 1 / _MEMORY, eps=_SMALL_GRADIENT)
     moments, update_of, visited = adam.init(z), jax.jit(adam.update), []
     lengths: list[float] = []
-    prior_weights, _ = ravel_pytree(
-        {k: x + (_INCIDENT_WEIGHT if k == "incidents" else 1) for k, x in shapes.items()}
-    )
     for step in range(steps):
         if step % (steps // 10) == 0:
             progress(f"the road, gradient step {step + 1} of {steps}")
@@ -212,7 +205,7 @@ def optimise(
         lengths += own.tolist()
         kept = np.minimum(_CLIPPING * np.median(lengths[-_MEMORY * size :]) / own, 1)
         # The batch stands for all the windows, and z is the gradient of the priors.
-        gradient = len(data) / size * kept @ gradients + prior_weights * z
+        gradient = len(data) / size * kept @ gradients + z
         update, moments = update_of(gradient, moments)
         z = z + update
         visited.append(z)

@@ -57,7 +57,7 @@ class Replay:
             5. `travel_time_within` is the part of the quarter hours whose trip is within 15%, or a
             minute, of the one that the stations' speeds give.
         notes: What was held out, inferred or assumed.
-        warnings: The stations, gaps and incidents that were given little weight.
+        warnings: Faulty stations, gaps at the ends, incidents, and doubts about the fit.
         incidents: Each queue that let out far too little, and did not recur: its `time`, the
             stations `after` and `before` which it had its head, its `discharge_veh_h`, and whether
             it was `replayed` from that count. At held-out times it is not.
