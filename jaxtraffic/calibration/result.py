@@ -70,6 +70,16 @@ class Fit:
         """The fitted `Model` (or baseline), for `equilibrium`, `diagram` and `simulate`."""
         return self._internals.settings.family.build(values_of(self))
 
+    @property
+    def trucks_assumed(self) -> bool:
+        """Whether the trucks' share is an assumption, as nobody counted them."""
+        return trucks_are_assumed(self)
+
+    @property
+    def saw_congestion(self) -> bool:
+        """Whether the rows reach congestion. If not, the capacity is only a usual road's."""
+        return all(warning.kind != "no congestion" for warning in self.warnings)
+
     def mixture(self, truck_share: ArrayLike | None = None) -> Array:
         """Shares (..., M) of the vehicles on the road, by default at the mean truck share."""
         values, family = values_of(self), self._internals.settings.family
