@@ -20,17 +20,14 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("file", type=Path, help="GA400.txt: flow, density and speed, with no header")
 parser.add_argument("other", type=Path, help="another file with no truck share, for the second fit")
 parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
-parser.add_argument(
-    "--release", type=Path, help="a checkout of an earlier release, to time its demo too"
-)
 args = parser.parse_args()
 data = jt.read(args.file, columns=["flow_veh_h", "density_veh_km", "speed_km_h"])
 records = []
 
 
-def command(*words: object, checkout: Path = Path(jt.__file__).parents[1]) -> float:
+def command(*words: object) -> float:
     call = [sys.executable, "-m", "jaxtraffic", *map(str, words)]
-    return clock(partial(subprocess.run, call, check=True, capture_output=True, cwd=checkout))[0]
+    return clock(partial(subprocess.run, call, check=True, capture_output=True))[0]
 
 
 def s3(density: np.ndarray, free: float, critical: float, sharpness: float) -> np.ndarray:
@@ -44,12 +41,7 @@ with tempfile.TemporaryDirectory() as scratch:
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     records.append({"work": "jaxtraffic --help", "seconds": command("--help")})
     for state in ("cold", "warm"):
-        ours = {"work": f"the demo, {state}", "seconds": command("demo", "--out", out)}
-        if args.release:
-            earlier = command("demo", "--out", out, checkout=args.release)
-            records.append({"work": f"the release's demo, {state}", "seconds": earlier})
-            ours["ratio"] = ours["seconds"] / earlier
-        records.append(ours)
+        records.append({"work": f"the demo, {state}", "seconds": command("demo", "--out", out)})
     for name, file in (("GA400", own), ("another file", args.other.resolve())):
         records.append({"work": f"{name}, warm", "seconds": command("fit", file, "--out", out)})
     for state in ("cold", "warm"):

@@ -1,4 +1,4 @@
-"""`fit_stations` on simulated stations: one process, two, two Dask workers, and an earlier release.
+"""`fit_stations` on simulated stations: one process, two, and two Dask workers.
 
 Each is timed in a process of its own, on the same file, with the command's settings and cache.
 """
@@ -31,14 +31,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--stations", type=int, default=1000)
 parser.add_argument("--looped", type=int, default=40, help="how many of them the loop fits")
 parser.add_argument("--objective", default="likelihood")
-parser.add_argument(
-    "--release", type=Path, help="a checkout of an earlier release, to time as well"
-)
 parser.add_argument("--memory", action="store_true", help="follow the command's memory instead")
 parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
 args = parser.parse_args()
-if args.release and not (args.release / "jaxtraffic").is_dir():
-    parser.error(f"{args.release} is no checkout of jaxtraffic.")
 jax.config.update("jax_enable_x64", True)
 print(f"JAX {jax.__version__} on {jax.devices()}, {cores()} cores")
 rng = np.random.default_rng(0)
@@ -126,8 +121,6 @@ with tempfile.TemporaryDirectory() as scratch:
         "two processes": timed(CHECKOUT, file),
         "two Dask workers": timed(CHECKOUT, file, "dask"),
     }
-    if args.release:
-        runs["the release, two processes"] = timed(args.release, file)
 
 capacities = {work: pd.Series(run.pop("capacities")) for work, run in runs.items()}
 records = [

@@ -33,10 +33,9 @@ lanes = 2
 """
 
 
-def command(checkout: Path, scratch: Path, *words: object) -> dict[str, float]:
-    """The seconds and the peak memory of one command. Each checkout has a cache of its own."""
-    cache = scratch / f"cache-{checkout == CHECKOUT}"
-    environment = os.environ | {"JAXTRAFFIC_CACHE": str(cache), "PYTHONPATH": str(checkout)}
+def command(scratch: Path, *words: object) -> dict[str, float]:
+    """The seconds and the peak memory of one command."""
+    environment = os.environ | {"JAXTRAFFIC_CACHE": str(scratch / "cache")}
     call, began = [sys.executable, "-P", "-m", "jaxtraffic", *map(str, words)], time.perf_counter()
     process = subprocess.Popen(call, env=environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
@@ -45,27 +44,19 @@ def command(checkout: Path, scratch: Path, *words: object) -> dict[str, float]:
     return {"seconds": time.perf_counter() - began, "gb": usage.ru_maxrss / 1e6}
 
 
-def commands(scratch: Path, release: Path | None) -> list[dict]:
-    """Each checkout runs its own examples, on its own fit of the demo."""
-    checkouts = {"now": CHECKOUT} | ({"release": release.resolve()} if release else {})
-    for name, checkout in checkouts.items():
-        command(checkout, scratch, "demo", "--out", scratch / name)
+def commands(scratch: Path) -> list[dict]:
+    """The examples, on a fit of the demo."""
+    command(scratch, "demo", "--out", scratch / "road")
     records, out = [], ("--out", scratch / "out")
     for example in EXAMPLES:
         for cache in ("cold", "warm"):
-            record: dict = {"work": f"{example}, {cache}"}
-            for name, checkout in checkouts.items():
-                file = checkout / f"examples/{example}.toml"
-                costs = command(checkout, scratch, "simulate", scratch / name, file, *out)
-                record |= {f"{name}_{key}": value for key, value in costs.items()}
-            if release:
-                record["ratio"] = record["now_seconds"] / record["release_seconds"]
-            records.append(record)
+            file = CHECKOUT / f"examples/{example}.toml"
+            costs = command(scratch, "simulate", scratch / "road", file, *out)
+            records.append({"work": f"{example}, {cache}"} | costs)
     (day := scratch / "day.toml").write_text(WHOLE_DAY)
     for draws in (40, 120):
-        costs = command(CHECKOUT, scratch, "simulate", scratch / "now", day, *out, "--draws", draws)
-        work = f"a day on 30 km, {draws} draws"
-        records.append({"work": work} | {f"now_{key}": value for key, value in costs.items()})
+        costs = command(scratch, "simulate", scratch / "road", day, *out, "--draws", draws)
+        records.append({"work": f"a day on 30 km, {draws} draws"} | costs)
     return records
 
 
@@ -129,14 +120,13 @@ def beside_uxsim() -> list[dict]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", type=Path, help="a checkout of a release, to time as well")
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     with tempfile.TemporaryDirectory() as scratch:
-        publish(commands(Path(scratch), args.release), args.out / "studies.csv")
+        publish(commands(Path(scratch)), args.out / "studies.csv")
         publish(beside_uxsim(), args.out / "uxsim.csv")
-        publish(ranges_by_grid(Path(scratch) / "now"), args.out / "ranges.csv")
+        publish(ranges_by_grid(Path(scratch) / "road"), args.out / "ranges.csv")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ import argparse
 import io
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache
-from itertools import product
 from pathlib import Path
 
 import jax
@@ -135,8 +134,8 @@ def parse_flags(
     return args
 
 
-def make(name: str, draw: Draw, args: argparse.Namespace, *other_names: str) -> None:
-    """Draw a figure, and write it and its numbers under each of the names."""
+def make(name: str, draw: Draw, args: argparse.Namespace) -> None:
+    """Draw a figure, and write it and its numbers."""
     print(f"{args.out / name}.png, .pdf, .csv", flush=True)
     with mpl.rc_context(STYLE):
         figure, table = draw(args)
@@ -144,8 +143,8 @@ def make(name: str, draw: Draw, args: argparse.Namespace, *other_names: str) -> 
         for kind, metadata in [("png", None), ("pdf", {"CreationDate": None})]:
             figure.savefig(buffer := io.BytesIO(), format=kind, metadata=metadata)
             contents[kind] = buffer.getvalue()
-    for stem, (kind, content) in product((name, *other_names), contents.items()):
-        write_whole(args.out / f"{stem}.{kind}", content)
+    for kind, content in contents.items():
+        write_whole(args.out / f"{name}.{kind}", content)
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:

@@ -12,12 +12,8 @@ from jaxtraffic.kinetic.unbalanced import relax_unbalanced
 PANELS = {2: 6, 3: 3, 4: 4, 5: 2, 6: 5, 7: 2, 8: 2, 9: 4, 10: 2, 11: 1}
 
 
-def test_one_command_covers_every_figure_and_each_label_is_still_a_script(script):
-    labels = script("all_figures").LABELS
-    assert list(labels) == list(PANELS)
-    assert (labels[2], labels[11]) == ("tosin", "colombo")
-    for number, label in labels.items():
-        assert script(label).draw is script(f"figure_{number}").draw
+def test_one_command_covers_every_figure(script):
+    assert list(script("all_figures").FIGURES) == list(PANELS)
 
 
 def test_every_experiment_but_the_benchmarks_uses_public_names_only(script):
@@ -38,12 +34,12 @@ def test_a_figure_has_its_panels_and_numbers(script, number):
 
 def test_a_script_writes_its_files_and_names_its_device(script, tmp_path, monkeypatch, capsys):
     setup = script("paper_setup")
-    monkeypatch.setattr("sys.argv", ["colombo.py", "--out", str(tmp_path)])
-    setup.make("colombo", script("colombo").draw, setup.parse_flags(None))
+    monkeypatch.setattr("sys.argv", ["figure_11.py", "--out", str(tmp_path)])
+    setup.make("figure_11", script("figure_11").draw, setup.parse_flags(None))
     assert "Device: " in capsys.readouterr().out
-    assert (tmp_path / "colombo.png").read_bytes().startswith(b"\x89PNG")
-    assert (tmp_path / "colombo.pdf").read_bytes().startswith(b"%PDF")
-    table = pd.read_csv(tmp_path / "colombo.csv")
+    assert (tmp_path / "figure_11.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "figure_11.pdf").read_bytes().startswith(b"%PDF")
+    table = pd.read_csv(tmp_path / "figure_11.csv")
     free_flow = 100 * table["car_density_veh_km"] + 50 * table["truck_density_veh_km"]
     expected = free_flow * (1 - table["occupied_fraction"])
     np.testing.assert_allclose(table["flow_veh_h"], expected, atol=1e-4)
