@@ -1,7 +1,7 @@
 """Equilibria and their moments, for given densities.
 
 `equilibrium` turns densities into shares and an occupancy, has `mixtures` solve for the fraction of
-each population in each class, and sums those into fluxes and speeds.
+each population in each class, and sums those into fluxes, mean speeds and their spread.
 """
 
 from enum import IntEnum
@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, non_negative, require
+from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, non_negative, require, round_off
 from jaxtraffic.kinetic.collision import require_occupancy_at_most_one
 from jaxtraffic.kinetic.interactions import has_failed, require_probabilities
 from jaxtraffic.kinetic.mixtures import choose_method, solve_empty_road, solve_mixtures
 from jaxtraffic.kinetic.model import Model, check_model
-from jaxtraffic.kinetic.parameters import with_dtype
+from jaxtraffic.kinetic.parameters import lattice, with_dtype
 from jaxtraffic.kinetic.solvers.batching import is_large, map_points
 from jaxtraffic.kinetic.solvers.cuts import total
 
@@ -49,9 +49,12 @@ class Equilibrium(eqx.Module):
         density: Of all vehicles, in veh/km/lane.
         flux: Of all vehicles, in veh/h/lane.
         speed: The mean over all vehicles, in km/h.
+        speed_sd: The standard deviation of speed over the vehicles on the road, in km/h. Where all
+            have one speed it is 0, and so are its derivatives.
         occupancy: The fraction s of the road that is taken.
         population_flux: (..., M), in veh/h/lane.
         population_speed: (..., M), in km/h.
+        population_speed_sd: (..., M), in km/h.
         status: A value of `Status` for each mixture.
 
     Example:
@@ -63,9 +66,11 @@ class Equilibrium(eqx.Module):
     density: Float[Array, " *batch"]
     flux: Float[Array, " *batch"]
     speed: Float[Array, " *batch"]
+    speed_sd: Float[Array, " *batch"]
     occupancy: Float[Array, " *batch"]
     population_flux: Float[Array, "*batch M"]
     population_speed: Float[Array, "*batch M"]
+    population_speed_sd: Float[Array, "*batch M"]
     status: Int[Array, " *batch"]
 
     @property
@@ -113,12 +118,12 @@ def equilibrium(model: Model, density: ArrayLike, *, method: str = "auto") -> Eq
 def _equilibria(model: Model, density: Array, method: str) -> Equilibrium:
     model, batch = with_dtype(model, density.dtype), density.shape[:-1]
     populations, fastest = range(len(model.vehicles)), int(np.argmax(model.classes))
-    alone = solve_empty_road(model, method)
+    alone, v = solve_empty_road(model, method), lattice(model)
 
     def solve(density: Float[Array, "points M"]) -> Equilibrium:
         parts = [density[:, p] for p in populations]
         rho = total(parts)
-        s = total(x * (v.length / 1000) for x, v in zip(parts, model.vehicles, strict=True))
+        s = total(parts[p] * (model.vehicles[p].length / 1000) for p in populations)
         empty = total(jnp.abs(x) for x in parts) == 0
         weights = [
             jnp.where(empty, p == fastest, parts[p]) / jnp.where(empty, 1, rho) for p in populations
@@ -132,16 +137,30 @@ def _equilibria(model: Model, density: Array, method: str) -> Equilibrium:
             fractions[p] = jnp.where(empty[:, None], lone.fractions[0], fractions[p])
             speeds[p] = jnp.where(empty & good, lone.speeds[0], speeds[p])
         fluxes = [x * u for x, u in zip(parts, speeds, strict=True)]
+        speed = total(w * u for w, u in zip(weights, speeds, strict=True))
+        within = [
+            jnp.sum(g * (v[None] - u[:, None]) ** 2, axis=1)
+            for g, u in zip(fractions, speeds, strict=True)
+        ]
+        variance = total(weights[p] * (within[p] + (speeds[p] - speed) ** 2) for p in populations)
         status = jnp.where(good, int(Status.CONVERGED), int(Status.NOT_CONVERGED))
         return Equilibrium(
             f=density[..., None] * nan_unless(good, jnp.stack(fractions, axis=1)),
             density=rho,
             flux=total(fluxes),
-            speed=total(w * u for w, u in zip(weights, speeds, strict=True)),
+            speed=speed,
+            speed_sd=_standard_deviation(variance, v[-1]),
             occupancy=s,
             population_flux=jnp.stack(fluxes, axis=-1),
             population_speed=jnp.stack(speeds, axis=-1),
+            population_speed_sd=_standard_deviation(jnp.stack(within, axis=-1), v[-1]),
             status=jnp.where(solved.valid, status, int(Status.INVALID_INPUT)).astype(jnp.int8),
         )
 
     return map_points(solve, batch, density, uneven=method == "ode")
+
+
+def _standard_deviation(variance: Array, top_speed: Array) -> Array:
+    """A variance of round-off counts as 0, since the root's slope has no bound there."""
+    nothing = variance <= round_off(variance) * top_speed**2
+    return jnp.where(nothing, 0, jnp.sqrt(jnp.where(nothing, 1, variance)))
