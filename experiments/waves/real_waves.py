@@ -3,7 +3,6 @@
 from itertools import product
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -65,9 +64,8 @@ def model_waves(fit: jt.Fit, densities: np.ndarray) -> pd.DataFrame:
 
     @jax.jit
     def rates(eta: float, look_ahead_m: float) -> jax.Array:
-        model = eqx.tree_at(lambda m: m.eta, fit.model, eta)
         return jt.growth_rate(
-            model, uniform, wavelength_km=WAVELENGTHS_KM, look_ahead_m=look_ahead_m
+            fit.model, uniform, wavelength_km=WAVELENGTHS_KM, look_ahead_m=look_ahead_m, eta=eta
         )
 
     records = []
@@ -123,11 +121,11 @@ def compare_with_road(file: Path) -> pd.DataFrame:
 
 def print_grown_wave(fit: jt.Fit, density: float, eta: float, look_ahead_m: float) -> None:
     """What a small wave of 2 km becomes in an hour, on a ring of that length."""
-    cells = round(4 * 2000 / look_ahead_m)
-    model = eqx.tree_at(lambda m: m.eta, fit.model, eta)
+    model, cells = fit.model, round(4 * 2000 / look_ahead_m)
     start = density * (1 + 0.05 * np.sin(2 * np.pi * np.arange(cells) / cells))
     f0 = jt.equilibrium(model, start[:, None] * np.asarray(fit.mixture())).f
-    f = jt.evolve(model, f0, [0, 0.99, 1], length_km=2, look_ahead_m=look_ahead_m).ys.sum(axis=2)
+    ring = jt.evolve(model, f0, [0, 0.99, 1], length_km=2, look_ahead_m=look_ahead_m, eta=eta)
+    f = ring.ys.sum(axis=2)
     speeds = np.asarray(f @ model.speeds / f.sum(axis=-1))
     turn = np.angle(np.fft.rfft(speeds[2])[1] / np.fft.rfft(speeds[1])[1]) / (2 * np.pi)
     print(

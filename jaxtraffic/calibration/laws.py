@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from jaxtraffic.calibration.parameters import ANY_NUMBER, Parameter, Values
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.kinetic.model import Law, gamma_law
+from jaxtraffic.kinetic.laws import Law, gamma_law
 
 KNOTS = np.array([0, 0.05, 0.09, 0.14, 0.2, 0.3, 0.5, 1])
 """The occupancies at which the learned law's warp has a slope of its own. They are closest around

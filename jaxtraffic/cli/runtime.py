@@ -37,21 +37,12 @@ def quick_imports() -> Iterator[None]:
         gc.enable()
 
 
-def start_jax(*, cpu_devices: int | None = None) -> None:
-    """Turn on float64, and keep compiled programs so that the next run starts warm.
-
-    `cpu_devices` splits the CPU into that many devices, for sharded work, unless the user has.
-    """
+def start_jax() -> None:
+    """Turn on float64, and keep compiled programs so that the next run starts warm."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
     settings = jax.config.values
-    chosen = settings["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    if cpu_devices and not chosen:
-        with suppress(RuntimeError):  # Too late in a process that has already computed.
-            jax.config.update("jax_num_cpu_devices", cpu_devices)
     folder = cache_folder() / "compiled"
     if settings["jax_compilation_cache_dir"] is None:
         try:

@@ -25,7 +25,7 @@ from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, positive, require
 from jaxtraffic.kinetic.collision import checked_distribution, interactions_in, is_possible
 from jaxtraffic.kinetic.interactions import interactions_at, require_probabilities
-from jaxtraffic.kinetic.model import Model
+from jaxtraffic.kinetic.model import Model, with_hourly_eta
 from jaxtraffic.kinetic.parameters import is_standard, lattice, model_is_valid, with_dtype
 from jaxtraffic.kinetic.relaxation import are_ordered, checked_times
 
@@ -53,6 +53,7 @@ def evolve(
     *,
     length_km: ArrayLike,
     look_ahead_m: ArrayLike,
+    eta: ArrayLike | None = None,
     ends: ArrayLike | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
     max_steps: int = 2**20,
@@ -63,14 +64,16 @@ def evolve(
     A failure raises, or gives NaN where it is traced.
 
     Args:
-        model: The kinetic model. Its `eta` is in km per vehicle per hour. Give it α < 1: where
-            nobody brakes, traffic can stay at top speed above the critical density.
+        model: The kinetic model. Give it α < 1: where nobody brakes, traffic can stay at top speed
+            above the critical density.
         f0: Each population's density at each speed (cells, M, n) at `ts[0]`, in veh/km/lane. The
             cells are of equal length, in the direction of travel.
         ts: Increasing times, in hours.
         length_km: Of the whole road.
         look_ahead_m: The mean distance d to the vehicles that a driver reacts to, in metres. A
             cell may not be longer.
+        eta: The interaction rate, in km per vehicle per hour. By default it is the one given to
+            `Model`. A fitted model has none.
         ends: For an open road, the constant states (2, M, n) before its entrance and after its
             exit, in veh/km/lane. By default the road is a ring.
         adjoint: The default is for reverse mode; pass `diffrax.ForwardMode()` for `jax.jvp`.
@@ -86,6 +89,7 @@ def evolve(
         >>> ys.shape, round(float(ys[-1].sum()) / 50)
         ((2, 50, 1, 3), 100)
     """
+    model = with_hourly_eta(model, eta)
     start, times = checked_distribution(model, f0, "f0"), checked_times(ts)
     road = _checked_road(model, start, length_km, look_ahead_m, ends)
     if not isinstance(max_steps, Integral) or max_steps < 1:

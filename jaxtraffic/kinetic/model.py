@@ -8,20 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from numbers import Integral
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, require
+from jaxtraffic.kinetic.checks import as_floats, known, require
 from jaxtraffic.kinetic.games import Games
-from jaxtraffic.kinetic.laws import Law, as_pytree, gamma_law
+from jaxtraffic.kinetic.laws import Law, as_pytree
 from jaxtraffic.kinetic.mixtures import mixture_speeds
-from jaxtraffic.kinetic.parameters import check_parameters, length_rule, with_dtype
+from jaxtraffic.kinetic.parameters import check_parameters, length_rule
 
-__all__ = ["Law", "Model", "Vehicle", "check_model", "gamma_law", "with_dtype"]
+# Larger arrays, such as a network's weights, are printed as their shape.
+_MOST_PRINTED = 64
 
 
 class Vehicle(eqx.Module):
@@ -54,6 +57,9 @@ class Vehicle(eqx.Module):
         self.law = as_pytree(law, "law")
         require(*length_rule(self))
 
+    def __repr__(self) -> str:
+        return _with_values(self)
+
 
 class Model(eqx.Module):
     """The multi-population kinetic model, as an immutable pytree.
@@ -63,7 +69,9 @@ class Model(eqx.Module):
         vehicles: The populations, in the order of the last axis of every density.
         alpha: The state of the road, from 0 (prohibitive) to 1 (ideal).
         gamma: The exponent of the γ-law. At α = 1, congestion starts at s = 2^(−1/γ).
-        eta: The interaction rate, in km per vehicle per unit of time. It only sets the time scale.
+        eta: The interaction rate, in km per vehicle per unit of time. Equilibria don't depend on
+            it. If it is not given, `collision` and `relax` take 1, as the paper does, and
+            `evolve` and `growth_rate`, whose time is in hours, ask for it.
         kappa: The gap term, from 0 to 1. Laws then receive u = L/(L + gap) in place of s, where L
             goes from the first vehicle's length at 0 to the mean length at 1, which gives s.
         law: Another `(s, alpha, gamma) -> (P, Q)`, for one occupancy s from 0 to 1.
@@ -91,6 +99,7 @@ class Model(eqx.Module):
     law: Law | None
     rate: Callable[[Array], ArrayLike] | None
     games: Games | None
+    eta_given: bool = eqx.field(static=True, init=False, repr=False)
 
     def __init__(
         self,
@@ -99,7 +108,7 @@ class Model(eqx.Module):
         alpha: ArrayLike = 1.0,
         gamma: ArrayLike = 1.0,
         *,
-        eta: ArrayLike = 1.0,
+        eta: ArrayLike | None = None,
         kappa: ArrayLike | None = None,
         law: Law | None = None,
         rate: Callable[[Array], ArrayLike] | None = None,
@@ -119,12 +128,16 @@ class Model(eqx.Module):
                 )
         self.alpha = _scalar(alpha, "alpha")
         self.gamma = _scalar(gamma, "gamma")
-        self.eta = _scalar(eta, "eta")
+        self.eta = _scalar(1.0 if eta is None else eta, "eta")
+        self.eta_given = eta is not None
         self.kappa = None if kappa is None else _scalar(kappa, "kappa")
         self.law = as_pytree(law, "law")
         self.rate = as_pytree(rate, "rate")
         self.games = as_pytree(games, "games")
         check_model(self)
+
+    def __repr__(self) -> str:
+        return _with_values(self)
 
     @classmethod
     def paper(cls) -> Model:
@@ -168,6 +181,31 @@ def check_model(model: Model) -> None:
     if not isinstance(model, Model):
         raise InputError(f"Expected a jaxtraffic.Model, but got {type(model).__name__}.")
     check_parameters(model)
+
+
+def with_hourly_eta(model: Model, eta: ArrayLike | None) -> Model:
+    """The model with the η that a user chose, here or when building it."""
+    check_model(model)
+    if eta is not None:
+        return eqx.tree_at(lambda m: m.eta, model, _scalar(eta, "eta"))
+    if not model.eta_given:
+        raise InputError(
+            "Waves depend on the interaction rate, which this model was not given and no fit "
+            "measures. Pass eta, in km per vehicle per hour, such as eta=30."
+        )
+    return model
+
+
+def _with_values(module: eqx.Module) -> str:
+    """Equinox's own text, with six digits of each known array in place of its shape."""
+
+    def shown(leaf: Any) -> Any:
+        values = known(leaf) if eqx.is_inexact_array(leaf) else None
+        if values is None or values.size > _MOST_PRINTED:
+            return leaf
+        return np.char.mod("%.6g", values).astype(float).tolist()
+
+    return eqx.tree_pformat(jax.tree.map(shown, module), width=100)
 
 
 def _scalar(value: ArrayLike, name: str) -> Array:

@@ -19,12 +19,17 @@ from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import as_floats, nan_unless, non_negative, positive, require
 from jaxtraffic.kinetic.collision import interactions_in
 from jaxtraffic.kinetic.equilibrium import equilibrium
-from jaxtraffic.kinetic.model import Model
+from jaxtraffic.kinetic.model import Model, with_hourly_eta
 from jaxtraffic.kinetic.parameters import lattice, reachable, with_dtype
 
 
 def growth_rate(
-    model: Model, density: ArrayLike, *, wavelength_km: ArrayLike, look_ahead_m: ArrayLike
+    model: Model,
+    density: ArrayLike,
+    *,
+    wavelength_km: ArrayLike,
+    look_ahead_m: ArrayLike,
+    eta: ArrayLike | None = None,
 ) -> Complex[Array, " *batch"]:
     """The complex rate σ, per hour, of the fastest-growing small wave exp(ikx + σt).
 
@@ -33,10 +38,12 @@ def growth_rate(
     or a traced value is invalid. It has first derivatives.
 
     Args:
-        model: The kinetic model. Its `eta` is in km per vehicle per hour.
+        model: The kinetic model.
         density: Each population's density (..., M) in the uniform equilibrium, in veh/km/lane.
         wavelength_km: The wave's length 2π/k, in km.
         look_ahead_m: The mean distance d to the vehicles that a driver reacts to, in metres.
+        eta: The interaction rate, in km per vehicle per hour. By default it is the one given to
+            `Model`. A fitted model has none.
 
     Example:
         >>> model = jt.Model([0, 100], [jt.Vehicle("car", 5.0, 2)], eta=25)
@@ -44,6 +51,7 @@ def growth_rate(
         >>> round(float(sigma.real)), round(float(sigma.imag))
         (67, 228)
     """
+    model = with_hourly_eta(model, eta)
     wavelength = as_floats(wavelength_km, "wavelength_km")
     look_ahead = as_floats(look_ahead_m, "look_ahead_m")
     require(wavelength, positive, "wavelength_km must be positive and finite")

@@ -18,7 +18,8 @@ from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.checks import known, nan_unless, unit_interval
 from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.kinetic.interactions import require_probabilities
-from jaxtraffic.kinetic.model import Model, check_model, with_dtype
+from jaxtraffic.kinetic.model import Model, check_model
+from jaxtraffic.kinetic.parameters import with_dtype
 from jaxtraffic.macroscopic.arguments import fixed
 from jaxtraffic.macroscopic.rescaled import RescaledModel
 from jaxtraffic.macroscopic.scenario import Scenario, check_scenario, scenario_is_valid

@@ -68,3 +68,19 @@ def test_invalid_values_are_nan_where_traced():
 def test_invalid_values_are_errors_where_known(wavelength, look_ahead, message):
     with pytest.raises(jt.InputError, match=message):
         jt.growth_rate(TWO_SPEEDS, [[9], [8]], wavelength_km=wavelength, look_ahead_m=look_ahead)
+
+
+def test_waves_ask_for_an_eta_that_nobody_chose_and_take_the_one_passed():
+    model, road = jt.Model([0, 100], TWO_SPEEDS.vehicles), {"length_km": 1, "look_ahead_m": 50}
+    f0 = np.linspace([[60, 40]], [[20, 50]], 20)
+    with pytest.raises(jt.InputError, match="Pass eta"):
+        rates(model, np.array([120.0]), 2.0, 30.0)
+    with pytest.raises(jt.InputError, match="Pass eta"):
+        jt.evolve(model, f0, [0, 0.001], **road)
+    with pytest.raises(jt.InputError, match="eta must be positive"):
+        jt.evolve(model, f0, [0, 0.001], eta=0, **road)
+    for either in (model, TWO_SPEEDS):
+        found = jt.growth_rate(either, [120.0], wavelength_km=2, look_ahead_m=30, eta=40)
+        assert found == pytest.approx(two_speed_growth_rate(0.6, 40, 30, 2), rel=1e-9)
+    passed = jt.evolve(model, f0, [0, 0.001], eta=25, **road)
+    np.testing.assert_allclose(passed.ys, jt.evolve(TWO_SPEEDS, f0, [0, 0.001], **road).ys)

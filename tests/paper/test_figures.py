@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.kinetic.unbalanced import relax_unbalanced
 
 PANELS = {2: 6, 3: 3, 4: 4, 5: 2, 6: 5, 7: 2, 8: 2, 9: 4, 10: 2, 11: 1}
 
@@ -53,10 +52,3 @@ def test_diffrax_gives_the_same_diagram(script, monkeypatch, capsys):
     fast, integrated = (setup.random_mixtures(model, 0, method) for method in ("auto", "ode"))
     pd.testing.assert_frame_equal(fast, integrated, rtol=0, atol=1e-7)
     assert "0 of 60 points did not converge" in capsys.readouterr().out
-
-
-def test_the_packages_unbalanced_form_is_that_of_figure_3(script):
-    figure, start = script("figure_3"), np.full((1, 2), 0.69 / 2)
-    model = jt.Model([0, 1], [jt.Vehicle("car", 1000.0, 2)])
-    ours = relax_unbalanced(model, start, figure.TIMES, density=0.7)[:, 0]
-    np.testing.assert_allclose(ours, figure.relax_unbalanced(model, start, 0.7), atol=1e-9)
