@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,6 @@ from jaxtraffic.cli.runtime import quick_imports, start_jax
 from jaxtraffic.output import write_files
 
 if TYPE_CHECKING:
-    from jaxtraffic.calibration.result import Fit
     from jaxtraffic.data.observations import Observations
 
 
@@ -114,67 +112,29 @@ def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:
-    """Fit, write and print. Where the γ-law misses the data, the learned law is saved too."""
+    """Fit, write and print."""
     with quick_imports():
         start_jax()
-        from jaxtraffic.calibration.fit import fit, refit_with_learned_law
+        from jaxtraffic.calibration.fit import fit
         from jaxtraffic.calibration.model_file import to_json
-        from jaxtraffic.cli.terminal import progress
+        from jaxtraffic.cli.terminal import print_report, progress
+        from jaxtraffic.report.blocks import as_page
         from jaxtraffic.report.fit_plots import plot_fit
-        from jaxtraffic.report.page import page_around
+        from jaxtraffic.report.fit_report import fit_blocks, fit_title
         from jaxtraffic.report.style import render
-        from jaxtraffic.report.summary import LEARNED_FILE
 
     with progress(f"Fitting {len(data):,} rows") as show:
         result = fit(data, progress=show, **options)
-        with ThreadPoolExecutor(1) as beside:  # A second core draws while the refit compiles.
-            drawing = beside.submit(render, plot_fit(result, data))
-            learned = refit_with_learned_law(result, data, lambda x: show(f"the learned law: {x}"))
-            show("report")
-        picture = drawing.result()
-        files: dict[Path, str | bytes] = {
+        show("report")
+        picture = render(plot_fit(result, data))
+        blocks = fit_blocks(result, data, picture)
+    page = as_page(fit_title(result), blocks)
+    write_files(
+        {
             folder / "fit.png": picture,
-            folder / "report.html": page_around(picture, result, data, learned),
+            folder / "report.html": page,
             folder / "model.json": to_json(result),
         }
-    if learned:
-        files[folder / LEARNED_FILE] = to_json(learned)
-    write_files(files)
-    if not learned:  # One from an earlier fit would pass for this road's.
-        (folder / LEARNED_FILE).unlink(missing_ok=True)
-    _print_fit(result, data, learned)
-    print(f"Wrote {folder / 'model.json'}, with report.html and fit.png beside it.")
-
-
-def _print_fit(result: Fit, data: Observations, learned: Fit | None) -> None:
-    """In the report's order, but for the warnings, which come last so as to stay in sight."""
-    from jaxtraffic.cli.terminal import print_table, print_topics
-    from jaxtraffic.report import wording
-    from jaxtraffic.report.summary import summary
-    from jaxtraffic.report.us_units import in_us_units
-
-    us, groups = data.units == "us", wording.grouped(result)
-
-    def print_estimates(title: str, names: list[str]) -> None:
-        rows = [[title, "value", "90% interval", "unit", "caution"]]
-        for name in names:
-            rows.append(list(wording.estimate_row(name, result.estimates[name])))
-            if us and (converted := in_us_units(result.estimates[name])):
-                rows.append(["", *wording.estimate_row(name, converted)[1:-1], ""])
-        print()
-        print_table(rows[0], rows[1:])
-
-    print_topics(summary(result, us, learned))
-    print_estimates("The road", groups.road)
-    if groups.model:
-        print_estimates("The model", groups.model)
-    remarks = [wording.WHAT_INTERVALS_ALLOW_FOR] * wording.allows_for_the_law(result)
-    remarks += wording.how_to_replace_assumptions(result)
-    if "truck_share_of_flow" in result.estimates:
-        remarks.append("truck_share is of the vehicles on the road, not of those that pass.")
-    if groups.learned_law:
-        remarks.append(f"{wording.LAW_TRADES_OFF} The report draws it.")
-    remarks += [wording.what_was_fitted(result), *wording.findings(result, us)]
-    remarks += [f"Dropped {count:,} rows: {why}." for why, count in data.dropped.items()]
-    print("", *remarks, *data.notes, sep="\n")
-    print(*(f"Warning: {warning}\n" for warning in result.warnings), sep="")
+    )
+    print_report(blocks)
+    print(f"\nWrote {folder / 'model.json'}, with report.html and fit.png beside it.")

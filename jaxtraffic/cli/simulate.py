@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
     out = output_folder(args.out)
     with quick_imports():
         start_jax()
-        from jaxtraffic.cli.terminal import progress_bar
+        from jaxtraffic.cli.terminal import progress
         from jaxtraffic.report import study_page
         from jaxtraffic.studies.study import check_options, own_run, with_ranges, with_start_times
 
@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
     write(pictures | study_page.run_tables(study) | study_page.summary_files(study, pictures))
     for name in (study_page.START_TABLE, study_page.START_PICTURE):
         (out / name).unlink(missing_ok=True)  # An earlier study's would pass for this one's.
-    with progress_bar("Running the scenario's variants") as show:
+    with progress("Running the scenario's variants") as show:
         study = with_start_times(with_ranges(study, args.draws, show), args.start_times)
     write(study_page.summary_files(study, pictures))
     _print_study(study)

@@ -1,73 +1,49 @@
-"""Progress and tables on the terminal. No text is read as markup, as it may be a user's."""
+"""Progress on standard error, and reports on standard output."""
 
 from __future__ import annotations
 
-import textwrap
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from jaxtraffic.report.blocks import Block, Table, as_text, printable
 
-def _console(*, stderr: bool = False) -> Console:
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
-
-
-@contextmanager
-def progress(title: str) -> Iterator[Callable[[str], None]]:
-    """A function that shows the current stage: on a spinner, or as lines in a log."""
-    console = _console(stderr=True)
-    if not console.is_terminal:
-        yield lambda stage: console.print(f"{title}: {stage}", soft_wrap=True)
-        return
-    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True) as display:
-        task = display.add_task(title)
-        yield lambda stage: display.update(task, description=f"{title}: {stage}")
+_WIDEST = 110  # Columns. Longer lines are hard to read.
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """A function that shows how many are done, of how many. A log gets a line every ten seconds."""
-    console = _console(stderr=True)
-    columns = TextColumn(title, markup=False), BarColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, console=console, transient=True)
-    with bar if console.is_terminal else nullcontext():
-        task, logged = bar.add_task(title, total=None), time.monotonic()
+def progress(title: str) -> Iterator[Callable[..., None]]:
+    """A function `show(stage)` or `show(done, total)`, which moves a bar on a terminal.
 
-        def show(done: int, count: int) -> None:
-            nonlocal logged
-            bar.update(task, completed=done, total=count)
-            if not console.is_terminal and time.monotonic() > logged + 10:
-                console.print(f"{title}: {done} of {count}")
-                logged = time.monotonic()
+    A log gets a line for each stage, and for each tenth of a total.
+    """
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    task, logged = bar.add_task(title, total=None), None
 
+    def show(done: str | int, total: int = 0) -> None:
+        nonlocal logged
+        if isinstance(done, str):
+            text, step = printable(f"{title}: {done}"), done
+        else:
+            text, step = f"{title}: {done:,} of {total:,}", str(10 * done // max(total, 1))
+            bar.update(task, completed=done, total=total)
+        bar.update(task, description=text)
+        if bar.disable and step != logged:
+            console.print(text, soft_wrap=True)
+            logged = step
+
+    with bar:
         yield show
 
 
-def print_topics(lines: Sequence[tuple[str, str]]) -> None:
-    """Each text beside its topic. In a log it stays on one line."""
-    console, indent = _console(), 2 + max(len(topic) for topic, _ in lines)
-    for topic, text in lines:
-        line = topic.ljust(indent) + text
-        if console.is_terminal:
-            line = textwrap.fill(line, min(console.width, 100), subsequent_indent=" " * indent)
-        print(line)
+def print_report(blocks: Iterable[Block]) -> None:
+    console = Console()
+    print(as_text(blocks, min(console.width, _WIDEST) if console.is_terminal else None))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Only the last column wraps."""
-    table = Table(box=None, pad_edge=False)
-    for name in header:
-        table.add_column(name, no_wrap=name != header[-1], overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    console = _console()
-    if not console.is_terminal:
-        console.width = 140
-    with console.capture() as captured:
-        console.print(table)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    print_report([Table(header, list(rows))])

@@ -1,5 +1,5 @@
 """Pictures, sentences and HTML pages for a fit, a replay and a study. Nothing here fits or solves.
 
-Each has a page (`page`, `corridor_page`, `study_page`), which gathers its plots and its words.
-`markup` and `style` are what they share.
+A report is a list of `blocks`, built once from a result and rendered for the terminal or as a page.
+`style` is the look that all pictures share.
 """

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 
 from jaxtraffic.calibration.breakdowns import ACCEPTED_CHANCE, IN_ANOTHER_QUEUE, POOLED
 from jaxtraffic.calibration.checks import biases_beyond_tolerance
@@ -13,25 +12,19 @@ from jaxtraffic.calibration.result import Fit, trucks_are_assumed
 from jaxtraffic.report.us_units import speed_text
 from jaxtraffic.report.wording import allows_for_the_law
 
-LEARNED_FILE = "model-learned.json"
 _USUAL_WAVE_SPEEDS = (15.0, 20.0)  # km/h, as stop-and-go waves are timed on motorways.
 _FAR_FROM_USUAL = 1.25  # A factor, about the error of a slope that the data do decide.
 _UNDECIDED_WAVE = 3.0  # An interval whose ends differ by this factor spans nearly any real road.
 _PLACES = {"peak_bias": "at the peak", "queue_bias": "in the densest queues"}
 
 
-def summary(fit: Fit, us: bool = False, learned: Fit | None = None) -> list[tuple[str, str]]:
-    """Each line's topic and text.
-
-    Args:
-        us: Whether speeds are in mph too.
-        learned: The fit with the learned law, if one is saved beside this one.
-    """
+def summary(fit: Fit, us: bool = False) -> list[tuple[str, str]]:
+    """Each line's topic and text. With `us`, speeds are in mph too."""
     lines = {
         "Capacity": _capacity(fit, us),
         "Breakdown": _breakdown(fit),
         "Queues": " ".join(filter(None, [_discharge(fit), _waves(fit, us)])),
-        "Misfit": _misfit(fit, learned),
+        "Misfit": _misfit(fit),
         "Location": _location(fit),
         "Trucks": _trucks(fit),
         "Trust": _trust(fit),
@@ -90,20 +83,9 @@ def _waves(fit: Fit, us: bool) -> str:
     return text
 
 
-def _misfit(fit: Fit, learned: Fit | None) -> str:
-    if not (misses := biases_beyond_tolerance(fit.scores)):
-        return ""
-
-    def errors(scores: Mapping[str, float]) -> str:
-        return " and ".join(f"{scores[name]:+.1%} {_PLACES[name]}" for name in misses)
-
-    text = f"The model's flow is off by {errors(fit.scores)}."
-    if learned:
-        text += (
-            f" The learned law is off by {errors(learned.scores)}. It is saved as {LEARNED_FILE}, "
-            "which `simulate` takes too."
-        )
-    return text
+def _misfit(fit: Fit) -> str:
+    misses = [f"{fit.scores[x]:+.1%} {_PLACES[x]}" for x in biases_beyond_tolerance(fit.scores)]
+    return f"The model's flow is off by {' and '.join(misses)}." if misses else ""
 
 
 def _location(fit: Fit) -> str:

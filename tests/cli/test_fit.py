@@ -27,14 +27,6 @@ def test_the_demo_writes_a_model_a_plot_and_a_self_contained_report(demo):
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3
 
 
-def test_the_demo_gets_its_queues_right_and_saves_the_learned_law_for_its_peak(demo):
-    fit, learned = jt.load(demo), jt.load(demo / "model-learned.json")
-    assert abs(fit.scores["queue_bias"]) < 0.10
-    assert abs(learned.scores["peak_bias"]) < 0.04 < abs(fit.scores["peak_bias"])
-    assert [warning.kind for warning in fit.warnings] == ["capacity bias"]
-    assert "model-learned.json" in (demo / "report.html").read_text(encoding="utf-8")
-
-
 def test_fit_takes_flags_and_reports_what_was_dropped(demo, tmp_path, capsys):
     rows = pd.read_csv(demo / "simulated_bottleneck.csv").drop(columns="flow_veh_h")
     rows.loc[:6, "speed_km_h"] = -1

@@ -1,3 +1,4 @@
+import html
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -89,6 +90,6 @@ def test_a_learned_laws_parameters_are_set_apart(road):
 def test_a_version_1_model_reports_every_estimate_and_warning(rows):
     fit = jt.load(VERSION_1)
     page = jt.html_report(fit, rows)
-    assert all(f"<td>{name}<" in page for name in fit.estimates)
-    assert all(warning[:25] in page for warning in fit.warnings)
+    assert all(f">{name}</td>" in page for name in fit.estimates)
+    assert all(warning[:25] in html.unescape(page) for warning in fit.warnings)
     assert "Fit again" in dict(summary(fit))["Breakdown"]

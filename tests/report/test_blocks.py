@@ -1,0 +1,48 @@
+import pytest
+
+from jaxtraffic.cli.terminal import progress
+from jaxtraffic.report import blocks as b
+
+MARKUP = "<b>[red]{{1+1}}:smile:\x1b[2J"
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        b.Heading(MARKUP),
+        b.Paragraph(MARKUP),
+        b.Notes([MARKUP]),
+        b.Warnings([MARKUP]),
+        b.Topics([(MARKUP, MARKUP)]),
+        b.Table([MARKUP], [[MARKUP]]),
+    ],
+)
+def test_a_users_text_stays_text(block):
+    page = b.as_page(MARKUP, [b.Details([block]), b.Picture(b"png", f'"{MARKUP}')])
+    assert "<b>" not in page
+    assert page.count("&lt;b&gt;[red]{{1+1}}") >= 4
+    assert MARKUP.replace("\x1b", "?") in b.as_text([block])
+
+
+def test_the_terminal_leaves_out_details_and_empty_blocks_and_ends_with_the_warnings():
+    report = [
+        b.Warnings(["Careful."]),
+        b.Heading("Road"),
+        b.Table(["name", "unit", "prior"], [["a", "", "vague"]], details=["prior"]),
+        *(b.Paragraph(""), b.Notes([]), b.Topics([]), b.Table(["x"], [])),
+        b.Details([b.Paragraph("More.")]),
+    ]
+    assert b.as_text(report) == "Road\nname\na\n\nWarning: Careful."
+    page = b.as_page("", report).partition("<body>")[2]
+    assert page.index("Careful.") < page.index("vague") < page.index("More.")
+    assert "unit" not in page
+    assert [page.count(tag) for tag in ("<table", "<ul", "<p", "<dl")] == [1, 1, 1, 0]
+
+
+def test_a_log_gets_each_stage_and_each_tenth(capsys):
+    with progress("Work") as show:
+        show("start")
+        for done in range(1, 1001):
+            show(done, 1000)
+    lines = capsys.readouterr().err.splitlines()
+    assert (len(lines), lines[0], lines[-1]) == (12, "Work: start", "Work: 1,000 of 1,000")
