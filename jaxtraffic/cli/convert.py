@@ -26,8 +26,6 @@ def run(args: argparse.Namespace) -> None:
 
     observations = read(args.files, **reading_options(args))
     table = observations.table
-    if observations.share_of == "flow":
-        table = table.assign(truck_share_of="flow")
     facts = observations.stations[["position_km", "lanes"]].dropna(axis="columns", how="all")
     if args.lanes is None or "position_km" in facts:  # A lone --lanes is not the file's own word.
         # Under the name `lanes`, the values beside it would read back as totals.

@@ -53,7 +53,9 @@ def _summary(observations: Observations, questions: list[str]) -> dict[str, Any]
     if times is not None and len(times) and times.dtype.kind in "Mf":
         span = as_text(times.loc[[times.idxmin(), times.idxmax()]]).tolist()
     # While a unit or the lanes are in doubt, so are the values.
-    numeric = [] if questions else [name for name in table if name not in ("time", "station")]
+    numeric = (
+        [] if questions else list(table.select_dtypes("number").columns.drop("time", "ignore"))
+    )
     wanted = needs(observations, questions)
     return {
         "files": list(observations.sources),

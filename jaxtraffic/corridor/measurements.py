@@ -248,8 +248,8 @@ def measure(rows: Observations, stations: pd.DataFrame) -> Measurements:
     """Put the rows of `stations` on a grid. Others are ignored, and one with no rows is all NaN."""
     rows.require_diagram()
     table = rows.table
-    if {TIME, STATION} <= set(rows._empty) and len(rows._empty):
-        empty = rows._empty[rows._empty[TIME].between(table[TIME].min(), table[TIME].max())]
+    if {TIME, STATION} <= set(rows.empty_rows) and len(rows.empty_rows):
+        empty = rows.empty_rows[rows.empty_rows[TIME].between(table[TIME].min(), table[TIME].max())]
         zeros = {column: 0.0 for column in (FLOW, DENSITY) if column in table}
         table = pd.concat([table, empty.astype({STATION: table[STATION].dtype}).assign(**zeros)])
     table = table[table[STATION].isin(stations.index)].reset_index(drop=True)

@@ -23,6 +23,9 @@ OWN_COLUMNS = {
     "field_length": samples.FIELD,
     "car_speed": samples.CAR_SPEED,
     "truck_speed": samples.TRUCK_SPEED,
+    "speed_sd": samples.SPEED_SD,
+    "car_body": samples.CAR_BODY,
+    "truck_body": samples.TRUCK_BODY,
 }
 MEASUREMENTS = ("density", "speed", "flow", "occupancy")
 SIGNS_OF_TRAFFIC = (*MEASUREMENTS, "cars", "car_speed")  # A table needs one of these.
@@ -74,6 +77,9 @@ _NAMES = {
     "corridor": r"corridor",
     "field_length": r"field(?: length)?",
     "truck_share": rf"{_TRUCKS} (?:share|proportion|prop)|share of {_TRUCKS}",
+    "speed_sd": rf"{_SPEED} (?:sd|std|st ?dev)|(?:sd|std|st ?dev) {_SPEED}",
+    "car_body": r"car body",
+    "truck_body": r"truck body",
     "car_speed": rf"{_CARS} {_SPEED}|{_SPEED} (?:of )?{_CARS}",
     "truck_speed": rf"{_TRUCKS} {_SPEED}|{_SPEED} (?:of )?{_TRUCKS}",
     "trucks": rf"(?:{_TRUCKS}|{_TRUCK_PARTS})(?: {_AMOUNT})?|(?:{_AMOUNT}|n) {_TRUCKS}",

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import html
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,16 @@ from jaxtraffic.data.samples import (
     LANES,
     OCCUPANCY,
     POSITION,
+    SHARE,
+    SHARE_OF,
     SPEED,
     STATION,
+    TIME,
     Fault,
 )
 from jaxtraffic.errors import InputError
 
+_FACTS = "jaxtraffic"
 _WORDS = {FLOW: "flow", DENSITY: "density", SPEED: "speed", OCCUPANCY: "occupancy"}
 # What to do when most rows were dropped for one reason. For any other, no flag can help.
 _ADVICE = {
@@ -46,9 +51,11 @@ class Observations:
     Attributes:
         table: Per lane, with those that apply of `time`, `station`, `density_veh_km`,
             `speed_km_h`, `flow_veh_h`, `occupancy_pct`, `truck_share`, `field_length_m`,
-            `car_speed_km_h` and `truck_speed_km_h`. A field length is there only where density
-            and speed are nominal: worked out from a loop's flow and occupancy, not measured.
-            The classes' speeds come as a pair, with NaN where a class had no vehicle.
+            `car_speed_km_h`, `truck_speed_km_h`, `speed_sd_km_h`, `car_body_m` and
+            `truck_body_m`; then the source's other columns, under their own names. A field length
+            is there only where density and speed are nominal: worked out from a loop's flow and
+            occupancy. A class that had no vehicle has NaN for its speed and its body. Shares of
+            the flow have a column `truck_share_of` beside them, which says so.
         share_of: Whether `truck_share` is a share of the vehicles on the road or of the flow.
         dropped: How many rows were left out, by reason.
         notes: What was assumed or derived.
@@ -62,6 +69,8 @@ class Observations:
             MnDOT's corridors also have their `corridor`, along which the position is measured.
         units: "us" if the source's speeds were in mph, else "metric". `table` is always metric.
         roles: What each of the source's columns was read as, or "unused".
+        empty_rows: The `time` and `station` of each interval that counted no vehicle. It has no
+            speed, so it is not in `table`, but it is no gap.
 
     Example:
         >>> import pandas as pd
@@ -85,14 +94,67 @@ class Observations:
     stations: pd.DataFrame = field(default_factory=pd.DataFrame)
     units: Literal["metric", "us"] = "metric"
     roles: Mapping[str, str] = field(default_factory=dict)
-    # The time and station of each row that counted no vehicle. It has no speed, but is no gap.
-    _empty: pd.DataFrame = field(default_factory=pd.DataFrame)
+    empty_rows: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __post_init__(self) -> None:
         if self.stations.columns.empty:
             names = self.table[STATION].unique().tolist() if STATION in self.table else ["all"]
             unknown = pd.DataFrame(np.nan, pd.Index(names, name=STATION), [POSITION, LANES])
             object.__setattr__(self, "stations", unknown)
+        table = self.table.copy(deep=False)
+        if SHARE_OF in table and (table[SHARE_OF] == "flow").any():
+            object.__setattr__(self, "share_of", "flow")
+        elif self.share_of == "flow" and SHARE in table:
+            table[SHARE_OF] = pd.Categorical.from_codes(np.zeros(len(table), np.int8), ["flow"])
+        # As text, which pandas can copy, compare and save along with the table.
+        facts = {"interval_s": self.interval_s, "units": self.units}
+        table.attrs = {_FACTS: json.dumps(facts | {"stations": self.stations.to_dict()})}
+        object.__setattr__(self, "table", table)
+
+    def filter(self, rows: Any) -> Observations:
+        """Keep the rows of a boolean mask, or of a query as `DataFrame.query` takes it.
+
+        Example:
+            >>> len(data.filter("speed_km_h < 60")) < len(data)
+            True
+        """
+        try:
+            mask = self.table.eval(rows, level=1) if isinstance(rows, str) else rows
+            chosen = pd.array(mask, "boolean").to_numpy(bool, na_value=False)
+            table = self.table[chosen].reset_index(drop=True)
+        except (NameError, SyntaxError, TypeError, ValueError) as error:
+            raise InputError(
+                f"filter takes a True or False for each row, or a query on the columns "
+                f"{', '.join(self.table)}: {error}."
+            ) from None
+        if STATION not in table:
+            return replace(self, table=table)
+        names, empty = table[STATION].unique().tolist(), self.empty_rows
+        return replace(
+            self,
+            table=table,
+            stations=self.stations[self.stations.index.isin(names)],
+            dropped_by_station={name: self.dropped_by_station.get(name, {}) for name in names},
+            empty_rows=empty[empty[STATION].isin(names)] if len(empty) else empty,
+        )
+
+    def assign(self, **columns: Any) -> Observations:
+        """Add or replace columns, each a value, an array or a function of `table`.
+
+        Example:
+            >>> data.assign(slow=lambda rows: rows["speed_km_h"] < 60).table["slow"].dtype
+            dtype('bool')
+        """
+        try:
+            table = self.table.assign(**columns)
+        except ValueError as error:
+            raise InputError(f"assign needs a value for each of the rows: {error}.") from None
+        if STATION in columns:  # What was known of the old stations is not true of these.
+            unknown = pd.DataFrame()
+            return replace(
+                self, table=table, stations=unknown, dropped_by_station={}, empty_rows=unknown
+            )
+        return replace(self, table=table)
 
     @property
     def rows_read(self) -> int:
@@ -147,6 +209,8 @@ class Observations:
         if STATION not in self.table:
             return {"all": self}
         rows = self.table.groupby(STATION, sort=False).indices
+        empty = self.empty_rows
+        empty = empty.groupby(STATION, observed=True).indices if len(empty) else {}
         stations = {}
         for name in dict.fromkeys([*self.dropped_by_station, *rows]):
             dropped = self.dropped_by_station.get(name, {})
@@ -157,7 +221,7 @@ class Observations:
                 self,
                 table=table,
                 dropped=dropped,
-                _empty=pd.DataFrame(),
+                empty_rows=self.empty_rows.take(empty.get(name, [])),
                 dropped_by_station={name: dropped},
                 stations=self.stations.reindex([name]),
             )
@@ -185,3 +249,17 @@ class Observations:
         items = "".join(f"<li>{html.escape(remark)}</li>" for remark in remarks)
         rows = self.table.head().to_html(index=False, float_format="{:.4g}".format)
         return f"<p><b>{html.escape(title)}</b></p><ul>{items}</ul>{rows}"
+
+
+def with_facts_of(frame: pd.DataFrame, found: Observations) -> Observations:
+    """`found`, read from `frame`, with what was known of it if it was an `Observations.table`."""
+    if _FACTS not in frame.attrs:
+        return found
+    facts = json.loads(frame.attrs[_FACTS])
+    known = pd.DataFrame(facts["stations"]).reindex(found.stations.index)
+    return replace(
+        found,
+        interval_s=found.interval_s or (None if TIME in found.table else facts["interval_s"]),
+        units=facts["units"],
+        stations=found.stations.combine_first(known)[known.columns],
+    )

@@ -22,7 +22,7 @@ from jaxtraffic.data.cleaning.merging import join_quantities, merge, settle_inte
 from jaxtraffic.data.cleaning.plausibility import plausibility_warnings
 from jaxtraffic.data.cleaning.pooling import pool_classes, pool_lanes
 from jaxtraffic.data.formats import FileReader
-from jaxtraffic.data.observations import Observations
+from jaxtraffic.data.observations import Observations, with_facts_of
 from jaxtraffic.data.options import Columns, Labels, ReadOptions
 from jaxtraffic.data.quantities.parsing import spelled_out
 from jaxtraffic.data.samples import (
@@ -30,6 +30,7 @@ from jaxtraffic.data.samples import (
     CORRIDOR,
     DENSITY,
     FAULT,
+    KEPT,
     KIND,
     LANES,
     OCCUPANCY,
@@ -41,6 +42,7 @@ from jaxtraffic.data.samples import (
     Fault,
     Samples,
     group_codes,
+    kept_columns,
     not_observations,
 )
 from jaxtraffic.errors import InputError, InputWarning
@@ -106,7 +108,7 @@ def read(
     if questions:
         raise InputError(" ".join(needs(observations, questions)))
     observations.require_rows()
-    return observations
+    return with_facts_of(source, observations) if isinstance(source, pd.DataFrame) else observations
 
 
 def survey(source: Source, **options: Any) -> tuple[Observations, list[str]]:
@@ -270,7 +272,8 @@ def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:
     columns = [column for column in COLUMNS if column in table]
     if SHARE in table and not samples.trusted and table[SHARE].isna().all():
         columns.remove(SHARE)
-    usable = pd.DataFrame({column: table[column] for column in columns}, copy=False)
+    columns += [name for name in kept_columns(table) if name[1:] not in columns]
+    usable = pd.DataFrame({name.removeprefix(KEPT): table[name] for name in columns}, copy=False)
     if codes.any():
         good = codes == 0
         usable = pd.DataFrame({name: usable[name].array[good] for name in usable}, copy=False)
@@ -298,7 +301,7 @@ def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:
         stations=stations,
         units=samples.units,
         roles=samples.roles,
-        _empty=table.loc[
+        empty_rows=table.loc[
             codes == Fault.EMPTY_ROAD.code, table.columns.intersection([TIME, STATION])
         ],
     )

@@ -26,9 +26,15 @@ SHARE = "truck_share"
 FIELD = "field_length_m"
 CAR_SPEED = "car_speed_km_h"
 TRUCK_SPEED = "truck_speed_km_h"
+SPEED_SD = "speed_sd_km_h"
+CAR_BODY = "car_body_m"
+TRUCK_BODY = "truck_body_m"
+SHARE_OF = "truck_share_of"
+SPEED_LIMIT = "speed_limit"
 MEASURED = (DENSITY, SPEED, FLOW, OCCUPANCY)
 CLASS_SPEEDS = (CAR_SPEED, TRUCK_SPEED)
-COLUMNS = (TIME, STATION, *MEASURED, SHARE, FIELD, *CLASS_SPEEDS)
+BODIES = (CAR_BODY, TRUCK_BODY)
+COLUMNS = (TIME, STATION, *MEASURED, SHARE, FIELD, *CLASS_SPEEDS, SPEED_SD, *BODIES)
 
 SPEED_MARKER = 255  # A byte with every bit set means that there is no speed.
 
@@ -46,6 +52,8 @@ INTERVAL = "interval_s"  # the seconds that the row covers, where rows differ
 CLASS = "class"  # the source's name for the vehicles that the row is for
 KIND = "kind"  # the `VehicleKind` of those vehicles
 SINGLE_LOOP = "single_loop"  # whether the row's station measures no speed, though others do
+BODY = "body_m"  # a single vehicle's length
+KEPT = "+"  # before the name of a column of the user's own, which then clashes with none of these
 
 _BLOCK_ROWS = 2**16
 
@@ -120,6 +128,10 @@ def blockwise(compute: Callable[[slice], np.ndarray], size: int, dtype: DTypeLik
         block = slice(start, min(start + _BLOCK_ROWS, size))
         result[block] = compute(block)
     return result
+
+
+def kept_columns(table: pd.DataFrame) -> list[str]:
+    return [name for name in table if name.startswith(KEPT)]
 
 
 def group_codes(table: pd.DataFrame, *columns: str) -> np.ndarray:

@@ -21,7 +21,11 @@ FACTORS: dict[str, dict[str, float]] = {
     "length": {"m": 1.0, "ft": METRES_PER_FOOT, "cm": 0.01},
 }
 # Columns of these roles share the units, and the --units, of another quantity.
-_MEASURED_AS = {"car_speed": "speed", "truck_speed": "speed", "cars": "flow", "trucks": "flow"}
+_MEASURED_AS = {
+    **dict.fromkeys(("car_speed", "truck_speed", "speed_sd"), "speed"),
+    **dict.fromkeys(("cars", "trucks"), "flow"),
+    **dict.fromkeys(("car_body", "truck_body"), "length"),
+}
 # Those that --units can set. A position or a length takes its unit from its name.
 FLAGGED = ("speed", "density", "flow", "occupancy", "truck_share", "field_length")
 SYSTEMS = {

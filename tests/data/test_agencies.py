@@ -27,7 +27,7 @@ def test_webtris(save):
     with pytest.raises(InputError, match="--lanes"):
         read(save(WEBTRIS))
     found = read(save(WEBTRIS), lanes=2)
-    assert found.table.to_numpy().tolist() == [
+    assert found.table.iloc[:, :6].to_numpy().tolist() == [
         [pd.Timestamp("2024-01-02 00:00"), "123", 10, 100, 1000, 0.2],
         [pd.Timestamp("2024-01-02 00:30"), "123", 5, 80, 400, 0],
     ]
@@ -44,7 +44,7 @@ def test_webtris_web_service(save):
     row |= {"0 - 10 mph": "", "Avg mph": "50", "Total Volume": "100"}
     table = read(save(json.dumps({"Rows": [row]}), "daily.json"), lanes=1).table
     assert table["time"][0] == pd.Timestamp("2024-01-02 07:00")
-    np.testing.assert_allclose(table.iloc[0, 3:].tolist(), [50 * MPH, 400, 0.25])
+    np.testing.assert_allclose(table.iloc[0, 3:6].tolist(), [50 * MPH, 400, 0.25])
 
 
 def test_pems_web_export_takes_lanes_from_lane_points(save):
@@ -217,7 +217,7 @@ def test_ndw_with_lanes_classes_and_a_row_for_the_carriageway(save):
         )
     ]
     table = read(save("\n".join([f"{header};gem_intensiteit;gem_snelheid", *rows]))).table
-    np.testing.assert_allclose(table.iloc[:, 3:], [[94, 1200, 0.25, 100, 80]] * 2)
+    np.testing.assert_allclose(table.iloc[:, 3:8], [[94, 1200, 0.25, 100, 80]] * 2)
 
 
 def test_fintraffic_raw(save):
@@ -259,6 +259,6 @@ SUMO = {
 @pytest.mark.parametrize("kind", SUMO)
 def test_sumo_outputs(save, kind):
     found = read(save(SUMO[kind]))
-    assert found.table.to_numpy().tolist() == [pytest.approx([60, "a", 10, 90, 900])]
+    assert found.table.iloc[:, :5].to_numpy().tolist() == [pytest.approx([60, "a", 10, 90, 900])]
     assert found.interval_s == 60
     assert (found.stations["lanes"].iloc[0] == 2) == (kind in ("mesoscopic", "edges", "lanes"))

@@ -77,7 +77,7 @@ def test_measured_speed_and_length_classes(save):
     }
     found = read(save(archive(members), "20240506.traffic"))
     assert "field_length_m" not in found.table
-    np.testing.assert_allclose(found.table.iloc[0, 3:].tolist(), [40 * MPH, 1200, 12.5, 0.3])
+    np.testing.assert_allclose(found.table.iloc[0, 3:7].tolist(), [40 * MPH, 1200, 12.5, 0.3])
     assert found.share_of == "flow"
 
 

@@ -16,6 +16,7 @@ from jaxtraffic.data.cleaning.unmeasured import speed_pile_warning
 from jaxtraffic.data.quantities.intervals import timeline_of
 from jaxtraffic.data.quantities.rows import mark_repeats
 from jaxtraffic.data.samples import (
+    BODIES,
     CAR_SPEED,
     CLASS_SPEEDS,
     DENSITY,
@@ -30,6 +31,7 @@ from jaxtraffic.data.samples import (
     SHARE,
     SPEED,
     SPEED_MARKER,
+    SPEED_SD,
     TIME,
     TRUCK_SPEED,
     Fault,
@@ -75,6 +77,8 @@ def mark_faults(samples: Samples) -> None:
     if SPEED in table:
         _blank_speed_markers(table, samples.trusted)
     _blank_class_speeds(table)
+    for column in (name for name in (SPEED_SD, *BODIES) if name in table):
+        table[column] = table[column].where(table[column].between(0, SPEED_MARKER - 1))
     _mark_out_of_range(samples, spare_occupancy=len(measured) > 2)
     occupancy.mark_contradictions(samples)
 

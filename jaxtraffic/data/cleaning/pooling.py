@@ -11,6 +11,8 @@ import pandas as pd
 
 from jaxtraffic.data.quantities.times import as_seconds, period_starts
 from jaxtraffic.data.samples import (
+    BODIES,
+    BODY,
     CAR_SPEED,
     CLASS,
     CLASS_SPEEDS,
@@ -29,6 +31,7 @@ from jaxtraffic.data.samples import (
     SOURCE_ROW,
     SPEED,
     SPEED_MARKER,
+    SPEED_SD,
     STATION,
     STRAY_SHARE,
     TIME,
@@ -37,6 +40,7 @@ from jaxtraffic.data.samples import (
     Samples,
     VehicleKind,
     group_codes,
+    kept_columns,
     mark,
 )
 from jaxtraffic.errors import InputError
@@ -94,6 +98,16 @@ def pool_classes(samples: Samples) -> None:
             given = has_whole & (pooled[SPEED] >= 0)
             parts = np.where(has_whole & ~cars.any(), np.nan, harmonic_speed(~whole))
             pooled[SPEED] = np.where(given, pooled[SPEED], parts)
+        if SPEED in values and (samples.single_vehicles or SPEED_SD in table):
+            timed = counted & (speed > 0) & (speed < SPEED_MARKER) & (flow > 0)
+            squares = speed**2 + np.asarray(table.get(SPEED_SD, 0)) ** 2
+            second = total(squares * flow / speed, timed) / total(flow / speed, timed)
+            spread = np.sqrt(np.maximum(second - pooled[SPEED] ** 2, 0))
+            lone = samples.single_vehicles & (total(ones, timed) < 2)
+            pooled[SPEED_SD] = np.where(lone, np.nan, spread)
+        for name, own in zip(BODIES, (cars, trucks), strict=True) if BODY in table else ():
+            measured = own & (table[BODY] > 0).to_numpy()
+            pooled[name] = total(table[BODY].to_numpy(), measured) / total(ones, measured)
         if (cars.any() or trucks.any()) and np.isfinite(flow).any():
             everyone, heavy = total(flow, counted), total(flow, trucks)
             if not trucks.any() and whole.any():
@@ -115,12 +129,25 @@ def pool_classes(samples: Samples) -> None:
         faults[~has_whole] = Fault.MISSING.code  # The trucks alone are not the traffic.
     faulty = counted & (table[FAULT].to_numpy() > 0)
     faults[group[faulty]] = table[FAULT].to_numpy()[faulty]
-    first = np.unique(group, return_index=True)[1]
-    result = table.drop(columns=[KIND, CLASS, SOURCE_ROW], errors="ignore").take(first)
-    samples.table = result.reset_index(drop=True).assign(**pooled, **{FAULT: faults})
+    result = _first_rows(table.drop(columns=[KIND, CLASS, BODY], errors="ignore"), group)
+    samples.table = result.assign(**pooled, **{FAULT: faults})
     samples.timeline = None
     if not samples.single_vehicles:
         samples.notes.append("The rows of the vehicle classes were made into one for each time.")
+
+
+def _first_rows(table: pd.DataFrame, group: np.ndarray) -> pd.DataFrame:
+    """Each group's first row. A column of the user's is blank where the group's rows differ in it.
+
+    One in which most groups differ describes a lane or a vehicle, and goes.
+    """
+    rows = table.take(np.unique(group, return_index=True)[1]).reset_index(drop=True)
+    if not (kept := kept_columns(table)):
+        return rows
+    groups = table[kept].groupby(group)
+    differ = groups.nunique() > 1
+    values = groups.first().mask(differ).loc[:, differ.mean() <= 0.5]
+    return pd.concat([rows.drop(columns=kept), values], axis="columns")
 
 
 def _is_copied(values: np.ndarray, group: np.ndarray) -> bool:
@@ -197,7 +224,8 @@ def pool(
     size, relative = group.max() + 1, extent / extent.max()
     complete = complete_rows(table)
     faults = table[FAULT].to_numpy()
-    names = (*MEASURED, SHARE, FIELD, *CLASS_SPEEDS)
+    shares = [SHARE, *(name for name in kept_columns(table) if name.endswith("_share"))]
+    names = (*MEASURED, *shares, FIELD, *CLASS_SPEEDS, SPEED_SD, *BODIES)
     column = {name: table[name].to_numpy() for name in names if name in table}
     ones = np.ones(len(table))
 
@@ -226,16 +254,22 @@ def pool(
             pooled = {name: values * scale for name, values in pooled.items()} | {FLOW: counted}
         if SPEED in column:
             pooled[SPEED] = mean(column[SPEED], presence)
-        if SHARE in column:
+        if SPEED in column and SPEED_SD in column:  # the law of total variance
+            apart = column[SPEED] - pooled[SPEED][group]
+            pooled[SPEED_SD] = np.sqrt(mean(column[SPEED_SD] ** 2 + apart**2, presence))
+        for name in (name for name in shares if name in column):
             by_flow = share_of == "flow" and flow is not None
-            pooled[SHARE] = mean(column[SHARE], column[FLOW] if by_flow else presence)
+            pooled[name] = mean(column[name], column[FLOW] if by_flow else presence)
+        share = np.nan_to_num(column.get(SHARE, ones / 2), nan=0.5)
+        for name, part in zip(BODIES, (1 - share, share), strict=True):
+            if name in column:
+                pooled[name] = mean(column[name], part * column.get(FLOW, presence))
         if CAR_SPEED in column:
             # Weighted by its own density, a class's speed is the harmonic mean over its vehicles.
-            share = column.get(SHARE, ones / 2)
             for name, part in ((CAR_SPEED, 1 - share), (TRUCK_SPEED, share)):
                 by_count = flow is not None and (share_of == "flow" or SHARE not in column)
                 weights = flow / column[name] if by_count else presence
-                pooled[name] = mean(column[name], np.nan_to_num(part, nan=0.5) * weights)
+                pooled[name] = mean(column[name], part * weights)
         if FIELD in column and OCCUPANCY in column:
             effective = 1 / mean(1 / column[FIELD], column[OCCUPANCY])
             pooled[FIELD] = np.where(np.isnan(effective), mean(column[FIELD], ones), effective)
@@ -245,8 +279,7 @@ def pool(
     reason[np.bincount(group, complete, size) == 0] = Fault.MISSING.code
     faulty = (faults > 0) & (faults != LEFT_OUT)
     reason[group[faulty]] = faults[faulty]
-    first = np.unique(group, return_index=True)[1]
-    result = table.drop(columns=list(column)).take(first).reset_index(drop=True)
+    result = _first_rows(table.drop(columns=list(column)), group)
     result = result.assign(**{c: np.where(enough, values, np.nan) for c, values in pooled.items()})
     result[FAULT] = np.where(enough, np.uint8(0), reason)
     return result

@@ -8,12 +8,25 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import pandas as pd
+
 from jaxtraffic.data.cells import files
 from jaxtraffic.data.cells.files import SourceFile, file_entry
 from jaxtraffic.data.cells.grid import TEXT
 from jaxtraffic.data.cells.structured import elements, is_xml
-from jaxtraffic.data.samples import FIELD, LANE, LANES, POSITION, STATION, Fault, Samples, mark
-from jaxtraffic.data.units import METRES_PER_FOOT
+from jaxtraffic.data.samples import (
+    FIELD,
+    KEPT,
+    LANE,
+    LANES,
+    POSITION,
+    SPEED_LIMIT,
+    STATION,
+    Fault,
+    Samples,
+    mark,
+)
+from jaxtraffic.data.units import KM_PER_MILE, METRES_PER_FOOT
 from jaxtraffic.errors import InputError
 
 DEFAULT_FIELD_M = 22 * METRES_PER_FOOT
@@ -150,6 +163,10 @@ def _place_stations(samples: Samples, metro: MetroConfig, stations: Mapping[str,
     samples.corridors = {stations[name]: station.corridor for name, station in listed.items()}
     positions = {name: station.position_km for name, station in listed.items()}
     table[POSITION] = table[STATION].map(positions).astype(float)
+    limits = pd.Series({name: station.speed_limit_mph for name, station in listed.items()})
+    if len(limits) and KEPT + SPEED_LIMIT not in table:
+        limits = pd.to_numeric(limits, errors="coerce") * KM_PER_MILE
+        table[KEPT + SPEED_LIMIT] = table[STATION].map(limits).astype(float)
     if LANES not in table:
         lanes = {name: _lanes(station) for name, station in listed.items()}
         table[LANES] = table[STATION].map(lanes).astype(float)

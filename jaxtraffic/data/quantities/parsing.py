@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxtraffic.data.cells.grid import TEXT, full_match
+from jaxtraffic.data.cells.grid import TEXT, full_match, is_text
 from jaxtraffic.errors import InputError
 
 UNNAMED = "unnamed"
@@ -92,6 +92,21 @@ def plain_numbers(column: pd.Series) -> np.ndarray | None:
         return np.asarray(cells.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
+
+
+def typed(column: pd.Series, *, numbers: bool) -> pd.Series:
+    """A column of the user's own as numbers, as yes and no, or else as text."""
+    if not is_text(column):
+        return column
+    cells = without_markers(text(column))
+    if (plain := plain_numbers(cells)) is not None:
+        return pd.Series(plain, column.index)
+    if cells.str.lower().isin(["true", "false"]).all():
+        return cells.str.lower() == "true"
+    if numbers or full_match(cells.dropna(), r"-?\d+(?:,(?:\d\d?|\d{4,}))?").all():
+        parsed = _convert(cells, _mark_shown(cells) or "point")
+        return pd.Series(parsed.values / (100 if parsed.unit == "%" else 1), column.index)
+    return names(column).where(column.notna())
 
 
 def parse_numbers(

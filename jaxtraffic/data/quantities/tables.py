@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxtraffic.data import units
 from jaxtraffic.data.cells.grid import CellGrid
-from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning
+from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning, meaning
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import (
     classes,
@@ -48,7 +48,10 @@ from jaxtraffic.data.samples import (
 from jaxtraffic.errors import InputError
 
 # A row can do without these, so text in one of their cells costs only that cell.
-_OPTIONAL = ("car_speed", "truck_speed", "cars", "station_lanes", "position", "length", "duration")
+_OPTIONAL = (
+    *("car_speed", "truck_speed", "speed_sd", "car_body", "truck_body", "cars", "station_lanes"),
+    *("position", "length", "duration"),
+)
 _NUMERIC = (*OWN_COLUMNS, *_OPTIONAL, "trucks", "lanes", "lane_points", "observed", "short", "long")
 
 
@@ -122,6 +125,13 @@ def read_table(
         known = {i for i, found in meanings.items() if found.role != "status"}
         known |= skipped_columns(grid, options.column_names)
         unused.warn_of_unused(samples, grid, {i: body[i] for i in body if i not in known}, values)
+    if not dialect.simulated:
+        idle = {*clock.DATE_ROLES, "hour", "minute", "slot"} - time_columns.used
+        idle |= {"status"} if KIND in table else {"status", "class"}
+        used = {i for i, found in meanings.items() if found.role not in idle}
+        used |= skipped_columns(grid, options.column_names)
+        used |= {i for i, x in enumerate(grid.header) if i not in meanings and meaning(x)}
+        unused.keep_columns(samples, grid, body, used)
     if dialect.adjust:
         dialect.adjust(samples, values)
 
@@ -219,11 +229,11 @@ def _name_kinds(name: str, samples: Samples, values: Values, options: ReadOption
 
 
 def _warn_of_unused(samples: Samples, meanings: dict[int, Meaning]) -> None:
-    for meaning in meanings.values():
-        if meaning.role in ("length", "vehicle"):
-            warn_unused(samples, meaning, "the rows are not single vehicles with times")
-        elif meaning.role in ("lane", "class") and TIME not in samples.table:
-            warn_unused(samples, meaning, "there is no time to join its rows on")
+    for found in meanings.values():
+        if found.role in ("length", "vehicle"):
+            warn_unused(samples, found, "the rows are not single vehicles with times")
+        elif found.role in ("lane", "class") and TIME not in samples.table:
+            warn_unused(samples, found, "there is no time to join its rows on")
 
 
 def _read_share_kind(samples: Samples, name: str, column: pd.Series) -> None:

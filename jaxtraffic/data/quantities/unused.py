@@ -16,7 +16,7 @@ from jaxtraffic.data.headers import Meaning
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.columns import label
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import FAULT, LANE, STATION, Samples, group_codes, subsample
+from jaxtraffic.data.samples import FAULT, KEPT, LANE, STATION, Samples, group_codes, subsample
 
 UNUSED = "unused"
 _FEWEST_COUNTS = 6  # With fewer distinct values, whole numbers are codes.
@@ -36,6 +36,17 @@ def roles_of(grid: CellGrid, meanings: dict[int, Meaning]) -> dict[str, str]:
             role += f" of lane {found.lane}"
         roles[name if name and name not in roles else f"{name} (column {i + 1})".strip()] = role
     return roles
+
+
+def keep_columns(samples: Samples, grid: CellGrid, body: pd.DataFrame, used: set[int]) -> None:
+    """Carry along the columns that have a name and no role, such as the weather."""
+    kept = {
+        KEPT + name: parsing.typed(body[i], numbers=name.endswith("_share"))
+        for i, name in enumerate(grid.header)
+        if name and i not in used and not name.startswith("Unnamed: ")
+    }
+    if kept := {name: column for name, column in kept.items() if column.count()}:
+        samples.table = pd.concat([samples.table, pd.DataFrame(kept)], axis="columns")
 
 
 def warn_of_unused(

@@ -17,7 +17,11 @@ from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.samples import FAULT, INTERVAL, Samples
 from jaxtraffic.errors import InputError
 
-_CLASS_ROLES = {"speed": ("car_speed", "truck_speed"), "flow": ("cars", "trucks")}
+_CLASS_ROLES = {
+    "speed": ("car_speed", "truck_speed", "speed_sd"),
+    "flow": ("cars", "trucks"),
+    "length": ("car_body", "truck_body"),
+}
 _LEAST_MARKER = 99  # Markers for missing, such as 99, 255 and 9999, begin here.
 
 
@@ -76,6 +80,7 @@ def convert_units(
     unknown: dict[str, str] = {}
     for quantity in dict.fromkeys(map(units.quantity_of, OWN_COLUMNS)):
         main, by_class = values.of(quantity), values.of(*_CLASS_ROLES.get(quantity, ()))
+        main = [] if quantity == "length" else main  # A single vehicle's is dealt with apart.
         if not main and (quantity == "flow" or not by_class):
             continue
         named = {column.meaning.unit for column in main or by_class} - {None}

@@ -19,6 +19,7 @@ from jaxtraffic.data.quantities.rows import mark_repeats
 from jaxtraffic.data.quantities.times import as_seconds, period_starts
 from jaxtraffic.data.quantities.values import Column, Values
 from jaxtraffic.data.samples import (
+    BODY,
     CLASS,
     FAULT,
     KIND,
@@ -98,6 +99,8 @@ def prepare(
         mark_repeats(samples, [column.numbers for column in values], by_chance=True)
     period = float(options.aggregate or options.interval or USUAL_PERIOD_S)
     table[KIND] = _kinds(name, samples, values, cells, options.truck_labels, truck_classes)
+    if values.of("length") and (lengths := _metres(values.of("length")[0])) is not None:
+        table[BODY] = lengths
     if LANE in table:
         if not options.lanes and not values.of("lanes"):
             values.add(Meaning("lanes"), "the lanes", _lanes_in_use(table))
