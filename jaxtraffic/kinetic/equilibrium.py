@@ -15,12 +15,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, non_negative, require, round_off
+from jaxtraffic.kinetic.checks import as_floats, known, nan_unless, non_negative, require
 from jaxtraffic.kinetic.collision import require_occupancy_at_most_one
 from jaxtraffic.kinetic.interactions import has_failed, require_probabilities
-from jaxtraffic.kinetic.mixtures import choose_method, solve_empty_road, solve_mixtures
+from jaxtraffic.kinetic.mixtures import (
+    choose_method,
+    solve_empty_road,
+    solve_mixtures,
+    speed_spreads,
+)
 from jaxtraffic.kinetic.model import Model, check_model
-from jaxtraffic.kinetic.parameters import lattice, with_dtype
+from jaxtraffic.kinetic.parameters import with_dtype
 from jaxtraffic.kinetic.solvers.batching import is_large, map_points
 from jaxtraffic.kinetic.solvers.cuts import total
 
@@ -118,7 +123,7 @@ def equilibrium(model: Model, density: ArrayLike, *, method: str = "auto") -> Eq
 def _equilibria(model: Model, density: Array, method: str) -> Equilibrium:
     model, batch = with_dtype(model, density.dtype), density.shape[:-1]
     populations, fastest = range(len(model.vehicles)), int(np.argmax(model.classes))
-    alone, v = solve_empty_road(model, method), lattice(model)
+    alone = solve_empty_road(model, method)
 
     def solve(density: Float[Array, "points M"]) -> Equilibrium:
         parts = [density[:, p] for p in populations]
@@ -138,29 +143,19 @@ def _equilibria(model: Model, density: Array, method: str) -> Equilibrium:
             speeds[p] = jnp.where(empty & good, lone.speeds[0], speeds[p])
         fluxes = [x * u for x, u in zip(parts, speeds, strict=True)]
         speed = total(w * u for w, u in zip(weights, speeds, strict=True))
-        within = [
-            jnp.sum(g * (v[None] - u[:, None]) ** 2, axis=1)
-            for g, u in zip(fractions, speeds, strict=True)
-        ]
-        variance = total(weights[p] * (within[p] + (speeds[p] - speed) ** 2) for p in populations)
+        speed_sd, population_speed_sd = speed_spreads(model, weights, fractions, speeds)
         status = jnp.where(good, int(Status.CONVERGED), int(Status.NOT_CONVERGED))
         return Equilibrium(
             f=density[..., None] * nan_unless(good, jnp.stack(fractions, axis=1)),
             density=rho,
             flux=total(fluxes),
             speed=speed,
-            speed_sd=_standard_deviation(variance, v[-1]),
+            speed_sd=speed_sd,
             occupancy=s,
             population_flux=jnp.stack(fluxes, axis=-1),
             population_speed=jnp.stack(speeds, axis=-1),
-            population_speed_sd=_standard_deviation(jnp.stack(within, axis=-1), v[-1]),
+            population_speed_sd=population_speed_sd,
             status=jnp.where(solved.valid, status, int(Status.INVALID_INPUT)).astype(jnp.int8),
         )
 
     return map_points(solve, batch, density, uneven=method == "ode")
-
-
-def _standard_deviation(variance: Array, top_speed: Array) -> Array:
-    """A variance of round-off counts as 0, since the root's slope has no bound there."""
-    nothing = variance <= round_off(variance) * top_speed**2
-    return jnp.where(nothing, 0, jnp.sqrt(jnp.where(nothing, 1, variance)))

@@ -40,10 +40,14 @@ def are_probabilities(up: Any, down: Any) -> Any:
 def perceived(model: ModelLike, s: Array, density: Array) -> Array:
     """What laws receive at occupancy `s` and total `density`: s, or with the gap term, u."""
     s = clip_occupancy(s)
-    if model.kappa is None:
+    if model.kappa is None and model.headway is None:
         return s
     # L and the gap, each times the density, so that an empty road needs no special case.
-    taken = model.kappa * s + (1 - model.kappa) * density * model.vehicles[0].length / 1000
+    taken = s
+    if model.kappa is not None:
+        taken = model.kappa * s + (1 - model.kappa) * density * model.vehicles[0].length / 1000
+    if model.headway is not None:
+        taken = model.headway * taken
     return taken / (taken + (1 - s))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, dot, known, nan_unless, unit_interval
+from jaxtraffic.kinetic.checks import as_floats, dot, known, nan_unless, round_off, unit_interval
 from jaxtraffic.kinetic.interactions import has_failed, interactions_at, require_probabilities
 from jaxtraffic.kinetic.laws import are_probabilities, chances, law_key, perceived
 from jaxtraffic.kinetic.parameters import (
@@ -125,6 +125,27 @@ def solve_mixtures(
             )
         return jax.vmap(partial(_integrate, model))(meets, received, valid)
     return _solve(model, dict(enumerate(weights)), received, valid, method, large)
+
+
+def speed_spreads(
+    model: ModelLike, weights: list[Array], fractions: list[Array], speeds: list[Array]
+) -> tuple[Float[Array, " points"], Float[Array, "points M"]]:
+    """The standard deviation of speed in km/h, of the mixture and of each population."""
+    v, mean = lattice(model), total(w * u for w, u in zip(weights, speeds, strict=True))
+    within = [
+        jnp.sum(g * (v[None] - u[:, None]) ** 2, axis=1)
+        for g, u in zip(fractions, speeds, strict=True)
+    ]
+    whole = total(
+        w * (own + (u - mean) ** 2) for w, own, u in zip(weights, within, speeds, strict=True)
+    )
+
+    def root(variance: Array) -> Array:
+        # A variance of round-off counts as 0, since the root's slope has no bound there.
+        nothing = variance <= round_off(variance) * v[-1] ** 2
+        return jnp.where(nothing, 0, jnp.sqrt(jnp.where(nothing, 1, variance)))
+
+    return root(whole), root(jnp.stack(within, axis=-1))
 
 
 def solve_empty_road(model: ModelLike, method: str) -> dict[int, MixtureEquilibria]:

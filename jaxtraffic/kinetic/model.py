@@ -74,6 +74,8 @@ class Model(eqx.Module):
             `evolve` and `growth_rate`, whose time is in hours, ask for it.
         kappa: The gap term, from 0 to 1. Laws then receive u = L/(L + gap) in place of s, where L
             goes from the first vehicle's length at 0 to the mean length at 1, which gives s.
+        headway: A factor on the gaps that drivers keep, by which a fit's stations differ. Laws
+            then receive L/(L + gap/headway), so above 1 the capacity falls and the jam stays.
         law: Another `(s, alpha, gamma) -> (P, Q)`, for one occupancy s from 0 to 1.
         rate: A positive factor on `eta`, as a function of a pair's speed difference in km/h.
         games: A table of games in place of the paper's: a function from a `Meeting` to pairs of
@@ -96,6 +98,7 @@ class Model(eqx.Module):
     gamma: Float[Array, ""]
     eta: Float[Array, ""]
     kappa: Float[Array, ""] | None
+    headway: Float[Array, ""] | None
     law: Law | None
     rate: Callable[[Array], ArrayLike] | None
     games: Games | None
@@ -110,6 +113,7 @@ class Model(eqx.Module):
         *,
         eta: ArrayLike | None = None,
         kappa: ArrayLike | None = None,
+        headway: ArrayLike | None = None,
         law: Law | None = None,
         rate: Callable[[Array], ArrayLike] | None = None,
         games: Games | None = None,
@@ -131,6 +135,7 @@ class Model(eqx.Module):
         self.eta = _scalar(1.0 if eta is None else eta, "eta")
         self.eta_given = eta is not None
         self.kappa = None if kappa is None else _scalar(kappa, "kappa")
+        self.headway = None if headway is None else _scalar(headway, "headway")
         self.law = as_pytree(law, "law")
         self.rate = as_pytree(rate, "rate")
         self.games = as_pytree(games, "games")

@@ -36,6 +36,7 @@ class ModelLike(Protocol):
     gamma: Array
     eta: Array
     kappa: Array | None
+    headway: Array | None
     law: Any
     rate: Any
     games: Any
@@ -105,6 +106,8 @@ def _rules(model: ModelLike) -> Iterator[_Rule]:
     yield model.eta, positive, "eta must be positive"
     if model.kappa is not None:
         yield model.kappa, _is_fraction, "kappa must lie between 0 and 1"
+    if model.headway is not None:
+        yield model.headway, positive, "headway must be positive"
     yield from map(length_rule, model.vehicles)
 
 

@@ -120,6 +120,8 @@ def _valid_ranges(model: Model) -> list[tuple]:
     )
     if model.kappa is not None:
         ranges = eqx.tree_at(lambda m: m.kappa, ranges, (0, 1))
+    if model.headway is not None:
+        ranges = eqx.tree_at(lambda m: m.headway, ranges, positive(model.headway))
     return jax.tree.structure(model).flatten_up_to(ranges)  # type: ignore[attr-defined]
 
 
