@@ -117,6 +117,19 @@ def test_free_flow_has_no_queue_and_no_delay():
     np.testing.assert_allclose(result.delay, 0, atol=1e-8)
 
 
+def test_a_week_s_delay_in_float32_is_that_of_float64():
+    def delay():
+        vehicles = [jt.Vehicle("car", 6.5, 4), jt.Vehicle("truck", 15.0, 3)]
+        week = Scenario(length_km=10, minutes=10080, lanes=3, demand=[1350, 150])
+        model = jt.Model([0, 30, 85, 110], vehicles, 0.75, gamma=0.7)
+        return np.asarray(simulate(model, week, cell_metres=1000, frame_seconds=600).delay)
+
+    with jax.enable_x64(False):
+        single = delay()
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, delay(), rtol=0.005)
+
+
 def test_demand_that_does_not_fit_waits_at_the_entrance():
     result = simulate(TRIANGLE, closure([7000.0], lanes=3.0))
     np.testing.assert_allclose(result.waiting[-1], 1000 * 75 / 60, rtol=1e-6)

@@ -14,13 +14,12 @@ from jaxtraffic.macroscopic.solver.scheme import Scheme, State, speeds_and_queue
 
 
 class Totals(NamedTuple):
-    """So far, for each population. `free_km` is the distance driven, over the speed factor."""
+    """Within one frame, for each population. Summed over a week, float32 would lose a step's."""
 
     entered: Float[Array, " M"]
     left: Float[Array, " M"]
     exited: Float[Array, " M"]
-    hours: Float[Array, " M"]
-    free_km: Float[Array, " M"]
+    delay: Float[Array, " M"]
 
 
 Progress = tuple[State, Totals]
@@ -36,6 +35,8 @@ def run_frames(
     """The fields of a `Simulation`, with `steps` from each of `minutes` to the next."""
     dt = scenario.minutes / 60 / (len(minutes) - 1) / steps
 
+    free_speeds = jnp.where(scheme.tables.free_speeds[0] > 0, scheme.tables.free_speeds[0], 1)
+
     def step(state: State, totals: Totals, t: Array, started: Array) -> Progress:
         now = conditions_during(scenario, scheme, cells, t, dt, started)
         after, moved = scheme.step(state, now, dt)
@@ -44,13 +45,12 @@ def run_frames(
         if now.ramps is not None:
             waiting += (state.ramp_waiting + after.ramp_waiting).sum(axis=0) / 2
             exited += moved.exiting.sum(axis=0)
+        free_hours = scheme.dx * moved.leaving / jnp.outer(now.speed_factor, free_speeds)
         return after, Totals(
             entered=totals.entered + moved.entering,
             left=totals.left + (0 if scheme.ring else moved.leaving[-1]),
             exited=exited,
-            hours=totals.hours + dt * (state.vehicles.sum(axis=0) + waiting),
-            free_km=totals.free_km
-            + scheme.dx * (moved.leaving / now.speed_factor[:, None]).sum(axis=0),
+            delay=totals.delay + dt * waiting + (dt * state.vehicles - free_hours).sum(axis=0),
         )
 
     def describe(state: State, t: Array) -> dict[str, Array]:
@@ -72,7 +72,7 @@ def run_frames(
             "queued": slow.astype(dt.dtype) @ state.vehicles + held,
         }
 
-    def frame(progress: Progress, hours: tuple[Array, Array]) -> tuple[Progress, dict[str, Array]]:
+    def frame(state: State, hours: tuple[Array, Array]) -> tuple[State, dict[str, Array]]:
         """Run up to a frame. Before the first one the clock stands still, and nothing counts."""
         begin, end = hours
         started = end > 0
@@ -84,7 +84,7 @@ def run_frames(
                 carry[0] + 1,
                 step(*carry[1], started * (begin + carry[0] * dt), started),
             ),
-            (jnp.zeros_like(steps), progress),
+            (jnp.zeros_like(steps), (state, nothing)),
             kind="checkpointed" if reversible else "lax",
             checkpoints=32,
         )
@@ -92,8 +92,7 @@ def run_frames(
             waiting=started * state.waiting, ramp_waiting=started * state.ramp_waiting
         )
         totals = jax.tree.map(lambda total: started * total, totals)
-        counts = {name: getattr(totals, name) for name in ("entered", "left", "exited")}
-        return (state, totals), describe(state, end) | counts
+        return state, describe(state, end) | totals._asdict()
 
     crossing_hours = scenario.length_km / scheme.tables.critical_speed[0].mean()
     filling_steps = jnp.zeros_like(steps)
@@ -102,9 +101,8 @@ def run_frames(
         filling_steps = jnp.ceil(jnp.nan_to_num(filling_hours).clip(0, 24) / dt)
     lanes = conditions_during(scenario, scheme, cells, 0 * dt, dt, jnp.array(True)).lanes
     start = scheme.start(initial_density(scenario, cells), lanes)
-    first = start, Totals(*[jnp.zeros_like(start.waiting)] * len(Totals._fields))
+    nothing = Totals(*[jnp.zeros_like(start.waiting)] * len(Totals._fields))
     spans = jnp.append(minutes[:1], minutes[:-1]) / 60, minutes / 60
-    (_, last), frames = jax.lax.scan(jax.checkpoint(frame) if reversible else frame, first, spans)
-    free_speeds = scheme.tables.free_speeds[0]
-    delay = last.hours - last.free_km / jnp.where(free_speeds > 0, free_speeds, 1)
-    return frames | {"delay": delay}
+    _, frames = jax.lax.scan(jax.checkpoint(frame) if reversible else frame, start, spans)
+    counts = {name: jnp.cumsum(frames[name], axis=0) for name in ("entered", "left", "exited")}
+    return frames | counts | {"delay": jnp.maximum(frames["delay"].sum(axis=0), 0)}
