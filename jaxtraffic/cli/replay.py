@@ -39,6 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--falling-km", action="store_true", help="position_km falls in the direction of travel"
     )
+    parser.add_argument(
+        "--trust-order",
+        action="store_true",
+        help="fit the stations in this order, even if traffic seems to reach them in another",
+    )
     add_reading_flags(parser)
 
 
@@ -67,6 +72,7 @@ def run(args: argparse.Namespace) -> None:
             on_ramps=on_ramps,
             off_ramps=off_ramps,
             falling_km=args.falling_km,
+            trust_order=args.trust_order,
             progress=show,
         )
         show("report")

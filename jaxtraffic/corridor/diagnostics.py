@@ -119,17 +119,25 @@ def miscounting_stations(measured: Measurements) -> dict[str, float]:
     return found
 
 
-def require_direction_of_travel(measured: Measurements) -> None:
-    """Refuse stations that surges in the flow clearly reach in the wrong order."""
-    order = _surge_order(measured)
+def require_direction_of_travel(measured: Measurements, listed_backwards: bool = False) -> None:
+    """Refuse stations that the traffic seems to reach in the wrong order.
+
+    Surges in the flow decide, and its slow trend where they show nothing. Files mostly list their
+    stations in the order of travel, so in one that is `listed_backwards` any such trend is enough.
+    """
+    order, names = _surge_order(measured), measured.names
     if len(backward := np.flatnonzero(order < 0)):
-        first, second = measured.names[backward[0] : backward[0] + 2]
-        advice = "Correct theirs" if (order > 0).any() else "If the posts fall, give --falling-km"
-        raise InputError(
-            f"The stations are out of order: traffic passes {second} before {first}, but "
-            f"position_km must grow in the direction of travel. {advice}. If it is right, check "
-            "the stations' clocks."
-        )
+        first, second = names[backward[0] : backward[0] + 2]
+    elif not order.any() and _reversed_trend(measured) > (0 if listed_backwards else _CLEAR_TREND):
+        first, second = names[0], names[-1]
+    else:
+        return
+    advice = "Correct theirs" if (order > 0).any() else "If the posts fall, give --falling-km"
+    raise InputError(
+        f"The stations are out of order: traffic passes {second} before {first}, but position_km "
+        f"must grow in the direction of travel. {advice}. If the order is right, check the "
+        "stations' clocks, or insist with --trust-order."
+    )
 
 
 def _surge_order(measured: Measurements) -> np.ndarray:
@@ -148,23 +156,19 @@ def _surge_order(measured: Measurements) -> np.ndarray:
     return np.sign(leads) * (np.abs(leads) > _CLEAR_ORDER)
 
 
-def seems_reversed(measured: Measurements, listed_backwards: bool = False) -> bool:
-    """Whether most pairs of stations see the traffic's slow trend in the wrong order.
+def _reversed_trend(measured: Measurements) -> float:
+    """The median z-score, over pairs of stations, for seeing the slow trend in the wrong order.
 
     While the flow rises, a station counts less than the one before it, by the rise in one travel
-    time. This shows in rows too coarse or too smooth for `require_direction_of_travel`, but ramps
-    can imitate it, so it is only grounds for a warning. Files mostly list their stations in the
-    order of travel, so if this one is `listed_backwards`, any such tendency is enough.
+    time. This shows in rows too coarse or too smooth to have surges, but ramps can imitate it.
     """
-    if (_surge_order(measured) > 0).any():
-        return False
     flow = np.where(measured.any_queued[:, None], np.nan, measured.flow)
     scores = []
     for here, there in pairwise(flow.T):
         level = measured.smoothed(here + there, LONGEST_BRIDGED_S)
         excess = there - here * np.nansum(there + 0 * here) / max(np.nansum(here + 0 * there), 1)
         scores.append(_z_score(np.gradient(level, measured.seconds), excess))
-    return bool(np.median(scores) > (0 if listed_backwards else _CLEAR_TREND))
+    return float(np.median(scores))
 
 
 def highest_flows(flow: np.ndarray, measured: Measurements) -> np.ndarray:

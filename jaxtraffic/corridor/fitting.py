@@ -53,7 +53,7 @@ from jaxtraffic.corridor.solver import (
 )
 from jaxtraffic.corridor.starting_values import starting_values
 from jaxtraffic.data.observations import Observations
-from jaxtraffic.data.samples import STATION, TIME
+from jaxtraffic.data.samples import POSITION, STATION, TIME
 from jaxtraffic.errors import InputError
 from jaxtraffic.macroscopic.sampled import SampledDiagram, sample
 
@@ -69,6 +69,7 @@ def fit_corridor(
     everything: Measurements,
     counts: RampCounts,
     hold_out: Sequence[str] | None,
+    trust_order: bool,
     progress: Callable[[str], None],
 ) -> CorridorRecord:
     """Fit a road to `everything`, which is `rows` on their grid. `hold_out` is as in `replay`."""
@@ -83,7 +84,9 @@ def fit_corridor(
             "which are held out or faulty. Hold out fewer, or give more stations."
         )
     geometry, windows = lay_out(everything, measured.names), training_windows(measured)
-    require_direction_of_travel(measured)
+    if not trust_order:
+        listed_backwards = rows.stations[POSITION].dropna().is_monotonic_decreasing
+        require_direction_of_travel(measured, listed_backwards)
 
     progress("the stations' diagram")
     diagram, truck_share = _shared_diagram(rows, measured)

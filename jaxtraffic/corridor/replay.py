@@ -22,7 +22,7 @@ from jaxtraffic.corridor.boundaries import (
     initial_condition,
     ramp_counts,
 )
-from jaxtraffic.corridor.diagnostics import queue_heads, seems_reversed
+from jaxtraffic.corridor.diagnostics import queue_heads
 from jaxtraffic.corridor.fitting import fit_corridor, most_congested_day
 from jaxtraffic.corridor.geometry import OFF, ON
 from jaxtraffic.corridor.measurements import Measurements, listed, measure, stations_of
@@ -95,6 +95,7 @@ def replay(
     on_ramps: Data | None = None,
     off_ramps: Data | None = None,
     falling_km: bool = False,
+    trust_order: bool = False,
     progress: Progress | None = None,
 ) -> Replay:
     """Run the road solver between a corridor's two end stations, and fit it to the others.
@@ -111,6 +112,8 @@ def replay(
         off_ramps: The same, for exits.
         falling_km: Whether `position_km` falls in the direction of travel. Positions are then
             negated, in the result and in what-if questions too.
+        trust_order: Fit the stations in the order of their positions, even where the traffic
+            seems to reach them in another. Otherwise that is an error.
         progress: Called with a few words as the work goes on.
 
     Raises:
@@ -144,7 +147,7 @@ def replay(
         for ramp, series in ramp_counts(_observations(source, falling_km), kind, measured).items()
     }
     if corridor is None:
-        record = fit_corridor(rows, measured, counts, hold_out, report)
+        record = fit_corridor(rows, measured, counts, hold_out, trust_order, report)
     else:
         record = corridor._record
     geometry = record.geometry
@@ -170,13 +173,6 @@ def replay(
     )
     found = _incident_table(record, measured, fitted_times)
     warnings = [*rows.warnings, *_warnings(record, measured, fitted_times, found)]
-    listed_backwards = rows.stations[POSITION].dropna().is_monotonic_decreasing
-    if corridor is None and seems_reversed(measured, listed_backwards):
-        warnings.append(
-            f"Changes in the flow seem to reach {geometry.names[-1]} before {geometry.names[0]}, "
-            "so the road may have been fitted backwards. --falling-km says that position_km falls "
-            "in the direction of travel."
-        )
     return Replay(
         Corridor(record),
         _table(measured, modelled),

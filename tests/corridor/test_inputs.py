@@ -287,15 +287,22 @@ def test_count_of_zero_is_no_gap():
     assert road.is_known(0).all()
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_smooth_rise_in_the_flow_shows_the_direction(sign):
+def test_smooth_rise_in_the_flow_shows_the_direction():
     table = free_road(minutes=180)
     minute = (table["time"] - table["time"].min()).dt.total_seconds() / 60
     entered = minute - table["position_km"] / 2
     noise = np.random.default_rng(0).normal(1, 0.01, len(table))
     table["flow_veh_h"] = (2000 + 1000 * np.sin(entered / 20)) * noise
-    road = measured(table.assign(position_km=sign * table["position_km"]))
-    assert diagnostics.seems_reversed(road) == (sign < 0)
+    diagnostics.require_direction_of_travel(measured(table))
+    backwards = table.assign(position_km=-table["position_km"])
+    with pytest.raises(jt.InputError, match=r"A before E.*--falling-km.*--trust-order"):
+        jt.replay(backwards)
+
+    def stop(stage):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):  # So the fit began.
+        jt.replay(backwards, trust_order=True, progress=stop)
 
 
 def test_surges_in_the_right_order_outweigh_a_misleading_trend():
@@ -303,7 +310,7 @@ def test_surges_in_the_right_order_outweigh_a_misleading_trend():
     minute = (table["time"] - table["time"].min()).dt.total_seconds() / 60
     # Ramps whose peak comes early make the trend seem to travel upstream.
     table["flow_veh_h"] += 1000 * np.sin((minute + 2 * table["position_km"]) / 40) + 1000
-    assert not diagnostics.seems_reversed(measured(table), listed_backwards=True)
+    diagnostics.require_direction_of_travel(measured(table), listed_backwards=True)
 
 
 def test_convert_keeps_the_stations_corridors(tmp_path, capsys):
