@@ -7,6 +7,27 @@ code that uses it, with the reason for its values, and the rule itself stands on
 from typing import Any, NamedTuple
 
 
+def is_queued(
+    speed: Any,
+    reference_speed: Any,
+    density: Any = float("inf"),
+    *,
+    below: float = 0.75,
+    least_density: float = 20.0,
+) -> Any:
+    """Whether traffic is queued, elementwise, in NumPy or JAX.
+
+    Args:
+        speed, reference_speed: In one unit. The reference is usually the free speed.
+        density: In veh/km/lane. Without it, the speed alone decides.
+        below: The fraction of the reference under which traffic is slow. The default is the
+            Highway Capacity Manual's breakdown.
+        least_density: Slow traffic that is sparser than this is snow, a lone truck or a faulty
+            detector. The default is a little under a motorway lane's density at capacity.
+    """
+    return (speed < below * reference_speed) & (density >= least_density)
+
+
 class QueueRule(NamedTuple):
     """The parameters of the test.
 
