@@ -7,9 +7,8 @@ from functools import partial
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import COMMANDS, build_parser
-from jaxtraffic.studies.demand_file import READ_OPTIONS
 from jaxtraffic.studies.notation import US_KEYS
-from jaxtraffic.studies.scenario_keys import CORRIDOR_KEYS, DEMAND_FILE_KEYS, KEYS
+from jaxtraffic.studies.scenario_keys import TABLES, descriptions
 
 # A name goes on the page of the part of the package that defines it.
 PAGES = {
@@ -56,15 +55,12 @@ def command_page() -> dict[str, str]:
 
 
 def scenario_page() -> dict[str, str]:
-    def section(title: str, keys: dict[str, str]) -> str:
-        return heading(title, "-") + "".join(f"``{key}``\n   {x}\n\n" for key, x in keys.items())
-
     us_keys = ", ".join(f"``{us}`` for ``{metric}``" for us, (metric, _) in US_KEYS.items())
-    reading = {", ".join(READ_OPTIONS): "As for :func:`jaxtraffic.read`."}
     page = heading("Scenario keys", "=") + f"In US units, write {us_keys}.\n\n"
-    page += "".join(section(table, keys) for table, keys in KEYS.items())
-    page += section("demand, from a file", DEMAND_FILE_KEYS | reading)
-    page += "".join(section(f"{table}, for a corridor", x) for table, x in CORRIDOR_KEYS.items())
+    for title, table in TABLES.items():
+        page += heading(title, "-")
+        for key, meaning in descriptions(table).items():
+            page += f"``{key}``\n   {meaning or 'As for :func:`jaxtraffic.read`.'}\n\n"
     return {"0-scenarios.rst": page}
 
 

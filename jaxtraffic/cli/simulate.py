@@ -6,16 +6,11 @@ Writes report.html, summary.json, space_time.png, queue.csv, travel_times.png an
 from __future__ import annotations
 
 import argparse
-import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from jaxtraffic.cli.runtime import quick_imports, start_jax
 from jaxtraffic.output import output_folder, write_files
-
-if TYPE_CHECKING:
-    from jaxtraffic.studies.study import Study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     out = output_folder(args.out)
     with quick_imports():
         start_jax()
-        from jaxtraffic.cli.terminal import progress
+        from jaxtraffic.cli.terminal import print_report, progress
         from jaxtraffic.report import study_page
         from jaxtraffic.studies.study import check_options, own_run, with_ranges, with_start_times
 
@@ -71,19 +66,5 @@ def run(args: argparse.Namespace) -> None:
     with progress("Running the scenario's variants") as show:
         study = with_start_times(with_ranges(study, args.draws, show), args.start_times)
     write(study_page.summary_files(study, pictures))
-    _print_study(study)
+    print_report(study_page.study_blocks(study, {}))
     print(f"\nWrote {out / 'report.html'}, with summary.json, pictures and tables beside it.")
-    for warning in study.summary["warnings"]:
-        print(f"jaxtraffic: warning: {warning}", file=sys.stderr)
-
-
-def _print_study(study: Study) -> None:
-    from jaxtraffic.cli.terminal import print_table
-    from jaxtraffic.report import study_text
-
-    print(*study_text.answer(study), "", sep="\n")
-    print_table(study_text.POPULATION_HEADER, study_text.population_rows(study.summary))
-    print("", *study_text.totals(study), *study_text.fitted_values(study.summary), sep="\n")
-    if study.summary["start_times"]:
-        print("", study_text.best_start(study), study_text.NO_DIVERSION, "", sep="\n")
-        print_table(*study_text.start_time_table(study))

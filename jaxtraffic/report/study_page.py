@@ -1,4 +1,4 @@
-"""A study's files: its tables, its summary, and one HTML page that needs nothing beside it."""
+"""A study's report, as blocks, and the files that go with it."""
 
 import json
 from collections.abc import Mapping
@@ -9,22 +9,48 @@ import pandas as pd
 
 from jaxtraffic.output import csv_text
 from jaxtraffic.report import study_text
-from jaxtraffic.report.markup import (
-    html_image,
-    html_list,
-    html_page,
-    html_paragraph,
-    html_table,
-    html_topics,
+from jaxtraffic.report.blocks import (
+    Block,
+    Details,
+    Heading,
+    Notes,
+    Paragraph,
+    Picture,
+    Topics,
+    Warnings,
+    as_page,
 )
 from jaxtraffic.report.study_plots import road_figure, start_time_figure, travel_figure
 from jaxtraffic.report.style import render
 from jaxtraffic.studies.study import Study
 
-_ROAD, _TRAVEL, START_PICTURE, START_TABLE = (
-    *("space_time.png", "travel_times.png"),
-    *("start_times.png", "start_times.csv"),
-)
+_ROAD, _TRAVEL = "space_time.png", "travel_times.png"
+START_PICTURE, START_TABLE = "start_times.png", "start_times.csv"
+
+
+def study_blocks(study: Study, pictures: Mapping[str, bytes]) -> list[Block]:
+    """The report. `pictures` are by file name, and the terminal needs none."""
+
+    def picture(name: str, description: str) -> Picture:
+        return Picture(pictures.get(name, b""), description, whole=True)
+
+    blocks: list[Block] = [
+        Paragraph(" ".join(study_text.answer(study)), lead=True),
+        Warnings(study.summary["warnings"]),
+        picture(_ROAD, "Speed over space and time, and the queue"),
+        Heading("Delay"),
+        study_text.population_table(study),
+        Notes([*study_text.totals(study), *study_text.fitted_values(study.summary)]),
+        picture(_TRAVEL, "Travel time by time of departure"),
+    ]
+    if study.summary["start_times"]:
+        blocks += [
+            Heading("When to close"),
+            Paragraph(f"{study_text.best_start(study)} {study_text.NO_DIVERSION}"),
+            picture(START_PICTURE, "Delay and longest queue by the closure's start"),
+            study_text.start_time_table(study),
+        ]
+    return [*blocks, Details([Heading("Assumptions"), Topics(study_text.assumptions(study))])]
 
 
 def run_pictures(study: Study) -> dict[str, bytes]:
@@ -34,7 +60,7 @@ def run_pictures(study: Study) -> dict[str, bytes]:
 
 def run_tables(study: Study) -> dict[str, str]:
     """queue.csv has a row for each frame, and travel_times.csv one for each departure."""
-    run, names = jax.device_get(study.simulation), study._setting.road.model.names
+    run, names = jax.device_get(study.simulation), study.summary["populations"]
     fields = {name: getattr(run, name) for name in ("queued", "waiting", "left")}
     if run.exited.any():
         fields["exited"] = run.exited
@@ -60,7 +86,7 @@ def summary_files(study: Study, pictures: Mapping[str, bytes]) -> dict[str, str 
         pictures = {**pictures, START_PICTURE: render(start_time_figure(study))}
         files = {START_TABLE: _csv(table, study), START_PICTURE: pictures[START_PICTURE]}
     return files | {
-        "report.html": _page(study, pictures),
+        "report.html": as_page(study.name, study_blocks(study, pictures)),
         "summary.json": json.dumps(study.summary, indent=2, allow_nan=False) + "\n",
     }
 
@@ -71,31 +97,6 @@ def study_page(study: Study) -> str:
 
 def _csv(table: pd.DataFrame, study: Study) -> str:
     """The first column is in minutes. A study with a clock gets a last one with those times."""
-    if (notation := study._setting.file.notation).start is not None:
+    if (notation := study.notation).start is not None:
         table = table.assign(clock=[notation.time(x // 1) for x in table.iloc[:, 0] + 1e-6])
     return csv_text(table.round(4))
-
-
-def _page(study: Study, pictures: Mapping[str, bytes]) -> str:
-    parts = [
-        html_paragraph(" ".join(study_text.answer(study)), "answer"),
-        html_list(study.summary["warnings"], "warnings"),
-        html_image(pictures[_ROAD], "Speed over space and time, and the queue", whole=True),
-        "<h2>Delay</h2>",
-        *map(html_paragraph, study_text.totals(study)),
-        html_table(study_text.POPULATION_HEADER, study_text.population_rows(study.summary)),
-        html_image(pictures[_TRAVEL], "Travel time by time of departure", whole=True),
-    ]
-    if study.summary["start_times"]:
-        parts += [
-            "<h2>When to close</h2>",
-            html_paragraph(f"{study_text.best_start(study)} {study_text.NO_DIVERSION}"),
-            html_image(
-                pictures[START_PICTURE],
-                "Delay and longest queue by the closure's start",
-                whole=True,
-            ),
-            html_table(*study_text.start_time_table(study)),
-        ]
-    parts += ["<h2>Assumptions</h2>", html_topics(study_text.assumptions(study))]
-    return html_page(study._setting.file.path.stem, parts)

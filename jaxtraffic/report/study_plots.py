@@ -21,15 +21,15 @@ _TICK_MINUTES = (5, 10, 15, 30, 60, 120, 180, 360, 720)
 
 def road_figure(study: Study) -> Figure:
     """Mean speed over space and time, with the events outlined, above the queue."""
-    run, scenario, setting = jax.device_get(study.simulation), study.scenario, study._setting
-    notation, unit = setting.file.notation, setting.file.notation.km_per_unit
+    run, scenario, notation = jax.device_get(study.simulation), study.scenario, study.notation
+    unit = notation.km_per_unit
     shown = slice(None, None, 1 + len(run.minutes) // _MOST_COLUMNS)
     density, speeds = run.density[shown], run.speed[shown] / unit
     total = density.sum(axis=-1)
     speed = (density * speeds).sum(axis=-1) / np.where(total > _EMPTY, total, np.nan)
 
     def place(km: np.ndarray | float) -> np.ndarray:
-        return (setting.origin_km + np.minimum(km, scenario.length_km)) / unit
+        return (study.origin_km + np.minimum(km, scenario.length_km)) / unit
 
     ends = place(np.array([0, np.inf]))
     with styled():
@@ -60,7 +60,7 @@ def road_figure(study: Study) -> Figure:
         length.set_ylabel(f"Queue ({notation.distance_unit})")
         length.set_ylim(0, max(1.1 * run.queue_km.max() / unit, 0.5))
         lines = count.plot(run.minutes, run.queued)
-        count.legend(lines, setting.road.model.names, loc="upper left")
+        count.legend(lines, list(study.summary["populations"]), loc="upper left")
         count.set(ylabel="Queued vehicles", ylim=(0, max(1.1 * run.queued.max(), 5)))
         _time_axis(count, "Time", (0, scenario.minutes), notation)
     return figure
@@ -68,13 +68,13 @@ def road_figure(study: Study) -> Figure:
 
 def travel_figure(study: Study) -> Figure:
     """Each population's time from end to end, by when it sets out."""
-    scenario, notation = study.scenario, study._setting.file.notation
+    scenario, notation = study.scenario, study.notation
     minutes = np.asarray(study.simulation.minutes)
     trips, usual = (np.asarray(x.travel_minutes) for x in (study.simulation, study.undisturbed))
     with styled():
         figure = Figure(figsize=(7.5, 3.4))
         axes = figure.subplots()
-        for p, name in enumerate(study._setting.road.model.names):
+        for p, name in enumerate(study.summary["populations"]):
             (line,) = axes.plot(minutes, trips[:, p], label=name)
             if scenario.events or scenario.recording:
                 label = f"{name}, with no change"
@@ -88,7 +88,7 @@ def travel_figure(study: Study) -> Figure:
 
 def start_time_figure(study: Study) -> Figure:
     """The closure's delay and the longest queue by its start. A lower bound is hatched."""
-    rows, notation = study.summary["start_times"], study._setting.file.notation
+    rows, notation = study.summary["start_times"], study.notation
     starts = [row["start_minute"] for row in rows]
     delays = [sum(row["delay_veh_h"].values()) for row in rows]
     queues = [row["longest_queue_km"] / notation.km_per_unit for row in rows]

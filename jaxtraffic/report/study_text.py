@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxtraffic.calibration.result import Fit, headline
+from jaxtraffic.corridor.result import Corridor
+from jaxtraffic.kinetic.model import Model
 from jaxtraffic.macroscopic.events import WORK_ZONE, WORK_ZONE_DROP, Event, capacity_factor_of
 from jaxtraffic.macroscopic.ramps import OnRamp
+from jaxtraffic.report.blocks import Table
 from jaxtraffic.studies.notation import Notation
 from jaxtraffic.studies.study import Study
 
@@ -15,59 +17,73 @@ NO_DIVERSION = (
     "Diversion is not modelled: nobody takes another route or travels at another time. Long "
     "queues, and their delay, are therefore overstated."
 )
-POPULATION_HEADER = (
-    *("", "vehicles", "most queued", "delay (veh h)", "from events"),
-    *("longest trip (min)", "min a vehicle"),
-)
 
 
-def answer(study: Study) -> list[str]:
-    """Three sentences: the delay and its cost, the longest queue, and when it clears."""
-    summary, notation = study.summary, study._setting.file.notation
-    ranges = summary["ranges"] or {}
+def answer(study: Study) -> Iterator[str]:
+    """The delay and its cost, the longest queue and when it clears, and what they are for."""
+    summary, is_corridor = study.summary, isinstance(study.source, Corridor)
+    at_least = "at least " * (summary["cleared_minute"] is None)
+    if is_corridor or study.scenario.events:
+        delay = _delay(summary, "_from_events")
+        yield f"The {'changes' if is_corridor else 'events'} add {at_least}{delay}."
+    else:
+        yield f"Traffic suffers {at_least}{_delay(summary)}."
+    yield from _queue(summary, study.notation)
+    if counts := summary.get("demand_from"):
+        highest = np.asarray(study.scenario.demand).sum(axis=1).max()
+        yield f"The demand is {counts}: up to {highest:,.0f} veh/h over all lanes."
+    if capacity := summary.get("stated_capacity_veh_h_lane"):
+        yield f"The capacity is taken as exactly {capacity:,.0f} veh/h a lane, as stated."
 
-    def with_range(key: str, form: Callable[[float], str], unit: str = "") -> str:
-        ends = ["after the end" if x is None else form(x) for x in ranges.get(key, ())]
-        return form(summary[key]) + unit + (f" (90% range {ends[0]} to {ends[1]})" if ends else "")
 
-    is_change = bool(study.scenario.events or study.scenario.recording)
-    delay, cost = (
-        ("delay_from_events_veh_h", "cost_from_events") if is_change else ("delay_veh_h", "cost")
-    )
-    cleared = summary["cleared_minute"]
-    first = "The changes add " if study.scenario.recording else "The events add "
-    first = (first if is_change else "Traffic suffers ") + "at least " * (cleared is None)
-    first += with_range(delay, _whole, " vehicle-hours of delay")
+def _with_range(summary: dict[str, Any], key: str, form: Callable[[float], str], unit: str) -> str:
+    ends = [
+        "after the end" if x is None else form(x) for x in (summary["ranges"] or {}).get(key, ())
+    ]
+    spread = f" (90% range {ends[0]} to {ends[1]})" if ends else ""
+    return f"{form(summary[key])} {unit}".rstrip() + spread
+
+
+def _delay(summary: dict[str, Any], part: str = "") -> str:
+    text = _with_range(summary, f"delay{part}_veh_h", _whole, "vehicle-hours of delay")
     if values := summary["value_of_time"]:
-        first += ", worth " + with_range(cost, _whole, f" {values['currency']}".rstrip())
-    if cleared == 0:
-        longest = ranges.get("longest_queue_km", [0, 0])[1]
-        doubt = f"The fit's uncertainty allows one of up to {notation.distance(longest)}."
-        return [first + ".", "No queue forms.", *[doubt] * (longest > 0)]
+        text += ", worth " + _with_range(summary, f"cost{part}", _whole, values["currency"])
+    return text
 
-    queue = "at least " * summary["queue_reached_entrance"]
-    queue += notation.distance(summary["longest_queue_km"])
+
+def _queue(summary: dict[str, Any], notation: Notation) -> Iterator[str]:
+    ranges, cleared = summary["ranges"], summary["cleared_minute"]
+    if cleared == 0:
+        yield "No queue forms."
+        if ranges and (longest := ranges["longest_queue_km"][1]):
+            yield f"The fit's uncertainty allows one of up to {notation.distance(longest)}."
+        return
+    queue = _queue_length(summary, notation)
     if ranges:
         low, high = (f"{x / notation.km_per_unit:.1f}" for x in ranges["longest_queue_km"])
         queue += f" (90% range {low} to {high}{' or more' * ranges['queue_reached_entrance'][1]})"
-    second = f"The longest queue is {queue}, at {notation.time(summary['longest_queue_minute'])}."
     if summary["longest_queue_km"] == 0:
-        second = "Traffic waits to get on the road, and no queue forms on it."
-    third = "It has not cleared by the end of the run."
-    if cleared is not None:
+        yield "Traffic waits to get on the road, and no queue forms on it."
+    else:
+        yield f"The longest queue is {queue}, at {notation.time(summary['longest_queue_minute'])}."
+    if cleared is None:
+        yield "It has not cleared by the end of the run."
+        return
+    when = _with_range(
+        summary, "cleared_minute", lambda x: notation.time(x) if x else "no queue", ""
+    )
+    if (after := summary["minutes_to_clear"]) is not None:
+        when += f", {after:.0f} minutes after the last event ends"
+    yield f"It clears at {when}."
 
-        def when(minute: float) -> str:
-            return notation.time(minute) if minute else "no queue"
 
-        after = summary["minutes_to_clear"]
-        third = f"It clears at {with_range('cleared_minute', when)}"
-        third += "." if after is None else f", {after:.0f} minutes after the last event ends."
-    return [first + ".", second, third]
+def _queue_length(run: dict[str, Any], notation: Notation) -> str:
+    return "at least " * run["queue_reached_entrance"] + notation.distance(run["longest_queue_km"])
 
 
-def population_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
-    """A row under `POPULATION_HEADER` for each population, and one for their total."""
-    figures = dict(summary["populations"])
+def population_table(study: Study) -> Table:
+    """A row for each population, and one for their total."""
+    figures = dict(study.summary["populations"])
     if len(figures) > 1:
         sums = ("vehicles", "delay_veh_h", "delay_from_events_veh_h")
         figures["all"] = {key: sum(x[key] for x in figures.values()) for key in sums}
@@ -75,7 +91,7 @@ def population_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
     def cell(value: float | None, digits: int) -> str:
         return "-" if value is None else f"{round(value, digits) + 0.0:,.{digits}f}"
 
-    return [
+    rows = [
         (
             name,
             *(cell(own.get(key), 0) for key in ("vehicles", "most_queued")),
@@ -85,53 +101,44 @@ def population_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
         )
         for name, own in figures.items()
     ]
+    header = ["", "vehicles", "most queued", "delay (veh h)", "from events"]
+    return Table([*header, "longest trip (min)", "min a vehicle"], rows)
 
 
 def totals(study: Study) -> Iterator[str]:
     """The delay of all traffic and its cost, with or without events, and each ramp's queue."""
-    summary, notation = study.summary, study._setting.file.notation
-
-    def figure(key: str, unit: str) -> str:
-        ends = (summary["ranges"] or {}).get(key)
-        spread = f" (90% range {_whole(ends[0])} to {_whole(ends[1])})" if ends else ""
-        return f"{_whole(summary[key])} {unit}".rstrip() + spread
-
-    text = f"Total delay, beside an empty road: {figure('delay_veh_h', 'veh h')}"
-    if values := summary["value_of_time"]:
-        text += f", worth {figure('cost', values['currency'])}"
-    yield text + "."
-    for ramp in summary["on_ramps"]:
-        yield f"On-ramp at {notation.place(ramp['km'])}: up to {ramp['most_waiting']:,.0f} waiting."
+    yield f"Beside an empty road, there are {_delay(study.summary)}."
+    for ramp in study.summary["on_ramps"]:
+        place = study.notation.place(ramp["km"])
+        yield f"On-ramp at {place}: up to {ramp['most_waiting']:,.0f} waiting."
 
 
-def start_time_table(study: Study) -> tuple[list[str], list[list[str]]]:
-    """The header and the rows."""
-    notation, values = study._setting.file.notation, study.summary["value_of_time"]
-    header = ["start", "delay (veh h)", "longest queue"]
-    header += [f"cost {values['currency']}".rstrip()] if values else []
+def start_time_table(study: Study) -> Table:
+    notation, values = study.notation, study.summary["value_of_time"]
     rows = []
     for row in study.summary["start_times"]:
         delays, at_least = row["delay_veh_h"], "at least " * (not row["cleared"])
-        queue = "at least " * row["queue_reached_entrance"] + notation.distance(
-            row["longest_queue_km"]
-        )
-        rows.append(
-            [notation.time(row["start_minute"]), at_least + _whole(sum(delays.values())), queue]
-        )
-        if values:
-            rows[-1].append(
-                at_least + _whole(sum(values["per_hour"][x] * delays[x] for x in delays))
-            )
-    return header, rows
+        start, delay = notation.time(row["start_minute"]), at_least + _whole(sum(delays.values()))
+        cost = values and at_least + _whole(sum(values["per_hour"][x] * delays[x] for x in delays))
+        rows.append([start, delay, _queue_length(row, notation), cost or ""])
+    currency = values["currency"] if values else ""
+    return Table(["start", "delay (veh h)", "longest queue", f"cost {currency}".rstrip()], rows)
 
 
 def best_start(study: Study) -> str:
-    """A start whose queue outlasts the run has more delay to come, so it is the last resort."""
+    """A start whose queue outlasts the run has more delay to come, so it can't be the best."""
     rows = study.summary["start_times"]
-    best = min(rows, key=lambda row: (not row["cleared"], sum(row["delay_veh_h"].values())))
+    delays = {x["start_minute"]: sum(x["delay_veh_h"].values()) for x in rows if x["cleared"]}
+    if not delays:
+        return "Whenever the closure starts, a queue outlasts the run, so no start can be chosen."
+    least = min(delays.values())
+    # Closer than this, the grid's own error would choose.
+    best = [study.notation.time(x) for x, delay in delays.items() if delay <= 1.01 * least + 0.5]
+    if len(best) == len(rows):
+        return f"All {len(rows)} start times cost the same: {_whole(least)} vehicle-hours."
     return (
-        f"Of {len(rows)} start times, {study._setting.file.notation.time(best['start_minute'])} "
-        f"costs least: {_whole(sum(best['delay_veh_h'].values()))} vehicle-hours."
+        f"Of {len(rows)} start times, {', '.join(best)} cost{'s' * (len(best) == 1)} least: "
+        f"{_whole(least)} vehicle-hours."
     )
 
 
@@ -156,29 +163,17 @@ def fitted_values(summary: dict[str, Any]) -> Iterator[str]:
 
 def assumptions(study: Study) -> list[tuple[str, str]]:
     """Each topic, and all that the study took for granted about it."""
-    summary, scenario, setting = study.summary, study.scenario, study._setting
-    notation = setting.file.notation
-    topics = [("Model", " ".join([*_model(study), *fitted_values(summary)]))]
-    topics += [("Road", _road(study)), ("Demand", _demand(study))]
+    summary, scenario, notation = study.summary, study.scenario, study.notation
+    topics = [("Model", _model(study)), ("Road", _road(study)), ("Demand", _demand(study))]
     for number, event in enumerate(scenario.events, 1):
         topics.append((f"Event {number}", _event(study, event)))
     for ramp in scenario.ramps:
-        place = f"At {notation.place(setting.origin_km + ramp.km)}: "
+        place = f"At {notation.place(study.origin_km + ramp.km)}"
         if isinstance(ramp, OnRamp):
-            text = _periods(
-                np.sum(ramp.demand, axis=1), ramp.demand_minutes, "{:,.0f} veh/h", notation
-            )
-            text += f". Lanes: {float(ramp.lanes):g}. Priority: "
-            text += (
-                "its share of the lanes" if ramp.priority is None else f"{float(ramp.priority):g}"
-            )
-            if ramp.metering is not None:
-                rates = _periods(ramp.metering, ramp.demand_minutes, "{:,.0f} veh/h", notation)
-                text += f". Metered at {rates}"
-            topics.append(("On-ramp", f"{place}{text}."))
+            topics.append(("On-ramp", f"{place}: {_on_ramp(ramp, notation)}"))
         else:
-            splits = _periods(ramp.split, ramp.split_minutes, "{:.0%} of the flow", notation)
-            topics.append(("Off-ramp", f"{place}{splits}."))
+            splits = _periods(ramp.split, ramp.split_minutes, notation, "{:.0%} of the flow")
+            topics.append(("Off-ramp", f"{place}: {splits}."))
     if values := summary["value_of_time"]:
         each = (f"{x:g} {values['currency']} a {name}" for name, x in values["per_hour"].items())
         topics.append(("Value of time", f"For an hour, as given: {', '.join(each)}."))
@@ -197,9 +192,9 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
         )
     elif summary["ranges"]:
         ranges = (
-            f"From {summary['ranges']['draws']} draws of the fit's uncertainty, which allow for "
-            "the form of its law. They leave out errors in the demand and in the events' factors, "
-            "and changes in capacity from day to day."
+            f"From {summary['ranges']['draws']} draws of the fit's uncertainty. They leave out "
+            "errors in the demand and in the events' factors, and changes in capacity from day "
+            "to day."
         )
     return [*topics, ("Method", method), ("Ranges", ranges), ("Diversion", NO_DIVERSION)]
 
@@ -219,23 +214,21 @@ def event_effects(event: Event, notation: Notation) -> str:
     return ", ".join(words)
 
 
-def _model(study: Study) -> Iterator[str]:
-    source, notation = study._setting.source, study._setting.file.notation
-    if not isinstance(source, Fit):
-        names = source._record.geometry.names
-        yield f"The corridor that was fitted from station {names[0]} to {names[-1]}."
-        return
-    capacity, files = source.estimates["capacity"], ", ".join(source.source["files"][:3])
-    yield headline(source) + (f" Its data: {files}." if files else "")
-    yield (
-        f"A lane's capacity is {capacity.value:,.0f} veh/h ({capacity.lower:,.0f} to "
-        f"{capacity.upper:,.0f}), and the free speed is "
-        f"{notation.speed(source.estimates['free_speed'].value)}."
+def _model(study: Study) -> str:
+    if isinstance(fit := study.source, Corridor):
+        names = fit.sections.index
+        return f"The corridor that was fitted from station {names[0]} to {names[-1]}."
+    capacity, files = fit.estimates["capacity"], ", ".join(fit.source["files"][:3])
+    return (
+        f"{'The kinetic model' if isinstance(fit.model, Model) else 'A baseline curve'}, fitted to "
+        f"{fit.source['rows']:,} rows{f' of {files}' * bool(files)}. Its capacity is "
+        f"{capacity.value:,.0f} veh/h a lane ({capacity.lower:,.0f} to {capacity.upper:,.0f}), and "
+        f"its free speed is {study.notation.speed(fit.estimates['free_speed'].value)}."
     )
 
 
 def _road(study: Study) -> str:
-    scenario, notation = study.scenario, study._setting.file.notation
+    scenario, notation = study.scenario, study.notation
     text = notation.distance(scenario.length_km) + " in a ring" * scenario.ring
     text += "." if scenario.recording else f" of {float(scenario.lanes):g} lanes."
     if scenario.capacity_factor != 1:
@@ -248,22 +241,18 @@ def _road(study: Study) -> str:
 
 
 def _demand(study: Study) -> str:
-    scenario, file = study.scenario, study._setting.file
-    span = f"The run is from {file.notation.time(0)} to {file.notation.time(scenario.minutes)}"
-    demand = np.asarray(scenario.demand)
+    scenario, notation, demand = study.scenario, study.notation, np.asarray(study.scenario.demand)
+    text = f"The run is from {notation.time(0)} to {notation.time(scenario.minutes)}"
     if scenario.recording is not None:
         demand = np.asarray(scenario.recording.conditions.arrivals)
-        text = f"{span}, with a mean of {demand.sum(axis=1).mean():,.0f} veh/h at the entrance."
+        text += f", with a mean of {demand.sum(axis=1).mean():,.0f} veh/h at the entrance."
     else:
         start = "with a given density" if np.any(scenario.initial_density) else "empty"
-        text = f"{span}, and the road starts {'full' if scenario.start_full else start}. "
-        if file.demand_file:
-            text += f"{file.demand_file.note} The run's highest is {demand.sum(axis=1).max():,.0f}."
-        else:
-            text += _periods(
-                demand.sum(axis=1), scenario.demand_minutes, "{:,.0f} veh/h", file.notation
-            )
-            text += "."
+        arrivals = study.summary["demand_from"] or _periods(
+            demand.sum(axis=1), scenario.demand_minutes, notation
+        )
+        text += f". The road starts {'full' if scenario.start_full else start}, "
+        text += f"and the demand is {arrivals}."
     if demand.shape[1] > 1 and demand.any():
         arrived = study.simulation.entered[-1] + study.simulation.waiting[-1]
         text += f" Trucks are {float(1 - arrived[0] / arrived.sum()):.1%} of the arrivals."
@@ -271,9 +260,9 @@ def _demand(study: Study) -> str:
 
 
 def _event(study: Study, event: Event) -> str:
-    scenario, notation = study.scenario, study._setting.file.notation
+    scenario, notation = study.scenario, study.notation
     near, far = (
-        notation.place(study._setting.origin_km + min(float(km), scenario.length_km))
+        notation.place(study.origin_km + min(float(km), scenario.length_km))
         for km in np.asarray(event.km)
     )
     begin, end = (notation.time(min(float(x), scenario.minutes)) for x in np.asarray(event.minutes))
@@ -290,7 +279,16 @@ def _event(study: Study, event: Event) -> str:
     return text
 
 
-def _periods(values: Any, starts: Any, form: str, notation: Notation) -> str:
+def _on_ramp(ramp: OnRamp, notation: Notation) -> str:
+    demand = _periods(np.sum(ramp.demand, axis=1), ramp.demand_minutes, notation)
+    priority = "its share of the lanes" if ramp.priority is None else f"{float(ramp.priority):g}"
+    text = f"{demand}. Lanes: {float(ramp.lanes):g}. Priority: {priority}."
+    if ramp.metering is not None:
+        text += f" Metered at {_periods(ramp.metering, ramp.demand_minutes, notation)}."
+    return text
+
+
+def _periods(values: Any, starts: Any, notation: Notation, form: str = "{:,.0f} veh/h") -> str:
     pairs = zip(np.asarray(values), np.asarray(starts), strict=True)
     return ", ".join(f"{form.format(value)} from {notation.time(start)}" for value, start in pairs)
 

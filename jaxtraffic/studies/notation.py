@@ -1,6 +1,5 @@
 """Miles and clock times: from a scenario file to the solver's units, and back for its reader."""
 
-import datetime
 import re
 from typing import Any, NamedTuple
 
@@ -57,39 +56,25 @@ class Notation(NamedTuple):
         return f"{hours:02}:{minutes:02}"
 
 
-def in_metric(table: dict[str, Any]) -> dict[str, Any]:
-    """The table with each of `US_KEYS` replaced. What is not a number is left for its check."""
-
-    def scaled(value: Any, factor: float) -> Any:
-        if isinstance(value, list):
-            return [scaled(x, factor) for x in value]
-        if isinstance(value, dict):
-            return {name: scaled(x, factor) for name, x in value.items()}
-        return min(value, 1e300) * factor if type(value) in (int, float) else value
-
-    metric = dict(table)
-    for key in US_KEYS.keys() & table.keys():
-        metric_key, factor = US_KEYS[key]
-        if metric_key in table:
-            raise InputError(f"give {metric_key} or {key}, not both.")
-        metric[metric_key] = scaled(metric.pop(key), factor)
-    return metric
+def in_metric(key: str, value: Any) -> Any:
+    """The checked value of a key: a number, a pair, or a table by population."""
+    if key not in US_KEYS:
+        return value
+    if isinstance(value, tuple):
+        return tuple(in_metric(key, x) for x in value)
+    if isinstance(value, dict):
+        return {name: in_metric(key, x) for name, x in value.items()}
+    return value * US_KEYS[key][1]
 
 
-def is_clock_time(value: Any) -> bool:
-    return isinstance(value, str | datetime.time)
+def time_of_day(text: str, key: str) -> float:
+    """The minutes from midnight of a text such as "07:30" or "07:30:15"."""
+    if not (clock := re.fullmatch(r"([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?", text.strip())):
+        raise InputError(f'{key} must be a time such as "07:30", but got {text!r:.60}.')
+    return 60 * int(clock[1]) + int(clock[2]) + int(clock[3] or 0) / 60
 
 
-def time_of_day(value: Any, key: str) -> float:
-    """The minutes from midnight of a text such as "07:30", or of one of TOML's own times."""
-    if isinstance(value, datetime.time):
-        return 60 * value.hour + value.minute + value.second / 60
-    if not (clock := re.fullmatch(r"([01]?\d|2[0-4]):([0-5]\d)", str(value).strip())):
-        raise InputError(f'{key} must be a time such as "07:30", but got {value!r:.60}.')
-    return 60 * int(clock[1]) + int(clock[2])
-
-
-def minutes_until(value: Any, key: str, since: float, *, is_end: bool = False) -> float:
-    """From the time of day `since` until the clock next shows `value`. An end is never at once."""
-    minutes = (time_of_day(value, key) - since) % DAY_MINUTES
+def minutes_until(text: str, key: str, since: float, *, is_end: bool = False) -> float:
+    """From the time of day `since` until the clock next shows `text`. An end is never at once."""
+    minutes = (time_of_day(text, key) - since) % DAY_MINUTES
     return DAY_MINUTES if is_end and minutes == 0 else minutes

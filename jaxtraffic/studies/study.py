@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
@@ -10,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxtraffic.calibration.breakdowns import IN_ANOTHER_QUEUE
 from jaxtraffic.calibration.result import Fit
 from jaxtraffic.calibration.saving import load
 from jaxtraffic.corridor.result import Corridor, load_corridor
@@ -20,25 +20,20 @@ from jaxtraffic.macroscopic.road import Simulation, simulate
 from jaxtraffic.macroscopic.scenario import Scenario, without_events
 from jaxtraffic.studies import variants
 from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad
+from jaxtraffic.studies.notation import Notation
 from jaxtraffic.studies.scenario_file import ScenarioFile
 from jaxtraffic.studies.summary import costs_of, figures_of, run_warnings
 
 FEWEST_DRAWS, MOST_DRAWS = 20, 500  # With fewer, no draw lies outside a 90% range.
+_MINUTES_TO_CLEAR = 360  # Longer than any peak.
 
 
 class Setting(NamedTuple):
-    """What a study was run from.
+    """What it takes to run a study's variants. `options` are for `simulate`."""
 
-    Attributes:
-        options: For `simulate`.
-        origin_km: The position of the road's entrance.
-    """
-
-    source: Fit | Corridor
     road: FittedRoad | CorridorRoad
     file: ScenarioFile
     options: dict[str, float]
-    origin_km: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,6 +45,10 @@ class Study:
         scenario: The file's scenario, for `simulate`.
         simulation: Its run.
         undisturbed: The run without its events, or a corridor's day as it was replayed.
+        source: The fit or the corridor that it was run on.
+        name: The scenario file's, without its ending.
+        notation: How that file writes places and times: `us` units or not, and the clock's `start`.
+        origin_km: The position of the road's entrance.
 
     The summary is metric, and has these keys:
 
@@ -64,6 +63,8 @@ class Study:
     - `cost`, `cost_from_events`: the two total delays, at the scenario's `value_of_time`.
     - `on_ramps`: each one's `km`, and the `most_waiting` there.
     - `ranges`: the 5th and 95th percentiles of the delays, costs, longest queue and clearing time.
+    - `demand_from`: the file of counts and which of its days, in words, if there is one.
+    - `stated_capacity_veh_h_lane`: the scenario's own, if it has one.
     - `fitted_flows`: the breakdown and discharge flows, if `capacity_drop = "fit"`.
     - `trucks_assumed`: whether the fit had no counts of trucks. If the run relied on its share,
       `fitted_truck_share` has it `of_vehicles_on_road` and `of_flow_at_capacity`.
@@ -79,11 +80,15 @@ class Study:
     scenario: Scenario
     simulation: Simulation
     undisturbed: Simulation
+    source: Fit | Corridor
+    name: str
+    notation: Notation
+    origin_km: float
     _setting: Setting
 
     def __repr__(self) -> str:
         delay, queue = self.summary["delay_veh_h"], self.summary["longest_queue_km"]
-        return f"<Study: {self._setting.file.path.name}, {delay:,.0f} veh h, {queue:.1f} km queued>"
+        return f"<Study: {self.name}, {delay:,.0f} veh h, {queue:.1f} km queued>"
 
 
 def run_study(
@@ -136,6 +141,7 @@ def own_run(
     else:
         setting, scenario, usual, notes = _on_fitted_road(source, path, truck_share)
     model, file = setting.road.model, setting.file
+    origin_km = setting.road.ends[0] if isinstance(setting.road, CorridorRoad) else 0.0
     values_of_time = file.values_of_time(model.names)
     if start_times:
         variants.start_minutes(scenario, _moved_events(scenario, start_times), file.notation)
@@ -143,14 +149,16 @@ def own_run(
     run = simulate(model, scenario, **setting.options)  # type: ignore[arg-type]
     undisturbed = run if usual is scenario else simulate(model, usual, **setting.options)  # type: ignore[arg-type]
     both: tuple[Simulation, Simulation] = jax.device_get((run, undisturbed))
-    summary = figures_of(*both, scenario, model.names, setting.origin_km)
+    summary = figures_of(*both, scenario, model.names, origin_km)
     summary |= costs_of(summary, values_of_time) | notes | {"ranges": None, "start_times": None}
     summary["warnings"] = [*run_warnings(*both, scenario, file.notation), *notes["warnings"]]
-    return Study(summary, scenario, run, undisturbed, setting)
+    return Study(
+        summary, scenario, run, undisturbed, source, path.stem, file.notation, origin_km, setting
+    )
 
 
 def with_ranges(study: Study, draws: int, progress: variants.Progress) -> Study:
-    source, road, file, options, _ = study._setting
+    source, (road, file, options) = study.source, study._setting
     try:
         if draws and isinstance(road, FittedRoad):
             found = variants.ranges(road, file, draws, progress)
@@ -171,10 +179,18 @@ def with_ranges(study: Study, draws: int, progress: variants.Progress) -> Study:
 def with_start_times(study: Study, start_times: bool | str) -> Study:
     if not start_times:
         return study
-    setting, scenario = study._setting, study.scenario
+    (road, file, options), scenario = study._setting, study.scenario
     moved = _moved_events(scenario, start_times)
-    starts = variants.start_minutes(scenario, moved, setting.file.notation)
-    rows = variants.by_start_time(setting.road.model, scenario, setting.options, moved, starts)
+    starts = variants.start_minutes(scenario, moved, file.notation)
+    rows = variants.by_start_time(road.model, scenario, options, moved, starts)
+    # A late start must not look cheap because the run ends before its queue does.
+    late = [number for number, row in enumerate(rows) if not row["cleared"]]
+    if late and isinstance(road, FittedRoad):
+        with suppress(InputError):  # The counts may stop with the run.
+            longer = file.scenario(road, file.minutes + _MINUTES_TO_CLEAR)
+            again = variants.by_start_time(road.model, longer, options, moved, starts[late])
+            for number, row in zip(late, again, strict=True):
+                rows[number] = row
     return replace(study, summary=study.summary | {"start_times": rows})
 
 
@@ -201,12 +217,7 @@ def _on_corridor(corridor: Corridor, path: Path, truck_share: float | None) -> _
         "trucks_assumed": record.trucks_assumed,
         "warnings": [] if record.daily_variation else [warning],
     }
-    return (
-        Setting(corridor, road, file, options, road.ends[0]),
-        scenario,
-        corridor.scenario(),
-        notes,
-    )
+    return Setting(road, file, options), scenario, corridor.scenario(), notes
 
 
 def _on_fitted_road(fit: Fit, path: Path, truck_share: float | None) -> _Prepared:
@@ -214,14 +225,12 @@ def _on_fitted_road(fit: Fit, path: Path, truck_share: float | None) -> _Prepare
     scenario = file.scenario(road)
     if truck_share is not None and not road.divided_a_total:
         raise InputError("The scenario gives each population by name. Remove --truck-share.")
-    # Queues hang on the capacity, so any doubt about it belongs here too.
-    warnings = [f"From the fit: {text}" for text in fit.warnings if text.concerns_capacity]
-    warnings += file.demand_file.warnings if file.demand_file else []
-    relied_on = road.relied_on()
-    if relied_on["fitted_flows"] and IN_ANOTHER_QUEUE in fit.estimates["discharge_flow"].flags:
-        warnings.append(
-            "The fitted station seems to stand in another bottleneck's queue, so its capacity drop "
-            "is not its own. Give capacity_drop a fraction; 0.07 is usual."
-        )
-    setting = Setting(fit, road, file, file.options(), 0.0)
-    return setting, scenario, without_events(scenario), relied_on | {"warnings": warnings}
+    # Queues hang on the capacity, so any doubt about it belongs here too. A model that saw no
+    # congestion has been given one by now.
+    doubts = [x for x in fit.warnings if x.concerns_capacity and x.kind != "no congestion"]
+    warnings = [f"From the fit: {text}" for text in doubts]
+    if file.counts:
+        warnings += file.counts.warnings(file.notation.start or 0, file.minutes)
+    notes = {"demand_from": file.counts.source if file.counts else None, "warnings": warnings}
+    setting = Setting(road, file, file.options)
+    return setting, scenario, without_events(scenario), road.relied_on(file.road) | notes

@@ -89,10 +89,9 @@ def run_warnings(
             f"Up to {waiting:,.0f} vehicles waited at the entrance. They count in the delay but "
             f"not in the queue's length.{'' if is_corridor or overload else ' Lengthen the road.'}"
         )
-    starts_empty = not (scenario.start_full or np.any(scenario.initial_density))
     for number, event in enumerate(scenario.events, 1):
         title = f"Event {number}" + (f" ({event.name})" if event.name else "")
-        (near, far), (begin, end) = np.asarray(event.km), np.asarray(event.minutes)
+        near, far = np.asarray(event.km)
         there = (run.km >= near) & (run.km <= far)
         there[np.abs(run.km - near).argmin()] = True
         if event.lanes is not None and event.lanes > (own := undisturbed.lanes[-1, there].max()):
@@ -100,14 +99,6 @@ def run_warnings(
                 f"{title} has {float(event.lanes):g} lanes open, and the road has {own:g}, so it "
                 "widens the road. lanes is the number that stay open."
             )
-        if starts_empty and near > 0 and (begin, end) != (0, np.inf):
-            reached = 60 * near / np.nanmax(undisturbed.speed[0])
-            if begin < reached:
-                yield (
-                    f"{title} begins before traffic reaches it, at {notation.time(reached)}, as "
-                    "the road starts empty, so its delay is too low. Set start_full = true under "
-                    "[run]."
-                )
 
 
 def _overload(undisturbed: Simulation, scenario: Scenario, notation: Notation) -> str:

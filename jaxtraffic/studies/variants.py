@@ -4,7 +4,7 @@ These runs keep no frames, and take coarser cells than the study's own run.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -14,8 +14,6 @@ import jax
 import numpy as np
 from loky import cpu_count
 
-from jaxtraffic.calibration.covariance import LEVEL, NORMAL_QUANTILE
-from jaxtraffic.calibration.result import Fit
 from jaxtraffic.corridor.diagnostics import DailyVariation
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.diagram import SpeedModel
@@ -23,7 +21,7 @@ from jaxtraffic.macroscopic.events import BLOCKED_LANE, WORK_ZONE, Event
 from jaxtraffic.macroscopic.road import Outcome, grid_size, outcomes, scheme_for
 from jaxtraffic.macroscopic.scenario import Scenario, without_events
 from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
-from jaxtraffic.studies.fitted_road import FLOWS, Draw, FittedRoad
+from jaxtraffic.studies.fitted_road import FittedRoad
 from jaxtraffic.studies.notation import Notation
 from jaxtraffic.studies.scenario_file import ScenarioFile
 
@@ -38,22 +36,22 @@ _MOST_THREADS = 8  # Python builds each draw's scenario, so more would only wait
 
 def ranges(road: FittedRoad, file: ScenarioFile, count: int, progress: Progress) -> dict[str, Any]:
     """90% ranges over `count` draws of a fit. None stands for a queue that outlasts the run."""
-    grid = _coarser_grid(file.scenario(road), file.options())
+    grid = _coarser_grid(file.scenario(road), file.options)
+    draws = jax.device_get(road.fit.draws(count))
 
-    def outcome_of(draw: Draw) -> Outcome | None:
-        drawn = FittedRoad(road.fit, road.truck_share, draw)
+    def outcome_of(number: int) -> Outcome | None:
+        drawn = road.drawn(*jax.tree.map(lambda x: np.asarray(x[number]), draws))
         try:
             scenario = file.scenario(drawn)
-        except InputError:  # Such as a capacity drop beyond belief.
+        except InputError:  # Such as a model with no capacity to rescale.
             return None
         scheme = scheme_for(drawn.model, scenario, grid[0], drawn.resolution)
         cases = [scenario, without_events(scenario)] if scenario.events else [scenario]
         return jax.device_get(outcomes(scheme, cases, *grid))
 
-    draws = _draws(road.fit, count)
-    results = [outcome_of(next(draws))]  # Alone, so that one thread compiles.
+    results = [outcome_of(0)]  # Alone, so that one thread compiles.
     with ThreadPoolExecutor(min(cpu_count(), _MOST_THREADS)) as threads:
-        for result in threads.map(outcome_of, draws):
+        for result in threads.map(outcome_of, range(1, count)):
             results.append(result)
             progress(len(results), count)
     return _ranges_of(results, file, road.model)
@@ -126,23 +124,7 @@ def _ranges_of(
 
 
 def _ends(values: np.ndarray) -> np.ndarray:
-    return np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], method="nearest")
-
-
-def _draws(fit: Fit, count: int) -> Iterator[Draw]:
-    """Breakdown and discharge come from the time series, so each is drawn from its own interval."""
-    models, mixtures = jax.device_get(fit.draws(count, discrepancy=True))
-    random = np.random.default_rng(0)
-    flows = {
-        name: random.lognormal(
-            np.log(e.value), np.log(e.upper / e.lower) / (2 * NORMAL_QUANTILE), count
-        )
-        for name in FLOWS
-        if (e := fit.estimates.get(name))
-    }
-    for i in range(count):
-        model, own_flows = jax.tree.map(lambda x, i=i: np.asarray(x[i]), (models, flows))
-        yield Draw(model, mixtures[i], {name: float(x) for name, x in own_flows.items()})
+    return np.quantile(values, [0.05, 0.95], method="nearest")
 
 
 def _coarser_grid(scenario: Scenario, options: dict[str, float]) -> tuple[int, int]:

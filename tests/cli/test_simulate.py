@@ -16,7 +16,7 @@ from tests.studies.roads import fitted  # noqa: F401
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 FOR_MODELS = sorted(set(EXAMPLES.glob("*.toml")) - set(EXAMPLES.glob("corridor_*")))
-ROAD = "[road]\nlength_km = 5\nlanes = 2\n[run]\nminutes = 30\n"
+ROAD = "[road]\nlength_km = 5\nlanes = 2\n[run]\nstart_full = false\nminutes = 30\n"
 DEMAND = ROAD + "[[demand]]\ntotal_veh_h = 3000\n"
 CLOCK = DEMAND.replace("[run]", "[run]\nstart = '06:00'")
 
@@ -43,15 +43,15 @@ def test_closure_writes_its_picture_table_and_summary(fitted, tmp_path, capsys):
     assert (tmp_path / "space_time.png").read_bytes().startswith(b"\x89PNG")
     printed = capsys.readouterr()
     assert f"longest queue is {summary['longest_queue_km']:.1f} km" in printed.out
-    assert not printed.err
+    assert "Warning" not in printed.out
 
 
 def test_warns_of_whatever_makes_the_figures_incomplete(fitted, tmp_path, capsys):
-    doubt = type("Doubt", (str,), {"concerns_capacity": True})
+    doubt = type("Doubt", (str,), {"concerns_capacity": True, "kind": "poor fit"})
     aside = type("Aside", (str,), {"concerns_capacity": False})
     fitted.warnings = (doubt("Its capacity is off."), aside("The capacity is fine, but"))
 
-    def no_draws(count, discrepancy):
+    def no_draws(count):
         raise jt.InputError("This model lacks its covariance.")
 
     fitted.draws = no_draws
@@ -60,7 +60,7 @@ def test_warns_of_whatever_makes_the_figures_incomplete(fitted, tmp_path, capsys
         == 0
     )
     assert json.loads((tmp_path / "summary.json").read_text())["cleared_minute"] is None
-    warnings = capsys.readouterr().err
+    warnings = capsys.readouterr().out
     for cause in ("queue remains", "waited at the entrance", "capacity is off", "lacks its"):
         assert cause in warnings
     assert "is fine" not in warnings
@@ -95,8 +95,7 @@ def test_ramps_travel_times_and_the_fit_s_own_drop(fitted, tmp_path, capsys):
 
 
 def test_ranges_follow_the_draws(fitted, tmp_path, capsys):
-    def draws(count, discrepancy):
-        assert discrepancy
+    def draws(count):
         top_speeds = np.linspace([95, 95], [105, 105], count)
         models = jax.vmap(lambda v: jt.BenzoniColombo([12.5, 25.0], v, ["car", "truck"]))(
             top_speeds
@@ -176,7 +175,7 @@ def test_reads_every_form(fitted, tmp_path):
         encoding="utf-8",
     )
     file = ScenarioFile(path)
-    scenario, options = file.scenario(FittedRoad(fitted)), file.options()
+    scenario, options = file.scenario(FittedRoad(fitted)), file.options
     np.testing.assert_allclose(scenario.demand, [[900, 100], [750, 250], [0, 70]])
     np.testing.assert_allclose(scenario.demand_minutes, [0, 5, 9])
     np.testing.assert_allclose(scenario.initial_density, [[9, 1]])
@@ -188,35 +187,49 @@ def test_reads_every_form(fitted, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "add one [road] table"),
+        ("", "[road]: length_km is missing"),
         ("[road", "not a TOML scenario"),
+        pytest.param("a=" + "{a=" * 5000 + "1" + "}" * 5000, "nested too deeply", id="deep"),
+        pytest.param("a." * 2000 + "a = 1", "bad.toml", id="dotted"),
+        pytest.param(DEMAND.replace("3000", "9" * 5000), "thousands of digits", id="long"),
+        pytest.param(DEMAND.replace("3000", "0x" + "f" * 5000), "total_veh_h: ", id="hex"),
         (ROAD, "no traffic"),
+        (DEMAND.replace("[run]", "capacity_veh_h_lane = 6000\n[run]"), "that one lane passes"),
+        (DEMAND.replace("[run]", "capacity_drop = 'fitted'\n[run]"), 'up to 0.5, or "fit"'),
+        (CLOCK + "[[event]]\nminutes = ['06:20', '06:10']\nlanes = 1", "earlier time first"),
+        (CLOCK + "[[event]]\nminutes = ['06:20', '05:50']\nlanes = 1", "earlier time first"),
         (DEMAND.replace("length_km", "lenght_km"), "Did you mean length_km?"),
-        (DEMAND.replace("lanes = 2", "lanes = 0"), "lanes must be positive"),
-        (DEMAND.replace("lanes = 2", "lanes = true"), "lanes must be a number"),
+        (DEMAND.replace("lanes = 2", "lanes = 0"), "[road]: lanes: Expected a number > 0"),
+        (
+            DEMAND.replace("lanes = 2", "lanes = true"),
+            "lanes: Expected a number, got true or false",
+        ),
         (DEMAND.replace("lanes = 2", "lanes = 2\nring = true"), "ring has no entrance"),
         (DEMAND.replace("minutes = 30", ""), "[run]: minutes is missing"),
-        (DEMAND.replace("30\n", "inf\n"), "minutes must be positive"),
-        (DEMAND.replace("3000", "nan"), "total_veh_h must be a number"),
+        (DEMAND.replace("30\n", "inf\n"), "[run]: minutes: Expected a number <="),
+        (DEMAND.replace("3000", "nan"), "total_veh_h: Expected a number >= 0"),
         (DEMAND.replace("3000", "{ bus = 5 }"), "Use car, truck"),
-        (DEMAND + "truck_share = 15", "[[demand]] 1: truck_share must be a number, from 0 to 1"),
+        (DEMAND + "truck_share = 15", "[[demand]] 1: truck_share: Expected a number <= 1"),
         (DEMAND + "[[demand]]\ntotal_veh_h = 1", "times must increase"),
-        (DEMAND + "[[event]]\nkm = 3\nlanes = 1", "must be a pair"),
+        (
+            DEMAND + "[[event]]\nkm = 3\nlanes = 1",
+            "Expected a list, got a whole number. From and to, such as [8",
+        ),
         (DEMAND + "[[event]]\nkm = [3, 2]\nlanes = 1", "km must increase"),
         (DEMAND + "[[event]]\nkm = [3000, 3500]\nlanes = 1", "before the road's end"),
         (DEMAND + "[[event]]\nminutes = [600, 900]\nlanes = 1", "before the run's end"),
         (DEMAND + "[[event]]\nkm = [2, 3]", "changes nothing"),
-        (DEMAND + "[[event]]\nalpha = 1.5", "between 0 and 1"),
+        (DEMAND + "[[event]]\nalpha = 1.5", "alpha: Expected a number <= 1"),
         (DEMAND + "[[event]]\nalpha = 0.5", "doesn't have"),
         (DEMAND + "[[event]]\nkind = 'rian'", "[[event]] 1: kind 'rian' is not known. Did you"),
-        (DEMAND + "[[event]]\nkind = [1]", "Use blocked_lane, work_zone"),
+        (DEMAND + "[[event]]\nkind = [1]", "One of blocked_lane, work_zone"),
         (DEMAND + "[[event]]\nkind = 'blocked_lane'\nlanes = 1", "Remove lanes"),
         (DEMAND + "[[event]]\ncapacity_factor = 90", "capacity_factor must be above 0"),
         (DEMAND + "[[on_ramp]]\nkm = 7\ntotal_veh_h = 5", "[[on_ramp]] 1: km 7 is off the road"),
         (DEMAND + "[[on_ramp]]\nkm = 2", "total_veh_h is missing"),
         (DEMAND + "[[on_ramp]]\nkm = 2\ntotal_veh_h = [5, 6]", "from_minute must list"),
         (DEMAND + "[[on_ramp]]\nkm = 2\ntotal_veh_h = 5\n" * 2, "join the same cell"),
-        (DEMAND + "[[off_ramp]]\nkm = 2\nsplit = 15", "[[off_ramp]] 1: split = 15 is above 1"),
+        (DEMAND + "[[off_ramp]]\nkm = 2\nsplit = 15", "such as 0.15 for 15%"),
         (DEMAND.replace("[run]", "capacity_drop = 7\n[run]"), "such as 0.07 for 7%"),
         (DEMAND.replace("[run]", "capacity_drop = 'fit'\n[run]"), "has no breakdown_flow"),
         (DEMAND + "[[event]]\nminutes = ['07:00', '08:00']\nlanes = 1", 'add start = "06:00"'),
@@ -224,18 +237,19 @@ def test_reads_every_form(fitted, tmp_path):
         (CLOCK + "[[event]]\nminutes = ['6 am', '7 am']\nlanes = 1", 'such as "07:30"'),
         (DEMAND + "[[event]]\nkm = [1, 2]\nmiles = [1, 2]\nlanes = 1", "km or miles, not both"),
         (DEMAND + "[[event]]\nkm = [-1, 2]\nlanes = 1", "km must be 0 or more"),
-        (DEMAND + "[[event]]\nspeed_limit_mph = 0", "speed limit must be positive"),
-        (DEMAND + "[[event]]\nname = 5\nlanes = 1", "name must be text"),
+        (DEMAND + "[[event]]\nspeed_limit_mph = 0", "speed_limit_mph: Expected a number > 0"),
+        (DEMAND + "[[event]]\nname = 5\nlanes = 1", "name: Expected text"),
         (DEMAND + "[value_of_time]\ncar = 20", "[value_of_time]: truck is missing"),
         (ROAD + "[demand]\nfile = 'none.csv'", "none.csv"),
-        (ROAD + "start_full = true\n[initial]\ndensity_veh_km = 5", "not both"),
+        (ROAD.replace("false", "true") + "[initial]\ndensity_veh_km = 5", "not both"),
         (ROAD + "[[initial]]\ndensity_veh_km = 500", "initial density fills"),
     ],
 )
 def test_bad_scenario_is_explained_and_nothing_is_written(fitted, text, message, tmp_path, capsys):
     (tmp_path / "bad.toml").write_text(text)
     assert simulate(tmp_path / "bad.toml", tmp_path / "out") == 2
-    assert message in capsys.readouterr().err
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
     assert not (tmp_path / "out").exists()
 
 

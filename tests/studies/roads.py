@@ -17,10 +17,10 @@ def mixture(share):
 def fitted(monkeypatch):
     """Greenshields' parabola, with 2,000 cars an hour in a lane. Any model.json opens as this."""
     model = jt.BenzoniColombo([12.5, 25.0], [100.0, 100.0], ["car", "truck"])
-    estimates = {"truck_share": SimpleNamespace(flags=("assumed",))}
-    fit = SimpleNamespace(model=model, mixture=mixture, warnings=(), estimates=estimates)
+    fit = SimpleNamespace(model=model, mixture=mixture, warnings=(), estimates={})
+    fit.saw_congestion = fit.trucks_assumed = True
     monkeypatch.setattr("jaxtraffic.studies.study.load", lambda path: fit)
-    monkeypatch.setattr("jaxtraffic.report.study_text._model", lambda study: ["A stand-in."])
+    monkeypatch.setattr("jaxtraffic.report.study_text._model", lambda study: "A stand-in.")
     return fit
 
 
@@ -29,5 +29,4 @@ def triangular(fitted):
     """One population, at 100 km/h up to 2,000 veh/h a lane, for which queues have a closed form."""
     fitted.model = jt.ClassicalDiagram("triangular", free_speed=100, wave_speed=20, jam_density=120)
     fitted.mixture = lambda share: np.ones(1)
-    fitted.estimates = {}
     return fitted

@@ -1,11 +1,15 @@
 import json
+from functools import partial
 from html import escape
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxtraffic as jt
+from jaxtraffic.calibration.breakdowns import IN_ANOTHER_QUEUE
 from jaxtraffic.cli.main import main
 from tests.macroscopic.conftest import _quick_compiles  # noqa: F401
 from tests.studies.roads import fitted, triangular  # noqa: F401
@@ -16,7 +20,6 @@ length_km = 8
 lanes = 2
 [run]
 minutes = 90
-start_full = true
 [[demand]]
 total_veh_h = 3000
 [[event]]
@@ -42,13 +45,43 @@ def warnings_of(study):
     return " ".join(study.summary["warnings"])
 
 
-def test_a_road_that_starts_full_has_the_whole_delay_and_an_empty_one_warns(triangular, study):
-    full, empty = study(CLOSURE), study(CLOSURE.replace("true", "false"))
+def test_a_road_starts_full_unless_it_says_otherwise(triangular, study):
+    full, empty = study(CLOSURE), study(CLOSURE.replace("[run]", "[run]\nstart_full = false"))
     np.testing.assert_allclose(full.simulation.density[0, :100], 15, rtol=1e-6)
     assert full.summary["delay_from_events_veh_h"] == pytest.approx(CLOSURE_DELAY, rel=0.02)
     assert not full.summary["warnings"]
     assert empty.summary["delay_from_events_veh_h"] < 0.7 * CLOSURE_DELAY
-    assert "before traffic reaches it, at minute 4" in warnings_of(empty)
+
+
+def test_a_model_that_saw_no_congestion_needs_a_capacity_which_then_holds(triangular, study):
+    triangular.saw_congestion = False
+    with pytest.raises(jt.InputError, match=r"never saw congestion.*capacity_veh_h_lane"):
+        study(CLOSURE)
+    speeds = np.linspace(90, 110, 20)
+    road = partial(jt.ClassicalDiagram, "triangular", wave_speed=20, jam_density=120)
+    triangular.draws = lambda n: (jax.vmap(lambda v: road(free_speed=v))(speeds), np.ones((n, 1)))
+    stated = study(CLOSURE.replace("[run]", "capacity_veh_h_lane = 1800\n[run]"), draws=20)
+    left = np.interp([5, 15, 30, 40], stated.simulation.minutes, stated.simulation.left[:, 0])
+    assert 6 * np.diff(left)[::2] == pytest.approx([1800, 3600], rel=0.005)
+    delay = stated.summary["delay_from_events_veh_h"]
+    assert stated.summary["ranges"]["delay_from_events_veh_h"] == pytest.approx(
+        [delay] * 2, rel=0.03
+    )
+    assert "exactly 1,800 veh/h a lane" in jt.html_report(stated)
+
+
+def test_another_bottleneck_s_drop_is_refused(triangular, study):
+    flow = SimpleNamespace(value=1500.0, flags=(IN_ANOTHER_QUEUE,))
+    triangular.estimates = {"breakdown_flow": flow, "discharge_flow": flow}
+    with pytest.raises(jt.InputError, match=r"another one's queue. Give a fraction"):
+        study(CLOSURE.replace("[run]", 'capacity_drop = "fit"\n[run]'))
+
+
+def test_with_steady_demand_the_first_and_last_starts_cost_what_the_others_do(triangular, study):
+    steady = study(CLOSURE.replace("minutes = 90", "minutes = 140"), start_times=True)
+    delays = [row["delay_veh_h"]["vehicle"] for row in steady.summary["start_times"]]
+    assert delays == pytest.approx([CLOSURE_DELAY] * 3, rel=0.03)
+    assert "All 3 start times cost the same" in jt.html_report(steady)
 
 
 def test_each_cause_of_an_incomplete_answer_is_named(triangular, study):
@@ -81,7 +114,6 @@ DAY = """
 length_km = 8
 lanes = 2
 [run]
-start_full = true
 cell_metres = 125
 [demand]
 file = "counts.csv"
@@ -98,30 +130,6 @@ def morning(**columns):
     times = pd.date_range("2024-03-05 05:00", periods=16, freq="15min")
     counts = np.where(times.hour == 6, 750, 300)
     return pd.DataFrame({name: make(times, counts) for name, make in columns.items()})
-
-
-@pytest.mark.parametrize(
-    "columns",
-    [
-        {"time": lambda t, n: t.strftime("%H:%M"), "count": lambda t, n: n},
-        {"time": lambda t, n: t, "total_veh_h": lambda t, n: 4 * n},
-        {"time": lambda t, n: t, "flow_veh_h_lane": lambda t, n: 2 * n},
-        {"time": lambda t, n: t, **{f"lane{i}_count": lambda t, n: n / 3 for i in (1, 2, 3)}},
-        {
-            "time": lambda t, n: t,
-            "flow_veh_h": lambda t, n: 2 * n,
-            "speed_km_h": lambda t, n: 90 + t.minute / 5,
-        },
-    ],
-)
-def test_demand_comes_from_counts_or_a_detector_as_a_total(triangular, study, tmp_path, columns):
-    morning(**columns).to_csv(tmp_path / "counts.csv", index=False)
-    scenario = study(DAY).scenario
-    assert scenario.minutes == 240
-    np.testing.assert_allclose(scenario.demand_minutes, np.arange(0, 240, 15))
-    np.testing.assert_allclose(scenario.demand[:, 0], [1200] * 4 + [3000] * 4 + [1200] * 8)
-    with pytest.raises(jt.InputError, match="no count near 09:"):
-        study(DAY.replace("[run]", '[run]\nend = "12:00"'))
 
 
 def test_start_times_agree_with_runs_of_their_own(triangular, study, tmp_path, capsys):
@@ -143,7 +151,7 @@ def test_start_times_agree_with_runs_of_their_own(triangular, study, tmp_path, c
 
 
 def test_the_run_is_written_before_the_ranges_start(triangular, tmp_path):
-    def interrupted(count, discrepancy):
+    def interrupted(count):
         raise KeyboardInterrupt
 
     triangular.draws = interrupted
