@@ -22,7 +22,7 @@ from jaxtraffic.data.samples import (
     Fault,
 )
 from jaxtraffic.errors import InputError
-from jaxtraffic.macroscopic.queue_rule import HCM_BREAKDOWN
+from jaxtraffic.macroscopic.queue_rule import is_queued
 from jaxtraffic.macroscopic.shares import truck_flow_share
 from jaxtraffic.studies.notation import DAY_MINUTES, Notation
 from jaxtraffic.studies.scenario_keys import CountsTable, Weekday, descriptions
@@ -123,7 +123,7 @@ def read_demand(path: Path, table: CountsTable, road_lanes: float) -> DailyDeman
             "Give counts of an hour or less, or write the periods as [[demand]] tables."
         )
     # A fit has no use for a row with no vehicle, but here it is a count like any other.
-    rows = pd.concat([data.table, data._empty.assign(**{FLOW: 0.0})], ignore_index=True)
+    rows = pd.concat([data.table, data.empty_rows.assign(**{FLOW: 0.0})], ignore_index=True)
     rows, days = _on_chosen_days(rows.dropna(subset=[TIME, FLOW]), table, path.name)
 
     minutes = _minutes(rows[TIME]) % DAY_MINUTES
@@ -222,7 +222,7 @@ def _doubts(data: Observations, rows: pd.DataFrame) -> Iterator[str]:
     ]:
         yield f"Some rows were left out ({'; '.join(lost)})."
     if {SPEED, DENSITY} <= set(rows):
-        queued = HCM_BREAKDOWN.is_queued(rows[SPEED], rows[SPEED].quantile(0.9), rows[DENSITY])
+        queued = is_queued(rows[SPEED], rows[SPEED].quantile(0.9), rows[DENSITY])
         if queued.mean() >= 0.02:  # Half an hour a day.
             yield (
                 f"{queued.mean():.0%} of the rows were counted in a queue, where a count is what "

@@ -148,7 +148,7 @@ class ScenarioFile:
         }
 
     def _event(self, table: keys.EventTable) -> Event:
-        values = asdict(table) | {"minutes": self._span(*table.minutes)}
+        values: dict[str, Any] = asdict(table) | {"minutes": self._span(*table.minutes)}
         return Event(speed_limit=values.pop("speed_limit_km_h"), **values)
 
     def _span(self, first: keys.Time, last: keys.Time) -> tuple[float, float]:
