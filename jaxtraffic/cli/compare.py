@@ -5,11 +5,12 @@ apply to the kinetic model, which comes with the paper's law and with the learne
 """
 
 import argparse
+from contextlib import nullcontext
 
 from jaxtraffic.cli.fitting import add_fitting_flags, fitting_options
 from jaxtraffic.cli.reading import add_reading_flags, reading_options
 from jaxtraffic.cli.runtime import start_jax
-from jaxtraffic.output import csv_text, output_folder, write_files
+from jaxtraffic.output import Results, csv_text, results_in
 
 _COLUMNS = {
     "parameters": ("params", ".0f"),
@@ -41,16 +42,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    names = ["comparison.csv", "comparison.png"]
+    with results_in(args.out, "compare", names, args.files) if args.out else nullcontext() as out:
+        _compare(args, out)
+
+
+def _compare(args: argparse.Namespace, out: Results | None) -> None:
     from jaxtraffic.data.read import read
 
-    folder = output_folder(args.out) if args.out else None
     data = read(args.files, **reading_options(args))
     start_jax()
     import pandas as pd
 
     from jaxtraffic.calibration.compare import compare
     from jaxtraffic.calibration.prediction import CONGESTED_ABOVE
-    from jaxtraffic.cli.terminal import print_table, progress
+    from jaxtraffic.cli.terminal import print_report, progress
+    from jaxtraffic.report.blocks import Notes, Paragraph, Table
     from jaxtraffic.report.overview import plot_comparison
     from jaxtraffic.report.style import render
     from jaxtraffic.report.wording import verdicts
@@ -66,15 +73,14 @@ def run(args: argparse.Namespace) -> None:
         ]
         for label, row in scores.iterrows()
     ]
-    print_table(["held out", *(title for title, _ in shown.values())], rows)
-    print(
-        f"\n* Above {CONGESTED_ABOVE:g} veh/km. RMSE and pinball loss are in km/h. The cover of "
+    key = (
+        f"* Above {CONGESTED_ABOVE:g} veh/km. RMSE and pinball loss are in km/h. The cover of "
         "the 90% band should be 90%; for the rest, lower is better."
     )
-    if "rmse_truck" in scores:
-        print("Cars and trucks are the RMSE of each class's own speed.")
-    print(*verdicts(scores), sep="\n")
-    if folder:
+    key += " Cars and trucks are the RMSE of each class's own speed." * ("rmse_truck" in scores)
+    header = ["held out", *(title for title, _ in shown.values())]
+    print_report([Table(header, rows), Paragraph(key), Notes(verdicts(scores))])
+    if out:
         picture, table = render(plot_comparison(scores)), csv_text(scores.reset_index(), digits=6)
-        write_files({folder / "comparison.png": picture, folder / "comparison.csv": table})
-        print(f"Wrote {folder / 'comparison.csv'} and comparison.png.")
+        out.write({"comparison.png": picture, "comparison.csv": table})
+        print(f"Wrote {out.folder / 'comparison.csv'} and comparison.png.")

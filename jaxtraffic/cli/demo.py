@@ -3,9 +3,9 @@
 import argparse
 from importlib.resources import as_file, files
 
-from jaxtraffic.cli.fitting import fit_road
+from jaxtraffic.cli.fitting import FIT_FILES, fit_road
 from jaxtraffic.cli.runtime import quick_imports
-from jaxtraffic.output import output_folder, write_files
+from jaxtraffic.output import results_in
 
 _SAMPLE = "simulated_bottleneck.csv"
 
@@ -20,12 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    with quick_imports():
-        from jaxtraffic.data.read import read
+    with results_in(args.out, "demo", [*FIT_FILES, _SAMPLE]) as out:
+        with quick_imports():
+            from jaxtraffic.data.read import read
 
-    folder, sample = output_folder(args.out), files("jaxtraffic") / "samples" / _SAMPLE
-    print("The demo's data are simulated: a road with a bottleneck, driven in SUMO.", flush=True)
-    with as_file(sample) as path:
-        fit_road(read(path), folder, {})
-    write_files({folder / _SAMPLE: sample.read_bytes()})
-    print(f"The sample is there too. Try: jaxtraffic compare {folder / _SAMPLE}")
+        print("The demo's data are simulated: a road with a bottleneck, in SUMO.", flush=True)
+        with as_file(files("jaxtraffic") / "samples" / _SAMPLE) as sample:
+            fit_road(read(sample), out, {})
+            out.write({_SAMPLE: sample.read_bytes()})
+    print(f"The sample is there too. Try: jaxtraffic compare {out.folder / _SAMPLE}")

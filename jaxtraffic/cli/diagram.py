@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from jaxtraffic.cli.runtime import start_jax
 from jaxtraffic.errors import InputError, SolveError
-from jaxtraffic.output import csv_text, output_folder, write_files
+from jaxtraffic.output import Results, csv_text, results_in
 
 if TYPE_CHECKING:
     import numpy as np
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
     from jaxtraffic.kinetic.diagram import SpeedModel
 
+_FILES = ("diagram.png", "diagram.pdf", "diagram.csv", "capacity.csv")
 _RANDOM = "random"
 _OF_FLOW = "mixture_of_flow"
 _DEFAULT_SWEEP = 5
@@ -98,9 +99,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    folder = output_folder(args.out)
+    with results_in(args.out, "diagram", _FILES, [args.model]) as out:
+        _draw(args, out)
+
+
+def _draw(args: argparse.Namespace, out: Results) -> None:
     start_jax()
     from jaxtraffic.report import diagrams
+    from jaxtraffic.report.style import render
 
     model, typical, assumed = (
         _saved_model(args) if args.model else (_model_from_flags(args), None, False)
@@ -108,9 +114,10 @@ def run(args: argparse.Namespace) -> None:
     table, peaks = _tables(model, _mixtures(model, typical, args), args)
     x = diagrams.DENSITY if args.against == "density" else diagrams.OCCUPANCY
     figure = diagrams.diagram_figure(table, peaks, x, _RANDOM)
-    files = diagrams.figure_files(folder / "diagram", figure, table)
-    files[folder / "capacity.csv"] = csv_text(peaks)
-    write_files(files)
+    out.write(
+        {f"diagram.{kind}": render(figure, kind) for kind in ("png", "pdf")}
+        | {"diagram.csv": csv_text(table), "capacity.csv": csv_text(peaks)}
+    )
 
     divided = "vehicles on the road" if args.by == "vehicles" else "space"
     headings = {
@@ -125,7 +132,7 @@ def run(args: argparse.Namespace) -> None:
     print(shown.to_string(index=False, float_format="{:.1f}".format))
     if assumed:
         print("The trucks are assumed: nobody counted them on this road.")
-    print(f"\nWrote {', '.join(path.name for path in files)} in {folder}")
+    print(f"\nWrote {', '.join(_FILES)} in {out.folder}")
 
 
 def _saved_model(args: argparse.Namespace) -> tuple[SpeedModel, np.ndarray, bool]:

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import argparse
 
-from jaxtraffic.cli.fitting import add_fitting_flags, fit_road, fitting_options
+from jaxtraffic.cli.fitting import FIT_FILES, add_fitting_flags, fit_road, fitting_options
 from jaxtraffic.cli.reading import add_reading_flags, reading_options
 from jaxtraffic.cli.runtime import quick_imports
 from jaxtraffic.errors import InputError
-from jaxtraffic.output import output_folder
+from jaxtraffic.output import results_in
+
+_BATCH_FILES = ("summary.csv", "overview.png", "stations/*/model.json")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,32 +29,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ADDRESS",
         help="fit them on a Dask cluster: its scheduler's address, or its scheduler file",
     )
-    group.add_argument(
-        "--coordinator",
-        metavar="HOST:PORT",
-        help="or share them among processes of jax.distributed: the address of process 0",
-    )
-    group.add_argument("--processes", type=int, metavar="N", help="how many processes take part")
-    group.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
 
 
-def run(args: argparse.Namespace) -> int:
-    with quick_imports():
-        from jaxtraffic.data.read import read
+def run(args: argparse.Namespace) -> None:
+    if args.scheduler is not None and not args.by:
+        raise InputError("--scheduler goes with --by station.")
+    command, names = ("fit --by station", _BATCH_FILES) if args.by else ("fit", FIT_FILES)
+    with results_in(args.out, command, names, args.files) as out:
+        with quick_imports():
+            from jaxtraffic.data.read import read
 
-    cluster = (args.coordinator, args.processes, args.process_id)
-    if cluster != (None, None, None) and (None in cluster or not args.by):
-        raise InputError(
-            "--coordinator, --processes and --process-id go together, with --by station."
-        )
-    if args.scheduler is not None and (args.coordinator is not None or not args.by):
-        raise InputError("--scheduler goes with --by station, and not with --coordinator.")
-    folder = output_folder(args.out)
-    data = read(args.files, **reading_options(args))
-    data.require_diagram()
-    if args.by:
-        from jaxtraffic.cli.stations import fit_by_station
+        data = read(args.files, **reading_options(args))
+        data.require_diagram()
+        if args.by:
+            with quick_imports():
+                from jaxtraffic.cli.stations import fit_by_station
 
-        return fit_by_station(data, folder, args)
-    fit_road(data, folder, fitting_options(args))
-    return 0
+            fit_by_station(data, out, args)
+        else:
+            fit_road(data, out, fitting_options(args))

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxtraffic.cli.runtime import quick_imports, start_jax
-from jaxtraffic.output import write_files
+from jaxtraffic.output import Results
 
 if TYPE_CHECKING:
     from jaxtraffic.data.observations import Observations
+
+FIT_FILES = ("model.json", "report.html", "fit.png")
 
 
 def _named(form: str) -> Callable[[str], tuple[str, Any]]:
@@ -111,7 +112,7 @@ def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:
+def fit_road(data: Observations, out: Results, options: dict[str, Any]) -> None:
     """Fit, write and print."""
     with quick_imports():
         start_jax()
@@ -129,12 +130,6 @@ def fit_road(data: Observations, folder: Path, options: dict[str, Any]) -> None:
         picture = render(plot_fit(result, data))
         blocks = fit_blocks(result, data, picture)
     page = as_page(fit_title(result), blocks)
-    write_files(
-        {
-            folder / "fit.png": picture,
-            folder / "report.html": page,
-            folder / "model.json": to_json(result),
-        }
-    )
+    out.write({"fit.png": picture, "report.html": page, "model.json": to_json(result)})
     print_report(blocks)
-    print(f"\nWrote {folder / 'model.json'}, with report.html and fit.png beside it.")
+    print(f"\nWrote {out.folder / 'model.json'}, with report.html and fit.png beside it.")

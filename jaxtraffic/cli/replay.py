@@ -9,7 +9,7 @@ from pathlib import Path
 
 from jaxtraffic.cli.reading import add_reading_flags, reading_options
 from jaxtraffic.cli.runtime import start_jax
-from jaxtraffic.output import csv_text, output_folder, write_files
+from jaxtraffic.output import Results, csv_text, results_in
 
 _DECIMALS = {"speed_km_h": 3, "flow_veh_h": 2, "density_veh_km": 4}
 _FOR_RAMPS_TOO = ("date_order", "decimal", "encoding", "units", "interval", "aggregate")
@@ -48,7 +48,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    out = output_folder(args.out)
+    road, own_road = args.corridor, Path(args.out, "corridor.json")
+    if road is not None and road.is_dir():
+        road = road / "corridor.json"
+    names = ["replay.csv", "replay.png", "report.html"]
+    if road is None or road.resolve() != own_road.resolve():  # Or it is there already.
+        names.append("corridor.json")
+    inputs = [*args.files, road, args.on_ramps, args.off_ramps]
+    with results_in(args.out, "replay", names, inputs) as out:
+        _replay(args, out, names)
+
+
+def _replay(args: argparse.Namespace, out: Results, names: list[str]) -> None:
     start_jax()
     from jaxtraffic.cli.terminal import print_table, progress
     from jaxtraffic.corridor.replay import replay
@@ -83,14 +94,10 @@ def run(args: argparse.Namespace) -> None:
             "report.html": page.corridor_page(result, ", ".join(data.sources[:3]), picture),
             "corridor.json": to_json(result.corridor._record),
         }
-    if saved is not None and (out / "corridor.json").exists():
-        given = args.corridor / "corridor.json" if args.corridor.is_dir() else args.corridor
-        if given.samefile(out / "corridor.json"):
-            del files["corridor.json"]  # An input is never overwritten.
-    write_files({out / name: content for name, content in files.items()})
+    out.write({name: files[name] for name in names})
     print(page.verdict(result), *page.corridor_lines(result), "", sep="\n")
     if len(result.scores):
         print_table([name.lower() for name in page.SCORE_HEADER], page.score_rows(result))
         print()
     print(*result.notes, *(f"Warning: {warning}" for warning in result.warnings), sep="\n")
-    print(f"\nWrote {', '.join(files)} in {out}")
+    print(f"\nWrote {', '.join(names)} in {out.folder}")

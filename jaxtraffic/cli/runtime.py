@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from platformdirs import user_cache_path
+
 _CACHE_WARNING = re.compile(
     "Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 )
@@ -18,9 +20,7 @@ _CACHE_WARNING = re.compile(
 
 def cache_folder() -> Path:
     """Where compiled programs and downloads are kept between runs."""
-    if chosen := os.environ.get("JAXTRAFFIC_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtraffic"
+    return Path(os.environ.get("JAXTRAFFIC_CACHE") or user_cache_path("jaxtraffic", False))
 
 
 @contextmanager

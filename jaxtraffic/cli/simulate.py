@@ -6,11 +6,10 @@ Writes report.html, summary.json, space_time.png, queue.csv, travel_times.png an
 from __future__ import annotations
 
 import argparse
-from collections.abc import Mapping
 from pathlib import Path
 
 from jaxtraffic.cli.runtime import quick_imports, start_jax
-from jaxtraffic.output import output_folder, write_files
+from jaxtraffic.output import Results, results_in
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,25 +45,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    out = output_folder(args.out)
+    names = ["report.html", "summary.json", "space_time.png", "queue.csv"]
+    names += ["travel_times.png", "travel_times.csv"]
+    names += ["start_times.png", "start_times.csv"] if args.start_times else []
+    with results_in(args.out, "simulate", names, [args.model, args.scenario]) as out:
+        _simulate(args, out)
+
+
+def _simulate(args: argparse.Namespace, out: Results) -> None:
     with quick_imports():
         start_jax()
         from jaxtraffic.cli.terminal import print_report, progress
         from jaxtraffic.report import study_page
         from jaxtraffic.studies.study import check_options, own_run, with_ranges, with_start_times
 
-    def write(files: Mapping[str, str | bytes]) -> None:
-        write_files({out / name: content for name, content in files.items()})
-
     check_options(args.truck_share, args.draws)
     study = own_run(args.model, args.scenario, args.truck_share, args.start_times)
     # These are written first, so that they are kept if the longer work below is stopped.
     pictures = study_page.run_pictures(study)
-    write(pictures | study_page.run_tables(study) | study_page.summary_files(study, pictures))
-    for name in (study_page.START_TABLE, study_page.START_PICTURE):
-        (out / name).unlink(missing_ok=True)  # An earlier study's would pass for this one's.
+    out.write(pictures | study_page.run_tables(study) | study_page.summary_files(study, pictures))
     with progress("Running the scenario's variants") as show:
         study = with_start_times(with_ranges(study, args.draws, show), args.start_times)
-    write(study_page.summary_files(study, pictures))
+    out.write(study_page.summary_files(study, pictures))
     print_report(study_page.study_blocks(study, {}))
-    print(f"\nWrote {out / 'report.html'}, with summary.json, pictures and tables beside it.")
+    print(f"\nWrote report.html, summary.json, pictures and tables in {out.folder}.")

@@ -1,7 +1,6 @@
 """Fundamental diagrams as tables, and pictures drawn from those tables."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
@@ -11,7 +10,6 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jaxtraffic.kinetic.diagram import Diagram, SpeedModel
-from jaxtraffic.output import csv_text
 from jaxtraffic.report import style
 
 # The model's s is not a loop's occupancy, so it doesn't share that column's name.
@@ -44,13 +42,6 @@ def diagram_table(model: SpeedModel, points: Diagram, mixture: ArrayLike = "") -
         for p, name in enumerate(model.names):
             columns |= {f"{name}_{key}": np.asarray(x)[..., p] for key, x in parts.items()}
     return pd.DataFrame({key: np.asarray(values).ravel() for key, values in columns.items()})
-
-
-def figure_files(stem: Path, figure: Figure, table: pd.DataFrame) -> dict[Path, str | bytes]:
-    """A picture as PNG and PDF, and its numbers as CSV, ready for `write_files`."""
-    pictures = {kind: style.render(figure, kind) for kind in ("png", "pdf")}
-    contents: dict[str, str | bytes] = {**pictures, "csv": csv_text(table)}
-    return {stem.with_name(f"{stem.name}.{kind}"): content for kind, content in contents.items()}
 
 
 def plot_curves(

@@ -14,7 +14,7 @@ FILES = {"diagram.png", "diagram.pdf", "diagram.csv", "capacity.csv"}
 
 def run(folder, *flags):
     assert main(["diagram", "--out", str(folder), *map(str, flags)]) == 0
-    assert {path.name for path in folder.iterdir()} == FILES
+    assert {path.name for path in folder.glob("[!.]*")} == FILES
     return pd.read_csv(folder / "diagram.csv"), pd.read_csv(folder / "capacity.csv")
 
 

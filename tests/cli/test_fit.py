@@ -76,7 +76,7 @@ def test_users_text_stays_text(demo):
         ("fit road.csv --out road.csv", "is a file"),
         ("fit road.csv --out out --fix alpha=2", "between 0 and 1"),
         ("fit road.csv --out out --by station", "no station column"),
-        ("fit road.csv --out out --processes 2", "go together"),
+        ("fit road.csv --out out --scheduler s.json", "goes with --by"),
         ("compare road.csv --models s4", "no curve"),
         ("predict road.csv road.csv", "not JSON"),
     ],

@@ -1,7 +1,6 @@
 """Sixteen small simulated stations, and ways to run the command on them in real processes."""
 
 import os
-import socket
 import subprocess
 import sys
 import time
@@ -36,7 +35,7 @@ def assert_expected_fits(fits):
 
 def assert_expected_models(folder):
     for name in GOOD:
-        saved = values(jt.load(model_path(folder, name)))
+        saved = values(jt.load(folder / model_path(name)))
         assert saved == pytest.approx(values(expected_fits()[name]), 1e-9)
 
 
@@ -59,12 +58,6 @@ def command(out, table=None):
     return ["fit", str(file), "--out", str(out), *options]
 
 
-def free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{probe.getsockname()[1]}"
-
-
 def start_python(*arguments, **environment):
     """With this process's settings, so that it finds this one's programs in the cache."""
     return subprocess.Popen(
@@ -76,19 +69,19 @@ def start_python(*arguments, **environment):
     )
 
 
-_HANGS_AFTER_FOUR_STATIONS = """
+_HANGS_AFTER_THREE_STATIONS = """
 import itertools, sys, time
 from jaxtraffic.cli.main import main
-from jaxtraffic.stations import folder
-save, counter = folder.save_outcome, itertools.count()
-folder.save_outcome = lambda *x: save(*x) if next(counter) < 4 else time.sleep(200)
+from jaxtraffic.output import Results
+save, counter = Results.write, itertools.count()
+Results.write = lambda *x: save(*x) if next(counter) < 3 else time.sleep(200)
 sys.exit(main(sys.argv[1:]))
 """
 
 
 def start_hanging_command(arguments, out, **environment):
     """The command, once it has saved three models. It will not finish."""
-    process = start_python("-c", _HANGS_AFTER_FOUR_STATIONS, *arguments, **environment)
+    process = start_python("-c", _HANGS_AFTER_THREE_STATIONS, *arguments, **environment)
     wait_until(lambda: process.poll() is not None or len(times_written(out)) >= 3)
     assert process.poll() is None, finish(process)
     return process

@@ -2,15 +2,18 @@
 
 import json
 import os
+import socket
 import sys
+import threading
 
 import jax
 import psutil
 import pytest
 
 import jaxtraffic as jt
+from jaxtraffic.cli import stations as command_module
 from jaxtraffic.cli.main import main
-from jaxtraffic.stations import dask_cluster
+from jaxtraffic.stations import task
 from tests.calibration.roads import TINY_FIT
 from tests.stations.runs import (
     GOOD,
@@ -19,7 +22,6 @@ from tests.stations.runs import (
     command,
     expected_fits,
     finish,
-    free_address,
     rows,
     start_hanging_command,
     times_written,
@@ -64,10 +66,10 @@ def test_a_killed_client_resumes_through_a_scheduler_file(client, tmp_path):
 
 
 def test_a_worker_with_another_version_is_refused_by_name(client, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(dask_cluster, "_VERSION", "99.0")
+    monkeypatch.setattr(task, "VERSION", "99.0")
     assert main([*command(tmp_path / "out"), "--scheduler", client.scheduler.address]) == 2
     error = capsys.readouterr().err
-    assert any(f"at {worker} has jaxtraffic" in error for worker in client.nthreads())
+    assert f"on {socket.gethostname()} has jaxtraffic" in error
     assert "this run has 99.0" in error
     assert not (tmp_path / "out").exists()
 
@@ -92,21 +94,25 @@ def test_a_killed_worker_loses_no_station_and_changes_no_fit(client):
     wait_until(lambda: not client.who_has())  # No result stays on the cluster.
 
 
-def test_waiting_for_workers_is_said_and_a_lost_scheduler_is_an_error():
-    with local_cluster(0) as cluster, dask_cluster.connect(cluster.scheduler_address) as client:
-        executor = dask_cluster.DaskExecutor(client)
-        with pytest.warns(UserWarning, match="no workers"):
-            assert executor.count_threads() == 1
-        waiting = executor.submit(abs, -1)
-        cluster.close()
-        with pytest.raises(jt.SolveError, match="scheduler was lost"):
-            waiting.result(timeout=200)
+def test_waiting_for_workers_is_said_and_a_lost_scheduler_is_an_error(tmp_path, capsys):
+    with local_cluster(0) as cluster:
+
+        def close_once_asked():
+            wait_until(lambda: cluster.scheduler.tasks)
+            cluster.close()
+
+        threading.Thread(target=close_once_asked).start()
+        assert main([*command(tmp_path / "out"), "--scheduler", cluster.scheduler_address]) == 1
+    error = capsys.readouterr().err
+    assert error.index("no workers") < error.index("The executor has stopped")
 
 
 def test_an_unreachable_scheduler_or_a_missing_file_is_a_clear_error(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(dask_cluster, "_CONNECT_SECONDS", 0.3)
-    arguments, address = command(tmp_path / "out"), f"tcp://{free_address()}"
-    assert main([*arguments, "--scheduler", address]) == 2
+    monkeypatch.setattr(command_module, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as deaf:  # It holds the port, and does not listen.
+        deaf.bind(("127.0.0.1", 0))
+        arguments, address = command(tmp_path / "out"), f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert main([*arguments, "--scheduler", address]) == 2
     assert f"Could not reach a Dask scheduler at {address}" in capsys.readouterr().err
     assert main([*arguments, "--scheduler", str(tmp_path / "none.json")]) == 2
     assert "none.json is not a scheduler file" in capsys.readouterr().err
@@ -115,5 +121,5 @@ def test_an_unreachable_scheduler_or_a_missing_file_is_a_clear_error(tmp_path, m
 
 def test_a_missing_extra_names_the_install_command(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert main([*command(tmp_path / "out"), "--scheduler", free_address()]) == 2
+    assert main([*command(tmp_path / "out"), "--scheduler", "scheduler.json"]) == 2
     assert 'pip install ".[cluster]"' in capsys.readouterr().err

@@ -15,10 +15,10 @@ import psutil
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.calibration.settings import Settings
 from jaxtraffic.cli.runtime import start_jax
-from jaxtraffic.stations import processes, task, workers
-from jaxtraffic.stations.workers import plan_workers
+from jaxtraffic.stations import fit as fit_module
+from jaxtraffic.stations import task
+from jaxtraffic.stations.processes import count_processes
 from tests.calibration.roads import TINY_FIT, mixed_road, values
 from tests.stations.runs import (
     GOOD,
@@ -77,8 +77,7 @@ def test_a_wrong_argument_is_refused_at_the_call(option):
         jt.fit_stations(rows(), **option)
 
 
-def test_threads_have_the_settings_of_the_call_and_share_the_devices(monkeypatch):
-    monkeypatch.setenv("JAXTRAFFIC_WORKERS", "2")
+def test_a_worker_has_the_settings_of_the_call(monkeypatch):
     seen = set()
 
     def look(*_):
@@ -93,33 +92,18 @@ def test_threads_have_the_settings_of_the_call_and_share_the_devices(monkeypatch
     assert len(list(stations)) == len(SIZES)
     assert seen == {(False, "highest")}
 
-    monkeypatch.delenv("JAXTRAFFIC_WORKERS")
-    monkeypatch.setattr(jax, "local_devices", lambda: list("abcd"))
-    assert plan_workers(1000, Settings()) == (0, list("abcd"))
+
+def test_a_worker_does_not_claim_the_gpus_memory(monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(task, "fit_road", lambda *_: os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"])
+    with ThreadPoolExecutor(1) as executor:
+        assert next(jt.fit_stations(rows(), executor=executor, seed=7))[1] == "false"
 
 
-@pytest.fixture
-def slurm_job(monkeypatch, tmp_path):
-    """The control group of a job on 64 cores. This process is in a step two levels below it."""
-    (tmp_path / "slurm/job_7/step_0/task_0").mkdir(parents=True)
-    (tmp_path / "slurm/job_7/step_0/task_0/cpu.max").write_text("max 100000\n")
-    (tmp_path / "own").write_text("0::/slurm/job_7/step_0/task_0\n")
-    monkeypatch.setattr(processes, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(processes, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(loky, "cpu_count", lambda: 64)
-    return tmp_path / "slurm/job_7"
-
-
-def test_processes_are_for_large_batches_and_fit_in_nested_limits(slurm_job, monkeypatch):
-    assert processes.count_cores() == 64
-    (slurm_job / "cpu.max").write_text("400000 100000\n")
-    assert plan_workers(1000, Settings()) == (4, [])
-    assert plan_workers(30, Settings())[0] == 0
-    assert plan_workers(1000, Settings(law=lambda s, alpha, gamma: (1 - s, s)))[0] == 0
-    (slurm_job / "memory.max").write_text(f"{2**31}\n")
-    assert plan_workers(1000, Settings()) == (2, [])
-    monkeypatch.setenv("JAXTRAFFIC_WORKERS", "1")
-    assert plan_workers(1000, Settings()) == (0, [None])
+def test_processes_are_for_batches_that_repay_them_on_a_cpu(monkeypatch):
+    monkeypatch.setattr(loky, "cpu_count", lambda: 2)
+    assert [count_processes(n, on_cpu=True) for n in (16, 1000)] == [1, 2]
+    assert count_processes(1000, on_cpu=False) == 1
     monkeypatch.setenv("JAXTRAFFIC_WORKERS", "all")
     with pytest.raises(jt.InputError, match="JAXTRAFFIC_WORKERS"):
         jt.fit_stations(rows())
@@ -129,7 +113,7 @@ def test_worker_processes_give_the_same_fits_open_no_port_and_may_die(monkeypatc
     expected_fits()
     monkeypatch.setenv("JAXTRAFFIC_WORKERS", "2")
     earlier, fits = set(multiprocessing.active_children()), {}
-    with pytest.warns(UserWarning, match="worker process ended early"):
+    with pytest.warns(UserWarning, match="fewer have taken over"):
         for name, outcome in jt.fit_stations(rows(), **TINY_FIT):
             fits[name] = outcome
             if len(fits) == 3:
@@ -166,14 +150,14 @@ def test_a_script_needs_no_main_guard_and_its_workers_end_when_it_is_killed(tmp_
     wait_until(lambda: all(map(has_ended, numbers)))
 
 
-def test_threads_take_over_where_no_process_can_start(monkeypatch):
+def test_a_thread_takes_over_where_no_process_can_start(monkeypatch):
     def refuse(*_):
         raise OSError("no /dev/shm")
 
     expected_fits()
     monkeypatch.setenv("JAXTRAFFIC_WORKERS", "2")
-    monkeypatch.setattr(workers, "start_processes", refuse)
-    with pytest.warns(UserWarning, match="no /dev/shm"):
+    monkeypatch.setattr(fit_module, "start_processes", refuse)
+    with pytest.warns(UserWarning, match="OSError"):
         assert_expected_fits(dict(jt.fit_stations(rows(), **TINY_FIT)))
 
 

@@ -1,16 +1,15 @@
 """`fit --by station`: its folder is true whenever and however a run ends."""
 
 import shutil
-import weakref
 
 import pandas as pd
 import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
-from jaxtraffic.stations import fit as fit_module
-from jaxtraffic.stations import folder as folder_module
-from jaxtraffic.stations.folder import model_path, save_outcome
+from jaxtraffic.output import Results
+from jaxtraffic.stations import task
+from jaxtraffic.stations.folder import model_path
 from tests.calibration.roads import values
 from tests.stations.runs import (
     GOOD,
@@ -36,9 +35,9 @@ def out(finished_run, tmp_path):
     return shutil.copytree(finished_run, tmp_path / "out")
 
 
-def test_a_run_on_virtual_devices_keeps_others_out_and_resumes_once_killed(tmp_path, capsys):
+def test_a_run_keeps_others_out_and_resumes_once_killed(tmp_path, capsys):
     arguments = command(out := tmp_path / "out")
-    process = start_hanging_command(arguments, out, JAX_NUM_CPU_DEVICES="2")
+    process = start_hanging_command(arguments, out)
     try:
         assert main([*arguments, "--fix", "gamma=0.7"]) == 2
         assert "Another run is writing" in capsys.readouterr().err
@@ -57,7 +56,7 @@ def test_a_run_on_virtual_devices_keeps_others_out_and_resumes_once_killed(tmp_p
     assert summary["capacity"].dropna().index.tolist() == GOOD
     assert summary["breakdown_left_out"].dropna().index.tolist() == GOOD  # The rows have no times.
     assert (out / "overview.png").read_bytes().startswith(b"\x89PNG")
-    assert {path.name for path in out.iterdir()} == {"stations", "summary.csv", "overview.png"}
+    assert {path.name for path in out.glob("[!.]*")} == {"stations", "summary.csv", "overview.png"}
 
 
 def test_the_summary_has_the_range_of_each_figure_of_the_road(finished_run):
@@ -69,45 +68,39 @@ def test_the_summary_has_the_range_of_each_figure_of_the_road(finished_run):
         assert written[0] < written[1] < written[2]
 
 
-def test_no_fit_stays_in_memory_once_it_is_saved(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXTRAFFIC_WORKERS", "1")
-    saved, held = [], []
+def test_a_stopped_rerun_with_other_flags_leaves_nothing_of_the_first_run(out, monkeypatch):
+    earlier, write = (out / "summary.csv").read_bytes(), Results.write
 
-    def save_and_count(folder, name, outcome, fingerprint):
-        save_outcome(folder, name, outcome, fingerprint)
-        saved.append(weakref.ref(outcome))
-        held.append(sum(reference() is not None for reference in saved))
-
-    monkeypatch.setattr(folder_module, "save_outcome", save_and_count)
-    assert main(command(tmp_path / "out")) == 0
-    assert len(held) > len(GOOD)
-    assert max(held) <= 3  # One worker has two in hand.
-
-
-def test_a_stopped_rerun_with_other_flags_leaves_no_summary(out, monkeypatch):
-    earlier = (out / "summary.csv").read_bytes()
-
-    def stop_after_a_model(folder, name, *rest):
-        save_outcome(folder, name, *rest)
-        if name in GOOD:
-            assert values(jt.load(model_path(out, name)))["gamma"] == 0.7
-            assert not (out / "summary.csv").exists()  # Already, as a kill would not unwind.
-            raise KeyboardInterrupt
+    def stop_after_a_model(*arguments):
+        write(*arguments)
+        raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(folder_module, "save_outcome", stop_after_a_model)
+        patch.setattr(Results, "write", stop_after_a_model)
         assert main([*command(out), "--fix", "gamma=0.7"]) == 130
-    assert {path.name for path in out.iterdir()} == {"stations", "outdated-summary.csv"}
+    [model] = (path for path in out.rglob("[!.]*") if path.is_file())
+    assert values(jt.load(model))["gamma"] == 0.7
     assert main(command(out)) == 0
     assert (out / "summary.csv").read_bytes() == earlier
-    assert not (out / "outdated-summary.csv").exists()
 
 
-def test_a_rerun_in_which_every_station_fails_leaves_no_summary(out, capsys):
+def test_another_files_stations_replace_the_first_files(out):
+    (mine := out / "stations/S3/notes.txt").write_text("mine")
+    kept = times_written(out)[out / "stations/S1/model.json"]
+    other = rows().query("station in ('S0', 'S1')").replace({"station": {"S0": "NEW"}})
+    assert main(command(out, other)) == 0
+    assert pd.read_csv(out / "summary.csv")["station"].tolist() == ["NEW", "S1"]
+    assert {path.parent.name for path in times_written(out)} == {"NEW", "S1"}
+    assert {path.name for path in out.glob("stations/*")} == {"NEW", "S1", "S3"}
+    assert times_written(out)[out / "stations/S1/model.json"] == kept
+    assert mine.read_text() == "mine"
+
+
+def test_a_rerun_in_which_every_station_fails_leaves_the_folder_alone(out, capsys):
+    written = times_written(out)
     assert main(command(out, rows().groupby("station").head(5))) == 1
     assert "No station could be fitted" in capsys.readouterr().err
-    assert {path.name for path in out.iterdir()} == {"stations", "outdated-summary.csv"}
-    assert [path.name for path in out.glob("stations/*/*")] == ["outdated-model.json"] * len(GOOD)
+    assert times_written(out) == written
 
 
 def test_a_wrong_option_leaves_the_folder_alone(out):
@@ -117,7 +110,7 @@ def test_a_wrong_option_leaves_the_folder_alone(out):
 
 def test_another_version_of_the_package_fits_again(out, monkeypatch):
     written = times_written(out)
-    monkeypatch.setattr(fit_module, "_VERSION", "99.0")
+    monkeypatch.setattr(task, "VERSION", "99.0")
     assert main(command(out)) == 0
     assert times_written(out).keys() == written.keys()
     assert not times_written(out).items() & written.items()
@@ -125,7 +118,7 @@ def test_another_version_of_the_package_fits_again(out, monkeypatch):
 
 def test_station_names_never_leave_the_folder_or_collide(tmp_path):
     paths = [
-        model_path(tmp_path, x) for x in ("../up", "a/b", "a_b", "A_B", "..", "", "NUL", "é" * 300)
+        tmp_path / model_path(x) for x in ("../up", "a/b", "a_b", "A_B", "..", "", "NUL", "é" * 300)
     ]
     assert all(path.resolve().parent.parent == tmp_path / "stations" for path in paths)
     assert len({str(path).lower() for path in paths}) == len(paths)

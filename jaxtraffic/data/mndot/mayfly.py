@@ -34,7 +34,7 @@ from jaxtraffic.data.cells.files import SourceFile
 from jaxtraffic.data.mndot.bins import NO_LENGTHS, TRUCK_LENGTH_FT, parse_reply
 from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, read_config
 from jaxtraffic.errors import InputError
-from jaxtraffic.output import output_folder, write_files
+from jaxtraffic.output import require_own_download, write_files
 
 BASE_URL = "https://data.dot.state.mn.us"
 MAX_DETECTOR_DAYS = 50_000
@@ -174,9 +174,7 @@ class Mayfly:
             A sentence for each kind of gap in what was written.
         """
         days = _days(first, last)
-        output_folder(Path(out).parent)
-        if Path(out).is_dir():
-            raise InputError(f"{out} is a folder. Give --out the name of a ZIP file.")
+        require_own_download(out)
         metro, config_text = self._metro_config()
         lanes = _detectors(metro, [stations] if isinstance(stations, str) else stations)
         wanted = [(day, detector) for day in days for names in lanes.values() for detector in names]
