@@ -26,7 +26,7 @@ QUICK_COMPILING = {
 # Long files are handed out first and short ones last, so that the workers end together.
 SLOWEST_FIRST = (
     *("test_notebooks", "stations", "calibration", "corridor", "kinetic", "studies"),
-    *("macroscopic", "cli", "test_examples"),
+    *("macroscopic", "cli", "test_pages", "test_promises", "test_examples"),
 )
 
 
@@ -67,7 +67,8 @@ def _jax_as_in_the_command():
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of agencies' files, which can't be shipped."""
-    folder = os.environ.get("JAXTRAFFIC_TEST_DATA")
-    if not folder or not Path(folder).is_dir():
+    beside = Path(__file__).resolve().parents[2] / "shared/data"
+    folder = Path(os.environ.get("JAXTRAFFIC_TEST_DATA") or beside)
+    if not folder.is_dir():
         pytest.skip("set JAXTRAFFIC_TEST_DATA to a folder of real detector files")
-    return Path(folder)
+    return folder

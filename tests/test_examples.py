@@ -4,9 +4,7 @@ import doctest
 import enum
 import inspect
 import re
-import shutil
 from importlib.resources import files
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -69,15 +67,3 @@ def test_a_public_name_explains_its_arguments(name):
     members = {x: getattr(value, x) for x in vars(value) if not x.startswith("_")}
     methods = {k: x for k, x in members.items() if inspect.isroutine(x) or isinstance(x, property)}
     assert not [member for member, method in methods.items() if not method.__doc__]
-
-
-def test_the_python_in_the_tutorial_runs(tmp_path, monkeypatch):
-    tutorial = (Path(__file__).parents[1] / "docs/tutorial.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    Path("jaxtraffic-demo").mkdir()
-    shutil.copy(SAMPLE, "jaxtraffic-demo")
-    shutil.copytree(Path(__file__).parents[1] / "examples", "examples")
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", tutorial, flags=re.DOTALL):
-        exec(block, names)
-    assert names["study"].simulation.queue_km.max() > 0

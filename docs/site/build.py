@@ -24,11 +24,11 @@ LINK = re.compile(r"(?<=\]\()(?![a-z]+:)[^)#\s]+")
 # Pages of docs/, and patterns. A page that is in none of these comes last, under "More".
 NAVIGATION = {
     "Start": "tutorial notebooks/*.md gallery changes",
-    "How to": "data minnesota calibration engineering road corridors python networks "
-    "troubleshooting",
-    "How it works": "model fit-method road-method waves",
-    "Evidence": "paper results minnesota-results corridor-results paper-on-roads sumo performance",
-    "Reference": "api reference/*.rst model-file development",
+    "The model": "model python waves paper",
+    "Fitting it": "data calibration fit-method engineering batches",
+    "Research": "own-model stations minnesota minnesota-results results paper-on-roads",
+    "Closures and corridors": "road road-method corridors corridor-results sumo",
+    "Reference": "api reference/*.rst model-file performance troubleshooting development",
     "More": "*",
 }
 

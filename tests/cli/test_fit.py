@@ -101,13 +101,3 @@ for command in {[None, *COMMANDS]}:
 print(sorted({{"jax", "pandas", "matplotlib"}} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
-
-
-def test_the_python_in_the_readme_runs(demo, monkeypatch):
-    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(Path(__file__).parents[2])
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", readme, flags=re.DOTALL):
-        exec(block, names)
-    assert names["slopes"].gamma > 0 > names["slopes"].vehicles[1].length
-    assert names["fit"].estimates == jt.load(demo).estimates
