@@ -93,7 +93,7 @@ def equilibrium(model: Model, density: ArrayLike, *, method: str = "auto") -> Eq
     Args:
         model: The kinetic model.
         density: Each population's density (..., M), in veh/km/lane.
-        method: "closed-form" (only without braking), "newton", "ode" (Diffrax to a steady state;
+        method: "closed-form" (only without braking), "newton", "ode" (relaxation to its end;
             the only one for a model with a rate or games), or "auto", the fastest that is right.
 
     Example:

@@ -1,14 +1,16 @@
 """A table of games of one's own: calling the user's rule for every meeting, and checking it.
 
-The rule runs in Python, once for each pair of populations and classes, while JAX traces. The result
-is a dense array, which `interactions` uses in place of the paper's three cases.
+The rule runs in Python, once for each pair of populations and classes, while JAX traces, and
+`vectorising` joins those calls. The result is a dense array, which `interactions` uses in place of
+the paper's three cases.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -17,6 +19,7 @@ from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import round_off
 from jaxtraffic.kinetic.laws import as_shaped_array
 from jaxtraffic.kinetic.parameters import ModelLike, lattice
+from jaxtraffic.kinetic.vectorising import vectorised_stack
 
 
 class Meeting(NamedTuple):
@@ -60,21 +63,25 @@ Games = Callable[[Meeting], Iterable[tuple[int, ArrayLike]] | Mapping[int, Array
 """A meeting's outcomes, as pairs of the candidate's new class and its chance."""
 
 
+@jax.jit
 def tabulate_games(
     model: ModelLike, s: Array, chances: Sequence[tuple[Array, Array]]
 ) -> Float[Array, "M M n n n"]:
     """Entry [p, q, j, h, k] is the chance of class j, for p in class h that meets q in class k."""
-    assert model.games is not None
-    count, speeds = len(model.vehicles), lattice(model)
-    places, values = [], []
-    for (p, own), (q, other) in product(enumerate(model.vehicles), repeat=2):
-        for h, k in product(range(own.classes), range(other.classes)):
-            meeting = Meeting(h, k, own.classes - 1, own.name, other.name, *chances[p], s, speeds)
-            for j, chance in _outcomes(model.games(meeting), meeting):
-                places.append((p, q, j, h, k))
-                values.append(chance)
+    count, speeds, places = len(model.vehicles), lattice(model), []
+
+    def play() -> Iterator[Array]:
+        for (p, own), (q, other) in product(enumerate(model.vehicles), repeat=2):
+            known = own.classes - 1, own.name, other.name, *chances[p], s, speeds
+            for h, k in product(range(own.classes), range(other.classes)):
+                meeting = Meeting(h, k, *known)
+                for j, chance in _outcomes(model.games(meeting), meeting):
+                    places.append((p, q, j, h, k))
+                    yield chance
+
+    values = vectorised_stack(lambda: list(play()))
     tables = jnp.zeros((count, count, *[len(speeds)] * 3), s.dtype)
-    return tables.at[tuple(np.transpose(places))].add(jnp.stack(values))
+    return tables.at[tuple(np.transpose(places))].add(values)
 
 
 def faulty_meetings(tables: Any, classes: tuple[int, ...]) -> Bool[Array, "M M n n"]:

@@ -32,6 +32,7 @@ from jaxtraffic.kinetic.solvers.cuts import CutCoefficients, total
 from jaxtraffic.kinetic.solvers.implicit import equations_of, with_implicit_derivatives
 from jaxtraffic.kinetic.solvers.layouts import Layout, Unrolled, layout_for
 from jaxtraffic.kinetic.solvers.newton import safeguarded_newton, two_stage_newton
+from jaxtraffic.kinetic.solvers.steady_state import steady_state
 
 METHODS = ("auto", "closed-form", "newton", "ode")
 
@@ -244,8 +245,6 @@ def _fractions(cumulative: Any, n: int, like: Array) -> Float[Array, "points n"]
 
 def _integrate(model: ModelLike, meets: Array, s: Array, valid: Array) -> MixtureEquilibria:
     """One point, by the ODE method."""
-    from jaxtraffic.kinetic.solvers.steady_state import steady_state  # Diffrax is slow to import.
-
     interactions = interactions_at(model, s)
     valid &= interactions.are_valid()
     # Meeting nobody, an invalid point is at rest at once and does not hold up its batch.

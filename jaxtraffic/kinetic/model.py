@@ -82,7 +82,7 @@ class Model(eqx.Module):
             the candidate's new class and its chance.
 
     If a `law`, `rate` or `games` is an `equinox.Module`, its parameters are leaves of the model.
-    A model with a `rate` or `games` is solved by Diffrax, which is far slower.
+    A model with a `rate` or `games` is solved by the ODE method, which is far slower.
 
     Example:
         >>> def cautious(s, alpha, gamma):

@@ -82,6 +82,20 @@ def with_dtype(tree: Tree, dtype: Any) -> Tree:
     return jax.tree.map(convert, tree)
 
 
+def leaf_names(model: ModelLike) -> list[str]:
+    """The name of each leaf, such as "alpha", "car_length" or "games.noise"."""
+    names = []
+    for path, _ in jax.tree.leaves_with_path(model):
+        parts = [jax.tree_util.keystr((key,), simple=True) for key in path]
+        if parts[0] == "vehicles":
+            parts[:3] = [f"{model.vehicles[int(parts[1])].name}_{parts[2]}"]
+        # A module that holds more than numbers is wrapped, with its arrays under `parameters`.
+        if len(parts) > 2 and parts[1] == "parameters":
+            del parts[1]
+        names.append(".".join(parts))
+    return names
+
+
 def check_parameters(model: ModelLike) -> None:
     """Raise for values that are known and wrong."""
     if np.ndim(model.speeds) != 1 or any(np.ndim(rule[0]) for rule in list(_rules(model))[1:]):

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.model import Model
+from jaxtraffic.kinetic.parameters import leaf_names
 
 # As a fraction of the top speed. It is well above float32's round-off.
 _SMALLEST_SPEED_GAP = 1e-4
@@ -28,9 +29,9 @@ def constrain(
     Put it last in `optax.chain`, and pass the model to `update`. α and κ stay from 0 to 1, γ, η
     and the lengths stay positive, and the speeds keep their order.
 
-    Parameters go by these names: "alpha", "gamma", "eta", "kappa", "speeds", and for each vehicle
-    one like "car_length". A module's are like "law.scale" or "car_law.scale", and "law" is all of
-    its own.
+    Parameters go by these names: "alpha", "gamma", "eta", "kappa", "headway", "speeds", and for
+    each vehicle one like "car_length". A module's are like "law.scale" or "car_law.scale", and
+    "law" is all of its own.
 
     Args:
         fixed: The parameters that keep their values.
@@ -52,7 +53,12 @@ def constrain(
     ranges = {name: _checked_range(name, pair) for name, pair in (bounds or {}).items()}
 
     def init(model: Any) -> optax.EmptyState:
-        names = _names(model)
+        if not isinstance(model, Model):
+            raise InputError(
+                f"constrain needs the jaxtraffic.Model, but got {type(model).__name__}. Call "
+                "optimiser.init(model) and optimiser.update(gradient, state, model)."
+            )
+        names = leaf_names(model)
         for name in [*held, *ranges]:
             if not any(_covers(name, x) for x in names):
                 raise InputError(
@@ -72,30 +78,11 @@ def constrain(
         init(params)
         steps, structure = jax.tree.flatten(updates)
         leaves = zip(
-            _names(params), steps, jax.tree.leaves(params), _valid_ranges(params), strict=True
+            leaf_names(params), steps, jax.tree.leaves(params), _valid_ranges(params), strict=True
         )
         return jax.tree.unflatten(structure, [shortened(*leaf) for leaf in leaves]), state
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
-
-
-def _names(model: Any) -> list[str]:
-    """The name of each leaf."""
-    if not isinstance(model, Model):
-        raise InputError(
-            f"constrain needs the jaxtraffic.Model, but got {type(model).__name__}. Call "
-            "optimiser.init(model) and optimiser.update(gradient, state, model)."
-        )
-    names = []
-    for path, _ in jax.tree.leaves_with_path(model):
-        parts = [jax.tree_util.keystr((key,), simple=True) for key in path]
-        if parts[0] == "vehicles":
-            parts[:3] = [f"{model.names[int(parts[1])]}_{parts[2]}"]
-        # A module that holds more than numbers is wrapped, with its arrays under `parameters`.
-        if len(parts) > 2 and parts[1] == "parameters":
-            del parts[1]
-        names.append(".".join(parts))
-    return names
 
 
 def _covers(given: str, name: str) -> bool:

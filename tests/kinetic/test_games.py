@@ -1,6 +1,10 @@
 """A table of games of one's own, on a rule that the paper's tables can't express."""
 
+from functools import partial
+
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -104,3 +108,38 @@ def test_the_delta_model_has_its_closed_form_through_the_transition_and_drives_a
     ring = jt.Scenario(length_km=2, minutes=2, ring=True, initial_density=[[120.0]])
     speed = shares[4] @ np.array([0, 40, 80, 120])
     np.testing.assert_allclose(jt.simulate(model, ring).speed[-1], speed, rtol=0.002)
+
+
+def test_a_rule_of_any_operations_is_tabulated_as_if_called_once_for_each_meeting():
+    network = eqx.nn.MLP(2, "scalar", 4, 1, key=jax.random.key(0))
+
+    def rule(m, weight):
+        noise = jax.random.normal(jax.random.fold_in(jax.random.key(1), m.field))
+        learned = network(jnp.stack([m.occupancy, m.speeds[m.candidate] / 100]))
+        looped = jax.lax.fori_loop(0, m.field, lambda _, x: x * m.P, weight)
+        x = jax.nn.sigmoid(noise + learned + jax.lax.cond(m.P > 0.5, jnp.sin, jnp.cos, looped))
+        return {0: 1} if m.candidate > m.field else [(m.top, x), (m.candidate, 1 - x)]
+
+    def ours(weight):
+        model = jt.Model([0, 40, 100], [jt.Vehicle("car", 5, 3)], games=lambda m: rule(m, weight))
+        return jt.table_of_games(model, 0.25)
+
+    def one_by_one(weight):
+        table, values = jnp.zeros((3, 3, 3)), map(jnp.array, (0.75, 0.0, 0.25, [0.0, 40, 100]))
+        meeting = jt.Meeting(0, 0, 2, "car", "car", *values)
+        for h, k in np.ndindex(3, 3):
+            outcomes = rule(meeting._replace(candidate=h, field=k), weight)
+            for j, chance in outcomes.items() if h > k else outcomes:
+                table = table.at[j, h, k].add(chance)
+        return table
+
+    found, expected = (quick_jit(partial(jax.jvp, f))((0.7,), (1.0,)) for f in (ours, one_by_one))
+    np.testing.assert_allclose(found, expected, atol=1e-14)
+
+
+def test_the_program_of_a_rule_does_not_grow_with_the_classes():
+    def length(n):
+        model = jt.Model(np.arange(n), [jt.Vehicle("car", 5, n)], games=leaping(0.4))
+        return jax.jit(jt.table_of_games).lower(model, 0.3).as_text().count("\n")
+
+    assert length(12) < 1.2 * length(4)

@@ -1,6 +1,6 @@
 """Equilibria by following the relaxation to its end, for any rates and tables of games.
 
-Diffrax integrates the first, fast part, which decides the equilibrium that is reached. Near a
+Explicit steps take the first, fast part, which decides the equilibrium that is reached. Near a
 critical point the rest is too slow for any explicit method: the fraction in class j falls as
 t^(−1/2^j). So implicit Euler steps of growing length finish it, and end as Newton's method. This is
 pseudo-transient continuation.
@@ -9,7 +9,6 @@ pseudo-transient continuation.
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +22,7 @@ from jaxtraffic.kinetic.solvers.implicit import with_implicit_derivatives
 # Enough for the bulk of the vehicles to cross a dozen classes.
 _MOST_EXPLICIT_STEPS = 64
 # In collision times. Longer steps sit at the edge of stability, where the residual stops falling.
-_LONGEST_STEP, _LONGEST_STEP_IN_OWN_GAMES = 1.5, 1.0
+_LONGEST_STEP = 1.5
 # At a critical point the classes empty in turn, each halving some 50 times. This is twice that.
 _MOST_IMPLICIT_STEPS_A_CLASS = 100
 # An implicit step that moves more of a population than this has left the trajectory.
@@ -97,24 +96,31 @@ def steady_state(
 def _explicit_steps(
     equations: _GeneralCutEquations, setting: _Traffic, n: int
 ) -> Float[Array, "M cuts"]:
-    """The state after the fast part of the relaxation, by Tsit5."""
+    """The state after the fast part of the relaxation."""
     interactions, dtype = setting.interactions, setting.meets.dtype
-    # From "everyone stopped" the fractions fall monotonically to the stable equilibrium. A start
-    # with the lowest class empty would, at α = 1, stay on the unstable one.
-    start, longest = np.ones((len(interactions.classes), n - 1)), _LONGEST_STEP
     if interactions.games is not None:
         # Under other rules a standing queue may never start, so every class gets some vehicles.
-        start = np.minimum(np.arange(1, n)[None] / np.array(interactions.classes)[:, None], 1)
-        longest = _LONGEST_STEP_IN_OWN_GAMES
+        even = np.minimum(np.arange(1, n)[None] / np.array(interactions.classes)[:, None], 1)
+        # Dense tables make Tsit5 dear. Euler steps of half a collision time keep classes positive.
+        return jax.lax.fori_loop(
+            0,
+            2 * _MOST_EXPLICIT_STEPS,
+            lambda _, c: c + equations.flow(c, setting) / 2,
+            jnp.asarray(even, dtype),
+        )
+    import diffrax  # It is slow to import.
+
+    # From "everyone stopped" the fractions fall monotonically to the stable equilibrium. A start
+    # with the lowest class empty would, at α = 1, stay on the unstable one.
     return diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: equations.flow(y, args)),
         diffrax.Tsit5(),
         t0=jnp.array(0, dtype),
         t1=jnp.array(jnp.inf, dtype),
         dt0=None,  # Diffrax checks a given one with a host callback.
-        y0=jnp.asarray(start, dtype),
+        y0=jnp.ones((len(interactions.classes), n - 1), dtype),
         args=setting,
-        stepsize_controller=diffrax.PIDController(rtol=1e-4, atol=1e-6, dtmax=longest),
+        stepsize_controller=diffrax.PIDController(rtol=1e-4, atol=1e-6, dtmax=_LONGEST_STEP),
         adjoint=diffrax.ForwardMode(),
         max_steps=_MOST_EXPLICIT_STEPS,
         throw=False,
