@@ -7,8 +7,6 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxtraffic.cli.runtime import start_jax
-
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -36,7 +34,12 @@ def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     if "JAXTRAFFIC_CACHE" not in os.environ:
         os.environ["JAXTRAFFIC_CACHE"] = shared_cache(config)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # JAX's own settings, since the command's cache is too small for every test's programs.
+    programs = str(Path(os.environ["JAXTRAFFIC_CACHE"], "compiled"))
+    cache = {"compilation_cache_dir": programs, "persistent_cache_min_compile_time_secs": 0}
+    for name, value in cache.items():
+        os.environ[f"JAX_{name.upper()}"] = str(value)
+        jax.config.update(f"jax_{name}", value)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin on the other core.
     config.option.loadscopereorder = False  # xdist would hand out the files with most tests first.
     gc.set_threshold(100_000, 20, 100)  # Tracing makes many objects, and little garbage.
@@ -57,11 +60,6 @@ def pytest_collection_modifyitems(items):
         return SLOWEST_FIRST.index(part) if part in SLOWEST_FIRST else len(SLOWEST_FIRST)
 
     items.sort(key=turn)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _jax_as_in_the_command():
-    start_jax()
 
 
 @pytest.fixture(scope="session")

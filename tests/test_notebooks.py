@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import pytest
@@ -17,7 +16,6 @@ def test_a_notebook_runs_and_shows_its_plots(path, tmp_path, monkeypatch):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", os.environ["JAXTRAFFIC_CACHE"] + "/compiled")
     notebook = nbformat.read(path, as_version=4)
     saved = plots(notebook)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)

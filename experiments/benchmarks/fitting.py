@@ -2,8 +2,6 @@
 
 import argparse
 import os
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -11,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.optimize import curve_fit
-from timing import clock, publish
+from timing import clock, command, publish
 
 import jaxtraffic as jt
 from jaxtraffic.cli.runtime import start_jax
@@ -25,29 +23,23 @@ data = jt.read(args.file, columns=["flow_veh_h", "density_veh_km", "speed_km_h"]
 records = []
 
 
-def command(*words: object) -> float:
-    call = [sys.executable, "-m", "jaxtraffic", *map(str, words)]
-    return clock(partial(subprocess.run, call, check=True, capture_output=True))[0]
-
-
 def s3(density: np.ndarray, free: float, critical: float, sharpness: float) -> np.ndarray:
     return free / (1 + (density / critical) ** sharpness) ** (2 / sharpness)
 
 
 with tempfile.TemporaryDirectory() as scratch:
-    own, out = Path(scratch) / "ga400.csv", Path(scratch) / "out"
+    own, out, cache = Path(scratch, "ga400.csv"), Path(scratch, "out"), Path(scratch, "cache")
     data.table.to_csv(own, index=False)
-    os.environ["JAXTRAFFIC_CACHE"] = scratch
-    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
-    records.append({"work": "jaxtraffic --help", "seconds": command("--help")})
-    for state in ("cold", "warm"):
-        records.append({"work": f"the demo, {state}", "seconds": command("demo", "--out", out)})
-    for name, file in (("GA400", own), ("another file", args.other.resolve())):
-        records.append({"work": f"{name}, warm", "seconds": command("fit", file, "--out", out)})
-    for state in ("cold", "warm"):
-        seconds = command("fit", own, "--out", out, "--law", "learned")
-        records.append({"work": f"GA400, the learned law, {state}", "seconds": seconds})
+    for work, words in {
+        "the demo, cold": ("demo", "--out", Path(scratch, "demo")),
+        "GA400, warm": ("fit", own, "--out", out),
+        "another file, warm": ("fit", args.other, "--out", out),
+        "GA400, the learned law, cold": ("fit", own, "--out", out, "--law", "learned"),
+        "GA400, the learned law, warm": ("fit", own, "--out", out, "--law", "learned"),
+    }.items():
+        records.append({"work": work} | command(cache, *words))
 
+    os.environ["JAXTRAFFIC_CACHE"] = str(cache)
     start_jax()
     density, speed = data.table[["density_veh_km", "speed_km_h"]].to_numpy().T
     scipy_s, (best, _) = clock(curve_fit, s3, density, speed, (100, 30, 3), repeats=3)

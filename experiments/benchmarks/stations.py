@@ -1,87 +1,35 @@
-"""`fit_stations` on simulated stations: one process, two, and two Dask workers.
+"""`fit --by station` on simulated stations: one process, all cores, and a Dask cluster on loopback.
 
-Each is timed in a process of its own, on the same file, with the command's settings and cache.
+Each is a whole command on the same file, after one that fills the cache. It runs the jaxtraffic
+that PYTHONPATH names, or else the installed one.
 """
 
 import argparse
-import json
 import os
-import subprocess
 import sys
 import tempfile
-import time
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import jax
+import loky
 import numpy as np
 import pandas as pd
-import psutil
-from timing import publish
+from timing import command, publish
 
 import jaxtraffic as jt
-from jaxtraffic.stations.processes import count_cores as cores
 
-CHECKOUT = Path(__file__).resolve().parents[2]
-sys.path.insert(0, str(CHECKOUT))
+sys.path.append(str(Path(__file__).resolve().parents[2]))
 
-from experiments.calibration.synthetic import simulated_rows  # noqa: E402
+from experiments.calibration.synthetic import simulated_rows
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--stations", type=int, default=1000)
-parser.add_argument("--looped", type=int, default=40, help="how many of them the loop fits")
-parser.add_argument("--objective", default="likelihood")
-parser.add_argument("--memory", action="store_true", help="follow the command's memory instead")
-parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
-args = parser.parse_args()
-jax.config.update("jax_enable_x64", True)
-print(f"JAX {jax.__version__} on {jax.devices()}, {cores()} cores")
-rng = np.random.default_rng(0)
-
-# It uses only what every release has. Worker processes start inside the timed part.
-TIMED = """
-import json, sys, time
-import jaxtraffic as jt
-from jaxtraffic.cli.runtime import start_jax
-
-file, objective, engine, looped = sys.argv[1:]
-start_jax()
-network, options = jt.read(file), {"objective": objective}
-stations = network.by_station()
-
-def fits(names):
-    if engine == "loop":
-        return {name: jt.fit(stations[name], **options) for name in names[: int(looped)]}
-    return dict(jt.fit_stations(network, skip=set(stations) - set(names), **options))
-
-began = time.perf_counter()
-fits(list(stations)[:1])
-warm = time.perf_counter()
-if engine == "dask":
-    import os, jax
-    from dask.distributed import Client
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
-    options["executor"] = Client(n_workers=2, threads_per_worker=1, dashboard_address=None)
-outcomes = fits(list(stations))
-print(json.dumps({
-    "stations": len(outcomes),
-    "seconds_each": (time.perf_counter() - warm) / len(outcomes),
-    "first_call_s": warm - began,
-    "capacities": {
-        name: x.estimates["capacity"].value for name, x in outcomes.items() if isinstance(x, jt.Fit)
-    },
-}))
-if engine == "dask":
-    options["executor"].shutdown()
-"""
+ENGINES = ("one", "default", "dask")
 
 
-def station(name: str) -> pd.DataFrame:
+def station(name: str, rng: np.random.Generator) -> pd.DataFrame:
     """One to seven days of 5-minute rows, with the truck share hidden."""
-    cars, trucks = (
-        jt.Vehicle("car", rng.uniform(5.5, 8), 4),
-        jt.Vehicle("truck", rng.uniform(12, 18), 3),
-    )
+    cars = jt.Vehicle("car", rng.uniform(5.5, 8), 4)
+    trucks = jt.Vehicle("truck", rng.uniform(12, 18), 3)
     speeds = rng.uniform(90, 120) * np.array([0, 0.3, 0.8, 1])
     model = jt.Model(speeds, [cars, trucks], rng.uniform(0.65, 0.9), rng.uniform(0.45, 0.7))
     shares = {"truck_share": rng.uniform(0.05, 0.25), "share_spread": 0.7}
@@ -89,45 +37,48 @@ def station(name: str) -> pd.DataFrame:
     return rows.drop(columns="truck_share").assign(station=name)
 
 
-def timed(checkout: Path, file: Path, engine: str = "own", workers: int = 2) -> dict[str, Any]:
-    arguments = map(str, (file, args.objective, engine, max(args.looped, 1)))
-    settings = {"PYTHONPATH": str(checkout.resolve()), "JAXTRAFFIC_WORKERS": str(workers)}
-    command = [sys.executable, "-P", "-c", TIMED, *arguments]
-    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+def timed(engine: str, file: Path, scratch: Path) -> tuple[dict[str, float], pd.Series]:
+    """The command's costs, and each station's capacity."""
+    words = ["fit", file, "--by", "station", "--out", scratch / engine]
+    settings = {"JAXTRAFFIC_WORKERS": "1"} if engine == "one" else {}
+    with ExitStack() as stack:
+        if engine == "dask":
+            from distributed import LocalCluster
+
+            loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+            cluster = LocalCluster(n_workers=loky.cpu_count(), threads_per_worker=1, **loopback)
+            words += ["--scheduler", stack.enter_context(cluster).scheduler_address]
+        costs = command(scratch / "cache", *words, **settings)
+    return costs, pd.read_csv(scratch / engine / "summary.csv")["capacity"]
 
 
-def peak_memory(file: Path, out: Path) -> list[dict[str, Any]]:
-    """The memory of the command's own process, as each quarter of the stations is saved."""
-    words = ["fit", file, "--by", "station", "--objective", args.objective, "--out", out]
-    process = psutil.Popen([sys.executable, "-m", "jaxtraffic", *map(str, words)])
-    records: list[dict[str, Any]] = []
-    while process.poll() is None:
-        saved = len(list(out.glob("stations/*")))
-        if saved > len(records) * args.stations / 4.1:
-            records.append({"saved": saved, "mb": process.memory_info().rss / 1e6})
-        time.sleep(2)
-    return records
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--stations", type=int, default=200)
+    parser.add_argument("--engines", nargs="+", choices=ENGINES, default=ENGINES)
+    parser.add_argument("--file", type=Path, help="the stations' CSV, which is made if missing")
+    parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
+    args = parser.parse_args()
+    # Or this process, and then each worker, would claim three quarters of a GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.devices()}, {loky.cpu_count()} cores")
+    with tempfile.TemporaryDirectory() as folder:
+        scratch, rng = Path(folder), np.random.default_rng(0)
+        if not (file := args.file or scratch / "stations.csv").exists():
+            pd.concat(station(f"S{k}", rng) for k in range(args.stations)).to_csv(file, index=False)
+        first = ["--station", "S0,S1", "--by", "station", "--out", scratch / "first"]
+        command(scratch / "cache", "fit", file, *first)
+        runs = {engine: timed(engine, file, scratch) for engine in args.engines}
+    _, reference = runs[args.engines[0]]
+    records = [
+        {"engine": engine, "stations": len(capacities), "fitted": capacities.count()}
+        | costs
+        | {"capacities_differ_by": (capacities / reference - 1).abs().max()}
+        for engine, (costs, capacities) in runs.items()
+    ]
+    publish(records, args.out / "stations.csv")
 
 
-with tempfile.TemporaryDirectory() as scratch:
-    file = Path(scratch) / "network.csv"
-    pd.concat(station(f"S{k}") for k in range(args.stations)).to_csv(file, index=False)
-    if args.memory:
-        publish(peak_memory(file, Path(scratch) / "out"), args.out / "stations-memory.csv")
-        sys.exit()
-    runs = {
-        "a warm loop over fit": timed(CHECKOUT, file, "loop"),
-        "one process": timed(CHECKOUT, file, workers=1),
-        "two processes": timed(CHECKOUT, file),
-        "two Dask workers": timed(CHECKOUT, file, "dask"),
-    }
-
-capacities = {work: pd.Series(run.pop("capacities")) for work, run in runs.items()}
-records = [
-    {"work": work, "converged": len(capacities[work])}
-    | run
-    | {"speed_up": runs["a warm loop over fit"]["seconds_each"] / run["seconds_each"]}
-    | {"capacities_differ_by": (capacities[work] / capacities["one process"] - 1).abs().max()}
-    for work, run in runs.items()
-]
-publish(records, args.out / "stations.csv")
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,9 @@
 """What the benchmarks share: the default case, clocks and reporting."""
 
 import argparse
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -79,6 +82,19 @@ def in_turn(calls: dict[str, Callable[[], Any]], rounds: int = 15) -> dict[str, 
         for name, call in calls.items():
             best[name] = min(best[name][0], clock(call)[0]), best[name][1]
     return best
+
+
+def command(cache: Path, *words: object, **settings: str) -> dict[str, float]:
+    """One run of `jaxtraffic`: its seconds, and the peak memory of its largest process."""
+    environment = os.environ | {"JAXTRAFFIC_CACHE": str(cache)} | settings
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    call, began = [sys.executable, "-P", "-m", "jaxtraffic", *map(str, words)], time.perf_counter()
+    process = subprocess.Popen(call, env=environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(call)} failed.")
+    seconds, cpu_seconds = time.perf_counter() - began, usage.ru_utime + usage.ru_stime
+    return {"seconds": seconds, "cpu_seconds": cpu_seconds, "gb": usage.ru_maxrss / 1e6}
 
 
 def publish(records: list[dict[str, Any]], path: Path) -> None:

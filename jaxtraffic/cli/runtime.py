@@ -1,7 +1,6 @@
 """The global JAX settings that the command, and never the library, turns on."""
 
 import gc
-import glob
 import os
 import re
 import sys
@@ -13,9 +12,10 @@ from typing import Any
 
 from platformdirs import user_cache_path
 
-_CACHE_WARNING = re.compile(
-    "Error (reading|writing) persistent compilation cache entry for '(.*?)'"
-)
+_CACHE_WARNING = re.compile("Error (reading|writing) persistent compilation cache")
+# JAX drops the programs that were used longest ago. It looks at them all whenever it adds one, so a
+# larger cache would slow every first run.
+_CACHE_BYTES = 64 * 2**20
 
 
 def cache_folder() -> Path:
@@ -42,37 +42,36 @@ def start_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    settings = jax.config.values
-    folder = cache_folder() / "compiled"
-    if settings["jax_compilation_cache_dir"] is None:
-        try:
-            # Whoever can write a compiled program here can run code as this user.
-            for private in (folder.parent, folder):
-                private.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return  # A read-only home costs time, not results.
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if jax.config.values["jax_compilation_cache_dir"] == str(folder):
-        _handle_cache_warnings(folder)
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    folder = cache_folder() / "programs"
+    try:
+        # Whoever can write a compiled program here can run code as this user.
+        for private in (folder.parent, folder):
+            private.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return  # A read-only home costs time, not results.
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if jax.config.values["jax_compilation_cache_max_size"] == -1:
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    _empty_when_damaged(folder)
 
 
-def _handle_cache_warnings(folder: Path) -> None:
-    """Silence JAX's warnings about the command's own cache, and delete an entry that is damaged.
+def _empty_when_damaged(folder: Path) -> None:
+    """Silence JAX's warnings about the command's own cache, and start it afresh on each.
 
-    A kill or a full disk can cut an entry short, and JAX never overwrites one. It warns, compiles
-    the program, and then saves it if the file has gone.
+    A kill or a full disk can cut an entry short. JAX never mends one, and may then add no others.
     """
     show = warnings.showwarning
 
-    def show_or_handle(message: Warning | str, *details: Any, **more: Any) -> None:
-        if not (match := _CACHE_WARNING.match(str(message))):
+    def show_or_empty(message: Warning | str, *details: Any, **more: Any) -> None:
+        if not _CACHE_WARNING.match(str(message)):
             show(message, *details, **more)
-        elif match[1] == "reading":  # JAX names the function, which may have several entries.
-            for entry in folder.glob(f"{glob.escape(match[2])}-*"):
-                with suppress(OSError):
-                    entry.unlink()
+            return
+        for entry in folder.glob("[!.]*"):
+            with suppress(OSError):
+                entry.unlink()
 
-    if getattr(show, "__module__", None) != __name__:
-        warnings.showwarning = show_or_handle
-        warnings.filterwarnings("always", _CACHE_WARNING.pattern)
+    warnings.showwarning = show_or_empty
+    warnings.filterwarnings("always", _CACHE_WARNING.pattern)

@@ -30,12 +30,12 @@ _CONNECT_SECONDS = 10  # Enough for a scheduler that is starting, and soon enoug
 
 
 def fit_by_station(data: Observations, out: Results, args: argparse.Namespace) -> None:
-    start_jax()
-    settings = Settings(**fitting_options(args))
     with ExitStack() as stack:
         stack.enter_context(_stopping_on_sigterm())
         stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)
+        start_jax()
+        settings = Settings(**fitting_options(args))
         client = None if args.scheduler is None else stack.enter_context(_connect(args.scheduler))
         show = stack.enter_context(progress("Fitting stations"))
         summary = fit_into_folder(data, settings, out, show, client)
