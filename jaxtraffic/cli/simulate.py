@@ -9,7 +9,7 @@ import argparse
 from pathlib import Path
 
 from jaxtraffic.cli.runtime import quick_imports, start_jax
-from jaxtraffic.output import Results, results_in
+from jaxtraffic.output import results_in
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,23 +49,15 @@ def run(args: argparse.Namespace) -> None:
     names += ["travel_times.png", "travel_times.csv"]
     names += ["start_times.png", "start_times.csv"] if args.start_times else []
     with results_in(args.out, "simulate", names, [args.model, args.scenario]) as out:
-        _simulate(args, out)
+        with quick_imports():
+            start_jax()
+            from jaxtraffic.cli.terminal import print_report, progress
+            from jaxtraffic.report.study_page import study_blocks, study_files
+            from jaxtraffic.studies.study import run_study
 
-
-def _simulate(args: argparse.Namespace, out: Results) -> None:
-    with quick_imports():
-        start_jax()
-        from jaxtraffic.cli.terminal import print_report, progress
-        from jaxtraffic.report import study_page
-        from jaxtraffic.studies.study import check_options, own_run, with_ranges, with_start_times
-
-    check_options(args.truck_share, args.draws)
-    study = own_run(args.model, args.scenario, args.truck_share, args.start_times)
-    # These are written first, so that they are kept if the longer work below is stopped.
-    pictures = study_page.run_pictures(study)
-    out.write(pictures | study_page.run_tables(study) | study_page.summary_files(study, pictures))
-    with progress("Running the scenario's variants") as show:
-        study = with_start_times(with_ranges(study, args.draws, show), args.start_times)
-    out.write(study_page.summary_files(study, pictures))
-    print_report(study_page.study_blocks(study, {}))
+        options = {name: getattr(args, name) for name in ("truck_share", "draws", "start_times")}
+        with progress("Running the scenario") as show:
+            study = run_study(args.model, args.scenario, progress=show, **options)
+        out.write(study_files(study))
+    print_report(study_blocks(study, {}))
     print(f"\nWrote report.html, summary.json, pictures and tables in {out.folder}.")

@@ -24,8 +24,7 @@ from jaxtraffic.report.study_plots import road_figure, start_time_figure, travel
 from jaxtraffic.report.style import render
 from jaxtraffic.studies.study import Study
 
-_ROAD, _TRAVEL = "space_time.png", "travel_times.png"
-START_PICTURE, START_TABLE = "start_times.png", "start_times.csv"
+_ROAD, _TRAVEL, _STARTS = "space_time.png", "travel_times.png", "start_times.png"
 
 
 def study_blocks(study: Study, pictures: Mapping[str, bytes]) -> list[Block]:
@@ -47,18 +46,33 @@ def study_blocks(study: Study, pictures: Mapping[str, bytes]) -> list[Block]:
         blocks += [
             Heading("When to close"),
             Paragraph(f"{study_text.best_start(study)} {study_text.NO_DIVERSION}"),
-            picture(START_PICTURE, "Delay and longest queue by the closure's start"),
+            picture(_STARTS, "Delay and longest queue by the closure's start"),
             study_text.start_time_table(study),
         ]
     return [*blocks, Details([Heading("Assumptions"), Topics(study_text.assumptions(study))])]
 
 
-def run_pictures(study: Study) -> dict[str, bytes]:
-    """By file name. Ranges and start times don't change them."""
-    return {_ROAD: render(road_figure(study)), _TRAVEL: render(travel_figure(study))}
+def study_files(study: Study) -> dict[str, str | bytes]:
+    """By name: the report, the summary, the pictures and the tables."""
+    pictures = {_ROAD: render(road_figure(study)), _TRAVEL: render(travel_figure(study))}
+    tables = _run_tables(study)
+    if rows := study.summary["start_times"]:
+        delays = [sum(row["delay_veh_h"].values()) for row in rows]
+        tables["start_times.csv"] = _csv(pd.DataFrame(rows).assign(delay_veh_h=delays), study)
+        pictures[_STARTS] = render(start_time_figure(study))
+    return {
+        **pictures,
+        **tables,
+        "summary.json": json.dumps(study.summary, indent=2, allow_nan=False) + "\n",
+        "report.html": as_page(study.name, study_blocks(study, pictures)),
+    }
 
 
-def run_tables(study: Study) -> dict[str, str]:
+def study_page(study: Study) -> str:
+    return str(study_files(study)["report.html"])
+
+
+def _run_tables(study: Study) -> dict[str, str]:
     """queue.csv has a row for each frame, and travel_times.csv one for each departure."""
     run, names = jax.device_get(study.simulation), study.summary["populations"]
     fields = {name: getattr(run, name) for name in ("queued", "waiting", "left")}
@@ -71,28 +85,7 @@ def run_tables(study: Study) -> dict[str, str]:
         queues |= {f"{field}_{name}": values[:, p] for p, name in enumerate(names)}
     trips = pd.DataFrame(np.asarray(run.travel_minutes), columns=[f"minutes_{n}" for n in names])
     trips.insert(0, "departure_minute", run.minutes)
-    return {
-        "queue.csv": _csv(pd.DataFrame(queues), study),
-        "travel_times.csv": _csv(trips, study),
-    }
-
-
-def summary_files(study: Study, pictures: Mapping[str, bytes]) -> dict[str, str | bytes]:
-    """The files that ranges and start times change. `pictures` are from `run_pictures`."""
-    files: dict[str, str | bytes] = {}
-    if rows := study.summary["start_times"]:
-        table = pd.DataFrame(rows)
-        table["delay_veh_h"] = [sum(row["delay_veh_h"].values()) for row in rows]
-        pictures = {**pictures, START_PICTURE: render(start_time_figure(study))}
-        files = {START_TABLE: _csv(table, study), START_PICTURE: pictures[START_PICTURE]}
-    return files | {
-        "report.html": as_page(study.name, study_blocks(study, pictures)),
-        "summary.json": json.dumps(study.summary, indent=2, allow_nan=False) + "\n",
-    }
-
-
-def study_page(study: Study) -> str:
-    return str(summary_files(study, run_pictures(study))["report.html"])
+    return {"queue.csv": _csv(pd.DataFrame(queues), study), "travel_times.csv": _csv(trips, study)}
 
 
 def _csv(table: pd.DataFrame, study: Study) -> str:

@@ -31,7 +31,7 @@ class ScenarioFile:
         corridor: For a file of changes to a corridor's day, which has its own road and clock.
 
     Attributes:
-        minutes: The run's length.
+        ends, minutes: The km of the road's entrance and of its far end, and the run's length.
         counts: The demand, if it comes from a file.
         options: The `cell_metres` and `frame_seconds` that the file asks of `simulate`.
     """
@@ -45,10 +45,10 @@ class ScenarioFile:
             self._check_sections(for_corridor=corridor is not None)
             self._run = self._one("run", keys.RunTable)
             if corridor:
-                start, self.minutes, self._ends = corridor.start, corridor.minutes, corridor.ends
+                start, self.minutes, self.ends = corridor.start, corridor.minutes, corridor.ends
             else:
                 self.road = self._one("road", keys.RoadTable)
-                self._ends, self.counts = (0.0, self.road.length_km), self._read_counts()
+                self.ends, self.counts = (0.0, self.road.length_km), self._read_counts()
                 with _naming("[run]"):
                     start, self.minutes = _run_span(self._run, self.counts)
         tables = [x for given in self._document.values() for x in _listed(given)]
@@ -186,8 +186,8 @@ class ScenarioFile:
         return OffRamp(km=self._on_the_road(table.km), split=splits, split_minutes=starts)
 
     def _on_the_road(self, km: float) -> float:
-        if not self._ends[0] < km < self._ends[1]:
-            here, first, last = map(self.notation.place, (km, *self._ends))
+        if not self.ends[0] < km < self.ends[1]:
+            here, first, last = map(self.notation.place, (km, *self.ends))
             raise InputError(f"{here} is off the road. Put the ramp between {first} and {last}.")
         return km
 

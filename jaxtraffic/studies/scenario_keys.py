@@ -19,7 +19,8 @@ Size = Annotated[float, Meta(gt=0, le=1e7)]
 Fraction = Annotated[float, Meta(ge=0, le=1)]
 Place = Annotated[float, Meta(ge=-1e7)]  # A corridor's positions may be negative.
 Time = Number | str
-Amount = Number | dict[str, Number]
+Traffic = Annotated[float, Meta(ge=0, le=1e6)]
+Amount = Traffic | dict[str, Traffic]
 Label = str | Annotated[int, Meta(ge=0, le=10**18)]
 Weekday = Literal["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 Record = TypeVar("Record", bound=Struct)
@@ -77,7 +78,7 @@ class CountsTable(Struct):
         '["Tue", "Wed", "Thu"].',
     ] = None
     date: Annotated[str | None, 'Instead, one day, such as "2024-03-05".'] = None
-    factor: Annotated[Number, "A factor on the demand."] = 1.0
+    factor: Annotated[float, Meta(ge=0, le=1e3), "A factor on the demand."] = 1.0
     truck_share: Annotated[Fraction | None, "Such as 0.1, in place of the file's."] = None
     lanes: Annotated[
         Size | None, "The lanes that the counts are the total of, or 1 if they are per lane."

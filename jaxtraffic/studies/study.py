@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
@@ -25,15 +24,6 @@ from jaxtraffic.studies.scenario_file import ScenarioFile
 from jaxtraffic.studies.summary import costs_of, figures_of, run_warnings
 
 FEWEST_DRAWS, MOST_DRAWS = 20, 500  # With fewer, no draw lies outside a 90% range.
-_MINUTES_TO_CLEAR = 360  # Longer than any peak.
-
-
-class Setting(NamedTuple):
-    """What it takes to run a study's variants. `options` are for `simulate`."""
-
-    road: FittedRoad | CorridorRoad
-    file: ScenarioFile
-    options: dict[str, float]
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,7 +74,6 @@ class Study:
     name: str
     notation: Notation
     origin_km: float
-    _setting: Setting
 
     def __repr__(self) -> str:
         delay, queue = self.summary["delay_veh_h"], self.summary["longest_queue_km"]
@@ -98,6 +87,7 @@ def run_study(
     truck_share: float | None = None,
     draws: int = 40,
     start_times: bool | str = False,
+    progress: variants.Progress = lambda done, count: None,
 ) -> Study:
     """Run a scenario file on a fitted road or corridor, as `jaxtraffic simulate` does.
 
@@ -108,6 +98,7 @@ def run_study(
         draws: Of the fit's uncertainty, for the 90% ranges: 20 to 500, or 0 for none.
         start_times: Whether to try the closure at each start hour too. A name chooses the events
             to move; by default they are those that close a lane for a while.
+        progress: Called with the number of draws that are done, and the number in all.
 
     Example:
         >>> from importlib.resources import files
@@ -115,98 +106,47 @@ def run_study(
         >>> study.summary["longest_queue_km"] > 0
         True
     """
-    check_options(truck_share, draws)
-    study = own_run(model, Path(scenario), truck_share, start_times)
-    return with_start_times(with_ranges(study, draws, lambda done, count: None), start_times)
-
-
-def check_options(truck_share: float | None, draws: int) -> None:
     if truck_share is not None and not (isinstance(truck_share, Real) and 0 <= truck_share <= 1):
         raise InputError(f"--truck-share must lie between 0 and 1, but got {truck_share}.")
     if not isinstance(draws, Integral) or (draws and not FEWEST_DRAWS <= draws <= MOST_DRAWS):
         raise InputError(f"--draws must be 0, or from {FEWEST_DRAWS} to {MOST_DRAWS}.")
+    source = _opened(Path(model)) if isinstance(model, str | os.PathLike) else model
+    prepare = _on_corridor if isinstance(source, Corridor) else _on_fitted_road
+    road, file, changed, usual, notes = prepare(source, Path(scenario), truck_share)  # type: ignore[arg-type]
+    values_of_time = file.values_of_time(road.model.names)
 
-
-def own_run(
-    source: Fit | Corridor | str | os.PathLike[str],
-    path: Path,
-    truck_share: float | None,
-    start_times: bool | str = False,
-) -> Study:
-    """The study with no ranges yet. `start_times` is only checked, ahead of any slow work."""
-    if isinstance(source, str | os.PathLike):
-        source = load_corridor(source) if is_corridor_file(Path(source)) else load(source)
-    if isinstance(source, Corridor):
-        setting, scenario, usual, notes = _on_corridor(source, path, truck_share)
-    else:
-        setting, scenario, usual, notes = _on_fitted_road(source, path, truck_share)
-    model, file = setting.road.model, setting.file
-    origin_km = setting.road.ends[0] if isinstance(setting.road, CorridorRoad) else 0.0
-    values_of_time = file.values_of_time(model.names)
-    if start_times:
-        variants.start_minutes(scenario, _moved_events(scenario, start_times), file.notation)
-
-    run = simulate(model, scenario, **setting.options)  # type: ignore[arg-type]
-    undisturbed = run if usual is scenario else simulate(model, usual, **setting.options)  # type: ignore[arg-type]
+    run, undisturbed = (simulate(road.model, x, **file.options) for x in (changed, usual))
     both: tuple[Simulation, Simulation] = jax.device_get((run, undisturbed))
-    summary = figures_of(*both, scenario, model.names, origin_km)
-    summary |= costs_of(summary, values_of_time) | notes | {"ranges": None, "start_times": None}
-    summary["warnings"] = [*run_warnings(*both, scenario, file.notation), *notes["warnings"]]
+    by_start = variants.by_start_time(road, file, changed, start_times) if start_times else None
+    summary = figures_of(*both, changed, road.model.names, file.ends[0])
+    summary |= costs_of(summary, values_of_time) | notes | {"ranges": None, "start_times": by_start}
+    summary["warnings"] = [*run_warnings(*both, changed, file.notation), *notes["warnings"]]
+    try:
+        if draws and isinstance(road, FittedRoad):
+            summary["ranges"] = variants.ranges(road, file, draws, progress)
+        elif draws and isinstance(source, Corridor) and (daily := source._record.daily_variation):
+            cases = [changed, usual]
+            found = variants.corridor_ranges(road.model, cases, daily, file, draws, progress)
+            summary["ranges"] = found | {"days": daily.days}
+    except (InputError, SolveError) as error:
+        summary["warnings"].append(f"There are no ranges. {error}")
     return Study(
-        summary, scenario, run, undisturbed, source, path.stem, file.notation, origin_km, setting
+        summary, changed, run, undisturbed, source, file.path.stem, file.notation, file.ends[0]
     )
 
 
-def with_ranges(study: Study, draws: int, progress: variants.Progress) -> Study:
-    source, (road, file, options) = study.source, study._setting
-    try:
-        if draws and isinstance(road, FittedRoad):
-            found = variants.ranges(road, file, draws, progress)
-        elif draws and isinstance(source, Corridor) and (daily := source._record.daily_variation):
-            cases = [study.scenario, source.scenario()]
-            found = variants.corridor_ranges(
-                road.model, cases, daily, file, options, draws, progress
-            )
-            found["days"] = daily.days
-        else:
-            return study
-    except (InputError, SolveError) as error:
-        warnings = [*study.summary["warnings"], f"There are no ranges. {error}"]
-        return replace(study, summary=study.summary | {"warnings": warnings})
-    return replace(study, summary=study.summary | {"ranges": found})
+def _opened(path: Path) -> Fit | Corridor:
+    return load_corridor(path) if is_corridor_file(path) else load(path)
 
 
-def with_start_times(study: Study, start_times: bool | str) -> Study:
-    if not start_times:
-        return study
-    (road, file, options), scenario = study._setting, study.scenario
-    moved = _moved_events(scenario, start_times)
-    starts = variants.start_minutes(scenario, moved, file.notation)
-    rows = variants.by_start_time(road.model, scenario, options, moved, starts)
-    # A late start must not look cheap because the run ends before its queue does.
-    late = [number for number, row in enumerate(rows) if not row["cleared"]]
-    if late and isinstance(road, FittedRoad):
-        with suppress(InputError):  # The counts may stop with the run.
-            longer = file.scenario(road, file.minutes + _MINUTES_TO_CLEAR)
-            again = variants.by_start_time(road.model, longer, options, moved, starts[late])
-            for number, row in zip(late, again, strict=True):
-                rows[number] = row
-    return replace(study, summary=study.summary | {"start_times": rows})
-
-
-def _moved_events(scenario: Scenario, start_times: bool | str) -> list[int]:
-    name = start_times if isinstance(start_times, str) else None
-    return variants.closure_among(scenario.events, name)
-
-
-_Prepared = tuple[Setting, Scenario, Scenario, dict[str, Any]]
-"""A setting, its scenario, the one to compare that with, and more entries for the summary."""
+_Prepared = tuple[FittedRoad | CorridorRoad, ScenarioFile, Scenario, Scenario, dict[str, Any]]
+"""A road, the file, its scenario, the one to compare that with, and entries for the summary."""
 
 
 def _on_corridor(corridor: Corridor, path: Path, truck_share: float | None) -> _Prepared:
     record, road = corridor._record, CorridorRoad(corridor, truck_share)
     file = ScenarioFile(path, road)
-    options = {"cell_metres": 50.0, "frame_seconds": min(record.day.interval_s, 60)}
+    file.options["frame_seconds"] = min(record.day.interval_s, 60)
     scenario = corridor.scenario(**file.changes(road), truck_share=truck_share)
     warning = (
         "There are no ranges, as they need a lasting queue's head on two or more fitted days. "
@@ -217,7 +157,7 @@ def _on_corridor(corridor: Corridor, path: Path, truck_share: float | None) -> _
         "trucks_assumed": record.trucks_assumed,
         "warnings": [] if record.daily_variation else [warning],
     }
-    return Setting(road, file, options), scenario, corridor.scenario(), notes
+    return road, file, scenario, corridor.scenario(), notes
 
 
 def _on_fitted_road(fit: Fit, path: Path, truck_share: float | None) -> _Prepared:
@@ -232,5 +172,4 @@ def _on_fitted_road(fit: Fit, path: Path, truck_share: float | None) -> _Prepare
     if file.counts:
         warnings += file.counts.warnings(file.notation.start or 0, file.minutes)
     notes = {"demand_from": file.counts.source if file.counts else None, "warnings": warnings}
-    setting = Setting(road, file, file.options)
-    return setting, scenario, without_events(scenario), road.relied_on(file.road) | notes
+    return road, file, scenario, without_events(scenario), road.relied_on(file.road) | notes

@@ -21,8 +21,7 @@ from jaxtraffic.macroscopic.events import BLOCKED_LANE, WORK_ZONE, Event
 from jaxtraffic.macroscopic.road import Outcome, grid_size, outcomes, scheme_for
 from jaxtraffic.macroscopic.scenario import Scenario, without_events
 from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
-from jaxtraffic.studies.fitted_road import FittedRoad
-from jaxtraffic.studies.notation import Notation
+from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad
 from jaxtraffic.studies.scenario_file import ScenarioFile
 
 Progress = Callable[[int, int], None]
@@ -31,6 +30,7 @@ Progress = Callable[[int, int], None]
 _COARSENING = 3  # Of cells and frames, which cuts the work ninefold. docs/performance.md has more.
 _FEWEST_CELLS = 60  # A queue's length is then good to about 2% of the road's.
 _LEAST_SOLVED = 0.9  # With more draws lost, the tails of a 90% range could be among them.
+_MINUTES_TO_CLEAR = 360  # Longer than any peak.
 _MOST_THREADS = 8  # Python builds each draw's scenario, so more would only wait for it.
 
 
@@ -62,7 +62,6 @@ def corridor_ranges(
     cases: list[Scenario],
     variation: DailyVariation,
     file: ScenarioFile,
-    options: dict[str, float],
     count: int,
     progress: Progress,
 ) -> dict[str, Any]:
@@ -72,7 +71,7 @@ def corridor_ranges(
     """
     random, results = np.random.default_rng(0), []
     logs = random.multivariate_normal([0, 0], variation.covariance, count, check_valid="ignore")
-    grid = grid_size(cases[0], **options)
+    grid = grid_size(cases[0], **file.options)
     scheme = scheme_for(model, cases[0], grid[0])
     for breakdown, discharge in np.exp(logs):
         both = [outcomes(scheme, [_on_another_day(x, breakdown, discharge)], *grid) for x in cases]
@@ -138,7 +137,7 @@ def _coarser_grid(scenario: Scenario, options: dict[str, float]) -> tuple[int, i
     return grid_size(scenario, **options)
 
 
-def closure_among(events: tuple[Event, ...], name: str | None) -> list[int]:
+def _closure_among(events: tuple[Event, ...], name: str | None) -> list[int]:
     """The events to move: those with that `name`, or else all that close lanes for a while."""
 
     def closes_lanes(event: Event) -> bool:
@@ -155,24 +154,29 @@ def closure_among(events: tuple[Event, ...], name: str | None) -> list[int]:
     return chosen
 
 
-def start_minutes(scenario: Scenario, moved: list[int], notation: Notation) -> np.ndarray:
-    """Each whole hour at which the `moved` events can start, and still end within the run."""
-    spans = np.array([scenario.events[i].minutes for i in moved])
-    latest = scenario.minutes - (spans.max() - spans.min())
-    starts = np.arange(-(notation.start or 0) % 60, latest + 1e-6, 60)
+def by_start_time(
+    road: FittedRoad | CorridorRoad, file: ScenarioFile, scenario: Scenario, closure: bool | str
+) -> list[dict[str, Any]]:
+    """A closure's own delay and the longest queue, for each whole hour that fits it in the run."""
+    moved = _closure_among(scenario.events, closure if isinstance(closure, str) else None)
+    latest = scenario.minutes - np.ptp([scenario.events[i].minutes for i in moved])
+    starts = np.arange(-(file.notation.start or 0) % 60, latest + 1e-6, 60)
     if len(starts) < 2:
         raise InputError("The run leaves no choice of start hour for the closure. Make it longer.")
-    return starts
+    rows = _started_at(starts, moved, road.model, scenario, file.options)
+    # A late start must not look cheap because the run ends before its queue does.
+    late = [start for start, row in rows.items() if not row["cleared"]]
+    if late and isinstance(road, FittedRoad):
+        with suppress(InputError):  # The counts may stop with the run.
+            longer = file.scenario(road, file.minutes + _MINUTES_TO_CLEAR)
+            rows |= _started_at(late, moved, road.model, longer, file.options)
+    return list(rows.values())
 
 
-def by_start_time(
-    model: SpeedModel,
-    scenario: Scenario,
-    options: dict[str, float],
-    moved: list[int],
-    starts: np.ndarray,
-) -> list[dict[str, Any]]:
-    """The closure's own delay and the longest queue for each of `starts`, from one batched run."""
+def _started_at(
+    starts: Any, moved: list[int], model: SpeedModel, scenario: Scenario, options: dict[str, float]
+) -> dict[float, dict[str, Any]]:
+    """The figures with the `moved` events at each of the minutes `starts`, from one batched run."""
     spans = np.array([scenario.events[i].minutes for i in moved])
 
     def with_spans(new: np.ndarray) -> Scenario:
@@ -184,8 +188,8 @@ def by_start_time(
     runs = jax.device_get(outcomes(scheme_for(model, scenario, cells), cases, cells, frames))
     if not np.isfinite(runs.delay).all():
         raise SolveError("The runs for the start times failed. Check the scenario's units.")
-    return [
-        {
+    return {
+        start: {
             "start_minute": float(start),
             "delay_veh_h": dict(
                 zip(model.names, (runs.delay[i] - runs.delay[-1]).tolist(), strict=True)
@@ -195,4 +199,4 @@ def by_start_time(
             "cleared": math.isfinite(runs.cleared_at[i]),
         }
         for i, start in enumerate(starts)
-    ]
+    }

@@ -1,4 +1,3 @@
-import json
 from functools import partial
 from html import escape
 from types import SimpleNamespace
@@ -150,14 +149,16 @@ def test_start_times_agree_with_runs_of_their_own(triangular, study, tmp_path, c
     assert not (out / "start_times.csv").exists()
 
 
-def test_the_run_is_written_before_the_ranges_start(triangular, tmp_path):
+def test_an_interrupted_study_leaves_the_last_one_whole(triangular, tmp_path):
     def interrupted(count):
         raise KeyboardInterrupt
 
     triangular.draws = interrupted
+    command = ["simulate", "m.json", str(tmp_path / "road.toml"), "--out", str(tmp_path)]
     (tmp_path / "road.toml").write_text(CLOSURE)
-    assert main(["simulate", "m.json", str(tmp_path / "road.toml"), "--out", str(tmp_path)]) == 130
-    summary = json.loads((tmp_path / "summary.json").read_text())
-    assert summary["delay_from_events_veh_h"] == pytest.approx(CLOSURE_DELAY, rel=0.02)
-    assert summary["ranges"] is None
+    assert main([*command, "--draws", "0"]) == 0
+    before = (tmp_path / "summary.json").read_text()
+    (tmp_path / "road.toml").write_text(CLOSURE.replace("3000", "2500"))
+    assert main(command) == 130
+    assert (tmp_path / "summary.json").read_text() == before
     assert "no allowance for the fit" in (tmp_path / "report.html").read_text(encoding="utf-8")
