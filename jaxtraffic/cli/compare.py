@@ -57,7 +57,7 @@ def _compare(args: argparse.Namespace, out: Results | None) -> None:
     from jaxtraffic.calibration.compare import compare
     from jaxtraffic.calibration.prediction import CONGESTED_ABOVE
     from jaxtraffic.cli.terminal import print_report, progress
-    from jaxtraffic.report.blocks import Notes, Paragraph, Table
+    from jaxtraffic.report.blocks import Notes, Paragraph, Table, Warnings
     from jaxtraffic.report.overview import plot_comparison
     from jaxtraffic.report.style import render
     from jaxtraffic.report.wording import verdicts
@@ -79,7 +79,8 @@ def _compare(args: argparse.Namespace, out: Results | None) -> None:
     )
     key += " Cars and trucks are the RMSE of each class's own speed." * ("rmse_truck" in scores)
     header = ["held out", *(title for title, _ in shown.values())]
-    print_report([Table(header, rows), Paragraph(key), Notes(verdicts(scores))])
+    findings = Notes(verdicts(scores)), Warnings(data.warnings)
+    print_report([Table(header, rows), Paragraph(key), *findings])
     if out:
         picture, table = render(plot_comparison(scores)), csv_text(scores.reset_index(), digits=6)
         out.write({"comparison.png": picture, "comparison.csv": table})

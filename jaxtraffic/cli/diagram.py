@@ -105,11 +105,13 @@ def run(args: argparse.Namespace) -> None:
 
 def _draw(args: argparse.Namespace, out: Results) -> None:
     start_jax()
+    from jaxtraffic.cli.terminal import print_report
     from jaxtraffic.report import diagrams
+    from jaxtraffic.report.blocks import Table, Warnings
     from jaxtraffic.report.style import render
 
-    model, typical, assumed = (
-        _saved_model(args) if args.model else (_model_from_flags(args), None, False)
+    model, typical, doubts = (
+        _saved_model(args) if args.model else (_model_from_flags(args), None, [])
     )
     table, peaks = _tables(model, _mixtures(model, typical, args), args)
     x = diagrams.DENSITY if args.against == "density" else diagrams.OCCUPANCY
@@ -121,25 +123,22 @@ def _draw(args: argparse.Namespace, out: Results) -> None:
 
     divided = "vehicles on the road" if args.by == "vehicles" else "space"
     headings = {
-        "mixture": f"Mixture (shares of the {divided})",
+        "mixture": f"Shares of the {divided}",
         diagrams.FLOW: "Capacity (veh/h/lane)",
-        diagrams.DENSITY: "Critical density (veh/km/lane)",
-        diagrams.SPEED: "Speed (km/h)",
+        diagrams.DENSITY: "At veh/km/lane",
+        diagrams.SPEED: "At km/h",
     }
     if args.model:  # A road's counts are of the flow.
         headings[_OF_FLOW] = "Shares of the flow at capacity"
-    shown = peaks[list(headings)].rename(columns=headings)
-    print(shown.to_string(index=False, float_format="{:.1f}".format))
-    if assumed:
-        print("The trucks are assumed: nobody counted them on this road.")
+    rows = peaks[list(headings)].round(1).astype(str).to_numpy().tolist()
+    print_report([Table(list(headings.values()), rows), Warnings(doubts)])
     print(f"\nWrote {', '.join(_FILES)} in {out.folder}")
 
 
-def _saved_model(args: argparse.Namespace) -> tuple[SpeedModel, np.ndarray, bool]:
-    """The model, its typical shares in the terms of --by, and whether its trucks are assumed."""
+def _saved_model(args: argparse.Namespace) -> tuple[SpeedModel, np.ndarray, list[str]]:
+    """The model, its typical shares in the terms of --by, and the doubts about it."""
     import numpy as np
 
-    from jaxtraffic.calibration.result import trucks_are_assumed
     from jaxtraffic.calibration.saving import load
 
     for flag in ("speeds", "vehicle", "alpha", "gamma"):
@@ -148,7 +147,8 @@ def _saved_model(args: argparse.Namespace) -> tuple[SpeedModel, np.ndarray, bool
     fitted = load(args.model)
     shares = np.asarray(fitted.mixture())
     typical = shares * np.asarray(fitted.model.lengths) if args.by == "space" else shares
-    return fitted.model, typical, trucks_are_assumed(fitted)
+    assumed = ["The trucks are assumed: nobody counted them on this road."] * fitted.trucks_assumed
+    return fitted.model, typical, [*assumed, *fitted.warnings]
 
 
 def _model_from_flags(args: argparse.Namespace) -> SpeedModel:

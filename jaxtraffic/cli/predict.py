@@ -19,15 +19,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     start_jax()
-    from jaxtraffic.calibration.result import rows_to_predict, trucks_are_assumed
+    from jaxtraffic.calibration.result import rows_to_predict
     from jaxtraffic.calibration.saving import load
     from jaxtraffic.cli.convert import print_csv
+    from jaxtraffic.report.blocks import printable
 
     fit = load(args.model)
     rows = rows_to_predict(fit, args.file, **reading_options(args))
     predictions = fit.predict(rows)
-    for warning in rows.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
-    if trucks_are_assumed(fit):
+    for warning in (*fit.warnings, *rows.warnings):
+        print(printable(f"Warning: {warning}"), file=sys.stderr)
+    if fit.trucks_assumed:
         print("Note: this model's trucks are assumed, and so are their columns.", file=sys.stderr)
     print_csv(predictions)

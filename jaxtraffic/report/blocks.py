@@ -146,14 +146,14 @@ def printable(text: str) -> str:
 
 
 def _table_lines(block: Table, width: int) -> list[str]:
-    """Only the last column wraps."""
+    """The widest columns wrap first, and nothing is cut."""
     shown = [k for k in block.columns() if block.header[k] not in block.details]
     table = rich_table.Table(box=None, pad_edge=False, show_header=any(block.header))
     for k in shown:
-        table.add_column(printable(block.header[k]), no_wrap=k != shown[-1], overflow="fold")
+        table.add_column(printable(block.header[k]), overflow="fold")
     for row in block.rows:
         table.add_row(*(printable(row[k]) for k in shown))
     text = io.StringIO()
-    plain = {"markup": False, "highlight": False, "emoji": False, "force_jupyter": False}
-    Console(file=text, width=width, color_system=None, **plain).print(table)  # type: ignore[arg-type]
+    console = Console(file=text, width=width, color_system=None, markup=False, emoji=False)
+    console.print(table)
     return [line.rstrip() for line in text.getvalue().splitlines()]

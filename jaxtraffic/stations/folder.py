@@ -72,7 +72,8 @@ def model_path(station: str) -> str:
 def _fingerprint(rows: Observations, settings: Settings) -> str:
     """A hash that changes if a station's rows, the settings or the package's version do."""
     digest = hashlib.sha256(json.dumps(settings_record(settings), sort_keys=True).encode())
-    digest.update(f"{task.VERSION} {rows.share_of}".encode())
+    facts = task.VERSION, rows.share_of, rows.interval_s, list(rows.table), rows.stations.to_csv()
+    digest.update(repr(facts).encode())
     digest.update(pd.util.hash_pandas_object(rows.table, index=False).to_numpy().tobytes())
     return digest.hexdigest()[:32]
 

@@ -46,3 +46,10 @@ def test_a_log_gets_each_stage_and_each_tenth(capsys):
             show(done, 1000)
     lines = capsys.readouterr().err.splitlines()
     assert (len(lines), lines[0], lines[-1]) == (12, "Work: start", "Work: 1,000 of 1,000")
+
+
+def test_a_narrow_terminal_loses_no_word_of_a_table():
+    header, row = ["A long heading of many words"] * 3 + ["End"], ["1.5", "2.5", "3.5", "last"]
+    text = b.as_text([b.Table(header, [row])], width=50)
+    assert sorted(text.split()) == sorted(" ".join(header + row).split())
+    assert max(map(len, text.splitlines())) <= 50

@@ -108,6 +108,12 @@ def test_a_wrong_option_leaves_the_folder_alone(out):
     assert (out / "summary.csv").exists()
 
 
+def test_another_interval_fits_again_though_the_rows_are_the_same(out):
+    written = times_written(out)
+    assert main([*command(out), "--interval", "60"]) == 0
+    assert not times_written(out).items() & written.items()
+
+
 def test_another_version_of_the_package_fits_again(out, monkeypatch):
     written = times_written(out)
     monkeypatch.setattr(task, "VERSION", "99.0")
