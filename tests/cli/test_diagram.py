@@ -1,4 +1,3 @@
-from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -61,9 +60,9 @@ def test_one_population_with_a_name_that_stays_text(tmp_path):
     np.testing.assert_allclose(table["flow_veh_h"], 90 * np.minimum(density, 200 - density))
 
 
-def test_a_saved_model_is_drawn_at_its_typical_mixture(tmp_path, monkeypatch):
+def test_a_saved_model_is_drawn_at_its_typical_mixture(tmp_path, monkeypatch, capsys):
     class Saved:
-        estimates = MappingProxyType({})
+        trucks_assumed, warnings = False, ("No congestion seen.",)
         model = jt.BenzoniColombo([5.0, 15.0], [100.0, 80.0], ["car", "truck"])
 
         def mixture(self):
@@ -73,6 +72,7 @@ def test_a_saved_model_is_drawn_at_its_typical_mixture(tmp_path, monkeypatch):
     _, peaks = run(tmp_path, "model.json", "--by", "space")
     assert list(peaks["mixture"]) == ["car 75%, truck 25%"]
     assert peaks["flow_veh_h"][0] == pytest.approx(98 * 1000 / 6 / 4)
+    assert "Warning: No congestion seen." in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
