@@ -19,7 +19,7 @@ f0 = jt.equilibrium(model, s[:, None] * np.array([0.9, 0.1]) * 1000 / 4.8).f
 
 @jax.jit
 def ours(f0: jax.Array) -> tuple[jax.Array, jax.Array]:
-    run = jt.evolve(model, f0, [0, HOURS], length_km=KM, look_ahead_m=1000 * LOOK_AHEAD_KM)
+    run = jt.evolve(model, f0, [0, HOURS], length_km=KM, look_ahead_m=1000 * LOOK_AHEAD_KM, eta=1)
     return run.ys[-1], run.stats["num_steps"]
 
 

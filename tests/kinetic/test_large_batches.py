@@ -8,15 +8,18 @@ import numpy as np
 import pytest
 
 import jaxtraffic as jt
+from experiments.calibration.rules_of_games import Delta
 
 MODEL = jt.Model([0, 40, 80, 110], [jt.Vehicle("car", 6, 4), jt.Vehicle("truck", 15, 3)], 0.9, 0.7)
+GAMES = jt.Model(MODEL.speeds, MODEL.vehicles, 0.9, games=Delta())
 MACROSCOPIC = jt.BenzoniColombo([6, 15], [110, 80])
 FUNCTIONS = {
     "equilibrium": lambda x: jt.equilibrium(MODEL, x).flux,
     "collision": lambda x: jt.collision(MODEL, x[..., None] * jnp.tri(2, 4, 2)[None, ::-1] / 4),
     "diagram": lambda x: jt.diagram(MODEL, x, x[:, 0] / 50).flux,
     "macroscopic diagram": lambda x: jt.diagram(MACROSCOPIC, x, x[:, 0] / 50).flux,
-    "growth rate": lambda x: jt.growth_rate(MODEL, x, wavelength_km=2, look_ahead_m=40),
+    "growth rate": lambda x: jt.growth_rate(MODEL, x, wavelength_km=2, look_ahead_m=40, eta=1),
+    "games": lambda x: jt.collision(GAMES, x[..., None] * jnp.tri(2, 4, 2)[None, ::-1] / 4),
 }
 
 

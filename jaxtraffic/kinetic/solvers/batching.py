@@ -15,6 +15,8 @@ from jaxtyping import Array
 _CHUNK, _LARGE_CHUNK, _UNEVEN_CHUNK = 256, 2048, 8
 # Up to the first, a batch fits the cache whole. Up to the second, compiling outweighs running.
 _MOST_UNCHUNKED, _MOST_SMALL = 4096, 2**14
+# An accelerator needs many points to be busy. These only bound the memory, and are tuned on none.
+_DEVICE_CHUNK, _UNEVEN_DEVICE_CHUNK = 2**18, 2**10
 _SAVED = "saved"
 
 
@@ -33,8 +35,8 @@ def map_points(
 ) -> Any:
     """Apply `function`, which takes one leading axis of points, over the arrays' `batch` axes.
 
-    A CPU takes a large batch in chunks, which keeps the work in its cache and the memory bounded,
-    and lets an iteration stop as soon as its own chunk has converged. `uneven` is for work in which
+    A large batch goes in chunks, which keeps the memory bounded and the work in a CPU's cache, and
+    lets an iteration stop as soon as its own chunk has converged. `uneven` is for work in which
     one point can take a thousand times longer than the next.
     """
     size = math.prod(batch)
@@ -42,10 +44,9 @@ def map_points(
     chunk, most = _LARGE_CHUNK if is_large(batch) else _CHUNK, _MOST_UNCHUNKED
     if uneven:
         chunk, most = _UNEVEN_CHUNK, 2 * _UNEVEN_CHUNK
-    if size <= most or jax.default_backend() != "cpu":
-        results = function(*flat)
-    else:
-        results = _in_chunks(function, size, flat, chunk)
+    if jax.default_backend() != "cpu":
+        chunk = most = _UNEVEN_DEVICE_CHUNK if uneven else _DEVICE_CHUNK
+    results = function(*flat) if size <= most else _in_chunks(function, size, flat, chunk)
     return jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), results)
 
 
