@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from jaxtraffic.cli.reading import add_reading_flags, reading_options
 from jaxtraffic.output import csv_text
+from jaxtraffic.report.blocks import as_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxtraffic.cli.inspect import remarks
     from jaxtraffic.data.read import read
+    from jaxtraffic.report.reading import account
 
     observations = read(args.files, **reading_options(args))
     table = observations.table
@@ -34,17 +35,16 @@ def run(args: argparse.Namespace) -> None:
             table = table.assign(**{name: each_row})
     if "corridor" in observations.stations:  # Positions are measured along each one apart.
         table = table.assign(corridor=table["station"].map(observations.stations["corridor"]))
-    for line in remarks(observations):
-        print(line, file=sys.stderr)
+    print(as_text(account(observations)), file=sys.stderr)
     print_csv(table)
 
 
 def print_csv(table: pd.DataFrame) -> None:
-    from jaxtraffic.data.quantities.times import as_text
+    from jaxtraffic.data.quantities import times
 
     for start in range(0, max(len(table), 1), _ROWS_AT_ONCE):
         rows = table.iloc[start : start + _ROWS_AT_ONCE]
         if "time" in rows:
-            rows = rows.assign(time=as_text(rows["time"]))
+            rows = rows.assign(time=times.as_text(rows["time"]))
         # Bytes, so that the file is UTF-8 whatever the terminal's encoding.
         sys.stdout.buffer.write(csv_text(rows, digits=12, header=start == 0).encode())

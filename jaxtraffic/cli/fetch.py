@@ -5,13 +5,12 @@ from __future__ import annotations
 import argparse
 import re
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
-from jaxtraffic.cli.inspect import printable
 from jaxtraffic.cli.runtime import cache_folder
+from jaxtraffic.cli.terminal import progress
 from jaxtraffic.errors import InputError
 from jaxtraffic.output import csv_text
+from jaxtraffic.report.blocks import printable
 
 _SERVER_OPTIONS = ("base_url", "config", "timeout", "retries", "rate")
 
@@ -62,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
     out = (
         args.out or re.sub(r"[^\w-]", "", "_".join([*args.station[:5], args.first, last])) + ".zip"
     )
-    with _progress() as progress:
+    with progress("Detector-days") as show:
         gaps = mayfly.fetch(
             args.station,
             args.first,
@@ -70,26 +69,8 @@ def run(args: argparse.Namespace) -> None:
             out=out,
             trucks=args.trucks,
             skip_failed=args.skip_failed,
-            progress=progress,
+            progress=show,
         )
     for gap in gaps:
         print(printable(f"warning: {gap}"), file=sys.stderr)
     print(out)
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal. In a log, a line for each tenth of the work."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    def log(done: int, total: int) -> None:
-        if 10 * done // total > 10 * (done - 1) // total:
-            print(f"{done:,} of {total:,} detector-days", file=sys.stderr)
-
-    if not sys.stderr.isatty():
-        yield log
-        return
-    with Progress(console=Console(stderr=True)) as bar:
-        task = bar.add_task("Downloading", total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 
-from jaxtraffic.errors import InputError, SolveError
+from jaxtraffic.errors import InputError, SolveError, spelled_as_flags
 
 # Each is a module here with `add_arguments(parser)` and `run(args)`. They import JAX and pandas
 # inside `run`, so that --help is immediate.
@@ -51,7 +51,8 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser(words[0] if words else None).parse_args(words)
-    return exit_status(lambda: args.run(args))
+    with spelled_as_flags():
+        return exit_status(lambda: args.run(args))
 
 
 def exit_status(command: Callable[[], int | None]) -> int:

@@ -1,10 +1,8 @@
-"""What agencies' tables leave unsaid: PeMS, National Highways, NDW, Fintraffic, UTD19, Vissim.
+"""What agencies' tables leave unsaid: PeMS, WebTRIS, NDW, Fintraffic, UTD19, Vissim, NGSIM.
 
 Each `*_dialect` function recognises its agency's tables by their header, and returns a `Dialect` or
 None. `formats.py` tries them in turn, and `quantities/tables.py` then reads the table as any other.
 """
-
-from __future__ import annotations
 
 import re
 from dataclasses import replace
@@ -61,6 +59,7 @@ _FINTRAFFIC = {
     "speed": Meaning("speed", "km/h"),
 }
 _VISSIM = {
+    "simrun": Meaning("direction"),
     "timeint": Meaning("time", seconds=1.0),
     "datacollectionmeasurement": Meaning("station"),
     "vehs all": Meaning("flow", COUNT),
@@ -69,6 +68,24 @@ _VISSIM = {
     "speed all": Meaning("speed"),
     "occuprate all": Meaning("occupancy"),
 }
+_VISSIM_RAW = {
+    "t entry": Meaning("time", seconds=1.0),
+    "measurem": Meaning("station"),
+    "v km h": Meaning("speed", "km/h"),
+    "vehicle type": Meaning("class"),
+    "vehlength m": Meaning("length", "m"),
+}
+_NGSIM = {
+    "vehicle id": Meaning("vehicle"),
+    "global time": Meaning("time"),
+    "local y": Meaning("position", "ft"),
+    "v length": Meaning("length", "ft"),
+    "v class": Meaning("class"),
+    "v vel": Meaning("speed", "ft/s"),
+    "lane id": Meaning("lane"),
+    "location": Meaning("station"),
+}
+_NGSIM_PLACES = (0, 3, 5, 8, 10, 11, 13)  # of those, in the files that have no header
 # The names that give a source away, its columns, and what else it leaves unsaid.
 _SOURCES = (
     ({"start meetperiode"}, _NDW, Dialect("NDW", totals=True, date_order="dmy")),
@@ -79,6 +96,8 @@ _SOURCES = (
         Dialect("Fintraffic", truck_classes=("2", "3", "4", "5", "9"), single_vehicles=True),
     ),
     ({"timeint", "vehs all"}, _VISSIM, Dialect("Vissim", totals=True, simulated=True)),
+    ({"t entry", "t exit"}, _VISSIM_RAW, Dialect("Vissim", simulated=True, single_vehicles=True)),
+    ({"vehicle id", "global time", "local y"}, _NGSIM, Dialect("NGSIM", truck_classes=("3",))),
 )
 
 
@@ -105,14 +124,35 @@ def named_dialect(grid: CellGrid) -> Dialect | None:
     names = [words(name.rpartition(":")[2]) for name in grid.header]
     if not names and _is_raw_fintraffic(grid):
         names = list(_FINTRAFFIC_HEADER)
+    elif not names and _is_raw_ngsim(grid):
+        names = [dict(zip(_NGSIM_PLACES, _NGSIM, strict=False)).get(i, "") for i in range(14)]
     for signs, columns, dialect in _SOURCES:
         if signs <= set(names):
             chosen: dict[tuple[str, str | None], tuple[int, Meaning]] = {}
             for name, known in columns.items():
                 if name in names:
                     chosen.setdefault((known.role, known.part), (names.index(name), known))
-            return replace(dialect, meanings=dict(chosen.values()))
+            meanings = dict(chosen.values())
+            if columns is _VISSIM_RAW:  # Each vehicle has a second row, for its exit.
+                exits = text(grid.body[names.index("t entry")]).str.startswith("-", na=False)
+                grid.body = grid.body[~exits].reset_index(drop=True)
+            elif columns is _NDW and ("lane", None) not in chosen:
+                meanings |= _number_lanes(grid, meanings)
+            return replace(dialect, meanings=meanings)
     return None
+
+
+def _number_lanes(grid: CellGrid, meanings: dict[int, Meaning]) -> dict[int, Meaning]:
+    """NDW gives a row for each lane even where the user has left out the column that names it."""
+    keys = [i for i, found in meanings.items() if found.role in ("time", "station", "class")]
+    lane = grid.body.groupby(keys, dropna=False).cumcount() + 1
+    return {grid.add_column("lane", lane): Meaning("lane")} if (lane > 1).mean() > 0.2 else {}
+
+
+def _is_raw_ngsim(grid: CellGrid) -> bool:
+    """18 columns for a freeway and 24 for a street, with the milliseconds of 2005 or 2006."""
+    times = plain_numbers(grid.body[3].head(1)) if grid.width in (18, 24) else None
+    return times is not None and 1.1e12 < times.sum() < 1.2e12
 
 
 def _is_raw_fintraffic(grid: CellGrid) -> bool:
@@ -258,10 +298,7 @@ def midas_dialect(grid: CellGrid) -> Dialect | None:
         # An address ends in A or B on a main carriageway, and in J to M on a slip road.
         sites = samples.table[STATION].unique() if STATION in samples.table else []
         if 0 < len(slips := [x for x in sites if re.search(r"\d[J-M]$", x)]) < len(sites):
-            samples.warnings.append(
-                f"{len(slips)} of the sites, such as {slips[0]}, are on slip roads, which flow "
-                "differently. Fit each station apart, or choose with --station."
-            )
+            samples.notes.append(f"The sites {parsing.listing(slips, 4)} are on slip roads.")
 
     meanings = _with_length_classes(grid) | {names.index("geographic address"): Meaning("station")}
     units = {"flow": COUNT, "speed": "km/h", "occupancy": "percent"}
@@ -315,3 +352,6 @@ def _add_share_of_long_vehicles(samples: Samples, values: Values) -> np.ndarray 
     values.add(Meaning("truck_share", "fraction"), "the length classes", share)
     samples.notes.append("Trucks are the vehicles over 6.6 m.")
     return np.isnan(short + long)
+
+
+DIALECTS = (webtris_dialect, midas_dialect, pems_dialect, named_dialect)

@@ -4,46 +4,37 @@
 `Dialect` of their agency if one is recognised. MnDOT's own formats go to `mndot/`.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
 
 import pandas as pd
 
-from jaxtraffic.data import sumo
-from jaxtraffic.data.agencies import midas_dialect, named_dialect, pems_dialect, webtris_dialect
+from jaxtraffic.data import agencies, sumo
 from jaxtraffic.data.cells import files, structured
 from jaxtraffic.data.cells.delimited import read_delimited
 from jaxtraffic.data.cells.files import SourceFile
 from jaxtraffic.data.cells.grid import CellGrid
-from jaxtraffic.data.cells.structured import (
-    elements,
-    is_xml,
-    read_parquet,
-    read_pems_array,
-    read_workbook,
-)
-from jaxtraffic.data.headers import MEASUREMENTS, meaning
+from jaxtraffic.data.headers import meaning
 from jaxtraffic.data.mndot import bins, config, exports
 from jaxtraffic.data.mndot.bins import describe
 from jaxtraffic.data.options import ReadOptions
-from jaxtraffic.data.quantities.columns import has_column
+from jaxtraffic.data.quantities.columns import locate
 from jaxtraffic.data.quantities.tables import Dialect, read_table
 from jaxtraffic.data.samples import Samples
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, flag
 
 Parts = Iterator[tuple[str, Samples]]
 
 # Of the files in a folder or an archive, only these are opened.
 _DATA_NAME = re.compile(
-    r"(?i)(?!readme|licen[cs]e).*\.(csv|tsv|txt|dat|att|xml|xlsx|parquet|json|npz|traffic|zip)(\.\w+)?"
+    r"(?i)(?!readme|licen[cs]e).*\.(csv|tsv|txt|dat|att|mer|xml|xlsx|parquet|json|npz|traffic|zip)(\.\w+)?"
 )
 _NUMBER_LIST = re.compile(rb"\s*\[\s*(?:-?\d|null|\])")
 _MAX_NESTING = 2
-_DIALECTS = (webtris_dialect, midas_dialect, pems_dialect, sumo.sumo_dialect, named_dialect)
+_DIALECTS = (*agencies.DIALECTS, sumo.sumo_dialect, exports.live_dialect)
 
 
 @dataclass
@@ -53,7 +44,6 @@ class FileReader:
     options: ReadOptions
     every_row: bool
     metro: config.MetroConfig | None = None
-    _snapshots: list[pd.DataFrame] = field(default_factory=list)
     _several: bool = False
     _columns_found: set[str] = field(default_factory=set)
     _pieces: dict[tuple[str, ...], list[CellGrid]] = field(default_factory=dict)
@@ -68,31 +58,34 @@ class FileReader:
         found = (recognise(grid) for recognise in _DIALECTS)
         dialect = next(filter(None, found), Dialect())
         samples = read_table(grid, dialect, self._options_for(grid), every_row=self.every_row)
-        if self.metro:
+        if dialect is exports.LIVE:
+            config.place_detectors(samples, self.metro, self.options.stations)
+        elif self.metro:
             config.place_table(samples, self.metro)
         return samples
 
     def _options_for(self, grid: CellGrid) -> ReadOptions:
-        """Among several files, a quantity that --columns names may be in another one."""
-        pairs = [(name, place) for name, place in self.options.column_names if place]
-        if not pairs or not self._several:
+        """Among several files, a column that the user names may be in another one."""
+        if not self._several:
             return self.options
         kept = []
-        for name, place in pairs:
-            if has_column(grid, place) or not ((m := meaning(name)) and m.role in MEASUREMENTS):
-                kept.append(f"{name}={place}")
-                self._columns_found.add(place)
+        for name, place in self.options.column_names:
+            with suppress(InputError):
+                if not place or locate(grid, place):
+                    kept.append(f"{name}={place}")
+                    self._columns_found.add(place)
         return replace(self.options, columns=kept)
 
     def _read_table(self, path: PurePath, grid: CellGrid) -> Parts:
         """The table's samples, unless it is a piece of a larger one and must wait for the rest."""
+        grid.origin = path / grid.origin
         structured.add_partitions(path, grid)
         if self._several and not grid.piece_of and _is_one_interval(grid):
             grid.piece_of = "a series"
         if grid.piece_of:
             self._pieces.setdefault((grid.piece_of, *grid.header), []).append(grid)
         else:
-            yield grid.name, replace(self.read_grid(grid), origin=path)
+            yield grid.name, self.read_grid(grid)
 
     def read_files(self, paths: Sequence[Path]) -> Parts:
         """Each file's samples. MnDOT's loose files, and its snapshots, are read together."""
@@ -122,18 +115,13 @@ class FileReader:
                     yield from self._read_table(path.absolute(), grid)
                 else:
                     yield from self._read_entry(files.file_entry(path), 0)
-        for same_table in self._pieces.values():
-            apart = all(grid.stands_alone for grid in same_table)
-            for grid in same_table if apart else [structured.concatenate_pieces(same_table)]:
-                yield grid.name, self.read_grid(grid)
+        for pieces in self._pieces.values():
+            body = pd.concat([piece.body for piece in pieces], ignore_index=True)
+            files.check_rows(pieces[0].name, len(body))
+            yield pieces[0].name, self.read_grid(replace(pieces[0], body=body))
         for _, place in self.options.column_names if self._several else []:
             if place and place not in self._columns_found:
-                raise InputError(f'--columns: none of the files has a single column "{place}".')
-        if self._snapshots:
-            yield (
-                "the live samples",
-                exports.join_snapshots(self._snapshots, self.metro, self.options),
-            )
+                raise InputError(f'{flag("columns")}: none of the files has a column "{place}".')
 
     def _read_collection(self, name: str, entries: list[SourceFile], depth: int) -> Parts:
         own = [entry for entry in entries if config.USUAL_NAME.fullmatch(entry.name)]
@@ -147,7 +135,7 @@ class FileReader:
                 yield from self._read_entry(entry, depth)
         else:
             raise InputError(f"{name} holds no detector file. Name the files themselves.")
-        if not self._snapshots:
+        if not self._pieces:  # Those are read last, and may need it.
             self.metro = outer
 
     def _read_entry(self, entry: SourceFile, depth: int) -> Parts:
@@ -155,44 +143,48 @@ class FileReader:
         if files.is_zip(data):
             with files.archive_entries(entry.path, data) as members:
                 if any(member.name == "workbook.xml" for member in members):
-                    sheets = read_workbook(name, data, self.options.sheet)
+                    sheets = structured.read_workbook(name, data, self.options.sheet)
                     self._several |= len(sheets) > 1
                     for sheet in sheets:
                         yield from self._read_table(entry.path, sheet)
                 elif members and all(member.name.endswith(".npy") for member in members):
                     array = next((x for x in members if x.name == "data.npy"), members[0])
-                    yield from self._read_table(entry.path, read_pems_array(name, array.load()))
+                    yield from self._read_table(
+                        entry.path, structured.read_pems_array(name, array.load())
+                    )
                 elif depth < _MAX_NESTING and not name.lower().endswith(".ods"):
                     yield from self._read_collection(name, members, depth + 1)
                 else:
                     raise InputError(f"{name} can't be read as it is. Save its table as CSV.")
             return
         if data.startswith(b"PAR1"):
-            yield from self._read_table(entry.path, read_parquet(name, data))
+            yield from self._read_table(entry.path, structured.read_parquet(name, data))
             return
-        data, warnings = files.as_utf8(name, data, self.options.encoding)
-        if _NUMBER_LIST.match(data):
-            yield from bins.read_unnamed(entry.path, data, self.metro, self.options)
-        elif (grid := self._text_grid(name, data)) is not None:
-            del data
-            grid.warnings += warnings
-            yield from self._read_table(entry.path, grid)
+        data, notes = files.as_utf8(name, data, self.options.encoding)
+        grid = self._text_grid(name, data)
+        del data
+        grid.notes += notes
+        yield from self._read_table(entry.path, grid)
 
-    def _text_grid(self, name: str, text: bytes) -> CellGrid | None:
+    def _text_grid(self, name: str, text: bytes) -> CellGrid:
+        if _NUMBER_LIST.match(text):
+            raise InputError(
+                f"{name} is a list of numbers, as Mayfly sends, but its name doesn't say of what. "
+                "Name it DETECTOR.counts.json, DETECTOR.occupancy.json or DETECTOR.speed.json."
+            )
         if re.match(rb'\s*(?:\[\s*)?\{\s*"', text):
             return structured.json_grid(name, text)
-        if not is_xml(text):
+        if not structured.is_xml(text):
             return read_delimited(name, text, self.options.decimal)
-        stream = elements(name, text)
+        stream = structured.elements(name, text)
         root, attributes = next(stream)
         if root in sumo.ROOTS:
             return sumo.sumo_grid(name, root, stream)
         if root == "traffic_sample":
-            self._snapshots.append(exports.read_snapshot(name, attributes, stream))
-            return None
+            return exports.live_grid(name, attributes, stream)
         raise InputError(
             f"{name} is XML with the root <{root}>. Only MnDOT's <traffic_sample> and SUMO's "
-            "<detector>, <instantE1> and <meandata> are read. Export the data as CSV."
+            f"{', '.join(f'<{each}>' for each in sumo.ROOTS)} are read. Export the data as CSV."
         )
 
 

@@ -4,8 +4,6 @@
 The names that `--columns` takes are parsed in the same way as those in a file.
 """
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -28,12 +26,12 @@ OWN_COLUMNS = {
     "truck_body": samples.TRUCK_BODY,
 }
 MEASUREMENTS = ("density", "speed", "flow", "occupancy")
-SIGNS_OF_TRAFFIC = (*MEASUREMENTS, "cars", "car_speed")  # A table needs one of these.
+SIGNS_OF_TRAFFIC = (*MEASUREMENTS, "cars", "car_speed", "vehicle")  # A table needs one of these.
 
 _TRUCKS = r"(?:trucks?|hgvs?|hv|heavy(?: vehicles?)?|lorry|lorries|lkw)"
 _CARS = r"(?:(?:passenger )?cars?|light(?: vehicles?)?|lv|pkw)"
-_SPEED = r"(?:speeds?|velocity|spd|v|snelheid)"
-_COUNTS = r"volumes?|vol|counts?|(?:vehicle|veh) counts?|vehicles|n veh contrib"
+_SPEED = r"(?:speed|velocity|spd|v|snelheid)"
+_COUNTS = r"volume|vol|count|vehicles|n veh contrib"
 _AMOUNT = r"(?:flow|volume|vol|count|q)"
 _TRUCK_PARTS = (
     r"(?:medium|heavy|single unit|combination|rigid|articulated|small|large|short|long) trucks?"
@@ -62,6 +60,7 @@ _NAMES = {
     "lanes": r"(?:n ?|num |number of |no of )?lanes|lane count",
     "station_lanes": r"station lanes",
     "position": r"position",
+    "coordinate": r"x|y|pos",
     "lane_points": r"lane points",
     "lane_type": r"lane type",
     "observed": r"pct observed|observed pct|percent observed",
@@ -71,12 +70,14 @@ _NAMES = {
     "not_faulty": r"(?:is )?valid",
     "status": r"(?:data |quality )?(?:status|quality|flag|source)",
     "class": rf"{_VEHICLE_CLASS}|class|category|type",
-    "vehicle": r"(?:vehicle|veh) ?(?:id|no|number)",
+    "vehicle": r"(?:vehicle|veh|track|trajectory) ?(?:id|no|number)",
+    "detail": r"axles?|(?:time )?(?:gap|headway)|width|height|weight|acceleration|frame(?: id)?",
     "length": r"(?:(?:vehicle|veh|v) )?length",
     "truck_share_of": r"truck share of",
     "corridor": r"corridor",
     "field_length": r"field(?: length)?",
     "truck_share": rf"{_TRUCKS} (?:share|proportion|prop)|share of {_TRUCKS}",
+    "speed_bin": r"speed bin",
     "speed_sd": rf"{_SPEED} (?:sd|std|st ?dev)|(?:sd|std|st ?dev) {_SPEED}",
     "car_body": r"car body",
     "truck_body": r"truck body",
@@ -86,13 +87,15 @@ _NAMES = {
     "cars": rf"{_CARS}(?: {_AMOUNT})?|(?:{_AMOUNT}|n) {_CARS}",
     "density": r"density|dens|concentration|rho|k",
     "speed": _SPEED,
-    "flow": rf"flows?(?: rate)?|flux|intensity|intensiteit|q|{_COUNTS}",
-    "occupancy": r"occupancy|occupy|occs?",
+    "flow": rf"flow(?: rate)?|flux|intensity|intensiteit|q|{_COUNTS}",
+    "occupancy": r"occupancy|occupy|occ",
 }
 _ROLE = re.compile("|".join(f"(?P<{role}>{form})" for role, form in _NAMES.items()))
 _FILLER = re.compile(
     r"\b(?:agg|gem|avg|ave|average|mean|harmonic|space|value|local|utc|traffic|measured|carriageway)\b"
 )
+_PREFIX = re.compile(r"^(?:(?:sensor|detector|det|loop|radar|station|site|zone|vehicle|veh) )+")
+_PLURAL = re.compile(r"(?<=\w{3})(?<![su])s\b")
 _TOTAL = re.compile(r"\b(?:total|all lanes)\b")
 _PER_LANE = re.compile(r"(?<=.) (?:per )?(?:lane|ln)\b")
 _LANE_NUMBER = re.compile(r"\b(?:lane|ln|l) (\d{1,2})\b|(?<=[a-z]) (\d{1,2})$")
@@ -140,7 +143,11 @@ def meaning(header: str) -> Meaning | None:
     if own := _OWN.get(words(header)):
         return own
     camel_case = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
-    return _with_lane(words(header)) or _with_lane(words(camel_case))
+    if found := _with_lane(words(header)) or _with_lane(name := words(camel_case)):
+        return found
+    # A measurement may be in the plural, and may begin with what made it: SensorVehicleCounts.
+    found = _with_lane(_PLURAL.sub("", _PREFIX.sub("", name).replace("ies", "y")))
+    return found if found and found.role in (*OWN_COLUMNS, "cars", "trucks") else None
 
 
 def _with_lane(name: str) -> Meaning | None:
@@ -169,12 +176,14 @@ def _with_unit(name: str) -> Meaning | None:
             return Meaning("duration" if role == "slot" else role, seconds=_SECONDS[spelling])
         if role == "trucks" and (unit := find_unit("truck_share", spelling)):
             return Meaning("truck_share", unit, part=_without_unit(role, stem).part)
+        if role == "detail" and len(spelling) <= 2:  # any unit
+            return Meaning(role)
         if unit := find_unit(quantity_of(role), spelling):
             per_lane = True if spelling.endswith("pl") else None
             return replace(_without_unit(role, stem), unit=unit, per_lane=per_lane)
     if name in ("mph", "kph", "kmh", "km h"):
         return Meaning("speed", find_unit("speed", name))
-    return Meaning("flow", "veh/h") if name == "vph" else None
+    return Meaning("flow", "veh/h") if name in ("vph", "veh h") else None
 
 
 def _without_unit(role: str, stem: str) -> Meaning:

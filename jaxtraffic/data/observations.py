@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.cleaning.occupancy import FIELD_ANSWERS
 from jaxtraffic.data.samples import (
     DENSITY,
     FIELD,
@@ -25,22 +26,20 @@ from jaxtraffic.data.samples import (
     TIME,
     Fault,
 )
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import Answer, InputError, Remark
 
 _FACTS = "jaxtraffic"
 _WORDS = {FLOW: "flow", DENSITY: "density", SPEED: "speed", OCCUPANCY: "occupancy"}
-# What to do when most rows were dropped for one reason. For any other, no flag can help.
-_ADVICE = {
-    Fault.MALFORMED: "Check --decimal, or the file's separators",
-    Fault.BAD_TIME: "Check --date-order, or name the time's columns with --columns",
-    Fault.BAD_NUMBER: "Check --decimal and --columns",
-    Fault.MISSING: "If other columns hold the values, name them with --columns",
-    Fault.IMPOSSIBLE: "Check --units, --lanes and --interval",
-    Fault.CONTRADICTION: "To do without the occupancy, skip it with --columns _=NAME",
-    Fault.NOT_MAINLINE: "No flag can help: choose a mainline station",
-    Fault.GAPS: "Give a shorter --aggregate",
-    Fault.NO_FIELD: "Give --field-length METRES",
-    Fault.IMPUTED: "No flag can help: nothing was measured. Export another period or station",
+# What may help when most rows were dropped for one reason.
+_CURES: dict[str, list[Answer]] = {
+    Fault.MALFORMED.value: [("decimal", "comma", "if the numbers have commas")],
+    Fault.BAD_TIME.value: [("date_order", "ORDER"), ("columns", "time=NAME")],
+    Fault.BAD_NUMBER.value: [("decimal", "MARK"), ("columns", "NAMES")],
+    Fault.MISSING.value: [("columns", "count=NAME", "or the like, if another column has them")],
+    Fault.IMPOSSIBLE.value: [("units", "UNITS"), ("lanes", "N"), ("interval", "SECONDS")],
+    Fault.CONTRADICTION.value: [("columns", "_=NAME", "to do without the occupancy")],
+    Fault.GAPS.value: [("aggregate", "SECONDS", "for a shorter time")],
+    Fault.NO_FIELD.value: [*FIELD_ANSWERS],
 }
 
 
@@ -58,8 +57,8 @@ class Observations:
             the flow have a column `truck_share_of` beside them, which says so.
         share_of: Whether `truck_share` is a share of the vehicles on the road or of the flow.
         dropped: How many rows were left out, by reason.
-        notes: What was assumed or derived.
-        warnings: What looks wrong. Each sentence has the `flags` that it suggests.
+        notes: What was derived or left out. Each sentence has a `kind`, and any `flags`.
+        warnings: What looks wrong with the values themselves, in sentences of the same kind.
         sources: The files' names, without their folders.
         format: The kind of file that was recognised.
         interval_s: The time that one row covers, where it is known.
@@ -85,8 +84,8 @@ class Observations:
     table: pd.DataFrame
     share_of: Literal["road", "flow"] = "road"
     dropped: Mapping[str, int] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
+    warnings: tuple[Remark, ...] = ()
     sources: tuple[str, ...] = ()
     format: str = "table"
     interval_s: float | None = None
@@ -169,11 +168,10 @@ class Observations:
         if len(self) == 0:
             reasons = "; ".join(f"{why}: {count:,}" for why, count in self.dropped.items())
             commonest = max(self.dropped, key=self.dropped.__getitem__, default="")
-            advice = {fault.value: text for fault, text in _ADVICE.items()}.get(
-                commonest, "No flag can help: export another period or station"
-            )
-            detail = f" ({reasons}). {advice}" if reasons else ""
-            raise InputError(" ".join([f"{self._name} has no usable row{detail}.", *self.warnings]))
+            cures = _CURES.get(commonest, [])
+            advice = "" if cures else " Export another period or station."
+            detail = f" ({reasons}).{advice}" if reasons else "."
+            raise InputError(f"{self._name} has no usable row{detail}", *cures)
 
     def require_diagram(self) -> None:
         """Raise `InputError`, naming what is missing, unless each row has density and speed."""
@@ -182,27 +180,19 @@ class Observations:
             if not np.isfinite(self.table[[DENSITY, SPEED]].to_numpy(float)).all():
                 raise InputError(f"{self._name} has rows with no density or speed. Use `read`.")
             return
-        present = [word for column, word in _WORDS.items() if column in self.table]
+        said = f"{self._name} has {' and '.join(x for c, x in _WORDS.items() if c in self.table)}"
         if OCCUPANCY in self.table and (FLOW in self.table or SPEED in self.table):
-            free_speed = ", or --free-speed KMH to derive it" if FLOW in self.table else ""
-            raise InputError(
-                f"{self._name} has {' and '.join(present)}, but no field length to turn "
-                "occupancy into density. Give --field-length METRES (a vehicle plus the loop, "
-                f"usually 6 to 8){free_speed}."
-            )
-        unused = " ".join(text for text in self.warnings if "was not used" in text)
-        lacking = "speed, density or occupancy" if FLOW in self.table else "flow or speed"
+            said += ", but no field length to turn occupancy into density."
+            raise InputError(said, *FIELD_ANSWERS[: 1 + (FLOW in self.table)])
+        answers: list[Answer] = [("columns", "speed_km_h=NAME", "or the like, if it has one")]
         if SPEED in self.table:
-            lacking = "flow, density or occupancy"
-        vehicles = (
-            " Single vehicles need a time and a length or a class, as in --columns "
-            "time_s=NAME,length_m=NAME."
-        ) * (SPEED in self.table)
-        raise InputError(
-            f"{self._name} has {' and '.join(present)} only, and a fit also needs {lacking}. "
-            f"Name its column with --columns, or export it too and give both files.{vehicles} "
-            f"{unused}".rstrip()
-        )
+            answers = [
+                ("columns", "count=NAME", "for the vehicles in each row's interval"),
+                ("columns", "flow_veh_h=NAME", "for an hourly rate"),
+                ("columns", "time_s=NAME,length_m=NAME", "if each row is one vehicle"),
+            ]
+        said += " only, and a fit needs two of flow, speed and density. Another file may add one."
+        raise InputError(said, *answers)
 
     def by_station(self) -> dict[str, Observations]:
         """Each station's rows, in first-seen order. Without stations, one entry: "all"."""

@@ -5,10 +5,9 @@ the usable rows and counts the others. `read`, `survey` (for `inspect`) and `rea
 `predict`) differ only in what they do with questions and with faulty rows.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,12 +18,12 @@ from jaxtraffic.data.cells.files import check_rows
 from jaxtraffic.data.cells.grid import frame_grid
 from jaxtraffic.data.cleaning import faults, occupancy, pooling
 from jaxtraffic.data.cleaning.merging import join_quantities, merge, settle_interval
-from jaxtraffic.data.cleaning.plausibility import plausibility_warnings
+from jaxtraffic.data.cleaning.plausibility import check_plausible
 from jaxtraffic.data.cleaning.pooling import pool_classes, pool_lanes
 from jaxtraffic.data.formats import FileReader
 from jaxtraffic.data.observations import Observations, with_facts_of
-from jaxtraffic.data.options import Columns, Labels, ReadOptions
-from jaxtraffic.data.quantities.parsing import spelled_out
+from jaxtraffic.data.options import ReadOptions, with_options
+from jaxtraffic.data.quantities.parsing import listing, spelled_out
 from jaxtraffic.data.samples import (
     COLUMNS,
     CORRIDOR,
@@ -45,57 +44,25 @@ from jaxtraffic.data.samples import (
     kept_columns,
     not_observations,
 )
-from jaxtraffic.errors import InputError, InputWarning
+from jaxtraffic.errors import InputError, Remark, flag
 
 FilePath = str | os.PathLike[str]
 Source: TypeAlias = FilePath | pd.DataFrame | Sequence[FilePath]
 
 
-def read(
-    source: Source,
-    *,
-    lanes: int | None = None,
-    columns: Columns | None = None,
-    units: str | Mapping[str, str] | None = None,
-    interval: float | None = None,
-    aggregate: float | None = None,
-    field_length: float | None = None,
-    free_speed: float | None = None,
-    station: Labels | None = None,
-    config: FilePath | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    truck_classes: Labels | None = None,
-) -> Observations:
+@with_options
+def read(source: Source, **options: Any) -> Observations:
     """Read a file, several files or a DataFrame, and keep the usable rows, per lane.
 
-    Each option is the command's flag of the same name.
+    Each option is the command's flag of the same name. A list may also be a sequence, and a list of
+    pairs a dictionary, as in `columns={"speed_mph": "Spd", "trucks": ["Rigid", "Artic"]}`.
 
     Args:
         source: A path, a sequence of paths or a DataFrame.
-        lanes: The number of lanes that flows and densities are the total of.
-        columns: A name for each column in order, as in `["flow_veh_h", "_", "speed_mph"]`, or
-            names for some, as in `{"speed_mph": "Spd"}`. Columns that add up take a list, as in
-            `{"trucks": ["Rigid", "Artic"]}`.
-        units: "metric" or "us" for columns that name no unit, or such as `{"speed": "mph"}`.
-        interval: The seconds that one row covers, where the times don't show it.
-        aggregate: Average over this many seconds. MnDOT's 30 s bins default to 300, and
-            single vehicles to 60.
-        field_length: Metres of a vehicle plus the loop, to turn occupancy into density.
-        free_speed: The speed of light traffic in km/h, to derive each station's field length.
-        station: Keep only this station, or these.
-        config: MnDOT's metro_config.xml, for stations' lanes and field lengths.
-        date_order: "dmy" or "mdy", where the dates don't show it.
-        decimal: "point" or "comma", where the numbers don't show it.
-        encoding: The encoding of a text that is not UTF-8 and has no byte-order mark.
-        sheet: The sheet of a workbook.
-        truck_classes: The classes that are trucks, where rows are for a class or a vehicle and
-            the classes' names don't say.
+        {options}
 
     Raises:
-        InputError: The source can't be read, is ambiguous, or has no usable row.
+        InputError: The source can't be read, leaves a question open, or has no usable row.
 
     Example:
         >>> import pandas as pd
@@ -103,32 +70,29 @@ def read(
         >>> jt.read(counts, lanes=3, interval=300).table["density_veh_km"].tolist()
         [12.0, 20.0]
     """
-    options = {name: value for name, value in locals().items() if name != "source"}
     observations, questions = survey(source, **options)
     if questions:
-        raise InputError(" ".join(needs(observations, questions)))
+        raise InputError(needs(observations, questions))
     observations.require_rows()
     return with_facts_of(source, observations) if isinstance(source, pd.DataFrame) else observations
 
 
-def survey(source: Source, **options: Any) -> tuple[Observations, list[str]]:
+def survey(source: Source, **options: Any) -> tuple[Observations, list[Remark]]:
     """`read`, but with what the user must still say returned instead of raised.
 
-    While there are questions, the count of rows is right but their values may not be.
+    While there are questions, the values may not be right.
     """
-    samples, names = _read_samples(
-        source, ReadOptions(**options), every_row=False, default_length=None
-    )
+    samples, names = _read_samples(source, ReadOptions(**options), every_row=False)
     faults.mark_unusable(samples)
     return to_observations(samples, names), list(dict.fromkeys(samples.questions))
 
 
-def needs(observations: Observations, questions: Sequence[str]) -> list[str]:
+def needs(observations: Observations, questions: Sequence[Remark]) -> list[Remark]:
     """Everything that stands between a survey and a fit, so that it can be mended in one go."""
     try:
         observations.require_diagram()
     except InputError as error:
-        return [*questions, str(error)]
+        return [*questions, *error.questions]
     return list(questions)
 
 
@@ -140,30 +104,27 @@ def read_every_row(
     Density alone, or occupancy alone, is enough. `default_field_length` turns occupancy into
     density where the source and the options, which are those of `read`, give no other way.
     """
-    samples, names = _read_samples(
-        source, ReadOptions(**options), every_row=True, default_length=default_field_length
-    )
-    table = samples.table
+    chosen = ReadOptions(**options)
+    samples, names = _read_samples(source, chosen, every_row=True, length=default_field_length)
+    table, name = samples.table, ", ".join(names[:3]) or "The table"
     if samples.questions:
-        raise InputError(" ".join(dict.fromkeys(samples.questions)))
+        raise InputError(list(dict.fromkeys(samples.questions)))
+    if DENSITY not in table and OCCUPANCY in table:
+        raise InputError(f"{name} has occupancy, but no field length.", occupancy.FIELD_ANSWERS[0])
     if DENSITY not in table:
-        name = ", ".join(names[:3]) or "The table"
-        raise InputError(
-            f"{name} has occupancy, but no field length to turn it into density. Give "
-            "--field-length METRES (a vehicle plus the loop, usually 6 to 8)."
-            if OCCUPANCY in table
-            else f"{name} has no density or occupancy, nor both flow and speed. If it has such a "
-            "column, name it with --columns."
-        )
+        said = f"{name} has no density or occupancy, nor both flow and speed."
+        raise InputError(said, ("columns", "density_veh_km=NAME", "or the like, if it has one"))
     table[DENSITY] = table[DENSITY].where(table[DENSITY] <= faults.limits(samples)[DENSITY])
     if faulty := int(((table[FAULT] > 0) | table[DENSITY].isna()).sum()):
-        samples.warnings.append(f"{faulty:,} of {len(table):,} rows have an unusable value.")
+        samples.warn(f"{faulty:,} of {len(table):,} rows have an unusable value.")
     table[FAULT] = np.uint8(0)
-    return to_observations(samples, names)
+    observations = to_observations(samples, names)
+    # Any density may be predicted for, so a doubt about the units doesn't stop it.
+    return replace(observations, warnings=(*observations.warnings, *samples.questions))
 
 
 def _read_samples(
-    source: Source, options: ReadOptions, *, every_row: bool, default_length: float | None
+    source: Source, options: ReadOptions, *, every_row: bool, length: float | None = None
 ) -> tuple[Samples, tuple[str, ...]]:
     """Run every stage on the source. Return its samples, and the names of its files."""
     is_frame = isinstance(source, pd.DataFrame)
@@ -185,17 +146,15 @@ def _read_samples(
     tables = join_quantities(tables, lambda part: _pool(part, options, lanes=True))
     prepared += [(name, _prepare(part, options, every_row)) for name, part in tables]
     if not prepared:
-        raise InputError(
-            f"No detector of {', '.join(options.stations)} has data here. Check --station. A "
-            "station's name, unlike a detector's, needs --config metro_config.xml."
-        )
+        said = f"No detector of {', '.join(options.stations)} has data here."
+        raise InputError(said, ("station", "ID"), ("config", "FILE", "to use stations' names"))
     samples = merge(prepared)
-    if not every_row and (len(paths) > 1 or len(prepared) > 1 or samples.fixed_units):
+    if not every_row and len(prepared) > 1:
         faults.mark_overlap(samples)
     if options.stations:
         _keep_stations(samples, options.stations)
     settle_interval(samples)
-    occupancy.use_occupancy(samples, options, default_length)
+    occupancy.use_occupancy(samples, options, length)
     return samples, tuple(path.name for path in paths)
 
 
@@ -249,11 +208,10 @@ def _prepare(samples: Samples, options: ReadOptions, every_row: bool) -> Samples
 def _keep_stations(samples: Samples, wanted: Sequence[str]) -> None:
     table = samples.table
     if STATION not in table:
-        raise InputError("--station needs a station column. Name it with --columns station=NAME.")
+        raise InputError(f"{flag('station')} needs a station column.", ("columns", "station=NAME"))
     present = table[STATION].unique().tolist()
     if absent := [name for name in wanted if name not in present]:
-        shown = ", ".join(present[:10]) + (", ..." if len(present) > 10 else "")
-        raise InputError(f"There is no station {absent[0]}. Give --station one of: {shown}")
+        raise InputError(f"There is no station {absent[0]}. Choose one of: {listing(present)}")
     samples.table = table[table[STATION].isin(wanted)].reset_index(drop=True)
 
 
@@ -277,7 +235,8 @@ def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:
     if codes.any():
         good = codes == 0
         usable = pd.DataFrame({name: usable[name].array[good] for name in usable}, copy=False)
-    doubts = [] if samples.questions else plausibility_warnings(usable, samples)
+    if not samples.questions:
+        check_plausible(usable, samples)
     if STATION in usable:
         usable[STATION] = spelled_out(usable[STATION])
     stations = _stations(table, list(by_station) or ["all"])
@@ -292,8 +251,10 @@ def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:
         usable,
         share_of=samples.share_of,
         dropped={reasons[c]: int(counts[c]) for c in np.argsort(-counts) if c and counts[c]},
-        notes=tuple(dict.fromkeys(samples.notes)),
-        warnings=tuple(map(InputWarning, dict.fromkeys([*samples.warnings, *doubts]))),
+        notes=tuple(
+            x if isinstance(x, Remark) else Remark(x) for x in dict.fromkeys(samples.notes)
+        ),
+        warnings=tuple(dict.fromkeys(samples.warnings)),
         sources=names,
         format=samples.format,
         interval_s=float(samples.interval_s) if samples.interval_s else None,

@@ -4,8 +4,6 @@ Every reader returns `Samples`: a table in our units, and what is known about it
 faulty row. It marks the row with a `Fault`, so that the user can be told how many went, and why.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum
@@ -15,6 +13,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, DTypeLike
+
+from jaxtraffic.errors import Answer, Remark
 
 TIME = "time"
 STATION = "station"
@@ -63,7 +63,8 @@ HIGHEST = {FLOW: 4559.0, DENSITY: 400.0, SPEED: 300.0, OCCUPANCY: 100.0, SHARE: 
 HIGH_FLOW, HIGH_DENSITY = 3000, 200  # a headway of 1.2 s, and a spacing of 5 m: no lane holds more
 STRAY_SHARE = 0.02  # Of the busiest lane's traffic. A lane with less is no running lane.
 RARE = 0.02  # Short intervals throw up a few extremes on any road.
-_ENOUGH_ROWS = 100_000
+ENOUGH_ROWS = 20_000  # to judge a table's layout by
+_SUBSAMPLE = 100_000
 
 
 class VehicleKind(IntEnum):
@@ -96,6 +97,7 @@ class Fault(Enum):
     CONTRADICTION = "the occupancy contradicts the flow and the speed"
     CLOCK_CHANGE = "the hour in which the clocks changed"
     DUPLICATE = "repeats an earlier row"
+    CLASH = "another row of its detector and time has other values"
     GAPS = "under half of the interval was measured"
     NO_FIELD = "no field length"
     STANDING = "a vehicle stood on the loop and none passed, so the density is unknown"
@@ -113,6 +115,13 @@ def mark(table: pd.DataFrame, rows: ArrayLike, fault: Fault, over: Fault | None 
         codes = table[FAULT].to_numpy()
         free = (codes == 0) | (codes == over.code) if over else codes == 0
         table[FAULT] = np.where(rows & free, np.uint8(fault.code), codes)
+
+
+def mask_of(rows: np.ndarray, size: int) -> np.ndarray:
+    """A mask of `size` that is true at the indices `rows`."""
+    chosen = np.zeros(size, bool)
+    chosen[rows] = True
+    return chosen
 
 
 def not_observations(table: pd.DataFrame) -> np.ndarray:
@@ -185,8 +194,9 @@ class Samples:
     per_lane: bool = False  # the file or the user has settled that values are no totals
     timeline: Timeline | None = None  # Sorting is slow, so it is kept until the rows change.
     set_aside: list[pd.DataFrame] = field(default_factory=list)  # rows kept out of the pooling
-    shared_times: str | None = None  # a sentence, if rows share a time for no known reason
-    origin: PurePath | None = None
+    # What `units` would confirm each quantity's reading, or None where that is beyond doubt.
+    read_as: dict[str, str | None] = field(default_factory=dict)
+    origin: PurePath = field(default_factory=PurePath)
     about_station: str | None = None  # named outside the table, only to tell files apart
     corridors: dict[str, str] = field(default_factory=dict)  # each station's route and direction
     # The agency's habit, for where the user asks for nothing else.
@@ -194,13 +204,19 @@ class Samples:
     usual_field_length_m: float | None = None
     roles: dict[str, str] = field(default_factory=dict)  # of the source's columns, by header
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Remark] = field(default_factory=list)  # on the detector, not on the reading
     # What the user must still say. Until then, flows, densities and speeds may be off by a factor.
-    questions: list[str] = field(default_factory=list)
+    questions: list[Remark] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if FAULT not in self.table:
             self.table[FAULT] = np.zeros(len(self.table), np.uint8)
+
+    def ask(self, text: str, *answers: Answer, kind: str | None = None) -> None:
+        self.questions.append(Remark(text, *answers, kind=kind))
+
+    def warn(self, text: str, *answers: Answer) -> None:
+        self.warnings.append(Remark(text, *answers, kind=None if answers else "detector"))
 
 
 def highest_flow(interval_s: float | np.ndarray | None) -> float | np.ndarray:
@@ -215,13 +231,9 @@ def highest_flow(interval_s: float | np.ndarray | None) -> float | np.ndarray:
 
 def subsample(table: pd.DataFrame) -> pd.DataFrame:
     """Enough rows to judge by. Random ones, since every nth might all be of one station."""
-    if len(table) <= _ENOUGH_ROWS:
+    if len(table) <= _SUBSAMPLE:
         return table
-    return table.take(np.sort(np.random.default_rng(0).integers(len(table), size=_ENOUGH_ROWS)))
-
-
-def share_above(table: pd.DataFrame, column: str, limit: float) -> float:
-    return float((table[column] > limit).mean()) if column in table and len(table) else 0.0
+    return table.take(np.sort(np.random.default_rng(0).integers(len(table), size=_SUBSAMPLE)))
 
 
 def looks_like_totals(table: pd.DataFrame, least_share: float = RARE) -> bool:
@@ -231,8 +243,8 @@ def looks_like_totals(table: pd.DataFrame, least_share: float = RARE) -> bool:
         table = table.assign(**{FLOW: table[DENSITY] * table[SPEED]})
     for column, high in ((FLOW, HIGH_FLOW), (DENSITY, HIGH_DENSITY)):
         # Totals pass through the values just above the limit. A few wild faults don't.
-        above = share_above(table, column, high)
-        just_above = above - share_above(table, column, 1.5 * high)
+        above, far = (np.mean(table.get(column, 0) > limit) for limit in (high, 1.5 * high))
+        just_above = above - far
         if above > 0.4 or (just_above > least_share and just_above * len(table) > 2):
             return True
     return False

@@ -17,14 +17,15 @@ FACTORS: dict[str, dict[str, float]] = {
     "occupancy": {"percent": 1.0, "fraction": 100.0, "permille": 0.1},
     "truck_share": _SHARES,
     "field_length": {"m": 1.0, "ft": METRES_PER_FOOT},
-    "position": {"km": 1.0, "m": 0.001, "mi": KM_PER_MILE},
+    "position": {"km": 1.0, "m": 0.001, "mi": KM_PER_MILE, "ft": METRES_PER_FOOT / 1000},
     "length": {"m": 1.0, "ft": METRES_PER_FOOT, "cm": 0.01},
 }
 # Columns of these roles share the units, and the --units, of another quantity.
 _MEASURED_AS = {
-    **dict.fromkeys(("car_speed", "truck_speed", "speed_sd"), "speed"),
+    **dict.fromkeys(("car_speed", "truck_speed", "speed_sd", "speed_bin"), "speed"),
     **dict.fromkeys(("cars", "trucks"), "flow"),
     **dict.fromkeys(("car_body", "truck_body"), "length"),
+    "coordinate": "position",
 }
 # Those that --units can set. A position or a length takes its unit from its name.
 FLAGGED = ("speed", "density", "flow", "occupancy", "truck_share", "field_length")
@@ -57,7 +58,7 @@ _SPELLINGS = {
     "occupancy": _PERCENT | {"permille": "per ?mille|tenths"},
     "truck_share": _PERCENT,
     "field_length": {"m": "m|met(?:er|re)s?", "ft": "ft|feet"},
-    "position": {"km": "km", "m": "m|met(?:er|re)s?", "mi": _MILE},
+    "position": {"km": "km", "m": "m|met(?:er|re)s?", "mi": _MILE, "ft": "ft|feet"},
     "length": {"m": "m|met(?:er|re)s?", "ft": "ft|feet", "cm": "cm"},
 }
 _PERIOD = re.compile(rf"{_VEHICLES}([1-9]\d*) ?(?:(mins?|minutes?)|({_HOUR})|{_SECOND})")

@@ -20,7 +20,7 @@ def test_prints_the_file_that_it_wrote(fetch, capsys):
     assert fetch("--station", "S1,S2", "--from", "2024-05-06", "--to", "2024-05-07") == 0
     out, err = capsys.readouterr()
     assert out == "S1_S2_2024-05-06_2024-05-07.zip\n"
-    assert "6 of 6 detector-days" in err
+    assert "6 of 6" in err
     assert "S2 has no data" in err
     assert len(read(out.strip())) == 2 * 288
 

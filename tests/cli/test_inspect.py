@@ -39,5 +39,6 @@ def test_the_m1_file_without_lanes(real_data, capsys):
 def test_both_commands_show_the_last_check(capsys):
     path = Path(__file__).parents[1] / "data/faults/flow_is_5min_total.csv"
     for command in ("inspect", "convert"):
-        assert main([command, str(path), "--units", "us"]) == 0
-        assert "The flows look like counts" in "".join(capsys.readouterr())
+        status = main([command, str(path), "--units", "us", "--lanes", "1"])
+        assert status == (0 if command == "inspect" else 2)
+        assert "--units flow=count" in "".join(capsys.readouterr())

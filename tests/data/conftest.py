@@ -1,6 +1,7 @@
 import pytest
 
 from jaxtraffic.data.cells import files
+from jaxtraffic.errors import spelled_as_flags
 
 
 @pytest.fixture
@@ -21,3 +22,9 @@ def both_routes(request, monkeypatch):
     """Run a test again as if its files were large enough to be read where they lie."""
     if request.param == "in place":
         monkeypatch.setattr(files, "LEAST_MAPPED_BYTES", 1)
+
+
+@pytest.fixture(autouse=True)
+def as_in_the_command():
+    with spelled_as_flags():
+        yield

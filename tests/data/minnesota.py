@@ -46,8 +46,7 @@ class _Handler(BaseHTTPRequestHandler):
         query = dict(parse_qsl(url.query))
         server.requests.append((time.monotonic(), self.path))
         quantity = url.path.removeprefix("/mayfly/")
-        if query.get("length_ft_min") == "20":
-            quantity = "trucks"
+        quantity = {"20": "trucks", "1": "classified"}.get(query.get("length_ft_min"), quantity)
         key = (query.get("date"), query.get("detector"), quantity)
         body = None
         if url.path == "/iris_xml/metro_config.xml.gz":

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.read import read
+
 
 def lane(rows=24, seconds=300, start="2024-03-14 06:00", seed=0):
     """One lane going from free flow into a jam: counts, speeds and occupancy at 6.5 m."""
@@ -23,3 +25,8 @@ def assert_is(found, road, seconds=300):
     """`found` has the flows and speeds of `road`, and no others."""
     np.testing.assert_allclose(found.table["flow_veh_h"], road["count"] * 3600 / seconds)
     np.testing.assert_allclose(found.table["speed_km_h"], road["speed_km_h"], rtol=1e-3)
+
+
+def read_lane(source, **options):
+    """`read`, for a source whose flows are per lane."""
+    return read(source, **{"lanes": 1} | options)

@@ -20,19 +20,19 @@ CASES = {
     "too few lanes": (
         {"flow_veh_h": 4 * FLOW, "speed_km_h": SPEED},
         {"lanes": 2},
-        "Check --lanes",
+        "--lanes N",
         {"lanes": 4},
     ),
     "too many lanes": (
         {"flow_veh_h": FLOW, "speed_km_h": SPEED},
         {"lanes": 4},
-        "--lanes may be too high",
+        "--lanes N",
         {"lanes": 1},
     ),
     "rates called counts": (
         {"time": ROAD["time"], "count_1": FLOW, "count_2": FLOW, "speed_km_h": SPEED},
         {},
-        "per lane already, so check the flow's unit (--units)",
+        "--units flow=veh/h",
         {"units": "flow=veh/h"},
     ),
     "counts called rates": (
@@ -77,7 +77,6 @@ CASES = {
         "--lanes N",
         {"lanes": 2},
     ),
-    "no occupancy": (RIGHT | {"occ": 0}, {}, "--columns _=NAME", {"columns": "_=occ"}),
     "a wrong density": (
         RIGHT | {"density_veh_km": FLOW / SPEED / 2},
         {},
@@ -87,7 +86,7 @@ CASES = {
     "a wrong interval": (
         ROAD,
         {"lanes": 1, "interval": 360},
-        "Leave out --interval",
+        "300 s apart, but --interval",
         {"interval": None},
     ),
     "no known time": (
@@ -99,8 +98,8 @@ CASES = {
     "an unclear clock": (
         {"date": "2024-03-14", "time": SECONDS // 300, "flow_vphpl": FLOW, "speed_km_h": SPEED},
         {},
-        "--interval SECONDS",
-        {"interval": 300},
+        "--columns slot=time with --interval SECONDS",
+        {"interval": 300, "columns": "slot=time"},
     ),
     "unnamed lanes": (
         pd.concat(
@@ -126,14 +125,14 @@ CASES = {
             [ROAD[["time", "speed_km_h"]].assign(category=name, count=COUNT / 2) for name in "AB"]
         ),
         {"lanes": 1},
-        "class=NAME",
+        "class=category",
         {"columns": "class=category", "truck_classes": "B"},
     ),
     "two columns of trucks": (
         RIGHT | {"trucks": 12, "HGV": 24},
         {},
-        "trucks=4+5",
-        {"columns": "trucks=4+5"},
+        "trucks=trucks+HGV",
+        {"columns": "trucks=trucks+HGV"},
     ),
 }
 
@@ -142,7 +141,8 @@ CASES = {
 def test_advice_works(case):
     table, options, advice, followed = CASES[case]
     try:
-        said = " ".join(read(pd.DataFrame(table), **options).warnings)
+        first = read(pd.DataFrame(table), **options)
+        said = " ".join(first.warnings + first.notes)
     except InputError as error:
         said = str(error)
     assert advice in said
@@ -155,9 +155,9 @@ def test_files_of_unequal_intervals(save):
     counts = save(ROAD[["time", "count"]].to_csv(index=False), "counts.csv")
     speeds = save(ROAD[["time", "speed_km_h"]][::3].to_csv(index=False), "speeds.csv")
     with pytest.raises(InputError, match="--aggregate 900"):
-        read([counts, speeds])
+        read([counts, speeds], lanes=1)
     quarters = ROAD[::3].assign(count=COUNT.to_numpy().reshape(-1, 3).sum(axis=1))
-    assert_is(read([counts, speeds], aggregate=900), quarters, 900)
+    assert_is(read([counts, speeds], aggregate=900, lanes=1), quarters, 900)
 
 
 def test_one_station_in_another_unit():

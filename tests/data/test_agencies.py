@@ -183,7 +183,7 @@ def test_pems_raw_keeps_single_loops_beside_stations_with_speed(save):
         for station, speed in ((401234, 50), (401235, ""))
     ]
     path = save("\n".join(rows))
-    assert "such as 401235, measure no speed. To keep them, give --field" in read(path).warnings[0]
+    assert "401235 measure no speed. Give --field" in " ".join(read(path).notes)
     found = read(path, field_length=6)
     np.testing.assert_allclose(found.table["speed_km_h"], [50 * MPH, 72] * 2)
     assert ["field_length_m" in s.table for s in found.by_station().values()] == [False, True]
@@ -200,7 +200,7 @@ def test_pems_lane_types(save):
     ]
     found = read(save("\n".join(rows)))
     assert found.table["flow_veh_h"].tolist() == [1200] * 3
-    assert "carpool" in found.warnings[0]
+    assert "carpool" in " ".join(found.notes)
 
 
 def test_ndw_with_lanes_classes_and_a_row_for_the_carriageway(save):

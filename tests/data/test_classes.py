@@ -6,6 +6,7 @@ import pytest
 
 from jaxtraffic import InputError
 from jaxtraffic.data.read import read
+from tests.data.roads import read_lane
 
 SPEEDS = ["car_speed_km_h", "truck_speed_km_h"]
 
@@ -58,16 +59,16 @@ def assert_mix(found):
 )
 def test_a_column_for_each_class(names):
     columns = dict(zip(names, (CARS, TRUCKS, 110, 80), strict=True))
-    assert_mix(read(pd.DataFrame({"time": TIMES, **columns})))
+    assert_mix(read_lane(pd.DataFrame({"time": TIMES, **columns})))
 
 
 @pytest.mark.parametrize(
     ("column", "labels", "options"),
     [
         ("class", ("car", "truck"), {}),
-        ("Fahrzeugart", ("Pkw", "Lkw", "Kfz"), {}),
+        ("Fahrzeugart", ("Pkw", "Lkw", "Kfz"), {"columns": "class=Fahrzeugart"}),
         ("category", ("< 5.6 m", ">= 5.6 m", "Total"), {}),
-        ("code", (1, 2, 0), {"truck_classes": 2}),
+        ("code", (1, 2, 0), {"columns": "class=code", "truck_classes": 2, "omit": "code=0"}),
         ("code", ("a", "b"), {"columns": "class=code", "truck_classes": "b"}),
     ],
 )
@@ -78,7 +79,7 @@ def test_a_row_for_each_class(column, labels, options, copies):
         pd.DataFrame({"time": TIMES, column: label, "count": count, "speed_km_h": speed})
         for label, (count, speed) in zip(labels, values, strict=False)
     ]
-    assert_mix(read(pd.concat(rows * copies), **options))
+    assert_mix(read_lane(pd.concat(rows * copies), **options))
 
 
 @pytest.mark.parametrize("ids", [("d_car", "d_truck"), ("d", "truck_d")])
@@ -121,14 +122,14 @@ def passing_vehicles():
 def test_single_vehicles(column, car, truck, options):
     table, heavy = passing_vehicles()
     table[column] = np.where(heavy, truck, car)
-    assert_mix(read(table, aggregate=300, **options))
+    assert_mix(read_lane(table, aggregate=300, **options))
     both_lanes = pd.concat([table.assign(lane=1), table.assign(lane=2)] * 2)
     assert_mix(read(both_lanes, aggregate=300, **options))
 
 
 def test_an_interval_that_a_record_only_partly_covers_is_not_light_traffic():
     table = passing_vehicles()[0].assign(length_m=4.5)[30:-80]
-    found = read(table, aggregate=300)
+    found = read_lane(table, aggregate=300)
     np.testing.assert_allclose(found.table["flow_veh_h"], 12 * (CARS + TRUCKS)[:-1], rtol=0.02)
 
 
@@ -138,10 +139,10 @@ def test_a_row_of_totals_is_not_a_lane():
     pd.testing.assert_frame_equal(read(pd.concat([table, totals])).table, read(table).table)
 
 
-def test_trajectories_are_not_passing_vehicles():
+def test_an_id_that_recurs_is_not_many_passing_vehicles():
     table = passing_vehicles()[0]
-    with pytest.raises(InputError, match="follows each vehicle"):
-        read(table.assign(vehicle_id=table.index // 50))
+    with pytest.raises(InputError, match="vehicle=vehicle_id,position_m=NAME"):
+        read_lane(table.assign(vehicle_id=table.index // 5))
 
 
 def test_a_real_day_of_vehicles_gives_the_published_road(real_data):

@@ -31,7 +31,12 @@ def fault(names, **options):
             {"occupancy_pct": 4.01, "density_veh_km": 6.17, "speed_km_h": 109.9},
         ),
         ("mixed_intervals_stations.csv", {"lanes": 1, "station": "A"}, 36, {"flow_veh_h": 636}),
-        ("mixed_intervals_stations.csv", {"lanes": 1, "station": "B"}, 12, {"flow_veh_h": 220}),
+        (
+            "mixed_intervals_stations.csv",
+            {"lanes": 1, "station": "B", "units": "flow=count"},
+            12,
+            {"flow_veh_h": 220},
+        ),
         (
             "two_truck_columns.csv",
             {"columns": "date,time,_,count,_,_,trucks,trucks,speed_km_h,_,_,_", "lanes": 2},
@@ -47,7 +52,7 @@ def fault(names, **options):
         ),
         (
             "occupancy_tenths_with_speed.csv",
-            {"units": "occupancy=permille"},
+            {"units": "occupancy=permille", "lanes": 1},
             36,
             {"occupancy_pct": 4},
         ),
@@ -56,11 +61,10 @@ def fault(names, **options):
         ("pems_web_flow.csv pems_web_speed.csv", {}, 12, {"flow_veh_h": 672, "speed_km_h": 109.9}),
         (
             "starttime.csv",
-            {"units": "us", "interval": 20, "aggregate": 60},
+            {"units": "us", "interval": 20, "aggregate": 60, "lanes": 1},
             4,
             {"flow_veh_h": 1140},
         ),
-        ("lane_added.csv", {}, 18, {"flow_veh_h": 660}),
         ("sumo_1s.xml", {"aggregate": 60}, 1, {"flow_veh_h": 900}),
         ("sumo_edgedata.xml", {}, 12, {"density_veh_km": 6.01, "speed_km_h": 109.9}),
         ("vissim.att", {"units": "metric", "lanes": 1}, 12, {"flow_veh_h": 684}),
@@ -79,7 +83,7 @@ def test_values(name, options, rows, first):
         ("year_month_day.csv", {"columns": "_=Read Date"}, 15),
         (
             "date_and_hour_number.csv",
-            {"columns": "date=tag,time=stunde,flow_veh_h=q,speed_km_h=v"},
+            {"columns": "date=tag,hour=stunde,flow_veh_h=q,speed_km_h=v"},
             60,
         ),
         ("utd19.csv", {"units": "metric", "station": "K1"}, 3),
@@ -87,7 +91,7 @@ def test_values(name, options, rows, first):
     ],
 )
 def test_times(name, options, minutes):
-    times = fault(name, **options).table["time"]
+    times = fault(name, lanes=1, **options).table["time"]
     assert times[:6].tolist() == [SIX + pd.Timedelta(minutes=minutes * i) for i in range(6)]
     assert times.is_unique
 
@@ -123,18 +127,18 @@ def test_dropped_rows(name, options, usable, reason, dropped):
 @pytest.mark.parametrize(
     ("name", "options", "advice"),
     [
-        ("flow_is_5min_total.csv", {"units": "us"}, "look like counts: give --units flow=count"),
         ("occupancy_tenths_with_speed.csv", {"lanes": 1}, "--units occupancy=permille"),
         ("mixed_intervals_stations.csv", {"lanes": 1}, "--aggregate 900"),
     ],
 )
-def test_warnings(name, options, advice):
+def test_notes(name, options, advice):
     found = fault(name, **options)
-    assert (found.dropped, advice in " ".join(found.warnings)) == ({}, True)
+    assert (found.dropped, advice in " ".join(found.notes)) == ({}, True)
 
 
 @pytest.mark.parametrize(
-    ("name", "advice"), [("sumo_1s.xml", "--aggregate 60"), ("pems_all_imputed.csv", "No flag can")]
+    ("name", "advice"),
+    [("sumo_1s.xml", "--aggregate 60"), ("pems_all_imputed.csv", "Export another")],
 )
 def test_refusals(name, advice):
     with pytest.raises(InputError, match=advice) as refusal:

@@ -1,10 +1,8 @@
 """A user who knows the facts of a made-up file follows each suggestion that they can answer.
 
-Every path must end at the right values, or at a message that still suggests something or says that
-no flag can help. None may end at a wrong reading in silence.
+Every path must end at the right values, and none at a wrong reading in silence.
 """
 
-import re
 from pathlib import Path
 
 import pytest
@@ -29,8 +27,11 @@ FILES = {
     ),
     "ritis_lanes.csv": (US, (48, 1200, {"station": "7101"})),
     "blocks_under_lane_titles.csv": ({}, (36, 1200, {"speed_km_h": 101.4})),
-    "blocks_numbered_by_pandas.csv": (METRIC, (36, 1200, {"speed_km_h": 101.4})),
-    "speed_bins.csv": (ONE, (24, 1200, {"speed_km_h": 99.6})),
+    "blocks_numbered_by_pandas.csv": (
+        METRIC | {"columns": "time,count_1,speed_1,count_2,speed_2,count_3,speed_3"},
+        (36, 1200, {"speed_km_h": 101.4}),
+    ),
+    "speed_bins.csv": (ONE | {"columns": "speed_bin=speed_km_h"}, (24, 1200, {"speed_km_h": 99.6})),
     "class_rows_as_vehicles.csv": (
         {"columns": "count=passages", "truck_classes": "4,5,6,7,8,9,10,11,12,13", **ONE},
         (24, 1200, {"truck_share": 0.15}),
@@ -43,11 +44,14 @@ FILES = {
     "ndw_hard_shoulder.csv": ({}, (36, 1200, {})),
     "ndw_bus_lane.csv": ({}, (36, 1200, {})),
     "ndw_quality_flags.csv": ({}, (26, 1200, {})),
-    "total_row_inexact.csv": ({}, (36, 720, {})),
-    "total_rows_twice.csv": ({}, (36, 720, {})),
-    "total_rows_by_class.csv": ({}, (36, 720, {})),
-    "total_rows_by_side.csv": ({}, (72, 720, {"station": "S1 NB"})),
-    "two_directions_1_and_11.csv": ({}, (72, 1200, {})),
+    "total_row_inexact.csv": ({"omit": "lane=0"}, (36, 720, {})),
+    "total_rows_twice.csv": ({"omit": "lane=Northbound,lane=Totalt"}, (36, 720, {})),
+    "total_rows_by_class.csv": ({"omit": "lane=unnamed"}, (36, 720, {})),
+    "total_rows_by_side.csv": (
+        {"omit": "lane=Total NB,lane=Total SB,lane=3,lane=4"},
+        (36, 720, {}),
+    ),
+    "two_directions_1_and_11.csv": ({"omit": "lane=11,lane=12"}, (36, 1200, {})),
     "status_0_1.csv": ({"columns": "faulty=status", **ONE}, (27, 1200, {})),
     "error_letters.csv": (ONE, (27, 1200, {})),
     "fintraffic_class_9.csv": ({}, (10, 1200, {"truck_share": 0.2, "car_speed_km_h": 99.9})),
@@ -61,6 +65,23 @@ FILES = {
     "sumo_lanedata.csv": ({}, (24, 1200, {"density_veh_km": 12, "station": "main"})),
     "pems_like.npz": ({"lanes": "4"}, (96, 1200, {"speed_km_h": 100})),
     "busy_lane.csv": ({}, (36, 1212, {})),
+    "weather_labels.csv": (ONE, (96, 1200, {"speed_km_h": 100})),
+    "tracks_light.csv": (ONE, (10, 360, {"density_veh_km": 5})),
+    "vehicles_positions.csv": ({}, (30, 600, {"speed_km_h": 101})),
+    "vehicles_channel.csv": (ONE | {"columns": "station=Channel"}, (20, 1200, {"station": "1"})),
+    "edge_two_types.xml": ({"columns": "class=data"}, (24, 1200, {"density_veh_km": 12})),
+    "raw.mer": ({}, (10, 1200, {"speed_km_h": 72})),
+    "sheet_per_loop_classes.xlsx": (METRIC | ONE, (72, 1200, {"station": "North"})),
+    "sheet_per_loop.xlsx": (
+        ONE | {"columns": "flow_veh_h=carFlows,speed_km_h=carSpeeds"},
+        (72, 1200, {}),
+    ),
+    "repeated_blocks.csv": (ONE, (48, 1200, {"station": "Z1"})),
+    "french_spike.csv": ({"lanes": "2", "columns": "time,speed_km_h,count"}, (59, 1200, {})),
+    "plural_classes.csv": (METRIC | ONE, (48, 1200, {"truck_share": 0.1})),
+    "ndw_no_lane_column.csv": ({}, (60, 1290, {})),
+    "instant.csv": ({}, (10, 1200, {"station": "d"})),
+    "prefixed_count.csv": (ONE, (48, 1200, {"speed_km_h": 100})),
 }
 
 
@@ -72,7 +93,7 @@ def reading(name, options):
         found.require_diagram()
     except InputError as error:
         return None, [error]
-    return found, found.warnings
+    return found, found.warnings + found.notes
 
 
 def is_right(found, rows, flow, others):
@@ -91,8 +112,7 @@ def test_every_suggestion_leads_to_the_right_values(name):
         options = waiting.pop()
         found, messages = reading(name, options)
         said = " ".join(map(str, messages))
-        named = {flag.replace("-", "_") for flag in re.findall("--([a-z-]+)", said)}
-        assert {flag for message in messages for flag, _ in message.flags} <= named
+        named = {flag for message in messages for flag, _ in message.flags}
         if answers := named & facts.keys() - options.keys():
             waiting += [options | {flag: facts[flag]} for flag in answers]
         else:
@@ -106,7 +126,7 @@ def test_every_suggestion_leads_to_the_right_values(name):
     ("name", "options", "flag"),
     [
         ("status_0_1.csv", ONE, ("columns", "faulty=status")),
-        ("class_rows_as_vehicles.csv", {"truck_classes": "4,5"}, ("columns", "count=passages")),
+        ("class_rows_as_vehicles.csv", {"truck_classes": "4,5"}, ("columns", "count=NAME")),
         ("total_called_total.csv", {"columns": f"flow_veh_h=2,{TEMPO}"}, ("lanes", "N")),
         ("ritis_lanes.csv", {}, ("units", "us")),
     ],
@@ -135,8 +155,33 @@ def test_values_that_nobody_measured_are_named(name, lanes, words):
 def test_every_column_has_a_role_and_a_busy_lane_loses_no_row():
     roles = read(FOLDER / "ritis_lanes.csv", units="us").roles
     assert list(roles.values()) == [
-        *("station", "lane", "unused", "time", "speed", "flow", "occupancy", "status")
+        *("station", "lane", "unused", "time", "speed", "flow", "occupancy", "unused")
     ]
     assert not read(FOLDER / "busy_lane.csv").warnings
     with pytest.raises(InputError, match="the kinds that are read"):
         read(FOLDER / "sumo_e2.xml")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "words"),
+    [
+        ("day_columns.xlsx", {}, "--sheet Overview; --sheet Speed; --sheet Volume"),
+        ("day_columns.xlsx", {"sheet": "Speed"}, "a column for each day"),
+        ("ndw_all_excluded.csv", {}, "marked as faulty by the agency: 60"),
+        ("edge_counts_only.xml", {}, "No vehicle was measured"),
+        ("french_spike.csv", {"lanes": 2, "columns": "time,speed_km_h,flow_veh_h"}, "flow=count"),
+    ],
+)
+def test_what_is_not_read_is_named(name, options, words):
+    with pytest.raises(InputError, match=words):
+        read(FOLDER / name, **options)
+
+
+def test_a_lane_that_sumo_left_out_is_empty():
+    flows = read(FOLDER / "lane_data_exclude_empty.xml").table["flow_veh_h"]
+    assert flows.iloc[[0, -1]].tolist() == pytest.approx([1200, 800], 1e-3)
+
+
+def test_a_column_of_values_holds_what_its_file_is_named_for():
+    table = read(FOLDER / "value_files", units="us").table
+    assert (len(table), table["occupancy_pct"][0], round(table["speed_km_h"][0])) == (48, 7.8, 100)

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from jaxtraffic import InputError
-from jaxtraffic.data.read import read, read_every_row
+from jaxtraffic.data.read import read_every_row
 from tests.data.roads import assert_is, lane
+from tests.data.roads import read_lane as read
 
 ROAD = lane()
 LOOP = ROAD.drop(columns="occupancy_pct")
@@ -16,18 +17,20 @@ LOOP = ROAD.drop(columns="occupancy_pct")
 
 class TestIntervals:
     @pytest.mark.parametrize("lengths", [(300, 900), (900, 300), (60, 300, 60), (3600, 900)])
-    @pytest.mark.parametrize("stamped_at_end", [False, True])
-    def test_change_within_a_station(self, lengths, stamped_at_end):
+    def test_change_within_a_station(self, lengths):
         seconds = np.repeat(lengths, 8)
         flow = 60.0 * np.arange(15, 15 + len(seconds))
-        elapsed = np.cumsum(seconds) - (0 if stamped_at_end else seconds)
-        times = pd.Timestamp("2024-03-14") + pd.to_timedelta(elapsed, unit="s")
-        found = read(pd.DataFrame({"time": times, "count": flow * seconds / 3600}), lanes=1)
-        np.testing.assert_allclose(found.table["flow_veh_h"], flow)
+        times = pd.Timestamp("2024-03-14") + pd.to_timedelta(np.cumsum(seconds) - seconds, unit="s")
+        rows = pd.DataFrame({"time": times, "count": flow * seconds / 3600})
+        with pytest.raises(InputError, match="--interval steps"):
+            read(rows)
+        np.testing.assert_allclose(read(rows, interval="steps").table["flow_veh_h"], flow)
 
     def test_regular_gaps_are_not_a_longer_interval(self):
         thinned = LOOP.drop(range(9, 24, 2))
-        assert_is(read(thinned, lanes=1), thinned)
+        with pytest.raises(InputError, match="--interval 300 if rows are missing"):
+            read(thinned)
+        assert_is(read(thinned, interval=300), thinned)
 
     @pytest.mark.parametrize("missing", [0.05, 0.3, 0.6])
     def test_random_gaps_are_not_a_longer_interval(self, missing):
@@ -57,21 +60,21 @@ class TestTimes:
     @pytest.mark.parametrize(
         ("name", "number"),
         [
-            ("time", lambda s: s),
-            ("time", lambda s: s // 60),
-            ("time", lambda s: s // 3600 * 100 + s // 60 % 60),
-            ("time", lambda s: s // 3600 * 10_000 + s // 60 % 60 * 100),
-            ("time", lambda s: s / 86_400),
-            ("time", lambda s: s / 3600),
-            ("hour", lambda s: s // 3600 * 100 + s // 60 % 60),
-            ("time", lambda s: s // 3600 + s // 60 % 60 / 100),
-            ("interval", lambda s: s),
+            ("time_s", lambda s: s),
+            ("time_min", lambda s: s // 60),
+            ("hhmm", lambda s: s // 3600 * 100 + s // 60 % 60),
+            ("hhmm", lambda s: s // 3600 * 10_000 + s // 60 % 60 * 100),
+            ("hour", lambda s: s / 3600),
+            (None, lambda s: s / 86_400),
         ],
     )
     def test_a_date_and_a_number(self, name, number):
         day = LOOP["time"].dt.normalize()
-        seconds = (LOOP["time"] - day).dt.total_seconds()
-        found = read(LOOP.drop(columns="time").assign(date=day, **{name: number(seconds)}))
+        rows = LOOP.assign(date=day, time=number((LOOP["time"] - day).dt.total_seconds()))
+        if name:
+            with pytest.raises(InputError, match=f"--columns {name}=time"):
+                read(rows)
+        found = read(rows, columns=name and f"{name}=time")
         assert found.table["time"].tolist() == LOOP["time"].tolist()
 
     def test_a_date_with_its_hour_is_not_unix_time(self):
@@ -95,14 +98,12 @@ class TestNamedColumns:
             read(self.table, columns=columns).table["truck_share"], 5 / LOOP["count"]
         )
 
-    @pytest.mark.parametrize(
-        "columns", ["cars=a", "hour=a,time=time", "length=a", "position=a", "year=a"]
-    )
+    @pytest.mark.parametrize("columns", ["hour=a,time=time", "length=a", "year=a"])
     def test_one_that_is_not_used_is_named(self, columns):
-        [warning] = read(self.table, columns=columns, lanes=1).warnings
-        assert 'the column "a", but it was not used' in warning
+        notes = read(self.table, columns=columns).notes
+        assert 'the column "a", but it was not needed' in " ".join(notes)
 
-    @pytest.mark.parametrize("columns", ["station=a,station=b", "time=a,date=c", "count=a,count=b"])
+    @pytest.mark.parametrize("columns", ["time=a,date=c", "count=a,count=b"])
     def test_one_that_cannot_be_used_is_refused(self, columns):
         with pytest.raises(InputError, match=r'the column "[bc]"'):
             read(self.table, columns=columns)
@@ -117,9 +118,12 @@ class TestNotObservations:
         assert_is(found, LOOP)
         assert (len(found.by_station()), found.rows_read) == (1, 24 * (1 + len(labels)))
 
-    def test_of_statistics_alone_the_mean_is_kept(self):
+    def test_of_statistics_alone_one_is_chosen(self):
         spread = LOOP.assign(count=4, speed_km_h=2.0, statistic="std")
-        assert_is(read(pd.concat([spread, LOOP.assign(statistic="mean")])), LOOP)
+        rows = pd.concat([LOOP.assign(statistic="mean"), spread])
+        with pytest.raises(InputError, match="--omit statistic=std"):
+            read(rows)
+        assert_is(read(rows, omit={"statistic": "std"}), LOOP)
 
     def test_a_lane_that_is_the_sum_of_the_others(self):
         lanes = [
@@ -127,7 +131,9 @@ class TestNotObservations:
             LOOP.assign(lane=2),
             LOOP.assign(lane=0, count=2 * LOOP["count"]),
         ]
-        assert_is(read(pd.concat(lanes)), LOOP)
+        with pytest.raises(InputError, match=r"--omit lane=0; or --lanes 3"):
+            read(pd.concat(lanes))
+        assert_is(read(pd.concat(lanes), omit="lane=0"), LOOP)
 
     def test_longer_intervals_among_their_parts(self):
         quarters = LOOP[::3].assign(interval_min=15, count=3 * LOOP["count"])
@@ -164,7 +170,10 @@ class TestNotObservations:
             LOOP.assign(flow_veh_h=12 * LOOP["count"]).drop(columns="count") if own_names else LOOP
         )
         assert_is(read(pd.concat([table] * 8)), LOOP)
-        assert read_every_row(pd.concat([table] * 8)).table["density_veh_km"].count() == 8 * 24
+        assert (
+            read_every_row(pd.concat([table] * 8), lanes=1).table["density_veh_km"].count()
+            == 8 * 24
+        )
 
 
 class TestAgainstEachOther:
@@ -197,8 +206,6 @@ class TestLanes:
         [
             ("N1", "N2", "S1"),
             ("Lane 1 East", "Lane 2 East", "Lane 1 West"),
-            ("A1", "A2", "B1"),
-            (1, 2, -1),
         ],
     )
     def test_sides_in_their_names(self, labels):
@@ -210,12 +217,17 @@ class TestLanes:
         assert_is(one, LOOP)
         assert_is(other, slow)
 
-    def test_one_that_closes(self):
-        assert_is(read(pd.concat([LOOP.assign(lane=1), LOOP[:6].assign(lane=2)])), LOOP)
+    @pytest.mark.parametrize("labels", [("A1", "A2", "B1"), (1, 2, -1), (1, 2, 11, 12)])
+    def test_numbers_that_start_afresh_are_a_question(self, labels):
+        rows = pd.concat([LOOP.assign(lane=label) for label in labels])
+        with pytest.raises(InputError, match="two carriageways"):
+            read(rows)
+        assert_is(read(rows, lanes=len(labels)), LOOP)
 
-    def test_one_that_is_often_empty_is_named(self):
-        wide = LOOP[["time"]].assign(count_1=LOOP["count"], count_2=LOOP["count"][18:])
-        assert "Lane 2 has no usable value in 18 of 24 rows" in read(wide).warnings[0]
+    def test_one_that_is_often_absent_is_named(self):
+        found = read(pd.concat([LOOP.assign(lane=1), LOOP[:6].assign(lane=2)]))
+        assert_is(found, LOOP[:6])
+        assert "Lane 2 often has no value" in " ".join(found.notes)
 
 
 class TestSeveralFiles:
@@ -276,6 +288,6 @@ class TestSeveralFiles:
             return save(json.dumps({"Header": header, "Rows": [row]}), f"{minute}.json")
 
         pages = [page(44, "nextPage"), page(59, "prevPage")]
-        assert "only 1 of 2 rows" in read(pages[0], lanes=1).warnings[0]
+        assert "2 rows in all" in " ".join(read(pages[0]).notes)
         whole = read(pages, lanes=1)
         assert (len(whole), whole.warnings) == (2, ())

@@ -82,7 +82,9 @@ def write(road, random):
         form = pick("Lane {1} {0}", "{0} lane {1}")
         table = table.set_axis([form.format(*key) for key in table], axis=1).reset_index()
     times = table.pop("time")
-    table = table.assign(**{name: times.dt.strftime(form) for name, form in pick(*TIMES).items()})
+    forms = pick(*TIMES)
+    table = table.assign(**{name: times.dt.strftime(form) for name, form in forms.items()})
+    options["columns"] = "hhmm=Time" if "%H%M" in forms.values() else None
     table = pd.concat([table] * pick(1, 1, 2, 3)).sample(frac=1, axis=1, random_state=random)
     table = pick(table, table[::-1], table.sample(frac=1, random_state=random))
     text = table.to_csv(sep=separator, index=False, lineterminator=pick("\n", "\r\n"))

@@ -43,7 +43,7 @@ def test_download_is_read_as_a_station_and_never_asked_for_twice(server, fetch):
     assert len(server.requests) == asked
 
 
-@pytest.mark.parametrize("trouble", [503, 429, "cut", "html", "short day", "silence"])
+@pytest.mark.parametrize("trouble", [503, 429, "cut", "silence"])
 def test_trouble_is_retried(server, fetch, trouble):
     server.troubles[COUNTS] = [trouble]
     assert fetch(client={"timeout": 0.5} if trouble == "silence" else None) == []
@@ -52,7 +52,7 @@ def test_trouble_is_retried(server, fetch, trouble):
 
 def test_failure_writes_nothing_and_the_next_run_resumes(server, fetch):
     server.troubles[COUNTS] = ["cut"] * 3
-    with pytest.raises(InputError, match=r"failed 3 time.*resume"):
+    with pytest.raises(InputError, match=r"1 detector-day.*resume"):
         fetch()
     assert not fetch.out.exists()
     server.requests.clear()
@@ -65,7 +65,7 @@ def test_skip_failed(server, fetch):
     server.troubles[COUNTS] = [500] * 3
     [gap] = fetch(skip_failed=True)
     assert "HTTP 500" in gap
-    assert "Not every lane" in read(fetch.out).warnings[0]
+    assert "Not every lane" in " ".join(read(fetch.out).notes)
 
 
 def test_a_server_that_is_down_is_left_alone(server, fetch):
@@ -80,6 +80,22 @@ def test_a_refusal_is_not_retried(server, fetch):
     with pytest.raises(InputError, match="HTTP 403"):
         fetch()
     assert len(server.requests) == 2
+
+
+@pytest.mark.parametrize(("trouble", "words"), [("html", "firewall"), ("short day", "3 values")])
+def test_a_reply_that_is_not_data_is_asked_for_once(server, fetch, trouble, words):
+    server.troubles[COUNTS] = [trouble] * 2
+    with pytest.raises(InputError, match=words):
+        fetch()
+    assert server.troubles[COUNTS] == [trouble]
+
+
+def test_a_vehicle_of_unknown_length_is_no_car(server, fetch):
+    for lane in ("11", "12"):
+        server.days["20240506", lane, "trucks"] = [2] * 2880
+        server.days["20240506", lane, "classified"] = [8] * 2880
+    fetch(last="2024-05-06", trucks=True)
+    np.testing.assert_allclose(read(fetch.out).table["truck_share"], 0.25)
 
 
 def test_rate(server, fetch):
@@ -102,7 +118,7 @@ def test_days_when_the_clocks_change(fetch, day, hour):
     found = read(fetch.out)
     assert found.dropped == {"the hour in which the clocks changed": 12}
     assert set(range(24)) - set(found.table["time"].dt.hour) == {hour}
-    assert any("an hour late" in warning for warning in found.warnings) == (hour == 1)
+    assert any("an hour late" in note for note in found.notes) == (hour == 1)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +131,7 @@ def test_a_truck_share_needs_every_lane(server, fetch, logging, said):
     found = read(fetch.out)
     if said:
         assert said in gaps[0]
-        assert said in found.warnings[0]
+        assert said in " ".join(found.notes)
         assert "truck_share" not in found.table
     else:
         assert (gaps, found.warnings) == ([], ())

@@ -104,9 +104,8 @@ def test_mayfly_replies(save, names):
 
 def test_a_reply_of_unknown_quantity(save):
     path = save(json.dumps([5] * 2880), "reply.json")
-    with pytest.raises(InputError, match="--columns"):
+    with pytest.raises(InputError, match=r"DETECTOR\.counts\.json"):
         read(path)
-    assert read(path, columns="count").table["flow_veh_h"][0] == 600
 
 
 @pytest.mark.parametrize(

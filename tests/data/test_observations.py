@@ -52,6 +52,9 @@ def test_single_vehicles_give_their_spread_in_space_and_their_bodies():
         {"time_s": 2.0 * np.arange(60) + 1, "speed_km_h": speed, "length_m": length}
     )
     spread = np.sqrt(np.cov(speed, aweights=1 / speed, ddof=0))
-    for found in (read(rows, aggregate=120), read(read(rows).table, aggregate=120)):
+    for found in (
+        read(rows, aggregate=120, lanes=1),
+        read(read(rows, lanes=1).table, aggregate=120),
+    ):
         moments = found.table[["speed_sd_km_h", "car_body_m", "truck_body_m"]]
         np.testing.assert_allclose(moments, [[spread, 4.5, 12]])

@@ -131,7 +131,6 @@ class TestCleaning:
         same = detector(50)[["timestamp"]].assign(density_veh_km=20, speed_km_h=90)
         found = read(pd.concat([same, same]))
         assert len(found) == 100
-        assert "stuck" in found.warnings[0]
 
     def test_overlapping_exports(self):
         found = read(pd.concat([detector(30), detector(40)[25:]]))

@@ -92,6 +92,12 @@ def test_same_result(save, form):
     pd.testing.assert_frame_equal(read(save(FORMS[form])).table, EXPECTED)
 
 
+def test_another_script_needs_its_encoding(save):
+    path = save("station,flow_veh_h\nМост,9".encode("cp1251"))
+    assert [note.kind for note in read(path).notes] == ["encoding"]
+    assert read(path, encoding="cp1251").table["station"][0] == "Мост"
+
+
 def test_workbook_with_a_cover_sheet(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["About this export"])
@@ -157,23 +163,22 @@ def test_times(save, first, second, expected):
             "flow_veh_h",
             1200,
         ),
-        (
-            "station,flow_veh_h\nМост,9".encode("cp1251"),
-            "--encoding",
-            {"encoding": "cp1251"},
-            "station",
-            "Мост",
-        ),
         ("speed,flow_veh_h\n50,900", "--units", {"units": "us"}, "speed_km_h", 80.4672),
-        ("speed_mph,flow\n50,90", "--units", {"units": "flow=veh/5min"}, "flow_veh_h", 1080),
-        ("speed_mph,count\n50,90", "--interval", {"interval": 300}, "flow_veh_h", 1080),
+        (
+            "speed_mph,flow\n50,90",
+            "--units",
+            {"units": "flow=veh/5min", "lanes": 1},
+            "flow_veh_h",
+            1080,
+        ),
+        ("speed_mph,count\n50,90", "--interval", {"interval": 300, "lanes": 1}, "flow_veh_h", 1080),
         ("speed_mph,total flow (vph)\n50,900", "--lanes", {"lanes": 3}, "flow_veh_h", 300),
         ("speed_mph,flow (vph)\n50,6000", "--lanes", {"lanes": 3}, "flow_veh_h", 2000),
         ("a,b,900\nc,d,800", "--columns", {"columns": "station,_,flow_veh_h"}, "flow_veh_h", 900),
         (
             "Q_a,Tempo\n900,50",
             "--columns",
-            {"columns": "flow_veh_h=q_A,speed_km_h=2"},
+            {"columns": "flow_veh_h=q_A,speed_km_h=2", "lanes": 1},
             "density_veh_km",
             18,
         ),

@@ -4,8 +4,6 @@ Each delimiter is tried on the first rows, and the one that gives the best heade
 parses a regular body. A ragged one is parsed row by row, which is several times slower.
 """
 
-from __future__ import annotations
-
 import csv
 import io
 import mmap

@@ -4,8 +4,6 @@ This is the first step for every file. Folders and ZIP archives are listed as `S
 load only when their turn comes.
 """
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip
@@ -22,9 +20,10 @@ from functools import partial
 from pathlib import Path, PurePath
 from typing import IO, Any
 
+import charset_normalizer
 import numpy as np
 
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, Remark
 
 MAX_ROWS = 50_000_000
 MAX_BYTES = 4 * 2**30
@@ -40,14 +39,8 @@ _PACKERS: dict[bytes, Callable[..., Any]] = {
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ\x00": lzma.open,
 }
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
+# What spreadsheets save. With more to choose from, a short Western file is taken for another.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _ZIP_START = (b"PK\x03\x04", b"PK\x05\x06")
 
 
@@ -141,62 +134,21 @@ def _read_stream(name: str, stream: IO[bytes], packed: int | None) -> bytes:
 
 
 def as_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
-    """The text in UTF-8 with no byte-order mark, and a warning if its encoding was a guess."""
+    """The text in UTF-8 with no byte-order mark, and a note if it was in no kind of Unicode."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    warnings = []
-    if encoding := _marked_encoding(data) or encoding:
-        try:
-            data = data.decode(encoding).encode()
-        except UnicodeError:
-            raise InputError(f"{name} is not valid {encoding}. Check --encoding.") from None
-    while data.startswith(codecs.BOM_UTF8):
-        data = data[3:]
-    data = data.rstrip(b"\x00\x1a")
-    if re.search(rb"[\x01-\x08\x0e-\x19]", data[:4096]):
+    choices = [encoding] if encoding else _ENCODINGS
+    found = charset_normalizer.from_bytes(data, cp_isolation=choices, threshold=1).best()
+    other = ("encoding", "NAME", "(cp1251 for Cyrillic, gbk, cp932, cp949 and so on)")
+    if found is None or re.search(r"[\x01-\x08\x0e-\x19]", str(found)[:4096]):
         raise InputError(
-            f"{name} is not text, or any format that jaxtraffic reads. Save it as CSV or xlsx."
+            f"{name} is not text in {encoding or 'Unicode or Windows-1252'}, or any format that "
+            "jaxtraffic reads. Save it as CSV or xlsx, or name its encoding.",
+            other,
         )
-    if not data.isascii():
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            data = _decode_western(name, data)
-            warnings.append(
-                f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, give "
-                "--encoding."
-            )
-    return data.replace(b"\x00", b"") if b"\x00" in data else data, warnings
-
-
-def _decode_western(name: str, data: bytes) -> bytes:
-    """Take stray bytes as Western letters. Whole words of them are some other script."""
-    text = data.decode(errors="surrogateescape")
-    if any(re.search("[\udc80-\udcff]", word) for word in re.findall(r"[^\x00-\x7f]{3,}", text)):
-        raise InputError(
-            f"{name} is not UTF-8. Name its encoding, as in --encoding cp1251 (Cyrillic), gbk "
-            "(Chinese), cp932 (Japanese), cp949 (Korean) or cp1252 (Western)."
-        )
-    letters = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-    return text.translate(letters).encode()
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    if re.match(rb"(?:[\t-~]\x00){4}", data):
-        return "utf-16-le"
-    if re.match(rb"(?:\x00[\t-~]){4}", data):
-        return "utf-16-be"
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data[:200])
-    if declared and not declared[1].lower().startswith(b"utf"):
-        try:
-            "".encode(declared[1].decode())
-        except LookupError:
-            return None
-        return declared[1].decode()
-    return None
+    text = str(found).lstrip("\ufeff").rstrip("\x1a").replace("\x00", "")
+    western = Remark(f"{name} was read as Windows-1252, which garbles other scripts.", other)
+    return text.encode(), [western] * (found.encoding == "cp1252" and not encoding)
 
 
 @dataclass(frozen=True)

@@ -3,19 +3,18 @@
 `delimited.py` and `structured.py` both end in a `CellGrid`, which `quantities/` takes from there.
 """
 
-from __future__ import annotations
-
 import re
 import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.files import check_rows
-from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, meaning
+from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning, meaning
 
 try:
     TEXT = pd.StringDtype("pyarrow", na_value=np.nan)  # "str" from pandas 3 on
@@ -52,12 +51,29 @@ class CellGrid:
     preamble: list[Row] = field(default_factory=list)
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
     about: list[Row] = field(default_factory=list)  # the first rows of a workbook's other sheets
     piece_of: str | None = None  # Grids with the same value here are read as one table.
-    stands_alone: bool = False  # unless another of those pieces doesn't
-    neighbours: set[str] = field(default_factory=set)  # "next" and "prev", for a page of a reply
-    total_rows: int = 0  # on all its pages
+    origin: PurePath = field(default_factory=PurePath)  # its file, and any sheet below that
+    # What `quantities/columns.py` made of the columns, by their numbers.
+    meanings: dict[int, Meaning] = field(default_factory=dict)
+    skipped: set[int] = field(default_factory=set)
+
+    def with_role(self, *roles: str) -> list[int]:
+        return [i for i, found in self.meanings.items() if found.role in roles]
+
+    def cells(self) -> dict[str, pd.Series]:
+        """A column for each role."""
+        return {found.role: self.body[i] for i, found in self.meanings.items()}
+
+    def label(self, column: int) -> str:
+        named = column < len(self.header) and self.header[column]
+        return f'the column "{named}"' if named else f"column {column + 1}"
+
+    def place(self, column: int) -> str:
+        """What an option calls the column: its header if that can be typed, or else its number."""
+        name = self.header[column] if column < len(self.header) else ""
+        is_plain = re.fullmatch(r"[^,=+]{1,40}", name) and self.header.count(name) == 1
+        return name if is_plain else str(column + 1)
 
     def add_column(self, name: str, cells: pd.Series) -> int:
         """Put a column after the named ones, and return its number."""
@@ -76,6 +92,7 @@ class HeaderLayout:
     preamble: list[Row]
     start: int  # the first row of the body
     width: int
+    is_table: bool  # whether its body is of numbers, not of words
     # Higher is better, between ways to split a text or between the sheets of a workbook.
     score: tuple[int, bool, float, int]
 
@@ -84,7 +101,7 @@ def find_layout(rows: Sequence[Row]) -> HeaderLayout:
     """Find the header: the row with the most known names, or else the text just above the data."""
     filled = [i for i, row in enumerate(rows) if any(cell.strip() for cell in row)]
     if not filled:
-        return HeaderLayout([], [], len(rows), 0, (0, False, 0.0, 0))
+        return HeaderLayout([], [], len(rows), 0, False, (0, False, 0.0, 0))
     values = {i: _value_share(rows[i]) for i in filled}
     usual_share = min(0.5, statistics.median(values.values()))
     data = [i for i in filled if values[i] > 0 and values[i] >= usual_share]
@@ -94,7 +111,11 @@ def find_layout(rows: Sequence[Row]) -> HeaderLayout:
 
     def known_names(i: int) -> int:
         """None count in a title, which is narrower than the table."""
-        return _known_names(rows[i]) if values[i] < 0.5 and len(rows[i]) >= cells - 1 else 0
+        return (
+            _known_names(rows[i])
+            if values[i] < max(usual_share, 0.1) and len(rows[i]) >= cells - 1
+            else 0
+        )
 
     known, _, above = max((known_names(i), following[i] in data, -i) for i in filled)
     at: int | None = -above
@@ -113,7 +134,8 @@ def find_layout(rows: Sequence[Row]) -> HeaderLayout:
     share = sum(body) / len(body) if body else 1.0
     score = (known if share else 0, len(header) in (0, width), round(share, 1), width)
     preamble = [rows[i] for i in filled if i < (start if at is None else at)]
-    return HeaderLayout(header, preamble, start, max(width, len(header)), score)
+    is_table = len(body) > 2 and width > 1 and share >= 0.5
+    return HeaderLayout(header, preamble, start, max(width, len(header)), is_table, score)
 
 
 def _value_share(row: Row) -> float:

@@ -4,8 +4,6 @@ Some come in pieces, as a data set's partitions or a web service's pages. `forma
 those, and reads them as one table.
 """
 
-from __future__ import annotations
-
 import datetime
 import io
 import json
@@ -30,13 +28,12 @@ from jaxtraffic.data.cells.grid import (
     HEAD_ROWS,
     TEXT,
     CellGrid,
-    HeaderLayout,
     Row,
     find_layout,
     frame_grid,
     text_body,
 )
-from jaxtraffic.data.headers import MEASUREMENTS, meaning
+from jaxtraffic.data.headers import meaning
 from jaxtraffic.errors import InputError
 
 _ABOUT_ROWS = 40
@@ -87,7 +84,7 @@ def read_pems_array(name: str, data: bytes) -> CellGrid:
 
 
 def read_workbook(name: str, data: bytes, sheet: str | None) -> list[CellGrid]:
-    """The chosen sheet; or the first with the most known columns, and any with other quantities."""
+    """The chosen sheet; or each that holds a table, to be read as if it were a file."""
     import openpyxl
 
     try:
@@ -104,39 +101,34 @@ def read_workbook(name: str, data: bytes, sheet: str | None) -> list[CellGrid]:
 def _read_sheets(name: str, book: Any, sheet: str | None) -> list[CellGrid]:
     titles = [page.title for page in book.worksheets]
     if sheet is not None and sheet not in titles:
-        raise InputError(f"{name} has no sheet {sheet}. Give --sheet one of: {', '.join(titles)}.")
+        raise InputError(f"{name} has no sheet {sheet}.", *(("sheet", x) for x in titles[:12]))
     visible = [title for title in titles if book[title].sheet_state == "visible"]
     layouts = {
         title: find_layout(list(islice(_rows(book[title]), HEAD_ROWS)))
         for title in ([sheet] if sheet else visible or titles)
     }
-    first = max(layouts, key=lambda title: (layouts[title].score[0], layouts[title].width > 0))
-    if layouts[first].width == 0:
+    best = max(layouts, key=lambda title: (layouts[title].score[0], layouts[title].width > 0))
+    if layouts[best].width == 0:
         raise InputError(f"{name} is empty. Check the export.")
-    chosen = [first]
-    others: list[str] = []
-    for title in (title for title in layouts if title != first and layouts[title].score[0] > 1):
-        is_new = not any(_quantities(layouts[title]) & _quantities(layouts[x]) for x in chosen)
-        (chosen if is_new else others).append(title)
+    chosen = [
+        x for x, layout in layouts.items() if x == best or layout.is_table or layout.score[0] > 1
+    ]
+    if not all(layouts[x].score[0] or layouts[x].header == layouts[best].header for x in chosen):
+        raise InputError(
+            f"{name} has tables on the sheets {', '.join(chosen[:12])}, some of unknown columns.",
+            *(("sheet", title) for title in chosen[:12]),
+        )
+    others = (title for title in titles if title not in chosen)
+    about = [row for title in others for row in islice(_rows(book[title]), _ABOUT_ROWS)]
     grids = []
     for title in chosen:
-        layout = layouts[title]
+        layout, part = layouts[title], f"{name} ({title})" if len(titles) > 1 else name
         rows = filter(None, islice(_rows(book[title]), layout.start, None))
-        part = f"{name} ({title})" if len(chosen) > 1 else name
         body = text_body(part, rows, layout.width)
-        grids.append(CellGrid(part, "xlsx", layout.header, body, layout.width, layout.preamble))
-        for other in (other for other in titles if other not in chosen):
-            grids[-1].about += islice(_rows(book[other]), _ABOUT_ROWS)
-    if others:
-        grids[0].warnings.append(
-            f"Only the sheet {' and '.join(chosen)} of {name} was read. Choose "
-            f"{' or '.join(others)} with --sheet."
-        )
+        grid = CellGrid(part, "xlsx", layout.header, body, layout.width, layout.preamble)
+        origin = PurePath(f"{title}.sheet" if len(chosen) > 1 else "")
+        grids.append(replace(grid, about=about, origin=origin))
     return grids
-
-
-def _quantities(layout: HeaderLayout) -> set[str]:
-    return {found.role for x in layout.header if (found := meaning(x))} & set(MEASUREMENTS)
 
 
 def _rows(sheet: Any) -> Iterator[Row]:
@@ -226,27 +218,8 @@ def json_grid(name: str, text: bytes) -> CellGrid:
         raise InputError(f"{name} is JSON, but not a list of rows. Export the data as CSV.")
     grid = frame_grid(name, "JSON", pd.DataFrame(rows, dtype=object).astype(TEXT))
     header = content.get("Header") if isinstance(content, dict) else None
-    if isinstance(header, dict) and isinstance(links := header.get("links"), list):
-        relations = {str(link.get("rel")).lower() for link in links if isinstance(link, dict)}
-        if others := {rel for rel in relations if rel.startswith(("next", "prev"))}:
-            query = {key: value for key, value in header.items() if key != "links"}
-            grid.piece_of = f"pages of {query}"
-            grid.neighbours = {rel[:4] for rel in others}
-            grid.total_rows = count if isinstance(count := header.get("row_count"), int) else 0
+    total = header.get("row_count") if isinstance(header, dict) else None
+    if isinstance(total, int) and total > len(rows):
+        grid.piece_of = "pages"
+        grid.notes.append(f"{name} is one page of a reply that has {total:,} rows in all.")
     return grid
-
-
-def concatenate_pieces(pieces: list[CellGrid]) -> CellGrid:
-    """One grid of pieces that have the same header, with a warning if pages are missing."""
-    first = pieces[0]
-    body = pd.concat([piece.body for piece in pieces], ignore_index=True)
-    check_rows(first.name, len(body))
-    warnings = [warning for piece in pieces for warning in piece.warnings]
-    open_ends = any(all(side in piece.neighbours for piece in pieces) for side in ("next", "prev"))
-    if open_ends or len(body) < first.total_rows:
-        of_all = f" of {first.total_rows:,}" if len(body) < first.total_rows else ""
-        warnings.append(
-            f"{first.name} is a page of a longer reply, and only {len(body):,}{of_all} rows were "
-            "given. Download the other pages, which its Header.links names, and give them all."
-        )
-    return replace(first, body=body, warnings=warnings)

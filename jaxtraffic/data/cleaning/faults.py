@@ -5,16 +5,13 @@ values, and runs over time such as outages and stuck loops. `mark_unusable` runs
 What is only doubtful is kept, and `plausibility.py` warns of it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cleaning import occupancy
-from jaxtraffic.data.cleaning.plausibility import advice_on_totals
-from jaxtraffic.data.cleaning.unmeasured import speed_pile_warning
+from jaxtraffic.data.cleaning.unmeasured import warn_of_speed_pile
+from jaxtraffic.data.quantities.identity import mark_repeats, settle_clashes
 from jaxtraffic.data.quantities.intervals import timeline_of
-from jaxtraffic.data.quantities.rows import mark_repeats
 from jaxtraffic.data.samples import (
     BODIES,
     CAR_SPEED,
@@ -41,6 +38,7 @@ from jaxtraffic.data.samples import (
     highest_flow,
     looks_like_totals,
     mark,
+    mask_of,
 )
 
 _GAP_MARKERS = (-1, -9, -99, -999, -9999)  # In a column that a fit can do without, no fault.
@@ -60,15 +58,11 @@ def mark_faults(samples: Samples) -> None:
     occupancy.find_single_loops(samples)
     table = samples.table
     measured = [column for column in MEASURED if column in table]
-    samples.warnings += filter(None, [speed_pile_warning(samples)])
+    warn_of_speed_pile(samples)
     timed = TIME in table and table[TIME].dtype.kind in "Mf"
-    if not samples.trusted and timed and (samples.interval_s or INTERVAL in table):
-        if line := samples.timeline or timeline_of(table):
-            mark_runs(samples, line)
-    elif TIME in table and len(measured) > 1 and has_frozen_run(table[measured]):
-        samples.warnings.append(
-            "The same values repeat for many rows, as from a stuck detector. They were kept."
-        )
+    is_series = timed and not samples.trusted and (samples.interval_s or INTERVAL in table)
+    if is_series and (line := samples.timeline or timeline_of(table)):
+        mark_runs(samples, line)
     samples.timeline = None
     if (faulty := table[FAULT].to_numpy() > 0).any():
         kept = table[FAULT].isin([Fault.BAD_NUMBER.code, Fault.BAD_TIME.code])  # One cell's fault.
@@ -87,10 +81,7 @@ def _mark_out_of_range(samples: Samples, *, spare_occupancy: bool) -> None:
     table, highest_of = samples.table, limits(samples)
     too_high = any(np.any(table[x] > highest_of[x]) for x in (FLOW, DENSITY) if x in table)
     if too_high and highest_of[DENSITY] == HIGHEST[DENSITY] and looks_like_totals(table):
-        samples.warnings.append(
-            "Some flows or densities are too high for one lane, and the highest were dropped. "
-            + advice_on_totals(samples)
-        )
+        samples.warn("Many flows or densities are too high for one lane. The highest were dropped.")
     for column, highest in highest_of.items():
         if column in table:
             values = table[column].to_numpy()
@@ -139,20 +130,17 @@ def ask_for_longer_intervals(samples: Samples) -> None:
     """Rows of a vehicle or two are no flow: without the empty ones, they are far too high."""
     table, interval_s = samples.table, samples.interval_s
     if interval_s and interval_s < _SHORTEST_INTERVAL_S and FLOW in table and DENSITY not in table:
-        samples.questions[:] = [asked for asked in samples.questions if "too high" not in asked]
-        period_s = interval_s * np.ceil(60 / interval_s)
-        samples.questions.append(
-            f"Rows of {interval_s:g} s hold too few vehicles to measure a flow. Give --aggregate "
-            f"{period_s:g} to average them."
-        )
+        said = f"Rows of {interval_s:g} s hold too few vehicles to measure a flow."
+        samples.ask(said, ("aggregate", f"{interval_s * np.ceil(60 / interval_s):g}"))
 
 
 def mark_overlap(samples: Samples) -> None:
-    """Rows that an earlier file gave too, as where two exports overlap."""
+    """Rows that an earlier file gave too, as where two exports overlap, or gave otherwise."""
     table = samples.table
-    if TIME in table and table[TIME].dtype.kind == "M":
-        samples.timeline = timeline_of(table)
-        mark_repeats(samples, [table[name].to_numpy() for name in MEASURED if name in table])
+    samples.timeline = timeline_of(table)
+    clashing = mark_repeats(samples, [table[name].to_numpy() for name in MEASURED if name in table])
+    one = ("sheet", "NAME", "for one sheet, or read one file at a time")
+    settle_clashes(samples, "the files or sheets", clashing, one)
 
 
 def mark_unusable(samples: Samples) -> None:
@@ -201,7 +189,7 @@ def mark_runs(samples: Samples, line: Timeline) -> None:
 
     def mark_at(at: np.ndarray, fault: Fault) -> None:
         if len(at):
-            mark(table, _chosen(order[at], len(table)), fault)
+            mark(table, mask_of(order[at], len(table)), fault)
 
     if OCCUPANCY in values:
         locked = places(values[OCCUPANCY] == 100)
@@ -216,7 +204,7 @@ def mark_runs(samples: Samples, line: Timeline) -> None:
     before, after = (np.array([each[order[i]] for each in values.values()]) for i in (at, at + 1))
     equal = before == after
     at = at[(equal | (np.isnan(before) & np.isnan(after))).all(axis=0) & (equal.sum(axis=0) > 1)]
-    same = _chosen(at, len(follows))
+    same = mask_of(at, len(follows))
     mark_at(long_runs(np.union1d(at, at + 1), same, _STUCK_S, _STUCK_ROWS), Fault.STUCK)
 
     for column, same in repeats.items() if len(values) > 1 else ():
@@ -228,11 +216,8 @@ def mark_runs(samples: Samples, line: Timeline) -> None:
         frozen = long_runs(suspects, same, _FROZEN_S, _rows_beyond_chance(each, same, suspects))
         frozen = frozen[each[frozen] > 5 * _resolution(each)]  # A small value has few to take.
         if column == OCCUPANCY and len(values) > 2 and len(frozen):
-            table[OCCUPANCY] = table[OCCUPANCY].mask(_chosen(order[frozen], len(table)))
-            samples.warnings.append(
-                f"The occupancy is frozen at one value in {len(frozen):,} rows, and was left out "
-                "of them. Their flows and speeds were kept."
-            )
+            table[OCCUPANCY] = table[OCCUPANCY].mask(mask_of(order[frozen], len(table)))
+            samples.notes.append(f"A frozen occupancy was left out of {len(frozen):,} rows.")
         else:
             mark_at(frozen, Fault.FROZEN)
 
@@ -241,19 +226,13 @@ def _is_repeat(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     return (later == earlier) & (later > 0)
 
 
-def _chosen(rows: np.ndarray, size: int) -> np.ndarray:
-    chosen = np.zeros(size, bool)
-    chosen[rows] = True
-    return chosen
-
-
 def _rows_beyond_chance(values: np.ndarray, same: np.ndarray, suspects: np.ndarray) -> float:
     """The length of a run of equal values that chance would not give.
 
     If a row repeats the last with probability p, as estimated from the rows outside `suspects`, a
     run of n has probability p ** (n - 1). This solves for n at `_FROZEN_CHANCE`.
     """
-    others = ((values > 0) & ~_chosen(suspects, len(values)))[1:]
+    others = ((values > 0) & ~mask_of(suspects, len(values)))[1:]
     if others.sum() < _STUCK_ROWS:
         return np.inf  # The column is a constant, as an assumed speed would be.
     chance = np.clip(same[others].mean(), 0.02, 0.99)
@@ -263,13 +242,3 @@ def _rows_beyond_chance(values: np.ndarray, same: np.ndarray, suspects: np.ndarr
 def _resolution(values: np.ndarray) -> float:
     distinct = np.unique(values[:100_000].round(6))
     return float(np.diff(distinct[np.isfinite(distinct)]).min(initial=np.inf))
-
-
-def has_frozen_run(values: pd.DataFrame) -> bool:
-    """The quick check, in file order, for rows that have no regular times or may be simulated."""
-    columns = [values[name].to_numpy() for name in values]
-    at = np.flatnonzero(columns[0][1:] == columns[0][:-1])
-    for each in columns:
-        at = at[(each[at] == each[at + 1]) & (each[at] > 0)]
-    span = 2 * _STUCK_ROWS - 1
-    return bool(np.any(at[span:] - at[:-span] == span))

@@ -4,10 +4,7 @@ Files that each hold other quantities of the same detectors are joined on statio
 pooling (`join_quantities`). Files that hold the same quantities are stacked, after it (`merge`).
 """
 
-from __future__ import annotations
-
 import re
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import PurePath
@@ -34,7 +31,7 @@ from jaxtraffic.data.samples import (
     Samples,
     group_codes,
 )
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, Remark
 
 _MUST_AGREE = {SPEED: "speed", DENSITY: "density", FLOW: "flow"}
 
@@ -48,7 +45,7 @@ def merge(parts: Sequence[tuple[str, Samples]]) -> Samples:
     first_name, first = parts[0]
     if len(parts) == 1:
         return first
-    stations = _file_stations(parts)
+    stations = _file_stations([part for _, part in parts])
     for (name, part), station in zip(parts, stations, strict=True):
         for column, word in _MUST_AGREE.items():
             if (column in part.table) != (column in first.table):
@@ -77,23 +74,31 @@ def settle_interval(samples: Samples) -> None:
     lengths = samples.table.pop(INTERVAL).dropna().unique()
     samples.interval_s = float(lengths[0]) if len(lengths) == 1 else None
     if len(lengths) > 1:
-        samples.warnings.append(
-            "Rows cover different lengths of time, so their scatter differs. --aggregate "
-            f"{np.lcm.reduce(np.ceil(lengths).astype(int))} makes them alike."
-        )
+        alike = ("aggregate", str(np.lcm.reduce(np.ceil(lengths).astype(int))), "for one length")
+        samples.notes.append(Remark("Rows cover different lengths of time.", alike))
 
 
-def _file_stations(parts: Sequence[tuple[str, Samples]]) -> list[str]:
-    """Each file's stem; with its folder, where two of one name begin at the same time."""
-    stems = [PurePath(name.removesuffix(".gz")).stem for name, _ in parts]
-    starts = [str(part.table.get(TIME, pd.Series([""])).iloc[0]) for _, part in parts]
-    folders = [part.origin.parent.name if part.origin else "" for _, part in parts]
-    uses = Counter(
-        (stem, start) for stem, start, _ in set(zip(stems, starts, folders, strict=True))
-    )
-    shared = {stem for (stem, start), count in uses.items() if count > 1 and start}
-    pairs = zip(folders, stems, strict=True)
-    return [f"{folder}/{stem}" if stem in shared else stem for folder, stem in pairs]
+def _file_stations(parts: list[Samples]) -> list[str]:
+    """Each file's name less its quantity: North, of north_flow.csv, or of north/flow.csv.
+
+    Files of one name whose times overlap also get their folders' names.
+    """
+    names = []
+    for origin in (part.origin for part in parts):
+        pieces = re.split(r"([-_. ]+)", PurePath(origin.name.removesuffix(".gz")).stem)
+        kept = [x for x in pieces if not ((found := meaning(x)) and found.role in MEASUREMENTS)]
+        names.append("".join(kept).strip("-_. ") or origin.parent.stem)
+    alike: dict[tuple[str, ...], list[pd.Series]] = {}
+    for name, part in zip(names, parts, strict=True):
+        if TIME in part.table and STATION not in part.table:
+            alike.setdefault((name, *_held(part)), []).append(part.table[TIME])
+    shared = {key[0] for key, times in alike.items() if _overlap(times)}
+    pairs = zip(names, parts, strict=True)
+    return [f"{part.origin.parent.name}/{x}" if x in shared else x for x, part in pairs]
+
+
+def _held(part: Samples) -> tuple[str, ...]:
+    return tuple(column for column in MEASURED if column in part.table)
 
 
 def combined_samples(every: list[Samples], table: pd.DataFrame) -> Samples:
@@ -117,6 +122,7 @@ def combined_samples(every: list[Samples], table: pd.DataFrame) -> Samples:
         corridors={name: x for part in every for name, x in part.corridors.items()},
         per_lane=all(part.per_lane for part in every),
         usual_field_length_m=min(part.usual_field_length_m or 0 for part in every) or None,
+        read_as={name: x for part in every for name, x in part.read_as.items()},
         roles={name: role for part in every for name, role in part.roles.items()},
         notes=[note for part in every for note in part.notes],
         warnings=[warning for part in every for warning in part.warnings],
@@ -140,8 +146,7 @@ def join_quantities(parts: list[Part], pool: Callable[[Samples], None]) -> list[
     """
     groups: dict[tuple[str, ...], list[Part]] = {}
     for name, part in parts:
-        held = tuple(column for column in MEASURED if column in part.table)
-        groups.setdefault(held, []).append((name, part))
+        groups.setdefault(_held(part), []).append((name, part))
     every = [part for _, part in parts]
     quantities = [column for held in groups for column in held]
     stations = {frozenset(p.table[STATION].unique() if STATION in p.table else ()) for p in every}
@@ -156,8 +161,8 @@ def join_quantities(parts: list[Part], pool: Callable[[Samples], None]) -> list[
     for name, part in parts:
         if TIME not in part.table:
             raise InputError(
-                f"{title} hold different quantities, but {name} has no time to join them on. Name "
-                "it with --columns time=NAME, or put the columns side by side in one file."
+                f"{title} hold different quantities, but {name} has no time to join them on.",
+                ("columns", "time=NAME"),
             )
     lanes = {frozenset(p.table[LANE].astype(str) if LANE in p.table else ()) for p in every}
     if len(lanes) > 1 or len({part.interval_s for part in every}) > 1:
@@ -167,8 +172,8 @@ def join_quantities(parts: list[Part], pool: Callable[[Samples], None]) -> list[
     if len(intervals) > 1:
         seconds = sorted(int(each or 0) for each in intervals)
         raise InputError(
-            f"{title} have rows of {' and '.join(map(str, seconds))} s. Give --aggregate "
-            f"{np.lcm.reduce(seconds)} to join them."
+            f"{title} have rows of {' and '.join(map(str, seconds))} s.",
+            ("aggregate", str(np.lcm.reduce(seconds)), "to join them"),
         )
     _name_stations(title, list(groups.values()))
     tables = [pd.concat([_keyed(part) for _, part in group]) for group in groups.values()]
@@ -185,7 +190,7 @@ def _name_stations(title: str, groups: list[list[Part]]) -> None:
     if len(stated - {None}) > 1 and None not in stated:
         labels = [part.about_station for group in unnamed for _, part in group]
     elif any(_overlap([part.table[TIME] for _, part in group]) for group in unnamed):
-        labels = [_without_quantity(name, part) for group in unnamed for name, part in group]
+        labels = [*_file_stations([part for group in unnamed for _, part in group])]
     else:
         named = {name for p in every if STATION in p.table for name in p.table[STATION].unique()}
         if len(named) > 1 and any(unnamed):
@@ -203,13 +208,6 @@ def _name_stations(title: str, groups: list[list[Part]]) -> None:
 def _overlap(times: list[pd.Series]) -> bool:
     distinct = [each.drop_duplicates() for each in times]
     return len(times) > 1 and pd.concat(distinct).duplicated().sum() > 0.5 * min(map(len, distinct))
-
-
-def _without_quantity(name: str, part: Samples) -> str:
-    """North, of north_flow.csv; or the folder, of north/flow.csv."""
-    pieces = re.split(r"[-_. ]+", PurePath(name.removesuffix(".gz")).stem)
-    kept = [p for p in pieces if not ((found := meaning(p)) and found.role in MEASUREMENTS)]
-    return "_".join(kept) or (part.origin.parent.name if part.origin else name)
 
 
 def _keyed(part: Samples) -> pd.DataFrame:
@@ -234,8 +232,8 @@ def _join(title: str, tables: list[pd.DataFrame]) -> pd.DataFrame:
     joined[FAULT] = groups[FAULT].max().to_numpy(np.uint8)
     if (groups.size() >= len(tables)).sum() == 0:
         raise InputError(
-            f"{title} hold different quantities, but share no station and time. No flag can help: "
-            "export each quantity for the same stations and period."
+            f"{title} hold different quantities, but share no station and time. "
+            "Export each quantity for the same stations and period."
         )
     if INTERVAL in joined:
         joined[INTERVAL] = joined[INTERVAL].fillna(joined[INTERVAL].median())

@@ -5,14 +5,11 @@ flow = density × speed gives whichever of the three is missing. Where two are, 
 is 10 × occupancy in percent / field length in metres.
 """
 
-from __future__ import annotations
-
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.options import ReadOptions
+from jaxtraffic.data.quantities.parsing import listing
 from jaxtraffic.data.samples import (
     DENSITY,
     FAULT,
@@ -30,13 +27,16 @@ from jaxtraffic.data.samples import (
     mark,
     subsample,
 )
+from jaxtraffic.errors import Remark, flag
 
 # Traffic this dense must show on the loop, and a loop this full is under slow traffic.
 _DENSE_VEH_KM, _FULL_PCT, _FAST_KM_H = 30, 50, 60
 _TOLERANCE = 5  # Trucks, and arithmetic means of speed, move the implied length by less than this.
-
-
-LIGHT_OCCUPANCY_PCT = 10  # about 15 veh/km, well under any critical density
+LIGHT_PCT = 10  # about 15 veh/km, well under any critical density
+FIELD_ANSWERS = (
+    ("field_length", "METRES", "(a vehicle plus the loop, usually 6 to 8)"),
+    ("free_speed", "KMH", "to derive it"),
+)
 
 
 def check_scale(samples: Samples, *, unit_given: bool) -> None:
@@ -49,15 +49,13 @@ def check_scale(samples: Samples, *, unit_given: bool) -> None:
     above = occupancy[(occupancy > 100) & (occupancy != 255) & (occupancy % 1000 != 999)]
     if len(above) <= RARE * len(occupancy) or above.nunique() < 3:
         return
-    problem = (
-        f"The occupancy is above 100% in {len(above) / len(occupancy):.0%} of the rows. If it is "
-        "in tenths of a percent, give --units occupancy=permille."
-    )
+    problem = f"The occupancy is above 100% in {len(above) / len(occupancy):.0%} of the rows"
+    tenths = ("units", "occupancy=permille", "if it is in tenths of a percent")
     if sum(column in table for column in (FLOW, DENSITY, SPEED)) >= 2:
         del table[OCCUPANCY]
-        samples.warnings.append(f"{problem} It was left out, as a fit doesn't need it.")
+        samples.notes.append(Remark(f"{problem}, and was left out.", tenths))
     elif not unit_given:
-        samples.questions.append(f"{problem} --units occupancy=percent drops those rows instead.")
+        samples.ask(f"{problem}.", tenths, ("units", "occupancy=percent", "to drop those rows"))
 
 
 def find_single_loops(samples: Samples) -> None:
@@ -127,90 +125,61 @@ def complete_diagram(samples: Samples) -> None:
 
 def use_occupancy(samples: Samples, options: ReadOptions, default_length: float | None) -> None:
     """Turn occupancy into density where nothing else gives it, and a field length is known."""
-    table = samples.table
-    asked = options.field_length or options.free_speed
-    if _is_nominal(table):
+    table, asked = samples.table, options.field_length or options.free_speed
+    loops = pd.Series(DENSITY not in table and OCCUPANCY in table, table.index)
+    if SINGLE_LOOP in table:
+        loops = table.pop(SINGLE_LOOP).eq(True)
+    elif _is_nominal(table):
         if not asked:
             samples.notes.append("Density and speed are nominal: they rest on the field length.")
             return
-        if (table[FIELD].isna() & (table[DENSITY] > 0)).any():
-            table[SINGLE_LOOP] = table[FIELD].notna()
-        else:
-            del table[DENSITY], table[SPEED]
-    if SINGLE_LOOP in table:
-        _use_at_single_loops(samples, options, default_length)
+        loops = table[FIELD].notna()
+        table[SPEED] = table[SPEED].mask(loops)
+    if not loops.any():
+        samples.notes += ["No field length was needed."] * bool(asked)
+        table.drop(columns=FIELD, errors="ignore", inplace=True)
         return
-    if DENSITY in table or OCCUPANCY not in table:
-        if asked:
-            flag = "--field-length" if options.field_length else "--free-speed"
-            why = "density is known" if DENSITY in table else "there is no occupancy"
-            samples.notes.append(f"{flag} was not used, because {why}.")
-        elif FIELD in table and not samples.fixed_units:
-            samples.notes.append("The field length was not used, as density doesn't need it.")
-        if FIELD in table:
-            del table[FIELD]
+    length, origin = _field_length(samples, options, default_length)
+    if length is None:
+        if not loops.all():
+            mark(table, loops, Fault.NO_FIELD)
+            names = listing(table[STATION][loops].unique(), 4)
+            samples.notes.append(Remark(f"{names} measure no speed.", *FIELD_ANSWERS))
         return
-    if options.free_speed and FLOW in table:
-        table[FIELD] = _length_from_free_speed(table, options.free_speed)
-        origin = (
-            f"a field length of {_span(table[FIELD])} m, which puts each station's light traffic "
-            f"at {options.free_speed:g} km/h"
-        )
-    elif options.field_length or FIELD in table:
-        table[FIELD] = float(options.field_length) if options.field_length else table[FIELD]
-        origin = f"a field length of {_span(table[FIELD])} m"
-    elif default_length:
-        table[FIELD] = float(default_length)
-        origin = f"the model's field length of {default_length:.3g} m"
-    elif samples.usual_field_length_m:
-        table[FIELD] = samples.usual_field_length_m
-        origin = (
-            "MnDOT's default field length of 22 ft (the detector's own comes from --config "
-            "metro_config.xml)"
-        )
-    else:
-        return
-    occupancy, length = table[OCCUPANCY], table[FIELD].where(table[FIELD] > 0)
-    mark(table, length.isna() & (occupancy > 0), Fault.NO_FIELD)
-    table[DENSITY] = (10 * occupancy / length).mask(occupancy == 0, 0.0)
-    if SPEED in table:
+    occupancy, length = table[OCCUPANCY], length.where(loops & (length > 0))
+    mark(table, loops & length.isna() & (occupancy > 0), Fault.NO_FIELD)
+    density = (10 * occupancy / length).mask(occupancy == 0, 0.0)
+    table[DENSITY], table[FIELD] = density.where(loops, table.get(DENSITY)), length
+    span = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (length.min(), length.max())))
+    said = f"from occupancy and a field length of {span} m{origin}."
+    if SPEED in table and table[SPEED][loops].count():
         del table[FIELD]
-        samples.notes.append(f"Density comes from occupancy and {origin}.")
+        samples.notes.append(f"Density comes {said}")
     else:
-        samples.notes.append(
-            f"Speed was not measured. Density and speed are nominal, from occupancy and {origin}."
-        )
+        samples.notes.append(f"Where speed was not measured, it and density are nominal, {said}")
     complete_diagram(samples)
 
 
-def _use_at_single_loops(
-    samples: Samples, options: ReadOptions, default_length: float | None
-) -> None:
-    """Give nominal speeds to the stations that measure none, and leave the others theirs."""
+def _field_length(
+    samples: Samples, options: ReadOptions, default: float | None
+) -> tuple[pd.Series | None, str]:
+    """Each row's, from the first source that has one, and words on that source."""
     table = samples.table
-    single = table.pop(SINGLE_LOOP).eq(True)
-    if not single.any():
-        use_occupancy(samples, options, default_length)
-        return
-    loops = replace(samples, table=table[single].drop(columns=[DENSITY, SPEED]))
-    use_occupancy(loops, options, default_length)
-    names = loops.table[STATION].unique().tolist() if STATION in table else ["one"]
-    which = f"{len(names):,} station(s), such as {names[0]}, measure no speed"
-    if DENSITY not in loops.table:
-        mark(table, single, Fault.NO_FIELD)
-        samples.warnings.append(
-            f"{which}. To keep them, give --field-length METRES or --free-speed KMH."
-        )
-        return
-    table[FIELD] = loops.table[FIELD]
-    for column in (DENSITY, SPEED, FAULT):
-        values = table[column].to_numpy(copy=True)
-        values[single] = loops.table[column]
-        table[column] = values
-    if not single.all():
-        samples.warnings.append(
-            f"{which}. Theirs is nominal, while the others' is measured: fit each station apart."
-        )
+    if options.free_speed and FLOW in table:
+        occupancy, flow = table[OCCUPANCY], table[FLOW]
+        light = (table[FAULT] == 0) & (flow > 0) & (occupancy > 0) & (occupancy < LIGHT_PCT)
+        lengths = (10 * options.free_speed * occupancy / flow).where(light)
+        origin = f", which puts each station's light traffic at {options.free_speed:g} km/h"
+        return lengths.groupby(group_codes(table, STATION)).transform("median"), origin
+    for length, origin in (
+        (options.field_length, ""),
+        (table.get(FIELD), ""),
+        (default, ", the model's"),
+        (samples.usual_field_length_m, f", MnDOT's default of 22 ft. {flag('config')} has its own"),
+    ):
+        if length is not None:
+            return pd.Series(length, table.index, float), origin
+    return None, ""
 
 
 def _is_nominal(table: pd.DataFrame) -> bool:
@@ -220,14 +189,3 @@ def _is_nominal(table: pd.DataFrame) -> bool:
     agrees = np.isclose(table[DENSITY] * table[FIELD], 10 * table[OCCUPANCY], rtol=0.02)
     known = table[DENSITY] * table[OCCUPANCY] * table[FIELD]
     return bool(agrees.sum() > 0.9 * known.count())
-
-
-def _length_from_free_speed(table: pd.DataFrame, free_speed: float) -> pd.Series:
-    occupancy, flow = table[OCCUPANCY], table[FLOW]
-    light = (table[FAULT] == 0) & (flow > 0) & (occupancy > 0) & (occupancy < LIGHT_OCCUPANCY_PCT)
-    lengths = (10 * free_speed * occupancy / flow).where(light)
-    return lengths.groupby(group_codes(table, STATION)).transform("median")
-
-
-def _span(lengths: pd.Series) -> str:
-    return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (lengths.min(), lengths.max())))

@@ -4,12 +4,10 @@ Every mean keeps flow = density × speed. So flows and densities are plain means
 mean weighted by density, which is the harmonic mean weighted by flow (the space-mean speed).
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.quantities.times import as_seconds, period_starts
+from jaxtraffic.data.quantities.times import period_starts
 from jaxtraffic.data.samples import (
     BODIES,
     BODY,
@@ -43,17 +41,11 @@ from jaxtraffic.data.samples import (
     kept_columns,
     mark,
 )
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, flag
 
 _TIMED_SHARE = 0.8  # of the vehicles, for their mean speed to stand for all
-
-
 LEFT_OUT = np.uint8(255)  # in place of a fault, on the rows of a lane that never works
-
-
-# A lane that is missing for less than this has a gap, and was there all the same.
-_LEAST_ABSENT_ROWS, _LEAST_ABSENT_SHARE = 3, 0.1
-_COSTLY_SHARE = 0.2  # A lane that costs its station more of its rows is named.
+_PATCHY = 0.8  # A lane with under this share of another's usable rows is named.
 
 
 def pool_classes(samples: Samples) -> None:
@@ -161,17 +153,15 @@ def pool_intervals(samples: Samples, period_s: float) -> None:
     """Average each detector over periods of the clock. Gaps are left out, not taken as zeros."""
     table = samples.table
     if TIME not in table or table[TIME].dtype.kind not in "Mf":
-        raise InputError(
-            "--aggregate needs a time on each row. Name its column, as in --columns time=NAME, or "
-            "time_s=NAME for a number of seconds."
-        )
+        answers = ("columns", "time=NAME"), ("columns", "time_s=NAME", "for a number of seconds")
+        raise InputError(f"{flag('aggregate')} needs a time on each row.", *answers)
     if samples.interval_s is None and INTERVAL not in table:
-        raise InputError("--aggregate needs to know how long a row took. Give --interval SECONDS.")
+        raise InputError(f"{flag('aggregate')} needs each row's length.", ("interval", "SECONDS"))
     seconds = np.broadcast_to(np.asarray(table.get(INTERVAL, samples.interval_s)), len(table))
     distinct = np.unique(seconds if INTERVAL in table else seconds[:1])
     own = " and ".join(f"{each:g}" for each in distinct[:4])
     if (period_s % distinct).any():
-        raise InputError(f"--aggregate must be a multiple of the rows' own {own} s.")
+        raise InputError(f"{flag('aggregate')} must be a multiple of the rows' own {own} s.")
     if period_s == samples.interval_s:
         return
     mark(table, table[TIME].isna(), Fault.BAD_TIME)
@@ -183,8 +173,9 @@ def pool_intervals(samples: Samples, period_s: float) -> None:
         and np.bincount(group, seconds * table[TIME].notna()).max() > period_s
     ):
         raise InputError(
-            "--aggregate would mix days or detectors, since times repeat. Name the column that "
-            "tells them apart, as in --columns date=NAME or station=NAME."
+            f"{flag('aggregate')} would mix days or detectors, since times repeat.",
+            ("columns", "date=NAME"),
+            ("columns", "station=NAME"),
         )
     samples.table = pool(table, group, seconds, period_s / 2, samples.share_of, Fault.GAPS)
     samples.interval_s = period_s
@@ -311,82 +302,26 @@ def pool_lanes(samples: Samples) -> None:
         turn = table.groupby(group_codes(table, STATION, LANE, TIME)).cumcount()
         group = group_codes(table.assign(turn=turn), STATION, TIME, "turn")
     first = np.unique(group, return_index=True)[1]
-    needed = np.maximum(lanes[station[first]] - _absent_lanes(samples, detector, works, first), 1)
     table = table.assign(**{FAULT: table[FAULT].where(kept, LEFT_OUT)})
     if LANES not in table:
         table[LANES] = np.where(lanes > 0, lanes, np.nan)[station]
+    needed = np.maximum(lanes[station[first]], 1)
+    if samples.simulated and DENSITY in table:  # SUMO may write no row for an empty lane.
+        present = np.bincount(group, kept)
+        table[DENSITY] *= (present / needed)[group]
+        needed = np.maximum(present, 1)
     pooled = pool(table, group, np.ones(len(table)), needed, samples.share_of, Fault.MISSING)
-    _name_costly_lane(samples, table, detector, works, pooled[FAULT].to_numpy()[group] > 0)
-    if SHARE in table:
-        _blank_partial_shares(samples, table, group, pooled)
+    sound = pd.Series(np.bincount(detector, complete))
+    if (patchy := works & (sound < _PATCHY * sound.groupby(station_of).transform("max"))).any():
+        row = table.iloc[np.argmax(patchy.to_numpy()[detector])]
+        lane = " of ".join(str(row[name]) for name in (LANE, STATION) if name in table)
+        samples.notes.append(f"Lane {lane} often has no value, and its station then has no row.")
+    if SHARE in table:  # Trucks keep to the slow lanes, so some lanes can't stand for the others.
+        lacking = np.bincount(group, complete & kept & (amount > 0) & table[SHARE].isna()) > 0
+        if (lacking & pooled[SHARE].notna()).any():
+            pooled[SHARE] = pooled[SHARE].mask(lacking)
+            samples.notes.append("Where only some lanes count trucks, there is no truck share.")
     samples.table = pooled.drop(columns=[LANE, SOURCE_ROW], errors="ignore")
     if lanes.max() > 1:
         harmonic = ", with the harmonic mean for speed" if SPEED in table else ""
         samples.notes.append(f"Lanes were averaged{harmonic}.")
-
-
-def _absent_lanes(
-    samples: Samples, detector: np.ndarray, works: np.ndarray, first: np.ndarray
-) -> np.ndarray:
-    """For the rows `first`, how many working lanes had not yet opened, or had closed for good."""
-    table, absent = samples.table, np.zeros(len(first), int)
-    if SOURCE_ROW in table or (seconds := as_seconds(table[TIME])) is None:
-        return absent
-    station = group_codes(table, STATION)
-    spans = pd.DataFrame({"time": seconds, "station": station}).groupby(detector)
-    starts, ends, own = spans["time"].min(), spans["time"].max(), spans["station"].first()
-    partial = (starts > starts.groupby(own).transform("min")) | (
-        ends < ends.groupby(own).transform("max")
-    )
-    rows_of = pd.Series(first).groupby(station[first]).indices
-    for lane in np.flatnonzero(partial & works):
-        at = rows_of[own[lane]]
-        for outside in (seconds[first[at]] < starts[lane], seconds[first[at]] > ends[lane]):
-            if outside.sum() >= max(_LEAST_ABSENT_ROWS, _LEAST_ABSENT_SHARE * len(at)):
-                absent[at] += outside
-    if absent.any():
-        samples.notes.append(
-            "Some lanes have rows for only a part of the time. Each period is the mean of its own."
-        )
-    return absent
-
-
-def _name_costly_lane(
-    samples: Samples,
-    table: pd.DataFrame,
-    detector: np.ndarray,
-    works: np.ndarray,
-    lost: np.ndarray,
-) -> None:
-    """Warn where a station loses many rows for want of one lane, while its others are sound."""
-    complete, station = complete_rows(table), group_codes(table, STATION)
-    sound = np.bincount(detector, complete)
-    rows = np.unique(detector, return_index=True)[1]
-    best = pd.Series(sound).groupby(station[rows]).transform("max").to_numpy()
-    lost_sound = np.bincount(station, lost & complete)[station[rows]]
-    lacking = np.where(works, np.minimum(best - sound, lost_sound), 0)
-    if (costly := lacking > np.maximum(_COSTLY_SHARE * best, _LEAST_ABSENT_ROWS - 1)).any():
-        worst = np.argmax(lacking * costly)
-        row = table.iloc[rows[worst]]
-        where = f" of {row[STATION]}" if STATION in table else ""
-        lane = f"{row[LANE]:g}" if isinstance(row[LANE], float) else row[LANE]
-        samples.warnings.append(
-            f"Lane {lane}{where} has no usable value in {lacking[worst]:,.0f} of "
-            f"{best[worst]:,.0f} rows, which were dropped. No flag can help: if that lane wasn't "
-            "there, read that period from a file without it."
-        )
-
-
-def _blank_partial_shares(
-    samples: Samples, table: pd.DataFrame, group: np.ndarray, pooled: pd.DataFrame
-) -> None:
-    """Trucks keep to the slow lanes, so some lanes' share can't stand for their station's."""
-    amount = next((table[c] for c in (FLOW, DENSITY, OCCUPANCY) if c in table), 1)
-    unclassified = np.bincount(group, complete_rows(table) & (amount > 0) & table[SHARE].isna()) > 0
-    if (partial := unclassified & pooled[SHARE].notna()).any():
-        pooled[SHARE] = pooled[SHARE].mask(partial)
-        if partial.mean() > _COSTLY_SHARE:
-            samples.warnings.append(
-                "Only some lanes count trucks, and they can't stand for the others. Rows that "
-                "need the others have no truck share."
-            )

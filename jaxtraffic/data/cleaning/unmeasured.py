@@ -4,10 +4,6 @@ A detector that has no speed may write a default, or stop at a floor or a cap, w
 at one value. One that is failing has days, or a whole record, that break from the rest.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
@@ -42,18 +38,18 @@ _BREAKS = {
 half, snow takes a third off the speed, and a weekday has at least half a Sunday's share of cars."""
 
 
-def speed_pile_warning(samples: Samples) -> str | None:
+def warn_of_speed_pile(samples: Samples) -> None:
     """From each detector's own rows, before any are dropped as stuck or averaged."""
     table = samples.table
     dated = TIME in table and table[TIME].dtype.kind == "M"
     # Our own CSV may be simulated or typed, unless it has dates.
     if SPEED not in table or samples.simulated or (samples.trusted and not dated):
-        return None
+        return
     rows = subsample(table)
     rows = rows[(rows[FAULT] == 0) & rows[SPEED].between(0, SPEED_MARKER, inclusive="neither")]
     rows = rows[rows[FLOW] > 0] if FLOW in rows else rows
     if len(rows) < _FEWEST_ROWS:
-        return None
+        return
     station = rows[STATION] if STATION in rows else pd.Series("", rows.index)
     counts = rows.groupby([station, rows[SPEED]], observed=True).size()
     own = counts.groupby(level=0, observed=True)
@@ -61,12 +57,12 @@ def speed_pile_warning(samples: Samples) -> str | None:
     least = np.maximum(_FEWEST_ROWS, _PILE_SHARE * own.transform("sum"))
     piles = counts[(counts >= least) & (counts > _PILE_HEIGHT * nearby)]
     if piles.empty:
-        return None
+        return
     name, value = piles.idxmax()
     theirs = rows[station == name]
     piled = theirs[SPEED] == value
     if (piled & ~piled.shift(fill_value=False)).sum() < 2:
-        return None  # One unbroken run is a stuck detector, which faults.py drops.
+        return  # One unbroken run is a stuck detector, which faults.py drops.
     meaning = "as if it were a default for when nothing was measured"
     if value == theirs[SPEED].max():
         meaning = "and none is faster. If speeds stop there, the free flow is lost or too slow"
@@ -74,13 +70,14 @@ def speed_pile_warning(samples: Samples) -> str | None:
         meaning = "and none is slower. If speeds stop there, the density of every jam is too low"
     speed = f"{value / KM_PER_MILE:.4g} mph" if samples.units == "us" else f"{value:.4g} km/h"
     when = f" ({_dates(theirs[TIME][piled])})" if dated else ""
-    return (
+    samples.warn(
         f"{piled.mean():.0%} of the rows{f' of {name}' * bool(name)} have a speed of exactly "
-        f"{speed}{when}, {meaning}. No flag can help: remove those rows, or use the occupancy."
+        f"{speed}{when}, {meaning}.",
+        *[("columns", "_=NAME", "for the speed, to use the occupancy")] * (OCCUPANCY in table),
     )
 
 
-def break_warnings(table: pd.DataFrame) -> Iterator[str]:
+def warn_of_breaks(table: pd.DataFrame, samples: Samples) -> None:
     """Of days that break from their station's others, and stations that break from the rest."""
     if TIME not in table or table[TIME].dtype.kind != "M":
         return
@@ -108,10 +105,9 @@ def break_warnings(table: pd.DataFrame) -> Iterator[str]:
             where += f" and {len(names) - 1} more" * (len(names) > 1)
             if found is by_day:
                 where += f" on {_dates(odd.index.get_level_values(1).to_series())}"
-            yield (
+            samples.warn(
                 f"{words} {form.format(odd.iloc[0])}{where}, against the usual "
-                f"{form.format(usual[odd.index[0]])}. The detector may have failed. No flag can "
-                "help: remove those rows if so."
+                f"{form.format(usual[odd.index[0]])}. The detector may have failed."
             )
             break
 

@@ -4,8 +4,6 @@ A file holds one quantity of one detector's day, and only its name says which. `
 name, `decode` the bytes, and `read_bins` joins the files. `config.py` then makes stations of them.
 """
 
-from __future__ import annotations
-
 import datetime
 import glob
 import json
@@ -19,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.files import SourceFile, file_entry
-from jaxtraffic.data.headers import meaning
 from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, place_detectors, station_of
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.samples import (
@@ -35,7 +32,7 @@ from jaxtraffic.data.samples import (
     mark,
 )
 from jaxtraffic.data.units import KM_PER_MILE
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, Remark, flag
 
 BIN_S = 30
 BINS = 86_400 // BIN_S
@@ -53,7 +50,9 @@ _BINARY = {
     "vl30": ("long", "i1", 1.0),
 }
 _BINARY_NAME = re.compile(rf"(?i)(.+)\.({'|'.join(_BINARY)})(\.json)?(?:\.gz)?")
-_JSON_NAME = re.compile(r"(?i)(|.*[-_. ])(counts|occupancy|speed|trucks)(|[-_. ].*)\.json(?:\.gz)?")
+_JSON_NAME = re.compile(
+    r"(?i)(|.*[-_. ])(counts|occupancy|speed|trucks|classified)(|[-_. ].*)\.json(?:\.gz)?"
+)
 _URL_NAME = re.compile(r"(counts|occupancy|speed)[?@](?!.*_m(?:in|ax)=).*detector=([^&]+).*")
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)-?(\d\d)-?(\d\d)(?!\d)")
 
@@ -151,34 +150,10 @@ def with_companions(paths: Sequence[Path]) -> list[SourceFile]:
     return [file_entry(path) for path in found]
 
 
-def read_unnamed(
-    path: PurePath, data: bytes, metro: MetroConfig | None, options: ReadOptions
-) -> Parts:
-    """A reply from Mayfly, in a file whose name doesn't say which quantity it is."""
-    asked = meaning(next((name for name, _ in options.column_names), ""))
-    quantity = {"flow": "counts", "occupancy": "occupancy", "speed": "speed"}.get(
-        asked.role if asked else ""
-    )
-    if quantity is None:
-        raise InputError(
-            f"{path.name} is a list of numbers, as Mayfly sends, but its name doesn't say of "
-            "what. Name such files DETECTOR.counts.json, DETECTOR.occupancy.json and "
-            "DETECTOR.speed.json, or give --columns count, occupancy or speed."
-        )
-    series = BinFile(path.stem, day_of(path), quantity)
-    return _read_days([(series, SourceFile(path, lambda: data))], metro, options)
-
-
 def read_bins(
     entries: Sequence[SourceFile], metro: MetroConfig | None, options: ReadOptions
 ) -> Parts:
     described = [(series, entry) for entry in entries if (series := describe(entry.path))]
-    return _read_days(described, metro, options)
-
-
-def _read_days(
-    described: list[tuple[BinFile, SourceFile]], metro: MetroConfig | None, options: ReadOptions
-) -> Parts:
     days: dict[datetime.date | None, dict[str, dict[str, DetectorDay]]] = {}
     for series, entry in described:
         station = station_of(series.detector, metro, options.stations)
@@ -189,13 +164,11 @@ def _read_days(
     quantities, notes = _choose_quantities(every)
     no_lengths = "trucks" in quantities and not any(np.nansum(_load(d, "trucks")) for d in every)
     if metro is None:
-        notes.append("Each detector stands alone: --config metro_config.xml makes stations.")
+        notes.append(Remark("Each detector stands alone.", ("config", "FILE", "to make stations")))
     for day in sorted(days, key=lambda day: day or datetime.date.min):
         for batch in _batches(days[day]):
             samples = _samples(day, batch, quantities)
-            samples.notes += notes
-            if no_lengths:
-                samples.warnings.append(NO_LENGTHS)
+            samples.notes += notes + [NO_LENGTHS] * no_lengths
             place_detectors(samples, metro, options.stations)
             yield str(day or described[0][1].name), samples
 
@@ -217,7 +190,7 @@ def _choose_quantities(detectors: list[DetectorDay]) -> tuple[set[str], list[str
     with_speed = sum("speed" in d and np.isfinite(_load(d, "speed")).any() for d in detectors)
     if with_speed >= _SPEED_COVERAGE * sum("counts" in detector for detector in detectors):
         return quantities, []
-    note = "Only some detectors measure speed, so none of it was used. --station picks them out."
+    note = f"Only some detectors measure speed, so none was used. {flag('station')} picks them."
     return quantities - {"speed"}, [note] if with_speed else []
 
 
@@ -281,11 +254,8 @@ def _follow_the_clock(
     table, hour = samples.table, 3600 // BIN_S
     replies = [any(series.dtype is None for series, _ in d.values()) for d in detectors.values()]
     if change.month > 6:  # Nothing in the day's bins shows which way they were made.
-        if any(replies):
-            samples.warnings.append(
-                f"The clocks went back on {change:%Y-%m-%d}. For detectors that log single "
-                "vehicles, the times after the change may be an hour late."
-            )
+        late = f"After the clocks went back on {change:%Y-%m-%d}, times may be an hour late."
+        samples.notes += [late] * any(replies)
         return
     names = [name for name in table if name not in (TIME, STATION, FAULT)]
     values = table[names].to_numpy(copy=True).reshape(len(detectors), BINS, -1)
@@ -309,4 +279,5 @@ def _classes(detector: DetectorDay) -> np.ndarray:
         return np.array([medium + long, motorcycles + _load(detector, "short") + medium + long])
     trucks = _load(detector, "trucks")
     # Mayfly answers with zeros for a detector that logs vehicles but not their lengths.
-    return np.array([trucks if np.nansum(trucks) else trucks * np.nan, _load(detector, "counts")])
+    everyone = _load(detector, "classified" if "classified" in detector else "counts")
+    return np.array([trucks if np.nansum(trucks) else trucks * np.nan, everyone])

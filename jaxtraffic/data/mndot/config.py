@@ -1,7 +1,5 @@
 """MnDOT's metro_config.xml: which detectors make a station, and their field lengths."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -27,7 +25,7 @@ from jaxtraffic.data.samples import (
     mark,
 )
 from jaxtraffic.data.units import KM_PER_MILE, METRES_PER_FOOT
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, flag
 
 DEFAULT_FIELD_M = 22 * METRES_PER_FOOT
 USUAL_NAME = re.compile(r"(?i)metro_config\.xml(?:\.gz)?")
@@ -79,7 +77,7 @@ def read_config(entry: SourceFile) -> MetroConfig:
     text, _ = files.as_utf8(entry.name, entry.load(), None)
     stream = elements(entry.name, text)
     if not is_xml(text) or next(stream)[0] != "tms_config":
-        raise InputError(f"{entry.name} is not MnDOT's metro_config.xml. Check --config.")
+        raise InputError(f"{entry.name} is not MnDOT's metro_config.xml. Check {flag('config')}.")
     metro = MetroConfig(entry.name, {}, {})
     corridor, station = "", None
     position_km, last_place = 0.0, None
@@ -182,7 +180,7 @@ def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence
         return
     known = {name: metro.detectors[name] for name in names if name in metro.detectors}
     if unknown := [name for name in names if name not in known and name not in metro.stations]:
-        samples.warnings.append(
+        samples.notes.append(
             f"Some detectors are not in {metro.source}. Each stands alone, with a field length "
             "of 22 ft. A configuration from the time of the data fits best."
         )
@@ -203,6 +201,4 @@ def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence
     table[STATION] = table[STATION].map(stations).astype(TEXT)
     whole = {station for name, station in stations.items() if station != name}
     if any(not set(metro.stations[station].detectors) <= set(known) for station in whole):
-        samples.warnings.append(
-            "Not every lane of every station has data. Such a station is the mean of the others."
-        )
+        samples.notes.append("Not every lane has data. Its station is the mean of the others.")

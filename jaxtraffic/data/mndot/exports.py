@@ -1,28 +1,28 @@
 """MnDOT's two formats with values in text: DataExtract's tables, and live XML samples.
 
 DataExtract has a series for each detector, quantity and date. A live sample has 30 s of every
-station (stat_sample) or detector (det_sample). Both become `Samples` directly.
+station (stat_sample) or detector (det_sample).
 """
-
-from __future__ import annotations
 
 import datetime
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from dateutil import parser as date_parser
 
-from jaxtraffic.data.cells.grid import TEXT, CellGrid, Row, is_text
+from jaxtraffic.data.cells.grid import TEXT, CellGrid, Row, frame_grid, is_text
 from jaxtraffic.data.cells.structured import Element, attribute_table
+from jaxtraffic.data.headers import meaning
 from jaxtraffic.data.mndot.bins import USUAL_AGGREGATE_S
 from jaxtraffic.data.mndot.config import MetroConfig, place_detectors
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.intervals import usual_step
-from jaxtraffic.data.quantities.parsing import names, parse_numbers
-from jaxtraffic.data.quantities.times import MOMENT, duration, parse_times
+from jaxtraffic.data.quantities.tables import Dialect
+from jaxtraffic.data.quantities.times import duration, parse_times
 from jaxtraffic.data.samples import DENSITY, FLOW, OCCUPANCY, SPEED, STATION, TIME, Samples
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
@@ -39,8 +39,14 @@ _STATION_NAME = re.compile(r"(?i)S[A-Z]?\d+|\d+[NSEW]\d+")  # S123, ST123, 35N47
 _DAY_S = 86_400
 
 
-_PERIOD = "period"
-_LIVE_COLUMNS = {"flow": (FLOW, 1.0), "speed": (SPEED, KM_PER_MILE), "occ": (OCCUPANCY, 1.0)}
+_LIVE_CELLS = ["sensor", "flow", "speed", "occ"]
+_LIVE_NAMES = ("station", "flow_vphpl", "speed_mph", "occupancy_pct", "time", "end")
+LIVE = Dialect(
+    "MnDOT live sample",
+    {i: found for i, name in enumerate(_LIVE_NAMES) if (found := meaning(name))},
+    fixed_units=True,
+    notes=("At single loops, MnDOT estimates speed from flow and occupancy.",),
+)
 
 
 def find_matrix(grid: CellGrid) -> pd.DataFrame | None:
@@ -90,9 +96,9 @@ def read_matrix(
         unread = spelled[parsed.isna().to_numpy() | (parsed.dtype.kind != kind)]
         if len(unread):
             raise InputError(f"{grid.name}: {unread.iloc[0]!r} is no time or date. Correct it.")
-    interval_s = options.interval or usual_step(np.diff(np.sort(ends)))
+    interval_s = options.interval_s or usual_step(np.diff(np.sort(ends)))
     if interval_s is None:
-        raise InputError(f"{grid.name} doesn't show how long a row took. Give --interval SECONDS.")
+        raise InputError(f"{grid.name} doesn't show how long a row took.", ("interval", "SECONDS"))
     block = pd.Series(
         matrix.iloc[3:].to_numpy()[is_time][:, is_series].ravel(order="F"), dtype=TEXT
     )
@@ -111,7 +117,7 @@ def read_matrix(
     ).drop_duplicates([STATION, TIME, "quantity"])
     wide = long.pivot(index=[STATION, TIME], columns="quantity", values="value")
     samples = Samples(_quantities(grid.name, wide, interval_s), "MnDOT DataExtract", interval_s)
-    samples.warnings += grid.warnings
+    samples.notes += grid.notes
     if USUAL_AGGREGATE_S % interval_s == 0:
         samples.usual_aggregate_s = USUAL_AGGREGATE_S
     if not is_time.all():
@@ -146,42 +152,23 @@ def _divide_stations(
         return
     counts = {each: lanes or (each in stations and len(stations[each].detectors)) for each in whole}
     if not all(counts.values()):
-        samples.questions.append(
-            f"{name} has the totals of stations, but not their lanes. Give --config "
-            "metro_config.xml, or --lanes N."
-        )
+        said = f"{name} has the totals of stations, but not their lanes."
+        samples.ask(said, ("config", "metro_config.xml"), ("lanes", "N"), kind="lanes")
         return
     table[FLOW] /= table[STATION].map(counts).astype(float).fillna(1)
     samples.notes.append("Each station's total flow was divided by its lanes.")
 
 
-def read_snapshot(name: str, root: Mapping[str, str], stream: Iterator[Element]) -> pd.DataFrame:
-    cells = attribute_table(name, stream, "sample", ["sensor", *_LIVE_COLUMNS])
-    cells = cells.reindex(columns=["sensor", *_LIVE_COLUMNS])
-    try:
-        time = date_parser.parse(root["time_stamp"], ignoretz=True)
-        period = float(root.get("period", 30))
-        time -= datetime.timedelta(seconds=period)  # IRIS stamps a sample with its interval's end.
+def live_grid(name: str, root: Mapping[str, str], stream: Iterator[Element]) -> CellGrid:
+    cells = attribute_table(name, stream, "sample", _LIVE_CELLS).reindex(columns=_LIVE_CELLS)
+    try:  # IRIS stamps a sample with its interval's end.
+        end = date_parser.parse(root["time_stamp"], ignoretz=True)
+        start = end - datetime.timedelta(seconds=float(root.get("period", 30)))
     except (KeyError, ValueError, OverflowError):
         raise InputError(f"{name} has no readable time_stamp and period. Get it again.") from None
-    table = pd.DataFrame({TIME: time, STATION: names(cells["sensor"]), _PERIOD: period})
-    table[TIME] = table[TIME].astype(MOMENT)
-    columns = {i: cells[attribute] for i, attribute in enumerate(_LIVE_COLUMNS)}
-    parsed = parse_numbers(name, columns, decimal="point", delimiter=None)
-    for i, (column, factor) in enumerate(_LIVE_COLUMNS.values()):
-        table[column] = parsed[i].values * factor
-    return table
+    grid = frame_grid(name, "MnDOT", cells.astype(TEXT).assign(time=start, end=end))
+    return replace(grid, piece_of="live samples")
 
 
-def join_snapshots(
-    snapshots: list[pd.DataFrame], metro: MetroConfig | None, options: ReadOptions
-) -> Samples:
-    table = pd.concat(snapshots, ignore_index=True)
-    period = table.pop(_PERIOD).median()
-    samples = Samples(table, "MnDOT live sample", interval_s=period if period > 0 else None)
-    if table[SPEED].isna().all():
-        del table[SPEED]
-    else:
-        samples.notes.append("At single loops, MnDOT estimates speed from flow and occupancy.")
-    place_detectors(samples, metro, options.stations)
-    return samples
+def live_dialect(grid: CellGrid) -> Dialect | None:
+    return LIVE if grid.kind == "MnDOT" else None

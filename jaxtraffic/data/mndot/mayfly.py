@@ -4,36 +4,35 @@
 a polite rate, time-outs, bounded retries and a cache on disk.
 """
 
-from __future__ import annotations
-
 import datetime
 import difflib
 import hashlib
-import http.client
 import io
 import math
 import os
 import re
 import time
-import urllib.error
-import urllib.request
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path, PurePath
+from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
+from urllib.request import getproxies, proxy_bypass
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import urllib3
 
 from jaxtraffic.data.cells import files
 from jaxtraffic.data.cells.files import SourceFile
 from jaxtraffic.data.mndot.bins import NO_LENGTHS, TRUCK_LENGTH_FT, parse_reply
 from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, read_config
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, flag
 from jaxtraffic.output import require_own_download, write_files
 
 BASE_URL = "https://data.dot.state.mn.us"
@@ -48,7 +47,6 @@ _RESUME = "What has arrived is cached: run the same command again to resume."
 FilePath = str | os.PathLike[str]
 
 
-MAX_REPLY_BYTES = 64 * 2**20
 _NOT_FOUND_KEPT_S = 7 * 86_400  # An archive may be filled in later.
 _LONGEST_WAIT_S = 60
 _WORTH_RETRYING = (408, 429, 500, 502, 503, 504)
@@ -197,7 +195,7 @@ class Mayfly:
         if failures and not skip_failed:
             raise InputError(
                 f"{len(failures)} detector-day(s) failed. {failures[0]} {_RESUME} If the same ones "
-                "fail again, add --skip-failed."
+                f"fail again, add {flag('skip_failed')}."
             )
         if not log.found:
             why = f" {failures[0]}" if failures else ""
@@ -224,7 +222,7 @@ class Mayfly:
                 log.failures.append(str(error))
                 in_a_row += not (skip_failed and error.status == _BAD_FILE)
                 if in_a_row == _FAILURES_IN_A_ROW:
-                    skip = " If only these files are bad, add --skip-failed."
+                    skip = f" If only these files are bad, add {flag('skip_failed')}."
                     advice = _RESUME + skip * (error.status == _BAD_FILE)
                     raise InputError(f"The server seems to be down. {error} {advice}") from None
             yield day, detector, replies
@@ -236,6 +234,8 @@ class Mayfly:
         paths = {name: f"/mayfly/{name}?{query}" for name in ("counts", "occupancy", "speed")}
         if trucks:
             paths["trucks"] = f"{paths['counts']}&length_ft_min={TRUCK_LENGTH_FT}"
+            # Mayfly takes an unknown length for 0, and such a vehicle is not known to be a car.
+            paths["classified"] = f"{paths['counts']}&length_ft_min=1"
         # Mayfly itself treats today and yesterday as still changing.
         kept_s = math.inf if (_today() - day).days >= 2 else 0
         for quantity, path in paths.items():
@@ -258,7 +258,7 @@ class Mayfly:
 
         if self._config:
             return parse(files.read_bytes(Path(self._config)))
-        advice = "Check the connection and --base-url, or give --config metro_config.xml."
+        advice = f"Check the connection and {flag('base_url')}, or give {flag('config', 'FILE')}."
         try:
             reply = self._client.get(f"/iris_xml/{_CONFIG}.gz", parse, kept_s=_CONFIG_KEPT_S)
         except RequestFailed as error:
@@ -282,7 +282,7 @@ def _days(first: datetime.date | str, last: datetime.date | str) -> list[datetim
     except ValueError:
         raise InputError(f"Give dates as YYYY-MM-DD, not {first} and {last}.") from None
     if start > end:
-        raise InputError(f"--from {start} is after --to {end}. Swap them.")
+        raise InputError(f"The first day, {start}, is after the last, {end}. Swap them.")
     if start < _FIRST_DAY or end > _today():
         raise InputError(f"The archive runs from {_FIRST_DAY.year} to today, {_today()}.")
     return [start + datetime.timedelta(n) for n in range((end - start).days + 1)]
@@ -322,15 +322,26 @@ class CachingClient:
         except ValueError:
             valid = False
         if not valid or address.query or not base_url.isascii() or " " in base_url:
-            raise InputError(
-                f"--base-url must look like https://host or http://host:port, not {base_url}."
-            )
+            raise InputError(f"{flag('base_url')} must look like http://host or https://host:port.")
         if not (0 < timeout <= 3600 and 0 <= retries <= 10 and 0.01 <= rate < math.inf):
-            raise InputError("--timeout must be 0 to 3,600 s, --retries 0 to 10, --rate over 0.01.")
+            timing = f"{flag('timeout')} must be 0 to 3,600 s, {flag('retries')} 0 to 10"
+            raise InputError(f"{timing}, and {flag('rate')} over 0.01.")
         self.base_url = base_url.rstrip("/").removesuffix("/mayfly")
         self._cache = cache / hashlib.sha256(self.base_url.encode()).hexdigest()[:16]
-        self._timeout, self._retries, self._pause = timeout, retries, 1 / rate
-        self._next_request = 0.0
+        self._pause, self._next_request = 1 / rate, 0.0
+        retry = urllib3.Retry(
+            retries,
+            status_forcelist=_WORTH_RETRYING,
+            backoff_factor=4 * self._pause,
+            backoff_max=_LONGEST_WAIT_S,
+            raise_on_status=False,
+        )
+        headers = {"User-Agent": f"jaxtraffic/{version('jaxtraffic')}"}
+        settings: dict[str, Any] = {"retries": retry, "timeout": timeout, "headers": headers}
+        proxy = None if proxy_bypass(address.netloc) else getproxies().get(address.scheme)
+        self._pool = (
+            urllib3.ProxyManager(proxy, **settings) if proxy else urllib3.PoolManager(**settings)
+        )
 
     def get(self, path: str, check: Callable[[bytes], object], *, kept_s: float) -> bytes | None:
         """The reply, or None for 404. `check` raises ValueError for a reply that is no good."""
@@ -340,56 +351,31 @@ class CachingClient:
             reply, age = file.read_bytes(), max(time.time() - file.stat().st_mtime, 0)
             if not reply and age < min(kept_s, _NOT_FOUND_KEPT_S):
                 return None
-            if reply and age < kept_s and _problem(check, reply) is None:
-                return reply
-        fresh = self._download(self.base_url + path, check)
+            with suppress(ValueError):  # A damaged copy is fetched again.
+                if reply and age < kept_s:
+                    check(reply)
+                    return reply
+        fresh = self._download(url := self.base_url + path)
+        if fresh and fresh.lstrip()[:9].lower().startswith((b"<html", b"<!doctype")):
+            raise InputError(f"{url} sent a web page, not data. A firewall may be in the way.")
+        try:
+            if fresh is not None:
+                check(fresh)
+        except ValueError as error:
+            raise RequestFailed(f"{url} sent a bad reply: {str(error).rstrip('.')}.") from None
         if kept_s:
             write_files({file: fresh or b""})
         return fresh
 
-    def _download(self, url: str, check: Callable[[bytes], object]) -> bytes | None:
-        problem = status = None
-        for attempt in range(self._retries + 1):
-            status = None
-            time.sleep(max(self._next_request - time.monotonic(), 0))
-            self._next_request = time.monotonic() + self._pause
-            wait = self._pause * 4 ** (attempt + 1)
-            try:
-                reply = self._request(url)
-                if (problem := _problem(check, reply)) is None:
-                    return reply
-            except urllib.error.HTTPError as error:
-                error.close()
-                if error.code == 404:
-                    return None
-                problem, status = f"HTTP {error.code}", error.code
-                if error.code not in _WORTH_RETRYING:
-                    raise InputError(f"{url} was refused ({problem}). Check --base-url.") from None
-                asked = error.headers.get("Retry-After", "")
-                wait = max(wait, int(asked[:6]) if asked.isdecimal() else 0)
-            except (OSError, http.client.HTTPException) as error:
-                problem = str(getattr(error, "reason", error))
-            self._next_request = time.monotonic() + min(wait, _LONGEST_WAIT_S)
-        raise RequestFailed(f"{url} failed {self._retries + 1} time(s): {problem}.", status)
-
-    def _request(self, url: str) -> bytes:
-        headers = {"User-Agent": f"jaxtraffic/{version('jaxtraffic')}"}
-        deadline = time.monotonic() + self._timeout
-        reply = bytearray()
-        request = urllib.request.Request(url, headers=headers)
-        with urllib.request.urlopen(request, timeout=self._timeout) as response:
-            while block := response.read1(2**16):
-                reply += block
-                if time.monotonic() > deadline:  # The socket's own time-out misses a trickle.
-                    raise TimeoutError("timed out")
-                if len(reply) > MAX_REPLY_BYTES:
-                    raise InputError(f"{url} sent over 64 MiB, the limit. Check --base-url.")
-        return bytes(reply)
-
-
-def _problem(check: Callable[[bytes], object], reply: bytes) -> str | None:
-    try:
-        check(reply)
-    except ValueError as error:
-        return f"the reply is no good ({str(error).rstrip('.')})"
-    return None
+    def _download(self, url: str) -> bytes | None:
+        time.sleep(max(self._next_request - time.monotonic(), 0))
+        self._next_request = time.monotonic() + self._pause
+        try:
+            response = self._pool.request("GET", url)
+        except urllib3.exceptions.HTTPError as error:
+            raise RequestFailed(f"{url} failed: {getattr(error, 'reason', error)}.") from None
+        if response.status in _WORTH_RETRYING:
+            raise RequestFailed(f"{url} keeps failing (HTTP {response.status}).", response.status)
+        if response.status not in (200, 404):
+            raise InputError(f"{url} was refused (HTTP {response.status}). Check the address.")
+        return response.data if response.status == 200 else None

@@ -4,21 +4,20 @@ A table may have a column for each class, which becomes a share here, or a row f
 only get their `VehicleKind` here, and are added up in `cleaning/pooling.py`.
 """
 
-from __future__ import annotations
-
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.cells.grid import CellGrid
 from jaxtraffic.data.headers import Meaning
-from jaxtraffic.data.quantities.columns import warn_unused
+from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.values import Column, Values
 from jaxtraffic.data.samples import Samples, VehicleKind
 from jaxtraffic.data.units import METRES_PER_FOOT, words
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, Remark
 
 TRUCK_LENGTH_M = 6.6  # as in WebTRIS
 _SHORTEST_TRUCK_CLASS_M, _LONGEST_CAR_CLASS_M = 5.5, 7.0
@@ -45,8 +44,7 @@ _OTHER_WORDS = (
     r"|less|greater|more|than|above|over|below|under|up|to|and|with|[cl]?m|l|ft|\d+"
 )
 _LONGEST_VEHICLE_M = 60
-SPEED_BIN = "other, at "
-"""Begins the class of a row that counts the vehicles of one speed."""
+_WHICH_TRUCKS = ("truck_classes", "NAMES", "for a truck share")
 
 
 def is_class_name(label: str) -> bool:
@@ -76,37 +74,35 @@ def kind_of(label: str) -> VehicleKind | None:
     return VehicleKind.TRUCK if min(bounds) >= _SHORTEST_TRUCK_CLASS_M else None
 
 
-def kinds_of_rows(
-    name: str,
-    samples: Samples,
-    labels: pd.Series,
-    trucks: Sequence[str],
-    totals: Collection[str] = (),
-) -> np.ndarray:
-    """Each row's `VehicleKind`, from its label.
+def class_column(grid: CellGrid, trucks: Sequence[str]) -> int | None:
+    """The column of classes. One that is only called a type or a category must list some."""
+    for i, found in grid.meanings.items():
+        if found.role == "class" and not (found.asked or found.part or trucks):
+            labels = parsing.names(pd.Series(grid.body[i].unique()))
+            if all(map(is_class_name, labels)) and labels.ne(parsing.UNNAMED).any():
+                return i
+        elif found.role == "class" or found.part == "bin":
+            return i
+    return None
 
-    `trucks` are the labels of the trucks, if given. `totals` are those that sum others.
-    """
-    kinds = {
-        label: VehicleKind.ALL if label in totals else kind_of(label) for label in labels.unique()
-    }
-    shown = ", ".join(sorted(kinds)[:15]) + (", ..." if len(kinds) > 15 else "")
+
+def kinds_of_rows(
+    name: str, samples: Samples, labels: pd.Series, trucks: Sequence[str]
+) -> np.ndarray:
+    """Each row's `VehicleKind`, from its label. `trucks` are the labels of the trucks, if given."""
+    kinds = {label: kind_of(label) for label in labels.unique()}
+    shown, wanted = parsing.listing(sorted(kinds), 15), {label.casefold() for label in trucks}
+    parts = [label for label, kind in kinds.items() if kind is not VehicleKind.ALL]
     if trucks:
-        wanted = {label.casefold() for label in trucks}
         if not wanted & {label.casefold() for label in kinds}:
-            raise InputError(f"{name} has no class {trucks[0]}. Give --truck-classes from: {shown}")
-        for label, kind in kinds.items():
-            if kind is not VehicleKind.ALL:
-                kinds[label] = VehicleKind.TRUCK if label.casefold() in wanted else VehicleKind.CAR
-    elif None in kinds.values():
-        samples.warnings.append(
-            f"{name} has the vehicle classes {shown}, and doesn't say which are trucks. For a "
-            "truck share, list those with --truck-classes."
-        )
-        kinds = {
-            label: kind if kind is VehicleKind.ALL else VehicleKind.OTHER
-            for label, kind in kinds.items()
+            raise InputError(f"{name} has no class {trucks[0]}, only {shown}.", _WHICH_TRUCKS)
+        kinds |= {
+            x: VehicleKind.TRUCK if x.casefold() in wanted else VehicleKind.CAR for x in parts
         }
+    elif None in kinds.values():
+        said = f"{name} doesn't say which of the classes {shown} are trucks."
+        samples.notes.append(Remark(said, _WHICH_TRUCKS))
+        kinds |= dict.fromkeys(parts, VehicleKind.OTHER)
     if heavy := sorted(label for label, kind in kinds.items() if kind is VehicleKind.TRUCK):
         samples.notes.append(f"Trucks are the vehicles of class {', '.join(heavy)}.")
     return labels.map({label: int(kind or 0) for label, kind in kinds.items()}).to_numpy(np.uint8)
@@ -143,20 +139,15 @@ def settle_share(name: str, samples: Samples, values: Values) -> None:
     """Turn flows of trucks into a share. Only our own column is a share of the road."""
     flows, has_share = values.by_lane("flow"), bool(values.of("truck_share"))
     for column in values.of("trucks"):
-        if has_share or (flow := flows.get(column.meaning.lane)) is None:
-            why = "there is a truck share" if has_share else "there is no flow of the same lanes"
-            warn_unused(samples, column.meaning, why)
-        else:
+        if not has_share and (flow := flows.get(column.meaning.lane)) is not None:
             share = column.numbers / np.where(flow > 0, flow, np.nan)
             share = np.where(column.numbers < 0, np.nan, share)
             values.append(Column(Meaning("truck_share", lane=column.meaning.lane), "", share))
-    for column in [] if values.of("trucks") else values.of("cars"):
-        warn_unused(samples, column.meaning, "there is no column of trucks beside it")
     for column in values.of("truck_share"):
         if column.meaning.own and (column.numbers > 1).sum() > 0.5 * (column.numbers > 0).sum():
             raise InputError(
-                f"{name}: truck_share must be 0 to 1, but most of it is above 1. If it is in "
-                "percent, give --units truck_share=percent."
+                f"{name}: truck_share must be 0 to 1, but most of it is above 1.",
+                ("units", "truck_share=percent"),
             )
         if not column.meaning.own:
             samples.share_of = "flow"

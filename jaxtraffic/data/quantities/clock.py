@@ -4,21 +4,17 @@
 number in one of them means.
 """
 
-from __future__ import annotations
-
 import datetime
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cells.grid import full_match, is_text
-from jaxtraffic.data.headers import Meaning
+from jaxtraffic.data.cells.grid import CellGrid, full_match, is_text
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing, times
-from jaxtraffic.data.quantities.columns import warn_unused
 from jaxtraffic.data.samples import TIME, Fault, Samples, mark
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, flag
 
 DATE_ROLES = ("date", "year", "month", "day")
 CLOCK_ROLES = ("time", "hour", "minute", "second", "end", "slot")
@@ -30,14 +26,15 @@ _NUMBER_RANGE = r"^\s*(\d+(?:\.\d+)?) ?[-–] ?(\d+(?:\.\d+)?)\s*$"
 class TimeColumns:
     """The columns of one table that say when. It remembers which of them it has used."""
 
-    name: str
-    cells: dict[str, pd.Series]  # by role
-    meanings: dict[str, Meaning]
+    grid: CellGrid
     options: ReadOptions
     usual_order: str | None
 
     def __post_init__(self) -> None:
-        self.cells = {role: cells for role, cells in self.cells.items() if cells.count()}
+        columns = self.grid.with_role(*DATE_ROLES, *CLOCK_ROLES)
+        self.meanings = {self.grid.meanings[i].role: self.grid.meanings[i] for i in columns}
+        every = self.grid.cells()
+        self.cells = {role: every[role] for role in self.meanings if every[role].count()}
         self.used: set[str] = set()
 
     def parsed(self, role: str) -> pd.Series:
@@ -49,7 +46,7 @@ class TimeColumns:
         if of_day and full_match(cells.dropna(), r"\d{1,3}|[1-9]\d?[^\d:]\d{3}").all():
             cells = cells.str.replace(r"\D", "", regex=True)
         order = self.options.date_order
-        return times.parse_times(self.name, cells, order=order, usual=self.usual_order)
+        return times.parse_times(self.grid.name, cells, order=order, usual=self.usual_order)
 
     def numbers(self, role: str) -> pd.Series:
         self.used.add(role)
@@ -67,10 +64,7 @@ def read_times(samples: Samples, columns: TimeColumns, day: pd.Timestamp | None)
         dates = pd.Series(day, samples.table.index).astype(times.MOMENT)
     dated = dates is not None and dates.dtype.kind == "M"
     has_clock = dated and dates is not None and (dates.dt.normalize() < dates).any()
-    choices = ["time", *([] if has_clock else ["hour", "end"]), *(["slot"] if dated else [])]
-    choices = [
-        role for role in choices if (role in columns.cells and not has_clock) or role == "time"
-    ]
+    choices = ["time", *([] if has_clock else ["hour", "end", *["slot"] * dated])]
     if role := next((role for role in choices if role in columns.cells), None):
         _add_time(samples, columns, role, dates)
     elif dated and dates is not None:
@@ -79,10 +73,6 @@ def read_times(samples: Samples, columns: TimeColumns, day: pd.Timestamp | None)
         mark(samples.table, _unread(source, dates), Fault.BAD_TIME)
     elif role := next((role for role in ("date", "day") if role in columns.cells), None):
         _add_time(samples, columns, role, None)
-    for role, meaning in columns.meanings.items():
-        if role not in columns.used and role != "end":
-            why = "the time is whole without it" if TIME in samples.table else "it is no whole time"
-            warn_unused(samples, meaning, why if role in columns.cells else "it is empty")
 
 
 def stated_lengths(columns: TimeColumns) -> np.ndarray | None:
@@ -143,22 +133,19 @@ def _dates(columns: TimeColumns) -> pd.Series | None:
         later = 0 * days if "month" in columns.cells else days.where(days.between(1, 366)) - 1
         return dates.astype(times.MOMENT) + times.duration(later * _DAY_S)
     if day and whole[day].dtype.kind == "f" and whole[day].max() < 1000:
-        if "month" in columns.cells and whole[day].nunique() > 1:
-            # With no year, a leap year has room for every date.
-            parts = {"year": 2000, "month": columns.numbers("month"), "day": columns.numbers(day)}
-            return pd.to_datetime(pd.DataFrame(parts), errors="coerce").dt.day_of_year * float(
-                _DAY_S
-            )
-        if "month" not in columns.cells and (
-            whole[day].nunique() > 1 or columns.meanings[day].asked
-        ):
-            columns.used.add(day)
-            return whole[day] * _DAY_S
-    elif day and columns.meanings[day].asked and {"time", "hour"} & set(columns.cells):
+        if whole[day].nunique() == 1 and not columns.meanings[day].asked:
+            return None
+        days = columns.numbers(day)
+        if "month" in columns.cells:  # With no year, a leap year has room for every date.
+            parts = {"year": 2000, "month": columns.numbers("month"), "day": days}
+            days = pd.to_datetime(pd.DataFrame(parts), errors="coerce").dt.day_of_year
+        return days * float(_DAY_S)
+    if day and columns.meanings[day].asked and {"time", "hour"} & set(columns.cells):
         raise InputError(
-            f"{columns.name}: {columns.meanings[day].asked} has no dates, but such as "
-            f"{str(columns.cells[day].dropna().iloc[0])[:40]!r}. Name another, or name its parts: "
-            "--columns year=NAME,month=NAME,day=NAME."
+            f"{columns.grid.name}: {columns.meanings[day].asked} has no dates, but such as "
+            f"{str(columns.cells[day].dropna().iloc[0])[:40]!r}.",
+            ("columns", "date=NAME", "for another"),
+            ("columns", "year=NAME,month=NAME,day=NAME"),
         )
     return None
 
@@ -216,80 +203,20 @@ def _clock_seconds(
             )
     elif meaning.seconds:
         return numbers * meaning.seconds
-    spellings = _spellings(numbers, columns.options.interval)
     if meaning.unit == "hhmm" or full_match(cells, r"0\d{3}|0\d{5}").any():
-        digits = "HHMMSS" if cells.str.len().max() > 4 else "HHMM"
-        if digits in spellings:
-            return spellings[digits]
-    if numbers.isna().all():
-        return numbers
+        digits = numbers * (1 if numbers.max() > 2400 or cells.str.len().max() > 5 else 100)
+        hours, minutes, seconds = digits // 10_000, digits // 100 % 100, digits % 100
+        return (3600 * hours + 60 * minutes + seconds).where((minutes < 60) & (seconds < 60))
     if not dated:  # Only our own CSV says that a plain number is seconds.
         return numbers if samples.trusted else None
-    if spelling := _evident_spelling(numbers, spellings, columns.options.interval):
-        samples.notes.append(f"The time of day was read as {spelling}.")
-        return spellings[spelling]
-    samples.warnings.append(
-        f"In {columns.name}, times of day such as {numbers.dropna().iloc[-1]:g} have no clear "
-        "unit, and were kept as text. Name the column, as in --columns hhmm=NAME, hour=NAME, "
-        "time_min=NAME or time_s=NAME; if it numbers the day's intervals, give --interval SECONDS."
+    if not numbers.max() >= 1:  # a spreadsheet's fraction of a day
+        return (_DAY_S * numbers).round()
+    if role == "slot" and (step := columns.options.interval_s) and numbers.max() * step <= _DAY_S:
+        return (numbers - (numbers.min() >= 1 and numbers.max() * step == _DAY_S)) * step
+    name = columns.grid.place(columns.grid.with_role(role)[0])
+    samples.ask(
+        f"In {columns.grid.name}, times of day such as {numbers.max():g} have no clear unit.",
+        *(("columns", f"{each}={name}") for each in ("hhmm", "hour", "time_min", "time_s")),
+        ("columns", f"slot={name}", f"with {flag('interval', 'SECONDS')} if it numbers intervals"),
     )
     return None
-
-
-def _spellings(numbers: pd.Series, interval: float | None) -> dict[str, pd.Series]:
-    """Each way to read the numbers as seconds after midnight that stays within one day."""
-    low, high = numbers.min(), numbers.max()
-    if not low >= 0:
-        return {}
-    found = {"hours": 3600 * numbers, "minutes": 60 * numbers, "seconds": numbers}
-    if high < 1 and high > 0:
-        return {"a fraction of a day": (_DAY_S * numbers).round()}
-    hundredths = (100 * numbers).round(6)
-    if (numbers % 1).any():
-        if not (hundredths % 1).any() and (hundredths % 100).max() < 60:
-            found["H.MM"] = 3600 * (hundredths // 100) + 60 * (hundredths % 100)
-    elif (numbers % 100).max() < 60:
-        found["HHMM"] = 3600 * (numbers // 100) + 60 * (numbers % 100)
-        if high <= 2400 and not interval:  # Few files hold only the day's first minutes.
-            del found["seconds"]
-        elif (numbers // 100 % 100).max() < 60:
-            hours, minutes = numbers // 10_000, numbers // 100 % 100
-            found["HHMMSS"] = 3600 * hours + 60 * minutes + numbers % 100
-    if interval:
-        from_one = low >= 1 and high * interval == _DAY_S
-        found["the number of an interval"] = (numbers - from_one) * interval
-    return {name: seconds for name, seconds in found.items() if seconds.max() <= _DAY_S}
-
-
-def _evident_spelling(
-    numbers: pd.Series, spellings: dict[str, pd.Series], interval: float | None
-) -> str | None:
-    """The one spelling under which the times advance in steps that a detector might use."""
-    if len(spellings) == 1:
-        return next(iter(spellings))
-    distinct = numbers.dropna().drop_duplicates().sort_values()
-    gaps = {}
-    for name, seconds in spellings.items():
-        steps = np.diff(seconds[distinct.index]).round()
-        step = pd.Series(steps).mode().min() if len(steps) else interval or 3600
-        if step == interval if interval else step >= 10 and 3600 % step == 0:
-            gaps[name] = (np.count_nonzero(steps != step), step)
-    if not interval and distinct.diff().min() == 1 and not ("hours" in gaps or numbers.max() > 288):
-        return None  # 0, 1, 2 and so on may number intervals of any length.
-    # The numbers 555, 600, 605 leave no gap as HHMM, and 0 to 23 are hours before all else.
-    preference = [
-        "hours",
-        "H.MM",
-        "HHMM",
-        "HHMMSS",
-        "minutes",
-        "seconds",
-        "the number of an interval",
-    ]
-    best = [name for name in preference if name in gaps and gaps[name][0] == min(gaps.values())[0]]
-    if best and (
-        (best[0] == "hours" and "H.MM" not in best) or len({gaps[name][1] for name in best}) == 1
-    ):
-        return best[0]
-    whole_hours = "HHMM" in best and gaps["HHMM"][1] == 3600
-    return "HHMM" if whole_hours else None

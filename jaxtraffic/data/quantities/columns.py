@@ -1,22 +1,24 @@
-"""Which column of a table holds what: from its header, its agency and --columns.
+"""Which column of a table holds what: from its header, its agency and the option `columns`.
 
 This is the first step of `tables.read_table`. It ends with one column for each role and lane.
 """
-
-from __future__ import annotations
 
 import re
 from collections import Counter
 from dataclasses import replace
 
+import pandas as pd
+
 from jaxtraffic.data.cells.grid import TEXT, CellGrid, full_match
 from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, SIGNS_OF_TRAFFIC, Meaning, meaning
-from jaxtraffic.data.samples import Samples
+from jaxtraffic.data.quantities import parsing
+from jaxtraffic.data.samples import KEPT, Samples
 from jaxtraffic.data.units import COUNT, words
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, flag
 
+UNUSED = "unused"
 _SKIPPED = ("", "_", "-", "skip")
-_ADDED_UP = ("cars", "trucks", "truck_share", "faulty")  # Several columns may have these roles.
+_SEVERAL = ("cars", "trucks", "truck_share", "faulty", "station")  # may be named for many columns
 # A role that the user names also overrules these, if they were only found in the header.
 _OVERRULES = {
     "hour": ("time", "end"),
@@ -25,128 +27,112 @@ _OVERRULES = {
     "year": ("date",),
     "date": ("day",),
     "trucks": ("truck_share",),
+    "position": ("coordinate",),
 }
-_DATE_AND_CLOCK = r" *\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]\d\d?:\d\d.*"
+_DATE = r" *\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
 _EXAMPLE = "flow_veh_h, count, density_veh_km, speed_km_h, speed_mph, occupancy_pct, time, station"
 
 
-def label(grid: CellGrid, column: int) -> str:
-    named = column < len(grid.header) and grid.header[column]
-    return f'the column "{named}"' if named else f"column {column + 1}"
-
-
-def warn_unused(samples: Samples, meaning: Meaning, why: str) -> None:
-    """A column that the user named is never passed over in silence."""
-    if meaning.asked:
-        samples.warnings.append(f"--columns names {meaning.asked}, but it was not used: {why}.")
-
-
 def assign_columns(
-    grid: CellGrid, asked: list[tuple[str, str | None]], known: dict[int, Meaning] | None
-) -> dict[int, Meaning]:
-    """One column for each role, lane and part. `known` is an agency's layout, if there is one."""
+    grid: CellGrid, asked: list[tuple[str, str]], known: dict[int, Meaning] | None
+) -> None:
+    """Set the grid's `meanings` and `skipped`. `known` is an agency's layout, if there is one."""
     if known is None:
-        known = {i: found for i, x in enumerate(_with_block_names(grid)) if (found := meaning(x))}
-        names = [words(name) for name in grid.header]
-        if "min" in names and "max" in names:  # a minimum, not a minute
-            del known[names.index("min")]
-        if not any(m.role in ("time", "date", "hour", "end") for m in known.values()):
-            known |= _time_by_its_cells(grid, known)
-    if pairs := [(name, i) for name, place in asked if place for i in _locate(grid, place)]:
-        named = {i: _asked_meaning(grid, i, name, known.get(i)) for name, i in pairs}
-        if len(named) < len(pairs):
-            raise InputError("--columns gives one column two meanings. Name each column once.")
-        roles = {found.role for found in named.values() if found}
-        overruled = roles.union(*(_OVERRULES.get(role, ()) for role in roles))
-        if "minute" in roles:
-            overruled -= {"second"} - roles
-        known = {i: m for i, m in known.items() if m.role not in overruled and i not in named}
-        known |= {i: found for i, found in named.items() if found}
-    elif asked:
+        _stack_blocks(grid)
+        known = _from_header(grid)
+    if in_order := [name for name, place in asked if not place]:
         filled = grid.body.iloc[:1000, : grid.width].notna().any()
         width = max(filled.index[filled], default=0) + 1
-        if not min(width, len(grid.header) or width) <= len(asked) <= grid.width:
+        if not min(width, len(grid.header) or width) <= len(in_order) <= grid.width:
             raise InputError(
-                f"{grid.name} has {width} columns, but --columns names {len(asked)}. Name each, "
-                "with _ for one to skip, or give pairs such as speed_mph=3."
+                f"{grid.name} has {width} columns, but {flag('columns')} names {len(in_order)}. "
+                "Name each, with _ for one to skip, or give pairs such as speed_mph=3."
             )
-        named = {i: _asked_meaning(grid, i, name, None) for i, (name, _) in enumerate(asked)}
-        known = {i: found for i, found in named.items() if found}
-    if not any(found.role in SIGNS_OF_TRAFFIC for found in known.values()):
-        raise InputError(unknown_columns(grid))
-    return _choose_among_rivals(grid, known)
-
-
-def skipped_columns(grid: CellGrid, asked: list[tuple[str, str | None]]) -> set[int]:
-    """Those that --columns leaves out on purpose."""
-    return {
-        i
-        for number, (name, place) in enumerate(asked)
-        if name in _SKIPPED
-        for i in (_locate(grid, place) if place else [number])
+        known = {}
+    pairs = [(i, name) for name, place in asked if place for i in locate(grid, place)]
+    if len(dict(pairs)) < len(set(pairs)):
+        raise InputError(f"{flag('columns')} gives one column two meanings. Name each once.")
+    names = dict(enumerate(in_order)) | dict(pairs)
+    grid.skipped = {i for i, name in names.items() if name in _SKIPPED}
+    named = {
+        i: _asked_meaning(grid, i, name, known.get(i))
+        for i, name in names.items()
+        if name not in _SKIPPED
     }
+    roles = {found.role for found in named.values()}
+    overruled = roles.union(*(_OVERRULES.get(role, ()) for role in roles))
+    if "minute" in roles:
+        overruled -= {"second"} - roles
+    known = {i: m for i, m in known.items() if m.role not in overruled and i not in names} | named
+    if not any(found.role in SIGNS_OF_TRAFFIC for found in known.values()):
+        raise unknown_columns(grid)
+    grid.meanings = _choose_among_rivals(grid, known)
 
 
-def _with_block_names(grid: CellGrid) -> list[str]:
-    """The header, in which a block of quantities that repeats is named for its lane.
-
-    The lane is the title above the block, or else its number. pandas numbers repeats as Speed.1.
-    """
-    stems = [re.sub(r"\.\d+$", "", name) for name in grid.header]
-    stems = [
-        stem if stem in grid.header else name for stem, name in zip(stems, grid.header, strict=True)
+def _from_header(grid: CellGrid) -> dict[int, Meaning]:
+    """A name that repeats is for the lane in the title above it. pandas writes one as Speed.1."""
+    present = set(grid.header)
+    names = [x if (x := re.sub(r"\.\d+$", "", y)) in present else y for y in grid.header]
+    above = [cell.strip() for cell in (grid.preamble or [[]])[-1]]
+    if len(above) == len(names) and sum(map(bool, above)) > 1:
+        counts, titles = Counter(names), pd.Series(above).replace("", None).ffill().fillna("")
+        for i, (name, title) in enumerate(zip(names, titles, strict=True)):
+            titled = filter(meaning, (f"{title} {name}", f"{name} {title}"))
+            names[i] = next(titled, name) if counts[name] > 1 else name
+    # A lone column of values holds the quantity that its file or sheet is named for.
+    said = [
+        x for x in words(grid.origin.stem).split() if (m := meaning(x)) and m.role in MEASUREMENTS
     ]
-    counts = Counter(x for x in stems if (found := meaning(x)) and found.role in MEASUREMENTS)
-    repeated = {name for name, count in counts.items() if count > 1}
-    above = [x.strip() for x in (grid.preamble or [[]])[-1]]
-    titles = above if len(above) == len(stems) and sum(map(bool, above)) > 1 else None
-    if len(repeated) < (1 if titles else 2):
-        return grid.header
-    names, title = [], ""
-    for i, stem in enumerate(stems):
-        title = (titles[i] or title) if titles else f"lane {stems[: i + 1].count(stem)}"
-        titled = f"{title} {stem}" if meaning(f"{title} {stem}") else f"{stem} {title}"
-        is_repeat = stems.count(stem) > 1 and meaning(titled)
-        names.append(titled if is_repeat else stem)
-    if not titles:
-        grid.notes.append("The columns repeat, and each block of them was read as a lane.")
-    return names
+    names = [said[0] if len(said) == 1 and words(name) == "value" else name for name in names]
+    known = {i: found for i, name in enumerate(names) if (found := meaning(name))}
+    if "min" in (spelled := [words(name) for name in names]) and "max" in spelled:
+        del known[spelled.index("min")]  # a minimum, not a minute
+    if not any(found.role in ("time", "date", "hour", "end") for found in known.values()):
+        for i in (i for i in range(len(names)) if i not in known):  # whatever a time is called
+            cells = grid.body[i].head(1000).dropna().astype(TEXT)
+            if full_match(cells, _DATE + r"[ T]\d\d?:\d\d.*").mean() > 0.9 and cells.nunique() > 1:
+                return known | {i: Meaning("time")}
+    return known
 
 
-def _time_by_its_cells(grid: CellGrid, known: dict[int, Meaning]) -> dict[int, Meaning]:
-    """The first column of dates with clock times that differ, whatever it is called."""
-    for i in (i for i in range(len(grid.header)) if i not in known):
-        cells = grid.body[i].head(1000).dropna().astype(TEXT)
-        if cells.nunique() > 1 and full_match(cells, _DATE_AND_CLOCK).mean() > 0.9:
-            return {i: Meaning("time")}
-    return {}
+def _stack_blocks(grid: CellGrid) -> None:
+    """Where a block of columns that names its station or lane repeats, put each under the first."""
+    counts = Counter(filter(None, grid.header))
+    places = [
+        x
+        for x, n in counts.items()
+        if n > 1 and (m := meaning(x)) and m.role in ("station", "lane")
+    ]
+    if not places:
+        return
+    blocks = counts[places[0]]
+    at = {x: [i for i, name in enumerate(grid.header) if name == x] for x in counts}
+    if set(counts.values()) <= {1, blocks}:
+        parts = [grid.body[[each[k % len(each)] for each in at.values()]] for k in range(blocks)]
+        parts = [part.set_axis(range(len(at)), axis="columns") for part in parts]
+        grid.header, grid.width, grid.body = list(at), len(at), pd.concat(parts, ignore_index=True)
 
 
-def has_column(grid: CellGrid, place: str) -> bool:
-    try:
-        return bool(_locate(grid, place))
-    except InputError:
-        return False
-
-
-def _asked_meaning(
-    grid: CellGrid, column: int, name: str, header: Meaning | None
-) -> Meaning | None:
-    if name in _SKIPPED:
-        return None
+def _asked_meaning(grid: CellGrid, column: int, name: str, header: Meaning | None) -> Meaning:
     if (found := meaning(name)) is None:
-        raise InputError(f'--columns: "{name}" is not a known name. Use such as {_EXAMPLE}, or _.')
+        raise InputError(f'{flag("columns")}: "{name}" is unknown. Use such as {_EXAMPLE}, or _.')
+    if found.role == "speed_bin":
+        unit = found.unit or (header.unit if header else None)
+        return Meaning("speed", unit, part="bin", asked=grid.label(column))
     if header and header.role == found.role and not (found.unit or found.seconds or found.lane):
         found = header  # A bare name keeps the unit that the header gives.
-    if found.per_lane is None and grid.header:
+    if found.per_lane is None and grid.header and found.role != "truck_share":
         # A name says what a column is, and not whether it is a total. Only the file says that.
-        own_header = meaning(grid.header[column]) if column < len(grid.header) else None
-        found = replace(found, per_lane=own_header.per_lane if own_header else None)
-    part = str(column) if found.role in _ADDED_UP else found.part
-    return replace(found, part=part, asked=label(grid, column))
+        own = meaning(grid.header[column]) if column < len(grid.header) else None
+        of_cars = own and (own.role, found.role) in (("cars", "flow"), ("car_speed", "speed"))
+        if own and of_cars and any((x := meaning(y)) and x.role == "trucks" for y in grid.header):
+            found = replace(found, role=own.role)  # The trucks beside them still count.
+        found = replace(found, per_lane=own.per_lane if own else None, own=bool(own and own.own))
+    part = str(column) if found.role in _SEVERAL else found.part
+    return replace(found, part=part, asked=grid.label(column))
 
 
-def _locate(grid: CellGrid, place: str) -> list[int]:
+def locate(grid: CellGrid, place: str) -> list[int]:
     """The column with this header or number; or several, as in A+B."""
     for same in (str, words):
         matches = [i for i, name in enumerate(grid.header) if same(name) == same(place)]
@@ -155,35 +141,45 @@ def _locate(grid: CellGrid, place: str) -> list[int]:
     if place.isdecimal() and 1 <= int(place) <= grid.width:
         return [int(place) - 1]
     if "+" in place:
-        return [i for part in place.split("+") for i in _locate(grid, part.strip())]
-    raise InputError(
-        f'--columns: {grid.name} has no single column "{place}". Give a number from 1'
-        + (f", or one of: {_listing(grid)}." if grid.header else ".")
-    )
+        return [i for part in place.split("+") for i in locate(grid, part.strip())]
+    names = f", or one of: {parsing.listing(grid.header)}" * bool(grid.header)
+    raise InputError(f'{grid.name} has no single column "{place}". Give a number from 1{names}.')
 
 
-def _listing(grid: CellGrid) -> str:
-    shown = ", ".join(repr(name[:40]) for name in grid.header[:12])
-    return shown + (", ..." if len(grid.header) > 12 else "")
-
-
-def unknown_columns(grid: CellGrid) -> str:
-    if grid.header:
-        return (
-            f"{grid.name} has no column known as flow, density, speed or occupancy, among "
-            f"{_listing(grid)}. Name them, as in --columns flow_veh_h=NAME,speed_mph=NAME."
+def unknown_columns(grid: CellGrid) -> InputError:
+    top = [*grid.header, *grid.body.head(1).astype(TEXT).to_numpy().ravel()][: grid.width]
+    if full_match(pd.Series(top, dtype=TEXT), _DATE + "(?: 00:00:00)?").sum() > 1:
+        return InputError(
+            f"{grid.name} has a column for each day, a layout that is not read. Put the days one "
+            "under another, with a column for each quantity."
         )
-    return (
-        f"{grid.name} has no header. Name its columns in order, with their units, as in "
-        "--columns flow_veh_h,density_veh_km,speed_km_h (_ skips a column)."
+    if not grid.header:
+        return InputError(
+            f"{grid.name} has no header. Name its columns in order, with _ for one to skip.",
+            ("columns", "flow_veh_h,density_veh_km,speed_km_h", "or the like"),
+        )
+    return InputError(
+        f"{grid.name} has no column known as flow, density, speed or occupancy, among "
+        f"{parsing.listing(grid.header)}.",
+        ("columns", "count=NAME,speed_km_h=NAME", "for the vehicles in each row's interval"),
+        ("columns", "flow_veh_h=NAME,speed_mph=NAME", "for an hourly rate"),
+        ("columns", "vehicle=NAME,time_s=NAME,position_m=NAME", "for trajectories"),
     )
 
 
 def _choose_among_rivals(grid: CellGrid, known: dict[int, Meaning]) -> dict[int, Meaning]:
+    if len({found.lane for found in known.values()} - {None}) == 1:  # One is no table of lanes.
+        known = {i: replace(found, lane=None) for i, found in known.items()}
+    roles = {found.role for found in known.values()}
+    if "vehicle" in roles and "position" not in roles:
+        known |= {
+            i: replace(m, role="position") for i, m in known.items() if m.role == "coordinate"
+        }
     rivals: dict[tuple[str, int | None, str | None], list[int]] = {}
     for i, found in known.items():
-        part = found.part if found.role in _ADDED_UP else None
-        rivals.setdefault((found.role, found.lane, part), []).append(i)
+        part = found.part if found.role in _SEVERAL else str(i) * (found.role == "detail")
+        if found.role != "coordinate":
+            rivals.setdefault((found.role, found.lane, part), []).append(i)
 
     def rank(i: int) -> tuple[bool, ...]:
         found = known[i]
@@ -192,27 +188,43 @@ def _choose_among_rivals(grid: CellGrid, known: dict[int, Meaning]) -> dict[int,
     chosen = {}
     for (role, *_), columns in rivals.items():
         best, *others = sorted(columns, key=rank, reverse=True)
-        if others and known[best].asked:
-            raise InputError(
-                f"--columns makes both {label(grid, best)} and {label(grid, others[0])} the "
-                f"{role}. Keep one; or name lanes as count_1,count_2, classes as cars,trucks, and "
-                "a time's parts as date,time or year,month,day,hour,minute."
-            )
-        # The same quantity in two units is no dilemma, nor are two spellings of a time.
-        contested = role in (*OWN_COLUMNS, "lanes", "trucks")
-        twins = [i for i in others if known[i] == known[best] and contested]
-        if twins and not grid.body[best].equals(grid.body[twins[0]]):
-            both = f" To add them up, give trucks={best + 1}+{twins[0] + 1}." * (role == "trucks")
-            raise InputError(
-                f"{grid.name}: {label(grid, best)} and {label(grid, twins[0])} could both be the "
-                f"{role}. Choose by number, as in --columns {role}={best + 1}.{both}"
-            )
         chosen[best] = known[best]
-    lanes = {found.lane for found in chosen.values()} - {None}
-    if len(lanes) == 1:
-        for i, found in list(chosen.items()):
-            if found.lane is not None and (found.role, None, None) in rivals and not found.asked:
-                del chosen[i]  # "speed" beside "speed_2" is no table of lanes.
-            elif found.lane is not None:
-                chosen[i] = replace(found, lane=None)
+        # The same quantity in two units is no dilemma, nor are two spellings of a time.
+        contested = role in (*OWN_COLUMNS, "lanes", "cars", "trucks", "position")
+        for i in others:
+            is_twin = contested and known[i].unit == known[best].unit
+            if known[i].asked or (is_twin and not grid.body[best].equals(grid.body[i])):
+                one, other = grid.place(best), grid.place(i)
+                both = f"{role}={one}+{other}" if role in _SEVERAL else "count_1=NAME,count_2=NAME"
+                raise InputError(
+                    f"In {grid.name}, {grid.label(best)} and {grid.label(i)} could both be the "
+                    f"{role}.",
+                    ("columns", f"{role}={one}"),
+                    ("columns", f"{role}={other}"),
+                    (
+                        "columns",
+                        both,
+                        "to add them up" if role in _SEVERAL else "and so on for lanes",
+                    ),
+                )
     return chosen
+
+
+def account_for_columns(samples: Samples, grid: CellGrid, unused: list[int]) -> None:
+    """Record each column's role, and carry along the `unused` that have a name, as the weather."""
+    kept, idle = {}, set(unused)
+    for i in range(len(grid.header) or grid.width):
+        name, found = grid.header[i] if grid.header else "", grid.meanings.get(i)
+        role = found.role.replace("_", " ") if found and i not in idle else UNUSED
+        if found and found.lane is not None and found.per_lane:
+            role += f" of lane {found.lane}"
+        is_new = name and name not in samples.roles
+        samples.roles[name if is_new else f"{name} (column {i + 1})".strip()] = role
+        if i in idle and found and found.asked:
+            samples.notes.append(f"{flag('columns')} names {found.asked}, but it was not needed.")
+        # A rival of a column that is used would contest it again, once the rows are saved.
+        is_own = is_new and not name.startswith("Unnamed: ") and (found or not meaning(name))
+        if i in idle and is_own and not samples.simulated:
+            kept[KEPT + name] = parsing.typed(grid.body[i], numbers=name.endswith("_share"))
+    if kept := {name: column for name, column in kept.items() if column.count()}:
+        samples.table = pd.concat([samples.table, pd.DataFrame(kept)], axis="columns")

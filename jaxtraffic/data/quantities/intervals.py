@@ -3,16 +3,16 @@
 Counts become flows only through this interval, so it is settled before the units are converted.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.options import STEPS, ReadOptions
 from jaxtraffic.data.quantities.times import MOMENT, as_seconds, duration
 from jaxtraffic.data.samples import (
     CLASS,
     INTERVAL,
     LANE,
+    RARE,
     STATION,
     TIME,
     Fault,
@@ -21,15 +21,15 @@ from jaxtraffic.data.samples import (
     between_neighbours,
     group_codes,
     mark,
+    mask_of,
     not_observations,
 )
+from jaxtraffic.errors import flag
 
 _ENOUGH_STEPS = 200_000
 _JITTER = 0.1  # Steps that differ by less than this share are the same interval.
 _GRIDS_S = np.array([10, 15, 20, 30, 60, 90, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600])
 _LEAST_RUN, _LONG_RUN = 3, 6  # equal steps in a row: enough to show an interval, and hardly chance
-_CHANCE = 1e-4  # that missing rows leave a run which is taken for a period of longer intervals
-_TELLING_COUNT = 10  # Smaller counts are too noisy to show that an interval has grown.
 
 
 def timeline_of(table: pd.DataFrame) -> Timeline | None:
@@ -102,51 +102,61 @@ def shared_times(line: Timeline | None) -> tuple[np.ndarray, np.ndarray]:
 
 def usual_step(steps: np.ndarray) -> float | None:
     """The time from one row of a detector to its next, if most rows agree on it."""
-    steps = steps[:_ENOUGH_STEPS]
-    steps = steps[np.isfinite(steps)].round()
+    steps = steps[:_ENOUGH_STEPS].round()
+    steps = steps[np.isfinite(steps) & (steps > 0)]
     distinct, counts = np.unique(steps, return_counts=True)
-    # Many equal times mean that the seconds were cut off, or that rows are of unnamed lanes.
-    if len(steps) == 0 or (steps == 0).mean() > 0.3:
-        return None
-    for step in (distinct[counts.argmax()], *distinct[counts > 0.2 * len(steps)][:1]):
-        if 0 < step <= 86_400 and (
-            (steps % step == 0).mean() >= 0.8 or np.mean(steps == step) > 0.5
-        ):
+    for step in (
+        (distinct[counts.argmax()], *distinct[counts > 0.2 * len(steps)][:1]) if len(steps) else ()
+    ):
+        if step <= 86_400 and ((steps % step == 0).mean() >= 0.8 or np.mean(steps == step) > 0.5):
             return float(step)
     return None
 
 
+def mark_longer_rows(samples: Samples, stated: np.ndarray) -> np.ndarray:
+    """An hour's row among those of its quarters sums them up. Return the lengths without it."""
+    rows, moment = shared_times(samples.timeline)
+    longer = rows[stated[rows] > pd.Series(stated[rows]).groupby(moment).transform("min").values]
+    if len(longer) == 0:
+        return stated
+    mark(samples.table, mask_of(longer, len(stated)), Fault.SUMMARY)
+    samples.timeline = timeline_of(samples.table)
+    return np.where(mask_of(longer, len(stated)), np.nan, stated)
+
+
 def set_intervals(
-    samples: Samples, given: float | None, stated: np.ndarray | None, counts: np.ndarray | None
+    samples: Samples, name: str, options: ReadOptions, stated: np.ndarray | None, *, counts: bool
 ) -> None:
     """Set `interval_s`, or an INTERVAL column where stations or periods differ.
 
     Args:
-        given: The user's interval in seconds, which overrules the rest.
         stated: Each row's seconds, where the table has its end or its duration.
-        counts: Each row's vehicles, if they are counts, to tell longer intervals from gaps.
+        counts: Whether the flows are counts, and so rest on the interval.
     """
-    table, line = samples.table, samples.timeline
+    table, line, given = samples.table, samples.timeline, options.interval_s
     lengths: float | np.ndarray | None = None
+    changes = False
     if line and table[TIME].dtype.kind in "Mf" and (usual := usual_step(line.steps)):
-        lengths = _row_steps(line, usual, counts, len(table))
+        lengths, changes = _row_steps(table, line, usual, sure=options.interval == STEPS)
     if stated is not None and np.mean(stated > 0) > 0.5:
         # An interval may be written as ending in its last second or minute: 07:00 to 07:14.
         short = (0 if lengths is None else lengths) - stated
         stated = stated + np.where((short == 1) | ((short == 60) & (stated >= 240)), short, 0)
         lengths = np.where(stated > 0, stated, np.median(stated[stated > 0]))
-        if line:
-            _mark_longer_rows(samples, line, lengths)
-        if counts is None and line:  # A last interval that was cut short has a rate like the rest.
+        if not counts and line:  # A last interval that was cut short has a rate like the rest.
             last = line.order[np.r_[np.isinf(line.steps), True]]
             if np.ptp(rest := np.delete(lengths, last) if len(last) < len(table) else lengths) == 0:
                 lengths[last] = np.maximum(lengths[last], rest[0])
+    elif changes and counts and not options.interval:
+        samples.ask(
+            f"In {name}, the step from one row to the next changes for long periods.",
+            ("interval", STEPS, "if each count covers its step"),
+            ("interval", f"{np.min(lengths):g}", "if rows are missing"),  # type: ignore[arg-type]
+        )
     if given:
-        if counts is not None and lengths is not None and np.mean(lengths != given) > _JITTER:
-            samples.warnings.append(
-                f"Counts were taken as vehicles in {given:g} s, but the times show "
-                f"{_listed(lengths)} s. Leave out --interval to follow the times."
-            )
+        if counts and lengths is not None and np.mean(lengths != given) > _JITTER:
+            shown = " and ".join(f"{length:g}" for length in np.unique(lengths)[:4])
+            samples.notes.append(f"The times are {shown} s apart, but {flag('interval')} was used.")
         lengths = given
     if lengths is not None and np.min(lengths) < np.max(lengths):
         table[INTERVAL] = lengths
@@ -154,91 +164,30 @@ def set_intervals(
         samples.interval_s = float(np.min(lengths))
 
 
-def _mark_longer_rows(samples: Samples, line: Timeline, lengths: np.ndarray) -> None:
-    """An hour's row among those of its quarters sums them up."""
-    rows, moment = shared_times(line)
-    longer = lengths[rows] > pd.Series(lengths[rows]).groupby(moment).transform("min").to_numpy()
-    if longer.any():
-        mark(samples.table, np.isin(np.arange(len(lengths)), rows[longer]), Fault.SUMMARY)
-        lengths[rows[longer]] = np.min(lengths[rows])
-        samples.timeline = timeline_of(samples.table)
-
-
-def _listed(lengths: float | np.ndarray) -> str:
-    return " and ".join(f"{length:g}" for length in np.unique(lengths)[:4])
-
-
 def _row_steps(
-    line: Timeline, usual: float, counts: np.ndarray | None, rows: int
-) -> float | np.ndarray:
-    """Each row's interval, from the steps of its own detector around it."""
-    unusual = np.flatnonzero(line.steps != usual)
-    if np.isinf(line.steps[unusual]).all():
-        return usual
-    unusual = unusual[np.abs(line.steps[unusual] - usual) > _JITTER * usual]
-    ends = unusual[~np.isfinite(line.steps[unusual])]
-    lengths = np.full(rows, usual)
-    # Only a detector with two unusual steps in a row can have an interval of its own.
-    suspects = np.searchsorted(ends, unusual[:-1][np.diff(unusual) == 1])
-    bounds = np.r_[0, ends + 1, len(line.order)]
-    for detector in np.unique(suspects):
-        start, stop = bounds[detector : detector + 2]
-        own_rows, steps = line.order[start:stop], line.steps[start : stop - 1].round().astype(float)
-        if (steps > 0).sum() >= 2:
-            steps = np.where(np.abs(steps - usual) <= _JITTER * usual, usual, steps)
-            fresh = np.r_[True, steps > 0]
-            own_counts = None if counts is None else counts[own_rows[fresh]]
-            lengths[own_rows] = _periods(steps[steps > 0], usual, own_counts)[np.cumsum(fresh) - 1]
-    return lengths
+    table: pd.DataFrame, line: Timeline, usual: float, *, sure: bool
+) -> tuple[float | np.ndarray, bool]:
+    """Each row's interval, and whether that changes within a station.
 
-
-def _periods(steps: np.ndarray, usual: float, counts: np.ndarray | None) -> np.ndarray:
-    """The seconds that each of one detector's rows covers, from the `steps` between them.
-
-    That is its shortest step, except in a period of longer ones. Missing rows leave long steps too,
-    so a period needs a run of them that the detector's other gaps would hardly give by chance.
+    It is the station's usual step, except in a run of other steps that is too long to be of rows
+    missing by chance. If the user is `sure` that there are changes, any run counts.
     """
-    starts = np.flatnonzero(np.r_[True, steps[1:] != steps[:-1]])
-    run_steps, run_lengths = steps[starts], np.diff(np.r_[starts, len(steps)])
-    held = run_steps[(run_lengths >= min(_LEAST_RUN, len(steps))) & (run_steps <= 3600)]
-    shortest = min([*held, *([usual] if usual in steps else [])], default=usual)
-    lengths = np.full(len(steps) + 1, shortest)
-    for step in np.unique(held[held > shortest * (1 + _JITTER)]):
-        breaks = np.r_[-1, np.flatnonzero(steps < step), len(steps)]
-        long_enough = np.flatnonzero(np.diff(breaks) > _LEAST_RUN)
-        # Missing rows leave such steps too, so the rate of short runs of them sets the bar.
-        stray = (run_steps > shortest) & (run_steps <= step) & (run_lengths < _LONG_RUN)
-        stray_steps = run_lengths[stray].sum()
-        for before, after in (breaks[i : i + 2] for i in long_enough):
-            inside = slice(*np.searchsorted(starts, [before + 1, after]))
-            runs = inside.start + np.flatnonzero(run_steps[inside] == step)
-            strays = stray_steps - run_lengths[inside][stray[inside]].sum()
-            rate = max(strays / max(len(steps) - (after - before - 1), 1), 0.01)
-            longest = run_lengths[runs].max(initial=0)
-            least = _LEAST_RUN if before < 0 or after == len(steps) else _LONG_RUN  # Gaps cluster.
-            if longest >= least and len(steps) * rate**longest < _CHANCE:
-                first, last = starts[runs[0]], starts[runs[-1]] + run_lengths[runs[-1]]
-                lengths[_period_rows(steps, counts, first, last, lengths)] = step
-    return lengths
-
-
-def _period_rows(
-    steps: np.ndarray, counts: np.ndarray | None, first: int, last: int, lengths: np.ndarray
-) -> slice:
-    """The rows of a period of longer steps, or none if its counts show that they are gaps."""
-    step = steps[first]
-    joined = (first > 0 and steps[first - 1] < step, last < len(steps) and steps[last] < step)
-    ours = [True, not joined[1]]  # the row at each end, if times are the starts of intervals
-    for side, (edge, inward) in enumerate(((first, 1), (last, -1))):
-        outside = edge - inward * np.arange(1, _LEAST_RUN + 1)
-        if counts is None or not joined[side] or not 0 <= outside[-1] < len(counts):
-            continue
-        inner, outer = (
-            np.median(counts[edge + inward * np.arange(1, 3)]),
-            np.median(counts[outside]),
-        )
-        if outer >= _TELLING_COUNT and inner < outer * np.sqrt(step / lengths[outside[0]]):
-            return slice(0)
-        if inner > outer > 0:
-            ours[side] = counts[edge] > np.sqrt(inner * outer)
-    return slice(first + (not ours[0]), last + ours[1])
+    odd = np.flatnonzero(line.steps != usual)
+    odd = odd[np.isfinite(line.steps[odd]) & (line.steps[odd] > 0)]
+    odd = odd[np.abs(line.steps[odd] - usual) > _JITTER * usual]
+    if len(odd) < 2:
+        return usual, False
+    station, steps = group_codes(table, STATION), line.steps[odd].round()
+    at, own = station[line.order[odd]], np.full(station.max() + 1, usual)
+    every = np.bincount(station[line.order[:-1]], np.isfinite(line.steps), len(own))
+    for each in np.flatnonzero(np.bincount(at, minlength=len(own)) >= np.maximum(0.9 * every, 2)):
+        own[each] = usual_step(steps[at == each]) or usual
+    run = np.cumsum(np.r_[True, (np.diff(odd) > 1) | (np.diff(steps) != 0)])
+    length = np.bincount(run)[run] * (steps != own[at]) * (steps <= 3600)
+    held, lengths = length >= (2 if sure else _LONG_RUN), own[station]
+    changes = bool(sure or held.sum() > RARE * len(table) or length.max() >= 3 * _LONG_RUN)
+    if changes:
+        closing = held & np.isinf(np.r_[line.steps, np.inf][odd + 1])  # a detector's last row
+        lengths[line.order[odd[closing] + 1]] = steps[closing]
+        lengths[line.order[odd[held]]] = steps[held]
+    return lengths, changes

@@ -1,28 +1,28 @@
 """Where a row was measured (station, side of the road and lane), and its values per lane.
 
-`tables.read_table` reads the places early, since times repeat only within one detector, and then
-sorts out which "lanes" are totals, shoulders or the other side's. It stacks the lanes and divides
-totals last. The lanes are averaged later, in `cleaning/pooling.py`.
+`tables.read_table` reads the places early, since times repeat only within one detector. It stacks
+the lanes and divides totals last. The lanes are averaged later, in `cleaning/pooling.py`.
 """
 
-from __future__ import annotations
-
 import re
+from collections.abc import Hashable
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import TEXT, CellGrid
-from jaxtraffic.data.headers import OWN_COLUMNS, Meaning
+from jaxtraffic.data.headers import OWN_COLUMNS
 from jaxtraffic.data.options import MAX_LANES
 from jaxtraffic.data.quantities import parsing
-from jaxtraffic.data.quantities.columns import warn_unused
-from jaxtraffic.data.quantities.rows import ENOUGH_ROWS, totals_among, totals_in_rows
 from jaxtraffic.data.quantities.values import Values
 from jaxtraffic.data.samples import (
+    CLASS,
     DENSITY,
+    ENOUGH_ROWS,
     FAULT,
     FLOW,
+    KIND,
     LANE,
     LANES,
     POSITION,
@@ -31,12 +31,13 @@ from jaxtraffic.data.samples import (
     TIME,
     Fault,
     Samples,
+    VehicleKind,
     group_codes,
-    looks_like_totals,
     mark,
+    not_observations,
 )
 from jaxtraffic.data.units import factor, words
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, flag
 
 _DIRECTION = re.compile(
     r"\b(?:[ns][ew]?b?|[ew]b?|(?:north|south|east|west)(?: ?bound)?|(?:in|out) ?bound"
@@ -44,105 +45,45 @@ _DIRECTION = re.compile(
 )
 _NOT_RUNNING = r".*\b(?:(?:hard ?)?shoulder|hs|bus|emergency|parking|bike|cycle)(?:lane|way)?\b.*"
 _RAMPS = ("OR", "FR", "FF", "CD")  # PeMS's on-ramps, off-ramps and connectors
-
-
 _SUMMED = {"flow": FLOW, "density": DENSITY}
+_ABOUT, _EXACTLY = 0.04, 0.005
+"""How far a total may be from the sum of all the other lanes, or of some. One loop over the road
+also counts vehicles between lanes. Chance keeps a real lane further off, even by the hour."""
+_MOST_PARTS = 10  # Every subset of them is tried.
 
 
-def read_places(samples: Samples, cells: dict[str, pd.Series], station: str | None) -> None:
-    """Add the station and the lane, from `cells` by role. `station` is named outside the table."""
-    table = samples.table
-    if "station" in cells:
-        table[STATION] = parsing.coded_names(cells["station"])
-    elif station:
+def read_places(samples: Samples, grid: CellGrid, station: str | None) -> None:
+    """Add the station and the lane. `station` is one that is named outside the table."""
+    table, cells = samples.table, grid.cells()
+    # With no names, positions tell stations apart, unless vehicles are followed along them.
+    placed = "position" in cells and "vehicle" not in cells and cells["position"].nunique() > 1
+    for i in grid.with_role("station") or grid.with_role("position") * placed:
+        names = parsing.coded_names(grid.body[i])
+        if STATION in table:
+            names = parsing.spelled_out(table[STATION]) + " " + parsing.spelled_out(names)
+        table[STATION] = names
+    if station and STATION not in table:
         table[STATION] = pd.Series(station, table.index, TEXT)
     if "direction" in cells:
         _split_by_direction(table, parsing.names(cells["direction"]))
     if "corridor" in cells and STATION in table:
         named = pd.Series(parsing.text(cells["corridor"]).array, table[STATION].array).dropna()
         samples.corridors = named[~named.index.duplicated()].to_dict()
-    if "lane" in cells:
-        lanes = parsing.names(cells["lane"])
-        if not parsing.is_summary(lanes).all():  # Otherwise each row is for the whole road.
-            table[LANE] = lanes
     if "lane_type" in cells:
         kind = parsing.text(cells["lane_type"]).str.upper()
         mark(table, kind.isin(_RAMPS), Fault.NOT_MAINLINE)
         if 0 < (carpool := kind.isin(["HV"]).sum()) < (~kind.isin(_RAMPS)).sum():
-            samples.warnings.append(
-                f"{carpool:,} rows are of carpool lanes (type HV), which have stations of their "
-                "own and flow differently. Fit each station apart, or choose with --station."
-            )
-
-
-def sort_out_lanes(samples: Samples, values: Values) -> None:
-    """Set aside the totals and the lanes that are not for running, and part the two sides."""
-    table, flows = samples.table, values.by_lane("flow")
-    if LANE not in table:
-        by_lane = pd.DataFrame(
-            {lane: x[:ENOUGH_ROWS] for lane, x in flows.items() if lane is not None}
-        )
-        for total in totals_among(by_lane):
-            values[:] = [column for column in values if column.meaning.lane != total]
-            samples.notes.append(f"Lane {total} is the sum of the others, and was left out.")
-        return
-    labels = table[LANE].unique().tolist()
-    totals = {}
-    if None in flows and TIME in table:
-        rows = table.assign(flow=flows[None]).head(ENOUGH_ROWS)
-        rows = rows[rows[FAULT] != Fault.SUMMARY.code]
-        totals = totals_in_rows(
-            rows[LANE], group_codes(rows, STATION, TIME), rows["flow"].to_numpy()
-        )
-        mark(table, table[LANE].isin(list(totals)), Fault.SUMMARY)
-    aside = [x for x in labels if re.fullmatch(_NOT_RUNNING, words(x))]
+            samples.notes.append(f"{carpool:,} rows are of carpool lanes' own stations (type HV).")
+    if "lane" not in cells or parsing.is_summary(lanes := parsing.names(cells["lane"])).all():
+        return  # Each row is for the whole road.
+    table[LANE], labels = lanes, lanes.unique().tolist()
+    aside = [label for label in labels if re.fullmatch(_NOT_RUNNING, words(label))]
     if 0 < len(aside) < len(labels):
-        mark(table, table[LANE].isin(aside), Fault.NOT_MAINLINE)
+        mark(table, lanes.isin(aside), Fault.NOT_MAINLINE)
         samples.notes.append(f"{' and '.join(aside)} is no running lane, and was left out.")
-    sides = _sides([label for label in labels if label not in totals])
-    parts = [lane for lanes in totals.values() for lane in lanes]
-    if len(totals) > 1 and len(set(parts)) == len(parts):  # Each total sums a side of its own.
-        sides = {
-            lane: re.sub(r"(?i)\b(?:total|sum)\b", "", total).strip(" _-") or total
-            for total, lanes in totals.items()
-            for lane in (*lanes, total)
-        }
-    if sides:
-        _split_by_direction(table, table[LANE].map(sides).astype(TEXT))
-
-
-def _sides(labels: list[str]) -> dict[str, str]:
-    """The side of the road that each lane's name gives, as in NB 1, if they give several."""
-    found = {label: _DIRECTION.search(words(label)) for label in labels}
-    sides = {label: match[0].upper() for label, match in found.items() if match}
-    if len(set(sides.values())) < 2:
-        # A1, A2, B1, B2 and 1, 2, -1, -2 number the lanes of each carriageway afresh.
-        parts = {label: re.fullmatch(r"(\D*?)[ _]*(\d+)", label) for label in labels}
-        numbers = [int(match[2]) for match in parts.values() if match]
-        if len(set(numbers)) == len(numbers):
-            return (
-                _runs_of_numbers(dict(zip(labels, numbers, strict=False)))
-                if all(parts.values())
-                else {}
-            )
-        sides = {
-            label: re.sub(r"(?i)lane|\bl[n]?\b", "", match[1]).strip(" _").upper() or "+"
-            for label, match in parts.items()
-            if match
-        }
-    return (
-        {label: sides.get(label, label) for label in labels} if len({*sides.values()}) > 1 else {}
-    )
-
-
-def _runs_of_numbers(numbers: dict[str, int]) -> dict[str, str]:
-    """Lanes 1, 2, 11 and 12 are of two carriageways. No road lacks five lanes in its middle."""
-    ordered = np.sort(list(numbers.values()))
-    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 5) + 1)
-    if len(runs) < 2 or min(map(len, runs)) < 2:
-        return {}
-    names = {number: f"lanes {run[0]}-{run[-1]}" for run in runs for number in run}
-    return {label: names[number] for label, number in numbers.items()}
+    sides = {x: match[0].upper() for x in labels if (match := _DIRECTION.search(words(x)))}
+    if len(set(sides.values())) > 1 and not samples.simulated and set(labels) <= {*sides, *aside}:
+        _split_by_direction(table, lanes.map(sides).fillna(lanes).astype(TEXT))
 
 
 def _split_by_direction(table: pd.DataFrame, direction: pd.Series) -> None:
@@ -156,6 +97,74 @@ def _split_by_direction(table: pd.DataFrame, direction: pd.Series) -> None:
         table[STATION] = parsing.spelled_out(table[STATION]) + " " + direction
 
 
+def ask_about_parts(samples: Samples, grid: CellGrid, values: Values, lanes: int | None) -> None:
+    """Lanes are averaged and classes added, so ask about any that is a total or the other side's.
+
+    `lanes`, if it is their number, says that all the lanes are real.
+    """
+    flows = values.by_lane("flow")
+    rows = samples.table.head(ENOUGH_ROWS).filter([STATION, LANE, CLASS, KIND, TIME, FAULT])
+    rows = rows.assign(flow=flows[None][:ENOUGH_ROWS] if None in flows else np.nan)
+    rows = rows[~not_observations(rows) & (rows[FAULT] != Fault.NOT_MAINLINE.code)]
+    said = f"In {grid.name}, {{}} looks like the sum of others."
+    columns = pd.DataFrame({lane: x[:ENOUGH_ROWS] for lane, x in flows.items() if lane is not None})
+    for total in _totals_among(columns) if lanes != columns.shape[1] else ():
+        own = "+".join(grid.place(i) for i, found in grid.meanings.items() if found.lane == total)
+        real = ("lanes", str(columns.shape[1]), "if it is a lane")
+        samples.ask(said.replace("{}", f"lane {total}"), ("columns", f"_={own}"), real)
+    if KIND in rows and TIME in rows:
+        parts = rows[rows[KIND] != VehicleKind.ALL]
+        for total in _totals_in_rows(parts, CLASS, group_codes(parts, STATION, LANE, TIME)):
+            place = grid.place((grid.with_role("class") or grid.with_role("speed"))[0])
+            samples.ask(said.replace("{}", f"the class {total}"), ("omit", f"{place}={total}"))
+    if LANE not in rows or TIME not in rows or rows.empty or samples.simulated:
+        return
+    sets = rows.groupby(group_codes(rows, STATION))[LANE].unique()
+    if lanes == (most := sets.map(len).max()):
+        return
+    place, real = grid.place(grid.with_role("lane")[0]), ("lanes", str(most), "if all are lanes")
+    if totals := _totals_in_rows(rows, LANE, group_codes(rows, STATION, TIME)):
+        omit = ",".join(f"{place}={total}" for total in totals)
+        samples.ask(said.replace("{}", f"lane {totals[0]}"), ("omit", omit), real)
+    elif (labels := next(filter(_are_two_sides, sets), None)) is not None:
+        samples.ask(
+            f"In {grid.name}, the lanes {parsing.listing(labels)} look like two carriageways.",
+            ("omit", f"{place}=LANE", "for each lane of the other"),
+            real,
+        )
+
+
+def _are_two_sides(labels: list[str]) -> bool:
+    """A1, A2, B1 and 1, 2, -1 number each side afresh. Nor does a road have 1, 2, 11 and 12."""
+    steps = np.diff(sorted(int(match[0][-9:]) for x in labels if (match := re.search(r"\d+$", x))))
+    return bool((steps == 0).any() or (steps[1:-1] > 5).any())
+
+
+def _totals_in_rows(rows: pd.DataFrame, label: str, moment: np.ndarray) -> list[Hashable]:
+    rows = rows.assign(moment=moment)[rows["flow"] >= 0]
+    if not 2 < rows[label].nunique() <= 4 * _MOST_PARTS:
+        return []
+    return _totals_among(rows.pivot_table("flow", "moment", label, "sum"))
+
+
+def _totals_among(flows: pd.DataFrame) -> list[Hashable]:
+    """Each column of flows (times, labels) that is the sum of two or more others."""
+    flows = flows.where((flows >= 0) & np.isfinite(flows))
+    parts: list[Hashable] = []
+    for name in (names := flows.mean().dropna().sort_values().index):
+        rows = flows[(flows[name] > 0) & ((flows[parts] > 0).sum(axis=1) > 1)].head(1000).fillna(0)
+        sizes = range(2, len(parts) + 1) if len(parts) <= _MOST_PARTS else [len(parts)]
+        subsets = [subset for size in sizes for subset in combinations(parts, size)]
+        if len(rows) >= 3 and subsets:
+            members = np.array([[part in subset for subset in subsets] for part in parts])
+            total = rows[name].to_numpy()[:, None]
+            errors = np.abs(rows[parts].to_numpy() @ members - total).sum(axis=0) / total.sum()
+            if errors.min() <= _EXACTLY or errors[-1] <= _ABOUT:
+                continue
+        parts.append(name)
+    return [name for name in names if name not in parts]
+
+
 def describe_stations(samples: Samples, values: Values, lanes: int | None) -> None:
     """Put each station's position and number of lanes on its rows."""
     table = samples.table
@@ -163,9 +172,7 @@ def describe_stations(samples: Samples, values: Values, lanes: int | None) -> No
         if column.meaning.unit:
             table[POSITION] = column.numbers * factor("position", column.meaning.unit)
         else:
-            warn_unused(
-                samples, column.meaning, "it has no unit. Name it position_km or position_mi"
-            )
+            samples.notes.append(f"{column.label.capitalize()} has no unit, as position_km has.")
     if counts := values.of("station_lanes") or values.of("lanes"):
         count = counts[0].numbers
         table[LANES] = np.where((count >= 1) & (count <= MAX_LANES), count, lanes or np.nan)
@@ -179,9 +186,6 @@ def stack_lanes(samples: Samples, values: Values) -> None:
     summed = [[column.meaning.lane for column in values.of(role)] for role in _SUMMED]
     if any(lanes == [None] for lanes in summed):  # A total can't be shared out among the lanes.
         pooled = {column.meaning.role for column in values if column.meaning.lane is None}
-        for column in values.of(*pooled):
-            if column.meaning.lane is not None:
-                warn_unused(samples, column.meaning, "another column gives it for all lanes")
         values[:] = [c for c in values if c.meaning.lane is None or c.meaning.role not in pooled]
     measured = [column for column in values if column.meaning.role in OWN_COLUMNS]
     lanes = sorted({column.meaning.lane for column in measured if column.meaning.lane is not None})
@@ -213,18 +217,17 @@ def divide_by_lanes(
         for role, columns in found.items()
         if not row_is_lane and not any(column.meaning.per_lane for column in columns)
     ]
-    called_total = any(found[role][0].meaning.per_lane is False for role in unsettled)
     samples.fixed_lanes = not unsettled or bool(values.of("lanes"))
     samples.per_lane = samples.fixed_lanes or bool(lanes)
     if not unsettled:
         if lanes and lanes > 1 and found:
-            samples.notes.append(f"--lanes was not used: {name} is per lane already.")
+            samples.notes.append(f"{flag('lanes')} divided nothing: {name} is per lane already.")
         return
     count: np.ndarray | int | None = lanes
     if values.of("lanes"):
         count = values.of("lanes")[0].numbers
         if lanes and (count[np.isfinite(count)] != lanes).any():
-            raise InputError(f"{name} has a lanes column that differs from --lanes. Drop the flag.")
+            raise InputError(f"{name} has a lanes column that differs from {flag('lanes')}.")
         count = np.where(np.isnan(count), lanes or np.nan, count)
         if SOURCE_ROW in table:
             count = count[table[SOURCE_ROW]]
@@ -235,25 +238,13 @@ def divide_by_lanes(
     if count is not None:
         for role in unsettled:
             table[_SUMMED[role]] = table[_SUMMED[role]] / count
-        divisor = f"--lanes {lanes}" if lanes else "the number of lanes"
+        divisor = f"{lanes} lane(s)" if lanes else "the number of lanes"
         samples.notes.append(f"Totals of {' and '.join(unsettled)} were divided by {divisor}.")
-    elif totals or LANE in table or called_total:
-        samples.questions.append(
-            f"{name} gives the total of all lanes, but not how many there are. Give --lanes N."
+    elif totals or LANE in table or any(found[x][0].meaning.per_lane is False for x in unsettled):
+        samples.ask(f"{name} gives the total of all lanes, but not their number.", ("lanes", "N"))
+    elif not samples.simulated and not all(found[role][0].meaning.own for role in unsettled):
+        samples.ask(
+            f"{name} doesn't say whether its {unsettled[0]} is one lane's or a total.",
+            ("lanes", "N", "if it is the total of N lanes"),
+            ("lanes", "1", "if it is per lane"),
         )
-    elif not samples.trusted and not samples.questions:
-        if looks_like_totals(table):
-            samples.questions.append(
-                f"{name} has flows or densities too high for one lane. If they are totals, give "
-                "--lanes N; if not, --lanes 1, and check --units."
-            )
-        elif not all(_is_named_as_ours(found[role][0].meaning, grid) for role in unsettled):
-            samples.warnings.append(
-                f"{name} doesn't say whether its {unsettled[0]} is per lane. It was taken to be: "
-                "give --lanes N if it is a total, or --lanes 1 to confirm."
-            )
-
-
-def _is_named_as_ours(found: Meaning, grid: CellGrid) -> bool:
-    """Our names are per lane. Those of --columns stand for the header only if there is none."""
-    return found.own and not (found.asked and grid.header)

@@ -1,9 +1,8 @@
 """Numbers and names from a table's cells, however they are spelled."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -56,6 +55,12 @@ def is_summary(column: pd.Series) -> np.ndarray:
     return full_match(text(pd.Series(distinct)).str.lower(), _SUMMARY).to_numpy(bool)[codes]
 
 
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """The first few, for a message."""
+    first = [str(name)[:40] for name in islice(names, most + 1)]
+    return ", ".join(first[:most]) + ", ..." * (len(first) > most)
+
+
 def names(column: pd.Series) -> pd.Series:
     """Stations' names, less the apostrophe that keeps a spreadsheet from running them."""
     return spelled_out(coded_names(column))
@@ -98,12 +103,12 @@ def typed(column: pd.Series, *, numbers: bool) -> pd.Series:
     """A column of the user's own as numbers, as yes and no, or else as text."""
     if not is_text(column):
         return column
-    cells = without_markers(text(column))
-    if (plain := plain_numbers(cells)) is not None:
+    if (plain := plain_numbers(column)) is not None:
         return pd.Series(plain, column.index)
+    cells = without_markers(text(column))
     if cells.str.lower().isin(["true", "false"]).all():
         return cells.str.lower() == "true"
-    if numbers or full_match(cells.dropna(), r"-?\d+(?:,(?:\d\d?|\d{4,}))?").all():
+    if numbers or full_match(cells.dropna(), rf"{_PLAIN}|-?\d+,(?:\d\d?|\d{{4,}})").all():
         parsed = _convert(cells, _mark_shown(cells) or "point")
         return pd.Series(parsed.values / (100 if parsed.unit == "%" else 1), column.index)
     return names(column).where(column.notna())
@@ -162,8 +167,9 @@ def _conventional_mark(name: str, cells: pd.Series, delimiter: str | None) -> st
     if doubtful and len(examples := cells[full_match(cells, _GROUPED.format(doubtful))]):
         raise InputError(
             f"{name}: {examples.iloc[0]} (data row {examples.index[0] + 1}) may be a decimal or "
-            "over a thousand. Say which mark is the decimal one: --decimal point or "
-            "--decimal comma."
+            "over a thousand.",
+            ("decimal", "point"),
+            ("decimal", "comma"),
         )
     return "point"
 

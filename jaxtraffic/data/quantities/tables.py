@@ -3,8 +3,6 @@
 `read_table` is the whole story, and the other modules of this folder are its steps.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -13,39 +11,15 @@ import pandas as pd
 
 from jaxtraffic.data import units
 from jaxtraffic.data.cells.grid import CellGrid
-from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning, meaning
+from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning
 from jaxtraffic.data.options import ReadOptions
-from jaxtraffic.data.quantities import (
-    classes,
-    clock,
-    intervals,
-    lanes,
-    parsing,
-    rows,
-    unused,
-    vehicles,
-)
-from jaxtraffic.data.quantities.columns import (
-    assign_columns,
-    label,
-    skipped_columns,
-    unknown_columns,
-    warn_unused,
-)
+from jaxtraffic.data.quantities import classes, clock, intervals, lanes, parsing, rows, vehicles
+from jaxtraffic.data.quantities.columns import account_for_columns, assign_columns, unknown_columns
+from jaxtraffic.data.quantities.identity import mark_repeats, require_identity
+from jaxtraffic.data.quantities.trajectories import are_trajectories, read_trajectories
 from jaxtraffic.data.quantities.values import Values, convert_units
-from jaxtraffic.data.samples import (
-    CLASS,
-    FAULT,
-    KIND,
-    LANE,
-    STATION,
-    TIME,
-    Fault,
-    Samples,
-    group_codes,
-    mark,
-)
-from jaxtraffic.errors import InputError
+from jaxtraffic.data.samples import CLASS, FAULT, KIND, TIME, Fault, Samples, VehicleKind, mark
+from jaxtraffic.errors import InputError, flag
 
 # A row can do without these, so text in one of their cells costs only that cell.
 _OPTIONAL = (
@@ -83,55 +57,57 @@ def read_table(
 
     With `every_row`, empty rows are kept too, since `predict` answers each row of its input.
     """
-    meanings = assign_columns(grid, options.column_names, dialect.meanings)
-    body = rows.data_rows(grid, meanings, every_row)
-    if body.empty:
-        raise InputError(f"{grid.name} has a header but no rows. Check the export.")
-    cells = {found.role: body[i] for i, found in meanings.items()}
-    samples = _empty_samples(grid, body, meanings, dialect, options)
-    table = samples.table
+    assign_columns(grid, options.column_names, dialect.meanings)
+    rows.keep_data_rows(grid, options.omitted, every_row=every_row)
+    samples, cells = _empty_samples(grid, dialect), grid.cells()
+    rows.mark_malformed(samples.table, grid)
+    lanes.read_places(samples, grid, dialect.station)
+    times = clock.TimeColumns(grid, options, dialect.date_order)
+    clock.read_times(samples, times, dialect.day)
+    rows.mark_labelled_summaries(samples.table, grid)
+    values = _read_values(samples, grid, options)
 
-    rows.mark_malformed(table, grid, body)
-    lanes.read_places(samples, cells, dialect.station)
-    when = {m.role: m for m in meanings.values() if m.role in clock.DATE_ROLES + clock.CLOCK_ROLES}
-    time_columns = clock.TimeColumns(
-        grid.name, {role: cells[role] for role in when}, when, options, dialect.date_order
-    )
-    clock.read_times(samples, time_columns, dialect.day)
-    rows.mark_labelled_summaries(table, body, cells)
-    values = _read_values(samples, grid, body, meanings, options)
-    rows.mark_flagged(samples, body, meanings, values)
-    if not dialect.single_vehicles:
-        intervals.snap_to_grid(samples)
-    lanes.sort_out_lanes(samples, values)
-
-    if dialect.single_vehicles or vehicles.are_single(table, values, cells):
-        vehicles.prepare(grid.name, samples, values, cells, options, dialect.truck_classes)
+    are_tracks = "vehicle" in cells and are_trajectories(samples.table, values)
+    are_single = dialect.single_vehicles or vehicles.are_single(samples.table, values, cells)
+    by_class = classes.class_column(grid, options.truck_labels)
+    idle = {"status", "detail", *times.meanings} - times.used - {"end"}
+    if not (are_tracks or are_single):
+        idle |= {"vehicle", "length", *["class"] * (by_class is None)}
+        idle |= {"lane", "class"} if TIME not in samples.table else set()
+    unused = [
+        i
+        for i in range(len(grid.header) or grid.width)
+        if i not in grid.skipped and (i not in grid.meanings or grid.meanings[i].role in idle)
+    ]
+    account_for_columns(samples, grid, unused)
+    rows.mark_flagged(samples, grid, values)
+    if are_tracks or are_single:
+        # A named format's own columns are known, and so are a vehicle's axles, gap and the like.
+        spare = [] if dialect.format else [i for i in unused if i not in grid.with_role("detail")]
+        if are_tracks:
+            return read_trajectories(samples, grid, values, spare, options, dialect.truck_classes)
+        lanes.ask_about_parts(samples, grid, Values(), options.lanes)
+        spare += grid.with_role("position")
+        vehicles.prepare(samples, grid, values, spare, options, dialect.truck_classes)
     else:
+        intervals.snap_to_grid(samples)
         classes.add_up_columns(values)
-        rows.explain_shared_times(
-            samples, grid, body, meanings, values, has_classes=bool(options.truck_labels)
-        )
-        stated = _durations(values) if values.of("duration") else clock.stated_lengths(time_columns)
+        _read_classes(samples, grid, by_class, options)
+        samples.timeline = intervals.timeline_of(samples.table)
+        stated = _durations(values) if values.of("duration") else clock.stated_lengths(times)
+        stated = None if stated is None else intervals.mark_longer_rows(samples, stated)
+        measured = [x.numbers for x in values.of(*OWN_COLUMNS, "cars", "trucks")]
+        if every_row and KIND not in samples.table:  # No rows will be merged.
+            mark_repeats(samples, measured)
+        else:
+            spare = [*unused, *grid.with_role("position")]
+            require_identity(samples, grid, spare, measured, options)
+        lanes.ask_about_parts(samples, grid, values, options.lanes)
         if dialect.interval_s and not options.interval:
             samples.interval_s = dialect.interval_s
         else:
-            counts = _counts(values, dialect, options)
-            intervals.set_intervals(samples, options.interval, stated, counts)
-        _name_kinds(grid.name, samples, values, options)
-        _warn_of_unused(samples, meanings)
-    samples.roles = unused.roles_of(grid, meanings)
-    if dialect.format is None and not samples.shared_times:  # An agency's columns are all known.
-        known = {i for i, found in meanings.items() if found.role != "status"}
-        known |= skipped_columns(grid, options.column_names)
-        unused.warn_of_unused(samples, grid, {i: body[i] for i in body if i not in known}, values)
-    if not dialect.simulated:
-        idle = {*clock.DATE_ROLES, "hour", "minute", "slot"} - time_columns.used
-        idle |= {"status"} if KIND in table else {"status", "class"}
-        used = {i for i, found in meanings.items() if found.role not in idle}
-        used |= skipped_columns(grid, options.column_names)
-        used |= {i for i, x in enumerate(grid.header) if i not in meanings and meaning(x)}
-        unused.keep_columns(samples, grid, body, used)
+            counts = _are_counts(values, dialect, options)
+            intervals.set_intervals(samples, grid.name, options, stated, counts=counts)
     if dialect.adjust:
         dialect.adjust(samples, values)
 
@@ -142,55 +118,43 @@ def read_table(
     classes.speed_from_classes(samples, values)
     lanes.describe_stations(samples, values, options.lanes)
     if not values.of(*MEASUREMENTS):
-        raise InputError(unknown_columns(grid))
+        raise unknown_columns(grid)
     lanes.stack_lanes(samples, values)
     lanes.divide_by_lanes(grid, samples, values, options.lanes, totals=dialect.totals)
     return samples
 
 
-def _empty_samples(
-    grid: CellGrid,
-    body: pd.DataFrame,
-    meanings: dict[int, Meaning],
-    dialect: Dialect,
-    options: ReadOptions,
-) -> Samples:
-    measurements = [found for found in meanings.values() if found.role in MEASUREMENTS]
-    own = bool(measurements) and not options.column_names and all(m.own for m in measurements)
+def _empty_samples(grid: CellGrid, dialect: Dialect) -> Samples:
+    measurements = [grid.meanings[i] for i in grid.with_role(*MEASUREMENTS)]
+    own = bool(measurements) and all(found.own and not found.asked for found in measurements)
     return Samples(
-        pd.DataFrame(index=body.index),
+        pd.DataFrame(index=grid.body.index),
         dialect.format or ("jaxtraffic CSV" if own and grid.kind == "CSV" else grid.kind),
         trusted=dialect.simulated or (own and dialect.format is None),
         simulated=dialect.simulated,
         fixed_units=dialect.fixed_units,
+        origin=grid.origin,
         notes=[*dialect.notes, *grid.notes],
-        warnings=list(grid.warnings),
     )
 
 
-def _read_values(
-    samples: Samples,
-    grid: CellGrid,
-    body: pd.DataFrame,
-    meanings: dict[int, Meaning],
-    options: ReadOptions,
-) -> Values:
-    numeric = {i: body[i] for i, found in meanings.items() if found.role in _NUMERIC}
+def _read_values(samples: Samples, grid: CellGrid, options: ReadOptions) -> Values:
+    numeric = {i: grid.body[i] for i in grid.with_role(*_NUMERIC)}
     parsed = parsing.parse_numbers(
         grid.name, numeric, decimal=options.decimal, delimiter=grid.delimiter
     )
     values = Values()
     for i, numbers in sorted(parsed.items()):
-        unreadable = numbers.unreadable
-        if unreadable.any() and (meanings[i].asked or meanings[i].role not in _OPTIONAL):
-            unreadable = unreadable & (samples.table[FAULT].to_numpy() != Fault.SUMMARY.code)
-            mark(samples.table, unreadable & (meanings[i].role not in _OPTIONAL), Fault.BAD_NUMBER)
-            for row in np.flatnonzero(unreadable)[:1]:
-                samples.warnings.append(
-                    f"In {grid.name}, {label(grid, i)} has text that is not a number, such as "
-                    f"{str(body[i].iloc[row])[:40]!r} in data row {row + 1}."
-                )
-        values.add(meanings[i], label(grid, i), numbers.values, suffix=numbers.unit)
+        if numbers.unreadable.any():
+            unreadable = numbers.unreadable & (samples.table[FAULT] != Fault.SUMMARY.code)
+            is_needed = grid.meanings[i].role not in _OPTIONAL
+            mark(samples.table, unreadable & is_needed, Fault.BAD_NUMBER)
+            samples.notes += [
+                f"In {grid.name}, {grid.label(i)} has text that is not a number, such as "
+                f"{str(numeric[i].iloc[row])[:40]!r} in data row {row + 1}."
+                for row in np.flatnonzero(unreadable)[:1]
+            ]
+        values.add(grid.meanings[i], grid.label(i), numbers.values, suffix=numbers.unit)
     samples.notes += [f"The {role} column is empty." for role in values.drop_empty()]
     return values
 
@@ -202,38 +166,37 @@ def _durations(values: Values) -> np.ndarray | None:
     return seconds if len(pd.unique(seconds)) <= max(1, min(10, len(seconds) / 3)) else None
 
 
-def _counts(values: Values, dialect: Dialect, options: ReadOptions) -> np.ndarray | None:
-    """Each row's vehicles, if the flow is a count."""
-    flows = values.of("flow")
-    header = flows[0].meaning.unit if flows else None
-    unit = options.unit_of.get("flow") or header or dialect.units.get("flow")
-    if not flows or unit != units.COUNT:
-        return None
-    return flows[0].numbers if len(flows) == 1 else np.nansum([c.numbers for c in flows], axis=0)
+def _are_counts(values: Values, dialect: Dialect, options: ReadOptions) -> bool:
+    return any(
+        (options.unit_of.get("flow") or flow.meaning.unit or dialect.units.get("flow"))
+        == units.COUNT
+        for flow in values.of("flow")
+    )
 
 
-def _name_kinds(name: str, samples: Samples, values: Values, options: ReadOptions) -> None:
+def _read_classes(
+    samples: Samples, grid: CellGrid, column: int | None, options: ReadOptions
+) -> None:
+    """Add each row's class and its kind, where there is a row for each class or bin of speed."""
     table = samples.table
-    if CLASS not in table:
+    if column is None:
         if options.truck_labels:
-            samples.warnings.append(
-                f"--truck-classes was not used: {name} has no row for each class or vehicle. If it "
-                "has, name the column with --columns class=NAME."
-            )
+            said = f"{flag('truck_classes')} is given, but {grid.name} has no known classes."
+            samples.ask(said, ("columns", "class=NAME"))
         return
-    totals = {}
-    for flow in values.of("flow")[:1]:
-        moment = group_codes(table, STATION, LANE, TIME)
-        totals = rows.totals_in_rows(table[CLASS], moment, flow.numbers)
-    table[KIND] = classes.kinds_of_rows(name, samples, table[CLASS], options.truck_labels, totals)
-
-
-def _warn_of_unused(samples: Samples, meanings: dict[int, Meaning]) -> None:
-    for found in meanings.values():
-        if found.role in ("length", "vehicle"):
-            warn_unused(samples, found, "the rows are not single vehicles with times")
-        elif found.role in ("lane", "class") and TIME not in samples.table:
-            warn_unused(samples, found, "there is no time to join its rows on")
+    labels = parsing.names(grid.body[column])
+    if TIME not in table:
+        if labels.nunique() > 1:
+            samples.ask(
+                f"{grid.name} has a row for each class, but no time to add them up by.",
+                ("columns", "time=NAME"),
+                ("columns", f"_={grid.place(column)}", "if each row is of all vehicles"),
+            )
+    elif grid.meanings[column].role == "speed":
+        table[CLASS], table[KIND] = labels, int(VehicleKind.OTHER)
+    else:
+        table[CLASS] = labels
+        table[KIND] = classes.kinds_of_rows(grid.name, samples, labels, options.truck_labels)
 
 
 def _read_share_kind(samples: Samples, name: str, column: pd.Series) -> None:

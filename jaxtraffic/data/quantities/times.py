@@ -1,7 +1,5 @@
 """Times, however they are spelled: as moments, or as seconds where there is no date."""
 
-from __future__ import annotations
-
 import datetime
 import re
 from itertools import pairwise
@@ -164,8 +162,9 @@ def _parse_dates(
     if merit("dmy") == merit("mdy") and readings["dmy"] != readings["mdy"]:
         example = next(c for c, day in readings["dmy"].items() if readings["mdy"].get(c) != day)
         raise InputError(
-            f"{name}: the date {example} may have the day or the month first. Give "
-            "--date-order dmy or --date-order mdy."
+            f"{name}: the date {example} may have the day or the month first.",
+            ("date_order", "dmy"),
+            ("date_order", "mdy"),
         )
     return readings[max(readings, key=merit)]
 

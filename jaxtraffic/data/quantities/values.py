@@ -4,8 +4,6 @@
 `convert_units` makes them veh/h, veh/km, km/h and percent.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -96,6 +94,8 @@ def convert_units(
             if unit is None:
                 unknown.setdefault(quantity, column.label)
                 continue
+            is_sure = samples.trusted or samples.fixed_units or quantity in options.unit_of
+            samples.read_as[quantity] = None if is_sure else f"{quantity}={unit}"
             if unit == units.COUNT:
                 column.numbers = _without_marker(column.numbers)
             if unit == "mph":
@@ -104,7 +104,14 @@ def convert_units(
             if np.ndim(factor) or factor != 1:
                 column.numbers = column.numbers * factor
     if unknown:
-        samples.questions.append(_ask_for_units(name, unknown))
+        counts = [("units", "metric,flow=count", "(or us,flow=count) for counts in each interval")]
+        samples.ask(
+            f"{name} gives no unit for {' or '.join(unknown.values())}.",
+            ("units", "metric", "(km/h, veh/km, veh/h)"),
+            ("units", "us", "(mph, veh/mi, veh/h)"),
+            *counts * ("flow" in unknown),
+            *(("units", f"{x}=UNIT", f"with one of {units.choices(x)}") for x in unknown),
+        )
 
 
 def _without_marker(counts: np.ndarray) -> np.ndarray:
@@ -117,15 +124,6 @@ def _without_marker(counts: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _ask_for_units(name: str, unknown: dict[str, str]) -> str:
-    each = "; ".join(f"{quantity}={units.choices(quantity)}" for quantity in unknown)
-    counts = " If the flow is a count in each row's interval, give --units metric,flow=count or "
-    return (
-        f"{name} gives no unit for {' or '.join(unknown.values())}. Give --units metric "
-        f"(km/h, veh/km, veh/h), --units us (mph, veh/mi, veh/h), or one each from: {each}."
-    ) + (f"{counts}--units us,flow=count." if "flow" in unknown else "")
-
-
 def _factor(name: str, samples: Samples, quantity: str, unit: str) -> float | np.ndarray:
     table = samples.table
     if unit != units.COUNT:
@@ -135,14 +133,11 @@ def _factor(name: str, samples: Samples, quantity: str, unit: str) -> float | np
     if INTERVAL in table:
         samples.notes.append("Counts were taken as vehicles in their own row's interval.")
         return 3600 / table[INTERVAL].to_numpy()
-    if samples.interval_s is None and samples.shared_times:
-        samples.questions.append(samples.shared_times)
-        samples.questions.append("If each row is an observation, give --interval SECONDS.")
-        return 1.0
     if samples.interval_s is None:
-        samples.questions.append(
-            f"{name} has counts, but no regular times to show how long each took. Give "
-            "--interval SECONDS, or --units flow=veh/h if they are hourly rates."
+        samples.ask(
+            f"{name} has counts, but no regular times to show how long each took.",
+            ("interval", "SECONDS"),
+            ("units", "flow=veh/h", "if they are hourly rates"),
         )
         return 1.0
     samples.notes.append(f"Counts were taken as vehicles in {samples.interval_s:g} s.")

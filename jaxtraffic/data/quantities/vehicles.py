@@ -4,18 +4,17 @@
 `cleaning/pooling.py` adds the rows up.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
 from jaxtraffic.data import units
+from jaxtraffic.data.cells.grid import CellGrid
 from jaxtraffic.data.headers import Meaning
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.classes import TRUCK_LENGTH_M, kind_of, kinds_of_rows
+from jaxtraffic.data.quantities.identity import mark_repeats, require_one_stream
 from jaxtraffic.data.quantities.intervals import timeline_of, usual_step
-from jaxtraffic.data.quantities.rows import mark_repeats
 from jaxtraffic.data.quantities.times import as_seconds, period_starts
 from jaxtraffic.data.quantities.values import Column, Values
 from jaxtraffic.data.samples import (
@@ -33,13 +32,13 @@ from jaxtraffic.data.samples import (
     mark,
     not_observations,
 )
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, flag
 
 USUAL_PERIOD_S = 60
 _LEAST_VEHICLES = 10
 _STRAY_SHARE = 0.01  # A lane with less of its station's traffic has only vehicles that strayed.
 _SILENT_HEADWAYS = 5  # So long with no vehicle is under 1% likely while the detector records.
-_OUTAGE_S = 600  # After a silence this long, the record may have stopped and begun again.
+OUTAGE_S = 600  # After a silence this long, the record may have stopped and begun again.
 # The median vehicle is a car, which tells the unit of a length that names none.
 _LENGTH_UNITS = ((2, 9, 1.0), (9, 25, units.METRES_PER_FOOT), (25, 90, 0.1), (200, 900, 0.01))
 
@@ -75,38 +74,36 @@ def _has_a_row_per_class(table: pd.DataFrame, cells: dict[str, pd.Series]) -> bo
 
 
 def prepare(
-    name: str,
     samples: Samples,
+    grid: CellGrid,
     values: Values,
-    cells: dict[str, pd.Series],
+    spare: list[int],
     options: ReadOptions,
-    truck_classes: tuple[str, ...],
+    agency_trucks: tuple[str, ...],
 ) -> None:
     """Give each vehicle its interval, its part of that interval's flow, and its kind."""
     table = samples.table
-    if TIME not in table or table[TIME].dtype.kind not in "Mf":
-        raise InputError(f"{name} lists vehicles, but its times can't be read. Check the export.")
-    if "vehicle" in cells:
-        visits = pd.DataFrame({"at": group_codes(table, STATION), "id": cells["vehicle"]}).dropna()
-        if len(visits) > _LEAST_VEHICLES * len(visits.drop_duplicates()):
-            raise InputError(
-                f"{name} follows each vehicle along the road, so its rows are not vehicles passing "
-                "a detector. No flag can help: keep one row for each vehicle, at one position."
-            )
+    require_times(samples, grid)
     samples.timeline = timeline_of(table)
     steps = samples.timeline.steps if samples.timeline else np.array([])
     if (steps[np.isfinite(steps)] % 60).any():  # Within a whole minute, many vehicles look alike.
         mark_repeats(samples, [column.numbers for column in values], by_chance=True)
-    period = float(options.aggregate or options.interval or USUAL_PERIOD_S)
-    table[KIND] = _kinds(name, samples, values, cells, options.truck_labels, truck_classes)
-    if values.of("length") and (lengths := _metres(values.of("length")[0])) is not None:
-        table[BODY] = lengths
+    period = float(options.aggregate or options.interval_s or USUAL_PERIOD_S)
+    describe_vehicles(samples, grid, values, options.truck_labels, agency_trucks)
+    starts = period_starts(table[TIME], period)
+    mark(table, starts.isna(), Fault.BAD_TIME)
+    sound = np.flatnonzero(~not_observations(table) & starts.notna())
+    pool = group_codes(table.assign(**{TIME: starts}), STATION, LANE, TIME)[sound]
+    require_one_stream(samples, grid, [*spare, *grid.with_role("vehicle")], sound, pool)
+    if STATION in table and table[STATION].nunique() > len(table) / 4:
+        samples.ask(
+            f"In {grid.name}, hardly two vehicles pass the same place.",
+            ("columns", "vehicle=NAME", "if the rows are samples of trajectories"),
+        )
     if LANE in table:
         if not options.lanes and not values.of("lanes"):
             values.add(Meaning("lanes"), "the lanes", _lanes_in_use(table))
         del table[LANE]
-    starts = period_starts(table[TIME], period)
-    mark(table, starts.isna(), Fault.BAD_TIME)
     covered = _covered_s(table, starts, period)
     mark(table, covered < period / 2, Fault.GAPS)
     table[TIME] = starts
@@ -115,36 +112,43 @@ def prepare(
     samples.interval_s, samples.timeline, samples.single_vehicles = period, None, True
     samples.notes.append(
         f"{len(table):,} single vehicles were pooled into intervals of {period:g} s, with the "
-        "harmonic mean for speed. --aggregate sets another length."
+        f"harmonic mean for speed. {flag('aggregate')} sets another length."
     )
 
 
-def _kinds(
-    name: str,
+def require_times(samples: Samples, grid: CellGrid) -> None:
+    if TIME not in samples.table or samples.table[TIME].dtype.kind not in "Mf":
+        raise InputError(
+            f"{grid.name} lists vehicles, but has no times that can be read.",
+            ("columns", "time=NAME"),
+            ("columns", "time_s=NAME", "for a number of seconds"),
+        )
+
+
+def describe_vehicles(
     samples: Samples,
+    grid: CellGrid,
     values: Values,
-    cells: dict[str, pd.Series],
-    truck_classes: tuple[str, ...],
+    trucks: tuple[str, ...],
     agency_trucks: tuple[str, ...],
-) -> np.ndarray:
-    """By class where we know which classes are trucks, and otherwise by length."""
-    lengths = _metres(values.of("length")[0]) if values.of("length") else None
-    if "class" in cells:
-        labels = parsing.names(cells["class"])
-        if agency_trucks and not truck_classes:  # A file may well have none of them.
-            samples.notes.append(f"Trucks are the vehicles of class {', '.join(agency_trucks)}.")
-            return np.where(labels.isin(agency_trucks), VehicleKind.TRUCK, VehicleKind.CAR)
-        if truck_classes or lengths is None or all(map(kind_of, labels.unique())):
-            kinds = kinds_of_rows(name, samples, labels, truck_classes)
-            return np.where(kinds == VehicleKind.ALL, VehicleKind.OTHER, kinds)
-    if lengths is None:
-        return np.full(len(samples.table), VehicleKind.OTHER)
-    samples.notes.append(f"Trucks are the vehicles over {TRUCK_LENGTH_M} m.")
-    return np.select(
-        [lengths > TRUCK_LENGTH_M, lengths > 0],
-        [VehicleKind.TRUCK, VehicleKind.CAR],
-        VehicleKind.OTHER,
-    )
+) -> None:
+    """Add each one's body, and its kind: by class where we know the trucks', else by length."""
+    table, cells = samples.table, grid.cells()
+    labels = parsing.names(cells["class"]) if "class" in cells else None
+    if values.of("length") and (lengths := _metres(values.of("length")[0])) is not None:
+        table[BODY] = lengths
+    if labels is not None and agency_trucks and not trucks:  # A file may well have none of them.
+        samples.notes.append(f"Trucks are the vehicles of class {', '.join(agency_trucks)}.")
+        table[KIND] = np.where(labels.isin(agency_trucks), VehicleKind.TRUCK, VehicleKind.CAR)
+    elif labels is not None and (trucks or BODY not in table or all(map(kind_of, labels.unique()))):
+        kinds = kinds_of_rows(grid.name, samples, labels, trucks)
+        table[KIND] = np.where(kinds == VehicleKind.ALL, VehicleKind.OTHER, kinds)
+    elif BODY in table:
+        samples.notes.append(f"Trucks are the vehicles over {TRUCK_LENGTH_M} m.")
+        sizes = [table[BODY] > TRUCK_LENGTH_M, table[BODY] > 0]
+        table[KIND] = np.select(sizes, [VehicleKind.TRUCK, VehicleKind.CAR], VehicleKind.OTHER)
+    else:
+        table[KIND] = int(VehicleKind.OTHER)
 
 
 def _metres(length: Column) -> np.ndarray | None:
@@ -182,7 +186,7 @@ def _covered_s(table: pd.DataFrame, starts: pd.Series, period: float) -> np.ndar
     )
     spans["covered"] = period
     for silence, gap in edges:
-        cut = ~(gap < _OUTAGE_S) & (headway > 0) & (silence > _SILENT_HEADWAYS * headway)
+        cut = ~(gap < OUTAGE_S) & (headway > 0) & (silence > _SILENT_HEADWAYS * headway)
         spans["covered"] -= (silence - headway / 2).where(cut, 0)
     # A few vehicles at the very end of a busy record have no headway to judge by.
     beside = pd.concat([by_station["size"].shift(1), by_station["size"].shift(-1)], axis=1)

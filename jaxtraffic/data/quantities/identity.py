@@ -1,0 +1,183 @@
+"""The reader's invariant: station, lane, class and time identify a row.
+
+Rows that share all four are copies, or differ in something that has no role yet. Only a known
+name, a named format or the user can say what that is, so reading stops with a question.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from jaxtraffic.data.cells.grid import CellGrid
+from jaxtraffic.data.options import ReadOptions
+from jaxtraffic.data.quantities import parsing
+from jaxtraffic.data.quantities.intervals import shared_times, timeline_of
+from jaxtraffic.data.samples import ENOUGH_ROWS, FAULT, RARE, TIME, Fault, Samples, mark, mask_of
+from jaxtraffic.errors import Answer
+
+_MOST_SPEED_BINS = 40
+
+
+def require_identity(
+    samples: Samples,
+    grid: CellGrid,
+    spare: list[int],
+    values: list[np.ndarray],
+    options: ReadOptions,
+) -> None:
+    """Drop the copies, and ask about any other rows that share a detector and a time.
+
+    Args:
+        spare: The grid's columns that have no role.
+        values: The measurements, each of shape (rows,).
+    """
+    table = samples.table
+    _mark_second_versions(samples)
+    if (column := _telling_column(samples, grid, spare)) is not None:
+        summary = parsing.is_summary(grid.body[column])  # as in Vissim's runs 1, 2, AVG and MAX
+        if summary.any() and not summary.all():
+            mark(table, summary, Fault.SUMMARY)
+            samples.timeline = timeline_of(table)
+            column = _telling_column(samples, grid, spare)
+    shared, moment = shared_times(samples.timeline)
+    if len(shared) == 0 or (column is None and _are_rounded(samples, moment, options.interval_s)):
+        return
+    is_skipped = _telling_column(samples, grid, grid.skipped) is not None
+    clashing = mark_repeats(samples, values)
+    if column is not None and (len(clashing) or 2 * len(shared) > len(table)):
+        clock = ("columns", f"time={grid.place(column)}", "if it is the time of day")
+        _ask_for_role(samples, grid, [column], "rows of one time", clock)
+    elif not is_skipped:
+        bins = [
+            ("columns", f"speed_bin={grid.place(i)}", "if each counts the vehicles of one speed")
+            for i in grid.with_role("speed")
+            if grid.body[i].nunique() <= _MOST_SPEED_BINS
+        ]
+        times = "+".join(map(grid.place, grid.with_role("time", "date", "hour", "end")))
+        settle_clashes(
+            samples,
+            grid.name,
+            clashing,
+            ("interval", "SECONDS", "if the times are rounded"),
+            *bins,
+            ("columns", f"_={times or 'NAME'}", "to take each row as an observation with no time"),
+        )
+
+
+def settle_clashes(samples: Samples, name: str, rows: np.ndarray, *answers: Answer) -> None:
+    """`rows` differ from another of their time, and nothing says why. A few such are faults."""
+    table = samples.table
+    if samples.trusted or len(rows) == 0:  # Typed or simulated times may well be reused.
+        return
+    if len(rows) <= RARE * len(table):
+        mark(table, mask_of(rows, len(table)), Fault.CLASH)
+        return
+    samples.ask(
+        f"In {name}, {len(rows):,} rows share a detector and a time, such as "
+        f"{table[TIME].iloc[rows[0]]}, and no column tells them apart. Add one that does.",
+        *answers,
+        kind="identity",
+    )
+
+
+def _ask_for_role(
+    samples: Samples, grid: CellGrid, columns: list[int], what: str, other: Answer
+) -> None:
+    """Ask what the first of `columns` is, since they tell apart rows that would be merged."""
+    column = columns[0]
+    name, labels = grid.place(column), parsing.names(grid.body[column]).unique()
+    stations = "+".join(map(grid.place, [*grid.with_role("station"), column]))
+    answers: list[Answer] = [
+        ("columns", f"station={stations}", "if it names places or runs"),
+        ("columns", f"lane={name}"),
+        ("columns", f"class={name}"),
+        other,
+        ("omit", f"{name}={labels[-1]}", "to leave out some rows"),
+        ("columns", "_=" + "+".join(map(grid.place, columns)), "if it doesn't matter"),
+    ]
+    samples.ask(
+        f"In {grid.name}, {what} differ in {grid.label(column)} ({parsing.listing(labels, 4)}).",
+        *answers,
+        kind="identity",
+    )
+
+
+def require_one_stream(
+    samples: Samples, grid: CellGrid, spare: list[int], rows: np.ndarray, pool: np.ndarray
+) -> None:
+    """Ask about a column that sorts vehicles into groups, as a channel or a track's number does.
+
+    Args:
+        rows: The rows of the grid that stand for a vehicle each, of shape (vehicles,).
+        pool: For each of them, a number for the interval and station that it is added to.
+    """
+    chosen = np.argsort(pool, kind="stable")[:ENOUGH_ROWS]
+    pool, splitting = pd.factorize(pool[chosen])[0], []
+    for i in spare if len(pool) else ():
+        cells = grid.body[i].take(rows[chosen])
+        labels = pd.factorize(cells, use_na_sentinel=False)[0]
+        groups = len(np.unique(pool * len(pool) + labels))
+        # A label that changes once in a while, as the weather does, splits nothing.
+        if 1.5 * (pool.max() + 1) <= groups <= len(pool) / 2:
+            splitting.append(i)
+    if splitting:
+        tracks = ("columns", f"vehicle={grid.place(splitting[0])},position_m=NAME", "for tracks")
+        _ask_for_role(samples, grid, splitting, "the vehicles of one interval", tracks)
+
+
+def _telling_column(samples: Samples, grid: CellGrid, columns: Iterable[int]) -> int | None:
+    """The column with the fewest labels, of those that best tell apart the rows of one time."""
+    rows, moment = (each[:ENOUGH_ROWS] for each in shared_times(samples.timeline))
+    ties, merits = np.diff(moment) == 0, {}
+    for i in columns if ties.any() else ():
+        labels, distinct = pd.factorize(grid.body[i].take(rows), use_na_sentinel=False)
+        told = np.mean(np.diff(labels)[ties] != 0)
+        if told > 0.2 and len(distinct) <= max(len(rows) / 2, np.bincount(moment).max()):
+            merits[i] = (round(told, 1), -len(distinct))
+    return max(merits, key=merits.__getitem__, default=None)
+
+
+def _are_rounded(samples: Samples, moment: np.ndarray, interval_s: float | None) -> bool:
+    """Whether the rows of one time, at the user's interval each, fit before the next time."""
+    steps = samples.timeline.steps if samples.timeline else np.array([])
+    shortest = steps[steps > 0].min(initial=np.inf)
+    return interval_s is not None and np.median(np.bincount(moment)) * interval_s <= shortest
+
+
+def _mark_second_versions(samples: Samples) -> None:
+    """A filled-in row beside a measured one of the same time leaves no gap when it goes."""
+    table, (rows, moment) = samples.table, shared_times(samples.timeline)
+    codes = table[FAULT].to_numpy()[rows]
+    second = (codes == Fault.IMPUTED.code) & (np.bincount(moment, codes == 0) > 0)[moment]
+    if second.any():
+        mark(table, mask_of(rows[second], len(table)), Fault.DUPLICATE, over=Fault.IMPUTED)
+        samples.timeline = timeline_of(table)
+
+
+def mark_repeats(
+    samples: Samples, columns: list[np.ndarray], *, by_chance: bool = False
+) -> np.ndarray:
+    """Mark rows with the detector, time and values of an earlier one. Return those that differ.
+
+    Where rows may well agree `by_chance`, only copying on a large scale counts. That is so too for
+    a clock with no date, and in our own CSV, unless all its rows are alike, as in a steady state.
+    """
+    table, (rows, moment) = samples.table, shared_times(samples.timeline)
+    if len(rows) == 0:
+        return rows
+    cells = pd.DataFrame(dict(enumerate(column[rows] for column in columns)))
+    repeats = cells.assign(moment=moment).duplicated().to_numpy()
+    is_steady = samples.trusted and len(cells.drop_duplicates()) == 1 < moment.max()
+    by_chance = by_chance or samples.trusted or table[TIME].dtype.kind != "M"
+    least = 0.5 * (len(rows) - moment.max() - 1) if by_chance else 0
+    if repeats.sum() > least and not (is_steady or samples.simulated):
+        chosen = mask_of(rows[repeats], len(table))
+        table[FAULT] = np.where(chosen, np.uint8(Fault.DUPLICATE.code), table[FAULT])
+        samples.timeline = timeline_of(table)
+    sound = ~repeats & (table[FAULT].to_numpy()[rows] == 0)
+    versions = np.bincount(moment, sound)[moment]
+    if table[TIME].dtype.kind == "M":  # The hour that repeats in autumn gives each time twice.
+        clock = table[TIME].take(rows).dt
+        versions -= (clock.month.isin([4, 10, 11]) & (clock.weekday == 6) & (clock.hour < 4)).values
+    return rows[sound & (versions > 1)]
