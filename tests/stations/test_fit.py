@@ -185,3 +185,15 @@ print(jax.device_count(), np.abs(swept.flux - jt.equilibrium(model, density).flu
     assert float(difference) < 1e-9
     with pytest.raises(jt.InputError, match="leading axis"):
         jt.sweep(np.add, np.ones(2), np.ones(3))
+
+
+def test_a_law_that_cannot_be_pickled_names_the_way_to_fit_it(monkeypatch):
+    lock = threading.Lock()
+
+    def law(s, alpha, gamma):
+        with lock:
+            return alpha * (1 - s**gamma), (1 - alpha) * s
+
+    monkeypatch.setenv("JAXTRAFFIC_WORKERS", "2")
+    with pytest.raises(jt.InputError, match="JAXTRAFFIC_WORKERS=1"):
+        next(jt.fit_stations(rows(), law=law))
