@@ -30,9 +30,11 @@ def flag(option: str, value: str | None = None) -> str:
     """An option as the user would type it."""
     if _AS_FLAGS.get():
         name = "--" + option.replace("_", "-")
-        return name if value is None else f"{name} {shlex.quote(value)}"
+        return name if not value else f"{name} {shlex.quote(value)}"
     if value is None:
         return f"`{option}`"
+    if not value:
+        return f"{option}=True"
     is_bare = value.replace(".", "").isdecimal() or (value.isalpha() and value.isupper())
     return f"{option}={value if is_bare else repr(value)}"
 

@@ -9,5 +9,5 @@ then passes through three stages:
    and the result is checked.
 
 `agencies.py`, `sumo.py` and `mndot/` add what particular formats leave unsaid. Between the stages,
-the rows travel as `Samples`.
+the rows travel as `Samples`. No stage merges rows on a guess: see `quantities/identity.py`.
 """

@@ -28,6 +28,7 @@ from jaxtraffic.data.samples import (
     COLUMNS,
     CORRIDOR,
     DENSITY,
+    DOUBT,
     FAULT,
     KEPT,
     KIND,
@@ -107,8 +108,8 @@ def read_every_row(
     chosen = ReadOptions(**options)
     samples, names = _read_samples(source, chosen, every_row=True, length=default_field_length)
     table, name = samples.table, ", ".join(names[:3]) or "The table"
-    if samples.questions:
-        raise InputError(list(dict.fromkeys(samples.questions)))
+    if questions := [each for each in dict.fromkeys(samples.questions) if each.kind != DOUBT]:
+        raise InputError(questions)
     if DENSITY not in table and OCCUPANCY in table:
         raise InputError(f"{name} has occupancy, but no field length.", occupancy.FIELD_ANSWERS[0])
     if DENSITY not in table:

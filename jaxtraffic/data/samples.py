@@ -55,6 +55,8 @@ SINGLE_LOOP = "single_loop"  # whether the row's station measures no speed, thou
 BODY = "body_m"  # a single vehicle's length
 KEPT = "+"  # before the name of a column of the user's own, which then clashes with none of these
 
+DOUBT = "plausibility"  # the kind of a question on values that no road has
+
 _BLOCK_ROWS = 2**16
 
 
@@ -214,6 +216,15 @@ class Samples:
 
     def ask(self, text: str, *answers: Answer, kind: str | None = None) -> None:
         self.questions.append(Remark(text, *answers, kind=kind))
+
+    def doubt(self, quantity: str, text: str, *cures: Answer) -> None:
+        """A question that confirming the quantity's unit also answers. Once that is sure, warn."""
+        read_as = self.read_as.get(quantity, self.read_as.get("density"))
+        cures = tuple(cure for cure in cures if cure[1] != read_as and not self.fixed_units)
+        if read_as and cures and {SPEED, DENSITY, OCCUPANCY} & set(self.table):
+            self.ask(text, *cures, ("units", read_as, "if it is so"), kind=DOUBT)
+        else:
+            self.warn(text, *cures)
 
     def warn(self, text: str, *answers: Answer) -> None:
         self.warnings.append(Remark(text, *answers, kind=None if answers else "detector"))

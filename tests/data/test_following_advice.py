@@ -5,10 +5,11 @@ Every path must end at the right values, and none at a wrong reading in silence.
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from jaxtraffic import InputError
-from jaxtraffic.data.read import read
+from jaxtraffic.data.read import read, survey
 
 FOLDER = Path(__file__).parent / "faults"
 ONE, US = {"lanes": "1"}, {"units": "us"}
@@ -148,8 +149,21 @@ def test_a_message_carries_its_flags(name, options, flag):
     ],
 )
 def test_values_that_nobody_measured_are_named(name, lanes, words):
-    (warning,) = read(FOLDER / name, lanes=lanes).warnings
+    assert words in " ".join(map(str, reading(name, {"lanes": lanes})[1]))
+    confirmed = {"units": "speed=" + ("mph" if "mph" in words else "km/h"), "lanes": lanes}
+    (warning,) = read(FOLDER / name, **confirmed).warnings
     assert words in warning
+
+
+def test_a_default_speed_can_be_left_out():
+    (name,) = (
+        x
+        for x, role in survey(path := FOLDER / "default_speed.csv")[0].roles.items()
+        if role == "speed"
+    )
+    found = read(path, lanes=1, omit={name: 65})
+    assert not found.warnings
+    assert not np.isclose(found.table["speed_km_h"], 65 * 1.609344).any()
 
 
 def test_every_column_has_a_role_and_a_busy_lane_loses_no_row():

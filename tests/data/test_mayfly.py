@@ -130,7 +130,7 @@ def test_a_truck_share_needs_every_lane(server, fetch, logging, said):
     gaps = fetch(last="2024-05-06", trucks=True)
     found = read(fetch.out)
     if said:
-        assert said in gaps[0]
+        assert "counts but no trucks" in gaps[0]
         assert said in " ".join(found.notes)
         assert "truck_share" not in found.table
     else:
@@ -141,9 +141,7 @@ def test_a_truck_share_needs_every_lane(server, fetch, logging, said):
 def test_a_malformed_vehicle_log_costs_only_what_it_holds(server, fetch):
     for day, lane, _ in list(server.days):
         server.troubles[day, lane, "speed"] = [500] * 3
-    assert fetch(skip_failed=True) == [
-        "Mayfly can't read the speed of 4 of 4 detector-days (HTTP 500)."
-    ]
+    assert fetch(skip_failed=True) == ["Mayfly can't read the speed of 4 of 4 detector-days."]
     assert len(read(fetch.out)) == 2 * 288
 
 

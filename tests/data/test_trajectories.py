@@ -76,6 +76,12 @@ def test_standing_vehicles_count_and_a_pause_in_the_record_does_not():
     np.testing.assert_allclose(density, [50 / 3 + 10] * 5 + [50 / 3] * 5)
 
 
+def test_a_vehicle_that_is_hidden_for_a_while_still_counts():
+    rows = mixed(0.5)
+    hidden = rows["position_m"].between(90, 310) & rows["time_s"].between(50, 250)
+    assert_mixed(read(pd.concat([rows[~hidden]] * 2)), 20)
+
+
 @pytest.mark.parametrize("has_header", [True, False])
 def test_ngsim(save, has_header):
     rows = mixed(0.5)

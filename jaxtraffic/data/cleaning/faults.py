@@ -81,7 +81,8 @@ def _mark_out_of_range(samples: Samples, *, spare_occupancy: bool) -> None:
     table, highest_of = samples.table, limits(samples)
     too_high = any(np.any(table[x] > highest_of[x]) for x in (FLOW, DENSITY) if x in table)
     if too_high and highest_of[DENSITY] == HIGHEST[DENSITY] and looks_like_totals(table):
-        samples.warn("Many flows or densities are too high for one lane. The highest were dropped.")
+        said = "Many flows or densities are too high for one lane, and the highest are dropped."
+        samples.doubt("flow", said, ("lanes", "N", "if they are totals of N lanes"))
     for column, highest in highest_of.items():
         if column in table:
             values = table[column].to_numpy()

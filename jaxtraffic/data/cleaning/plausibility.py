@@ -45,14 +45,9 @@ def check_plausible(table: pd.DataFrame, samples: Samples) -> None:
     rows = subsample(table)
     doubts = list(_doubts(rows, samples))
     for quantity, seen, cures in doubts:
-        read_as = samples.read_as.get(quantity if quantity in samples.read_as else "density")
-        if samples.fixed_units:
-            cures = []
-        cures = [x for x in cures if x[1] != read_as and not (x is _TOTALS and samples.fixed_lanes)]
-        if read_as and cures and {SPEED, DENSITY, OCCUPANCY} & set(rows):
-            samples.ask(seen, *cures, ("units", read_as, "if it is so"), kind="plausibility")
-        else:
-            samples.warn(seen, *cures)
+        samples.doubt(
+            quantity, seen, *(x for x in cures if x != _TOTALS or not samples.fixed_lanes)
+        )
     if (samples.interval_s or 0) > 3600:
         samples.warn(
             f"Each row is a mean over {(samples.interval_s or 0) / 3600:g} hours, which mixes free "

@@ -1,4 +1,4 @@
-"""Values that look like a road's, but that nobody measured. These checks only warn.
+"""Values that look like a road's, but that nobody measured. No row is dropped here.
 
 A detector that has no speed may write a default, or stop at a floor or a cap, which piles rows up
 at one value. One that is failing has days, or a whole record, that break from the rest.
@@ -70,9 +70,11 @@ def warn_of_speed_pile(samples: Samples) -> None:
         meaning = "and none is slower. If speeds stop there, the density of every jam is too low"
     speed = f"{value / KM_PER_MILE:.4g} mph" if samples.units == "us" else f"{value:.4g} km/h"
     when = f" ({_dates(theirs[TIME][piled])})" if dated else ""
-    samples.warn(
+    samples.doubt(
+        "speed",
         f"{piled.mean():.0%} of the rows{f' of {name}' * bool(name)} have a speed of exactly "
         f"{speed}{when}, {meaning}.",
+        ("omit", f"NAME={speed.split()[0]}", "to leave out those rows"),
         *[("columns", "_=NAME", "for the speed, to use the occupancy")] * (OCCUPANCY in table),
     )
 

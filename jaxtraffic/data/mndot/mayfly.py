@@ -14,7 +14,7 @@ import re
 import time
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -30,7 +30,7 @@ import urllib3
 
 from jaxtraffic.data.cells import files
 from jaxtraffic.data.cells.files import SourceFile
-from jaxtraffic.data.mndot.bins import NO_LENGTHS, TRUCK_LENGTH_FT, parse_reply
+from jaxtraffic.data.mndot.bins import TRUCK_LENGTH_FT, parse_reply
 from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, read_config
 from jaxtraffic.errors import InputError, flag
 from jaxtraffic.output import require_own_download, write_files
@@ -43,56 +43,21 @@ _FIRST_DAY = datetime.date(1994, 1, 1)
 _FAILURES_IN_A_ROW = 4
 _BAD_FILE = 500  # Mayfly's answer for a malformed file, such as a log of vehicles
 _RESUME = "What has arrived is cached: run the same command again to resume."
-
-FilePath = str | os.PathLike[str]
-
-
+_SKIP = ("skip_failed", "", "if the same ones keep failing")
 _NOT_FOUND_KEPT_S = 7 * 86_400  # An archive may be filled in later.
 _LONGEST_WAIT_S = 60
 _WORTH_RETRYING = (408, 429, 500, 502, 503, 504)
 
+FilePath = str | os.PathLike[str]
+
 
 @dataclass
-class _DownloadLog:
+class _Log:
     """What a download found, and what it didn't."""
 
-    found: list[str] = field(default_factory=list)  # a detector for each of its days with data
+    found: set[str] = field(default_factory=set)  # the detectors with any data
+    gaps: Counter[str] = field(default_factory=Counter)  # detector-days, by what they lack
     failures: list[str] = field(default_factory=list)
-    unreadable: Counter[str] = field(default_factory=Counter)
-    with_lengths: set[str] = field(default_factory=set)
-    asked: int = 0
-    absent: int = 0
-    without_occupancy: int = 0
-
-    def add(self, detector: str, replies: dict[str, bytes]) -> None:
-        def has(quantity: str) -> bool:
-            return quantity in replies and np.nansum(parse_reply(replies[quantity])) > 0
-
-        self.asked += 1
-        self.found += [detector] if replies else []
-        self.without_occupancy += has("counts") and not has("occupancy")
-        self.with_lengths |= {detector} if has("trucks") else set()
-
-    def gaps(self, lanes: dict[str, list[str]], trucks: bool) -> list[str]:
-        gaps = [f"{name} has no data." for name in lanes if not set(lanes[name]) & set(self.found)]
-        of_all = f"of {self.asked:,} detector-days"
-        if self.absent:
-            gaps.append(f"Mayfly has no data for {self.absent:,} {of_all}.")
-        if self.without_occupancy:
-            gaps.append(
-                f"Mayfly has counts but no occupancy for {self.without_occupancy:,} {of_all}."
-            )
-        for quantity, count in self.unreadable.items():
-            gaps.append(f"Mayfly can't read the {quantity} of {count:,} {of_all} (HTTP 500).")
-        if trucks and not self.with_lengths:
-            gaps.append(NO_LENGTHS)
-        elif trucks:
-            gaps += [
-                f"Not every lane of {name} logs the lengths of vehicles, so it has no truck share."
-                for name, detectors in lanes.items()
-                if set(detectors) & set(self.found) - self.with_lengths
-            ]
-        return gaps + [f"Skipped: {failure}" for failure in self.failures]
 
 
 class Mayfly:
@@ -181,55 +146,39 @@ class Mayfly:
                 f"That is {len(wanted):,} detector-days, and the limit is {MAX_DETECTOR_DAYS:,}. "
                 "Ask for fewer stations or days at a time."
             )
-        packed, log = io.BytesIO(), _DownloadLog()
+        packed, log, in_a_row = io.BytesIO(), _Log(), 0
         with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr(_CONFIG, config_text)
-            each = self._each(wanted, trucks, skip_failed, log)
-            for done, (day, detector, replies) in enumerate(each):
-                for quantity, reply in replies.items():
-                    archive.writestr(f"{day:%Y%m%d}/{quote(detector, '')}.{quantity}.json", reply)
-                log.add(detector, replies)
+            for done, (day, detector) in enumerate(wanted, 1):
+                try:
+                    for quantity, reply in self._detector_day(day, detector, trucks, log).items():
+                        name = f"{day:%Y%m%d}/{quote(detector, '')}.{quantity}.json"
+                        archive.writestr(name, reply)
+                    in_a_row = 0
+                except RequestFailed as error:
+                    log.failures.append(str(error))
+                    in_a_row += not (skip_failed and error.status == _BAD_FILE)
+                    if in_a_row == _FAILURES_IN_A_ROW:
+                        said = f"The server seems to be down. {error} {_RESUME}"
+                        raise InputError(said, *[_SKIP] * (error.status == _BAD_FILE)) from None
                 if progress:
-                    progress(done + 1, len(wanted))
-        failures = log.failures
-        if failures and not skip_failed:
-            raise InputError(
-                f"{len(failures)} detector-day(s) failed. {failures[0]} {_RESUME} If the same ones "
-                f"fail again, add {flag('skip_failed')}."
-            )
+                    progress(done, len(wanted))
+        if log.failures and not skip_failed:
+            said = f"{len(log.failures)} detector-day(s) failed. {log.failures[0]} {_RESUME}"
+            raise InputError(said, _SKIP)
         if not log.found:
-            why = f" {failures[0]}" if failures else ""
-            raise InputError(
-                f"Mayfly has no data for {', '.join(lanes)} then.{why} Try other days."
-            )
+            said = f"Mayfly has no data for {', '.join(lanes)} then. Try other days."
+            raise InputError(" ".join([said, *log.failures[:1]]))
         write_files({Path(out): packed.getvalue()})
-        return log.gaps(lanes, trucks)
-
-    def _each(
-        self,
-        wanted: list[tuple[datetime.date, str]],
-        trucks: bool,
-        skip_failed: bool,
-        log: _DownloadLog,
-    ) -> Iterator[tuple[datetime.date, str, dict[str, bytes]]]:
-        in_a_row = 0
-        for day, detector in wanted:
-            replies: dict[str, bytes] = {}
-            try:
-                replies.update(self._detector_day(day, detector, trucks, log))
-                log.absent, in_a_row = log.absent + (not replies), 0
-            except RequestFailed as error:
-                log.failures.append(str(error))
-                in_a_row += not (skip_failed and error.status == _BAD_FILE)
-                if in_a_row == _FAILURES_IN_A_ROW:
-                    skip = f" If only these files are bad, add {flag('skip_failed')}."
-                    advice = _RESUME + skip * (error.status == _BAD_FILE)
-                    raise InputError(f"The server seems to be down. {error} {advice}") from None
-            yield day, detector, replies
+        return [
+            *(f"{name} has no data." for name in lanes if not log.found & set(lanes[name])),
+            *(f"Mayfly {x} {n:,} of {len(wanted):,} detector-days." for x, n in log.gaps.items()),
+            *(f"Skipped: {failure}" for failure in log.failures),
+        ]
 
     def _detector_day(
-        self, day: datetime.date, detector: str, trucks: bool, log: _DownloadLog
-    ) -> Iterator[tuple[str, bytes]]:
+        self, day: datetime.date, detector: str, trucks: bool, log: _Log
+    ) -> dict[str, bytes]:
         query = urlencode({"district": "metro", "date": f"{day:%Y%m%d}", "detector": detector})
         paths = {name: f"/mayfly/{name}?{query}" for name in ("counts", "occupancy", "speed")}
         if trucks:
@@ -237,19 +186,24 @@ class Mayfly:
             # Mayfly takes an unknown length for 0, and such a vehicle is not known to be a car.
             paths["classified"] = f"{paths['counts']}&length_ft_min=1"
         # Mayfly itself treats today and yesterday as still changing.
-        kept_s = math.inf if (_today() - day).days >= 2 else 0
+        kept_s, replies = math.inf if (_today() - day).days >= 2 else 0, {}
         for quantity, path in paths.items():
             try:
-                reply = self._client.get(path, parse_reply, kept_s=kept_s)
+                if reply := self._client.get(path, parse_reply, kept_s=kept_s):
+                    replies[quantity] = reply
             except RequestFailed as error:
                 if quantity in ("counts", "occupancy") or error.status != _BAD_FILE:
                     raise
-                log.unreadable[quantity] += 1  # The loop's own two quantities are still good.
-                continue
-            if reply:
-                yield quantity, reply
-            elif quantity == "counts":
-                return
+                log.gaps[f"can't read the {quantity} of"] += 1  # The loop's own two are still good.
+            if not replies:
+                log.gaps["has no data for"] += 1
+                return {}
+        log.found.add(detector)
+        held = {name for name, reply in replies.items() if np.nansum(parse_reply(reply)) > 0}
+        for quantity in ("occupancy", *["trucks"] * trucks):
+            if "counts" in held and quantity not in held:
+                log.gaps[f"has counts but no {quantity} for"] += 1
+        return replies
 
     def _metro_config(self) -> tuple[MetroConfig, bytes]:
         def parse(reply: bytes) -> tuple[MetroConfig, bytes]:

@@ -35,7 +35,8 @@ def keep_data_rows(grid: CellGrid, omitted: list[tuple[str, str]], *, every_row:
         if is_text(first) and probe < len(grid.header):
             skip |= (first == grid.header[probe]).to_numpy()
     for place, value in omitted:
-        rows = (parsing.coded_names(body[locate(grid, place)[0]]) == value).to_numpy()
+        names = parsing.coded_names(body[locate(grid, place)[0]])
+        rows = names.isin([value, f"{value}.0", f"{value}.00"]).to_numpy()
         grid.notes.append(f"{flag('omit', f'{place}={value}')} left out {rows.sum():,} rows.")
         skip |= rows
     if skip.all():

@@ -21,7 +21,7 @@ from jaxtraffic.data.samples import BODY, KIND, LANE, STATION, TIME, Samples, gr
 from jaxtraffic.errors import InputError, flag
 
 USUAL_SECTION_M = 100
-_LOST_STEPS = 10  # After so many of the usual steps with no sample, an id may be another vehicle's.
+_GAP_STEPS = 10  # So many of the usual steps with no sample are a gap.
 
 
 def are_trajectories(table: pd.DataFrame, values: Values) -> bool:
@@ -100,19 +100,19 @@ def _steps(name: str, points: pd.DataFrame) -> pd.DataFrame:
     is_possible = 3.6 * steps["dx"].abs() <= columns.HIGHEST[columns.SPEED] * steps["dt"]
     is_step = has_next & is_possible & (steps["dt"] > 0)
     # A jump may be a lap of a ring, but no vehicle is in two places at once.
-    jumps = (has_next & ~is_possible).sum() + 50 * (
-        has_next & ~is_possible & (steps["dt"] == 0)
-    ).sum()
-    if not is_step.any() or jumps > 0.2 * has_next.sum():
+    jumps, is_instant = has_next & ~is_possible, steps["dt"] == 0
+    if not is_step.any() or jumps[has_next].mean() > 0.05 or (jumps & is_instant).mean() > 0.002:
         raise InputError(
             f"In {name}, the samples of a vehicle's number don't follow one vehicle along a road.",
             ("columns", "station=NAME", "if the numbers are reused on several roads or runs"),
             ("columns", "position_ft=NAME", "or the like, if the unit is wrong"),
             ("columns", "_=NAME", "for those numbers, if each row is a vehicle at a detector"),
         )
-    is_step &= steps["dt"] <= _LOST_STEPS * steps["dt"][is_step].median()
-    is_copy = has_next & is_possible & (steps["dt"] == 0)
-    steps = steps.assign(track=np.cumsum(~(is_step | is_copy)))[is_step]
+    # After a gap in its samples, a number is the same vehicle's only if it soon shows further on.
+    is_short = is_step & (steps["dt"] <= _GAP_STEPS * steps["dt"][is_step].median())
+    onward = steps["dx"] * (steps["dx"] * is_short).groupby(track[order]).transform("sum") >= 0
+    is_step &= is_short | (onward & (steps["dt"] <= vehicles.OUTAGE_S))
+    steps = steps.assign(track=np.cumsum(~is_step & ~(has_next & is_instant)))[is_step]
     road = (
         steps[STATION].astype(TEXT) + " " if STATION in steps else pd.Series("", steps.index, TEXT)
     )

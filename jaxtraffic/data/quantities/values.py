@@ -87,7 +87,7 @@ def convert_units(
             or (next(iter(named)) if len(named) == 1 else None)
             or usual.get(quantity)
             or options.usual_unit_of.get(quantity)
-            or _evident_unit(samples, values, quantity, unsure=bool(unknown))
+            or _evident_unit(samples, values, quantity)
         )
         for column in [*main, *by_class]:
             unit = options.unit_of.get(quantity) or column.meaning.unit or shared
@@ -144,7 +144,7 @@ def _factor(name: str, samples: Samples, quantity: str, unit: str) -> float | np
     return 3600 / samples.interval_s
 
 
-def _evident_unit(samples: Samples, values: Values, quantity: str, *, unsure: bool) -> str | None:
+def _evident_unit(samples: Samples, values: Values, quantity: str) -> str | None:
     """The unit, where the numbers allow only one."""
     if all(column.meaning.unit for column in values.of(quantity)):
         return None
@@ -157,12 +157,4 @@ def _evident_unit(samples: Samples, values: Values, quantity: str, *, unsure: bo
         unit = "fraction" if is_fraction else "percent"
         samples.notes.append(f"From its range, {quantity} was taken as a {unit}.")
         return unit
-    if quantity == "flow" and samples.interval_s == 3600:
-        return "veh/h"
-    if quantity == "flow" and not unsure and values.of("density") and values.of("speed"):
-        flow, density, speed = (values.of(role)[0].numbers for role in ("flow", "density", "speed"))
-        agree = np.isclose(flow, density * speed, rtol=0.15)
-        if agree.sum() > 0.5 * np.isfinite(flow).sum():
-            samples.notes.append("Flow was taken as veh/h, since it equals density × speed.")
-            return "veh/h"
-    return None
+    return "veh/h" if quantity == "flow" and samples.interval_s == 3600 else None
