@@ -156,11 +156,8 @@ def test_values_that_nobody_measured_are_named(name, lanes, words):
 
 
 def test_a_default_speed_can_be_left_out():
-    (name,) = (
-        x
-        for x, role in survey(path := FOLDER / "default_speed.csv")[0].roles.items()
-        if role == "speed"
-    )
+    path = FOLDER / "default_speed.csv"
+    (name,) = (x for x, role in survey(path)[0].roles.items() if role == "speed")
     found = read(path, lanes=1, omit={name: 65})
     assert not found.warnings
     assert not np.isclose(found.table["speed_km_h"], 65 * 1.609344).any()

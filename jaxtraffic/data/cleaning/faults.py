@@ -90,7 +90,9 @@ def _mark_out_of_range(samples: Samples, *, spare_occupancy: bool) -> None:
             is_extra = column == SHARE or (column == OCCUPANCY and spare_occupancy)
             is_gap = np.isin(values, _GAP_MARKERS) if is_extra and negative.any() else np.False_
             mark(table, negative & ~is_gap, Fault.NEGATIVE)
-            mark(table, high, Fault.IMPOSSIBLE)
+            if high.any():
+                mark(table, high & (values == SPEED_MARKER), Fault.MISSING)
+                mark(table, high, Fault.IMPOSSIBLE)
             if negative.any() or high.any():
                 table[column] = np.where(negative | high, np.nan, values)
 

@@ -137,7 +137,7 @@ def use_occupancy(samples: Samples, options: ReadOptions, default_length: float 
         table[SPEED] = table[SPEED].mask(loops)
     if not loops.any():
         samples.notes += ["No field length was needed."] * bool(asked)
-        table.drop(columns=FIELD, errors="ignore", inplace=True)
+        samples.table = table.drop(columns=FIELD) if FIELD in table else table
         return
     length, origin = _field_length(samples, options, default_length)
     if length is None:

@@ -179,5 +179,6 @@ def mark_repeats(
     versions = np.bincount(moment, sound)[moment]
     if table[TIME].dtype.kind == "M":  # The hour that repeats in autumn gives each time twice.
         clock = table[TIME].take(rows).dt
-        versions -= (clock.month.isin([4, 10, 11]) & (clock.weekday == 6) & (clock.hour < 4)).values
+        is_night = (clock.day_of_week == 6) & (clock.hour < 4)
+        versions -= (is_night & clock.month.isin([4, 10, 11])).to_numpy()
     return rows[sound & (versions > 1)]
