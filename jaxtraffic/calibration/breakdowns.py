@@ -17,8 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxtraffic.calibration.covariance import LEVEL
-from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, Estimate
+from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, LEVEL, Estimate
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.quantities.times import as_seconds
 from jaxtraffic.data.samples import DENSITY, SPEED, STATION, TIME, group_codes

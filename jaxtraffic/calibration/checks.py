@@ -4,43 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-import numpy as np
-
-from jaxtraffic.calibration.diagnosis import AT_BOUND, NO_CONGESTION, Estimate, FitWarning, is_noise
-from jaxtraffic.calibration.families import Kinetic
-from jaxtraffic.calibration.laws import LEARNED_LAW
-from jaxtraffic.calibration.mean_speed import TRUCK, MeanCurve
+from jaxtraffic.calibration.diagnosis import AT_BOUND, NO_CONGESTION, Estimate, FitWarning
 from jaxtraffic.calibration.parameters import ASSUMED
-from jaxtraffic.calibration.rows import FEWEST_ROWS, Detector, Rows
+from jaxtraffic.calibration.rows import Detector, Rows
 
-TOLERABLE_BIAS = {"peak_bias": 0.04, "queue_bias": 0.10}
-"""A queue grows by demand less capacity, so 4% of the capacity can be half of its length. An error
-in the flow of dense queues changes that length only in proportion."""
-_BIAS_WARNINGS = {
-    "peak_bias": (
-        "capacity bias",
-        "At the peak the model's flow is {} the measured mean, so its capacity is off by about "
-        "that much.",
-    ),
-    "queue_bias": (
-        "queue bias",
-        "In the densest queues the model's flow is {} the measured mean, so its queues' lengths "
-        "and waves are off too.",
-    ),
-}
-_TOLERABLE_BIAS_OF_TRUCKS = 0.05  # About 5 km/h, which the trucks' own scatter would hide.
+NO_CONGESTION_SEEN = FitWarning(
+    "No congestion seen: the congested branch is not identified, so the capacity and all else so "
+    "flagged are a usual road's. Fit a period that has queues. If there are slow rows, they are "
+    "too few or carry too little flow to be a queue.",
+    "no congestion",
+)
 _LONGEST_USUAL = {"car_length": 8.5, "vehicle_length": 10.5}
 """Metres in a standing queue. The Highway Capacity Manual's jam density gives a car 8.5, and a
 quarter of trucks adds 2. A length is too long only if its whole interval is."""
 
 
-def biases_beyond_tolerance(scores: Mapping[str, float]) -> dict[str, float]:
-    return {x: scores[x] for x, most in TOLERABLE_BIAS.items() if abs(scores.get(x, 0)) > most}
-
-
-def misfit_warnings(
-    curve: MeanCurve, rows: Rows, scores: Mapping[str, float], critical_density: float, banded: bool
-) -> Iterator[FitWarning]:
+def misfit_warnings(rows: Rows, scores: Mapping[str, float], banded: bool) -> Iterator[FitWarning]:
     """Of a fit that converged but does not match its rows."""
     # The margins let a flat road pass, on which no model beats the mean by much.
     if scores["rmse"] > 1.1 * rows.speed.std() + 0.1:
@@ -53,21 +32,6 @@ def misfit_warnings(
     if banded and abs(scores["coverage"] - 0.9) > 0.04 + len(rows.speed) ** -0.5:
         text = f"The 90% band holds {scores['coverage']:.0%} of the rows. Don't rely on it."
         yield FitWarning(text, "band")
-    learned = isinstance(curve.family, Kinetic) and curve.family.law == LEARNED_LAW
-    advice = "" if learned else " The kinetic model with --law learned follows the data best."
-    for name, bias in biases_beyond_tolerance(scores).items():
-        kind, sentence = _BIAS_WARNINGS[name]
-        miss = f"{abs(bias):.1%} {'above' if bias > 0 else 'below'}"
-        yield FitWarning(sentence.format(miss) + advice, kind)
-    light = rows.take((rows.density < critical_density / 2) & np.isfinite(rows.truck_speed))
-    if curve.family.populations > 1 and len(light.speed) >= FEWEST_ROWS:
-        measured, modelled = light.truck_speed.mean(), curve.at_rows(light)[:, TRUCK].mean()
-        if abs(modelled / measured - 1) > _TOLERABLE_BIAS_OF_TRUCKS:
-            yield FitWarning(
-                f"In light traffic the trucks were measured at {measured:.0f} km/h, and the "
-                f"model's go at {modelled:.0f}.{advice}",
-                "class speeds",
-            )
 
 
 def estimate_warnings(
@@ -76,15 +40,10 @@ def estimate_warnings(
     """Of values that the data did not decide, or that no engineer would believe."""
 
     def flagged(flag: str) -> str:
-        return ", ".join(x for x, e in estimates.items() if flag in e.flags and not is_noise(x))
+        return ", ".join(x for x, e in estimates.items() if flag in e.flags)
 
     if flagged(NO_CONGESTION):
-        yield FitWarning(
-            "No congestion seen: the congested branch is not identified, so the capacity and all "
-            "else so flagged are guesses from the priors. Fit a period that has queues. If "
-            "there are slow rows, they are too few or carry too little flow to be a queue.",
-            "no congestion",
-        )
+        yield NO_CONGESTION_SEEN
     if names := flagged(AT_BOUND):
         yield FitWarning(
             f"At a bound, which set the value in place of the data: {names}. The data would go "

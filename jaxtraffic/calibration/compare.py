@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.calibration.families import KINETIC, NAMES
-from jaxtraffic.calibration.fit import fit_road
-from jaxtraffic.calibration.fit_mean import Progress
-from jaxtraffic.calibration.laws import GAMMA_LAW, LEARNED_LAW
+from jaxtraffic.calibration.fit import Progress, fit_road
+from jaxtraffic.calibration.options import GAMMA, KINETIC, LEARNED, OWN
 from jaxtraffic.calibration.settings import (
+    CURVE_NAMES,
     Data,
     Settings,
     observations,
@@ -24,9 +23,9 @@ from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import InputError, SolveError
 
 COLUMNS = ("rmse", "rmse_congested", "nll", "pinball", "coverage", "coverage_congested")
-CLASS_COLUMNS = ("rmse_car", "rmse_truck")
-MODELS = (*NAMES, LEARNED_LAW.name)
-_CHANGES = ("fix", "bounds", "priors")
+CLASS_COLUMNS = ("rmse_car", "rmse_truck", "rmse_speed_sd")
+MODELS = (*CURVE_NAMES, LEARNED)
+_CHANGES = ("fix", "bounds", "priors", "vary")
 _SECONDS_A_DAY = 86_400
 
 
@@ -42,16 +41,13 @@ def hold_out(data: Observations, block: int | None = None) -> tuple[Observations
     if not isinstance(block, Integral) or not 1 <= block <= len(data) // 3:
         raise InputError(f"block must be from 1 to {len(data) // 3} rows, a third of the data.")
     held = np.arange(len(data)) // block % 3 == 2
-    fitted, unseen = (
-        replace(data, table=data.table[x].reset_index(drop=True)) for x in (~held, held)
-    )
-    return fitted, unseen
+    return data.filter(~held), data.filter(held)
 
 
 def compare(
     data: Data,
     *,
-    models: Sequence[str] = MODELS,
+    models: Sequence[str | Sequence[int]] = MODELS,
     block: int | None = None,
     progress: Progress | None = None,
     **options: Any,
@@ -64,12 +60,13 @@ def compare(
 
     Args:
         data: As for `fit`.
-        models: Names of curves, as for `fit`, and "learned" for the kinetic model with the learned
-            law. All of them by default.
+        models: "kinetic" is the paper's law, "learned" is that law bent, and the other names are
+            curves, as for `fit`. All of them by default. Classes such as (6, 5), or "6,5", are the
+            paper's law on that lattice.
         block: Rows in a block. Every third block is held out.
         progress: Called with each model's name as its fit begins.
-        options: As for `fit`. `classes`, `fix`, `bounds` and `priors` are the kinetic models'. A
-            `law` adds the kinetic model with that law, and then changes to α and γ are its alone.
+        options: As for `fit`. `classes`, `fix`, `bounds`, `priors` and `vary` are the kinetic
+            models'. A `law` or a `model` adds that one, and then changes to α and γ are its alone.
 
     Example:
         >>> jt.compare(data, models=["kinetic", "greenshields"]).index[0]
@@ -78,7 +75,7 @@ def compare(
     rows = observations(data)
     require_fittable(rows)
     fitted, unseen = hold_out(rows, block)
-    contenders = _contenders([models] if isinstance(models, str) else models, options)
+    contenders = _contenders([models] if isinstance(models, str) else models, options, fitted)
     records: dict[str, dict[str, Any]] = {}
     for label, settings in contenders.items():
         if progress:
@@ -88,7 +85,7 @@ def compare(
         except SolveError:
             records[label] = {"note": "did not converge"}
         else:
-            free = sum(p.free for p in result._internals.parameters)
+            free = sum(p.free for p in result.parameters.values())
             records[label] = {"parameters": free, **result.score(unseen), "note": ""}
     if not any("rmse" in record for record in records.values()):
         raise SolveError("No model could be fitted. Check the data with `jaxtraffic inspect`.")
@@ -98,22 +95,37 @@ def compare(
     return table.sort_values("rmse" if options.get("objective") == "least-squares" else "nll")
 
 
-def _contenders(models: Sequence[str], options: dict[str, Any]) -> dict[str, Settings]:
+def _contenders(
+    models: Sequence[Any], options: dict[str, Any], data: Observations
+) -> dict[str, Settings]:
     """Each model's settings, by its label."""
     asked = Settings(**options)
-    asked.check()  # A name that this model lacks is an error. The others just skip it.
-    chosen = [asked] if "law" in options else []
+    asked.check(data)  # A name that this model lacks is an error. The others just skip it.
+    chosen = [asked] if {"law", "model"} & set(options) else []
     for name in models:
-        curve, law = (KINETIC, name) if name == LEARNED_LAW.name else (name, GAMMA_LAW.name)
-        plain = replace(asked, curve=curve, law=law, fix={}, bounds={}, priors={})
-        names = {p.name for p in plain.parameters()} if curve == KINETIC else set()
-        if "law" in options:  # In another law they mean something else.
+        plain = replace(asked, model=None, law=GAMMA, fix={}, bounds={}, priors={}, vary={})
+        if not isinstance(name, str) or name.replace(",", "").isdigit():
+            classes = [int(x) for x in name.split(",") if x] if isinstance(name, str) else name
+            plain = replace(plain, curve=KINETIC, classes=classes)
+        elif name in (KINETIC, LEARNED):
+            plain = replace(plain, curve=KINETIC, law=LEARNED if name == LEARNED else GAMMA)
+        else:
+            chosen.append(replace(plain, curve=name, fit_speed_sd=False))
+            continue
+        names = {"speeds", *(p.name for p in plain.parameters(data.table)[0])}
+        if asked.model is not None:
+            names = set()
+        elif asked.law_name == OWN:  # In another law they mean something else.
             names -= {"alpha", "gamma"}
-        changes: dict[str, Any] = {
-            x: {k: v for k, v in getattr(asked, x).items() if k in names} for x in _CHANGES
-        }
+        changes: dict[str, Any] = {x: _only(getattr(asked, x), names) for x in _CHANGES}
         chosen.append(replace(plain, **changes))
     contenders: dict[str, Settings] = {}
     for settings in chosen:
-        contenders.setdefault(settings.family.label, settings)
+        contenders.setdefault("Own model" if settings.model else settings.family.label, settings)
     return contenders
+
+
+def _only(changes: Any, names: set[str]) -> Any:
+    if isinstance(changes, list):
+        return [name for name in changes if name in names]
+    return {name: change for name, change in changes.items() if name in names}

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+LEVEL, NORMAL_QUANTILE = 0.9, 1.6448536269514722
+"""Of every interval, and half of a normal one in standard deviations."""
 FIXED, AT_BOUND, BY_PRIOR = "fixed", "at a bound", "set by the prior"
 CONFOUNDED, NO_CONGESTION, EXTRAPOLATED = "confounded with ", "no congestion seen", "extrapolated"
 
@@ -17,12 +19,14 @@ class Estimate:
     Attributes:
         value, lower, upper: The figure, and the ends of its interval.
         unit: Theirs. It is empty for a pure number.
-        flags: "assumed": nobody counted the trucks. "set by the prior": the interval is over 60% as
-            wide as the prior's. "at a bound": the data would go further. "confounded with ...": the
+        flags: "assumed": nobody counted the trucks. "set by the prior": `prior_share` is over a
+            half. "at a bound": the data would go further. "confounded with ...": the
             two are correlated beyond 0.9. "no congestion seen": too few rows are dense and slow.
             "extrapolated": it lies far outside what was seen. "measured" or "fixed": it was not
             fitted. A breakdown flow may also be "in another bottleneck's queue", or have its
             "stations pooled".
+        prior_share: How much of its precision is the priors', from 0 to 1: its variance, over the
+            variance that they alone would leave it. None where there is no prior.
 
     Example:
         >>> capacity = jt.Estimate(2000.0, 1950.0, 2060.0, "veh/h/lane")
@@ -35,6 +39,7 @@ class Estimate:
     upper: float
     unit: str
     flags: tuple[str, ...] = ()
+    prior_share: float | None = None
 
 
 class FitWarning(str):
@@ -51,7 +56,3 @@ class FitWarning(str):
     def concerns_capacity(self) -> bool:
         """Whether it casts doubt on the capacity or the queued branch, and so on any queue."""
         return self.kind in _ABOUT_CAPACITY
-
-
-def is_noise(name: str) -> bool:
-    return name.startswith("noise_")

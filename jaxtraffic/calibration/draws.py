@@ -1,87 +1,246 @@
-"""Models drawn at random from a fit's uncertainty, for `Fit.draws`.
+"""The one source of a fit's uncertainty: models that are drawn once, about the best one.
 
-`draw_values` draws the parameters, given the law. `draw_rescalings` then moves each drawn diagram
-so that its capacity, free speed and wave speed vary as their published intervals do.
+1. `covariance_of` is the sandwich covariance of z, plus what a detector's smooth errors would do.
+2. `drawn_shifts` samples it.
+3. `along_the_valley` bends those straight shifts, since the data fix the diagram far better than
+   α, γ or a length, along a curved valley that a normal distribution strays from.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from jaxtraffic.calibration.covariance import NORMAL_QUANTILE
-from jaxtraffic.calibration.diagnosis import Estimate
-from jaxtraffic.calibration.families import Family
-from jaxtraffic.calibration.figures import diagram_at, figure_gradients, figures_of
-from jaxtraffic.calibration.model_file import Internals
-from jaxtraffic.calibration.parameters import Values, linearise_map, unconstrained, values_at
+from jaxtraffic.calibration.cells import ROW_WORTH
+from jaxtraffic.calibration.figures import FULLNESS, figures_of, peak_of, wave_speed_of
+from jaxtraffic.calibration.mean_speed import DENSITY, MEAN, MeanCurve
+from jaxtraffic.calibration.parameters import OF_THE_PAPER, Role, values_at
+from jaxtraffic.calibration.rows import Detector
+from jaxtraffic.calibration.search import Linear, Problem, linear_at, spread_of
 
-_LARGEST_FACTOR = 3.0
-"""By which a drawn figure may differ from its estimate. An interval that is wider still says only
-that the data don't decide the figure, and a road solver would need ever shorter steps."""
+DRAWS = 256
+SPREADS = ("station_speed_sd", "station_headway_sd")
+"""The standard deviations of the logarithms of the stations' speeds and headways."""
+_LIGHT_ERROR, _DENSE_ERROR = 0.01, 0.04
+"""A detector's smooth, relative error of speed: in light traffic, and from the peak on."""
+_ERROR_CENTRES, _ERROR_WIDTH = np.linspace(np.log(4), np.log(110), 10), 0.45  # In log density.
+_ROUNDING = 0.08
+"""By how much rows of five minutes may lower the peak, where they mix free and queued traffic."""
+_TOWARDS_USUAL = 0.5
+"""Of the way. Arithmetic mean speeds can double a diagram's slope without a sign."""
+_PEAK_PLACE = 0.08
+"""A bent law places a peak no better than this part of its density, as its knots are far apart."""
+MATCHED = {"critical_density": 0.04, "capacity": 0.004, "wave_speed": 0.02, "free_speed": 0.003}
+"""The figures that a draw is brought back to, and how nearly, in their logarithms."""
+_VALLEY_STEPS, _LOST = 6, 25.0  # The second is a squared distance, in those tolerances.
 
 
-def draw_values(
-    inner: Internals, values: Values, count: int, seed: int, *, keep_capacity: bool
-) -> dict[str, np.ndarray]:
-    """`count` values of each parameter, from the normal approximation in the unconstrained space.
+class Covariance(NamedTuple):
+    """Of some of z.
 
-    The data fix the capacity far better than α, γ or a length, along a curved valley that a normal
-    distribution strays from. So to `keep_capacity`, each draw's lengths are rescaled to give it the
-    capacity that its place along the valley's tangent has. Capacity is in inverse proportion to
-    them. `draw_rescalings` sets the capacity itself, and has no need of this.
+    Attributes:
+        whole: With the detector's errors.
+        fitted, prior: The inverse of the objective's curvature, and of the priors' part of it.
+        one_way: (2, P), shifts that go only one way, and in half of the draws. The first undoes a
+            rounded peak. The second takes the diagram's wave speed towards a usual road's.
     """
-    family, parameters = inner.settings.family, inner.parameters
-    z = unconstrained(parameters, values)
-    rng = np.random.default_rng(seed)
-    shifts = rng.multivariate_normal(
-        0 * z, inner.covariance, count, method="eigh", check_valid="ignore"
+
+    whole: np.ndarray
+    fitted: np.ndarray
+    prior: np.ndarray
+    one_way: np.ndarray
+
+
+class Draws(NamedTuple):
+    """What a fit is unsure of.
+
+    Attributes:
+        values: The parameters by name, and with stations, their `SPREADS`.
+        stations: (draws, stations, 2), the logarithms of their speeds and headways.
+        prior_shares: Each quantity's variance over that by the priors alone, to first order.
+    """
+
+    values: dict[str, np.ndarray]
+    stations: np.ndarray
+    prior_shares: dict[str, float]
+
+
+def covariance_of(
+    problem: Problem, linear: Linear, known: np.ndarray, interval_s: float | None
+) -> Covariance:
+    """`known` is a precision of z from elsewhere, and `interval_s` the length of a row."""
+    rows, priors = np.vstack([linear.misses, linear.stations])[:, 1:], linear.priors[:, 1:]
+    of_rows, of_priors = rows.T @ rows, priors.T @ priors + known
+    inverse = np.linalg.inv(of_rows + of_priors)
+    sandwich = inverse @ (problem.pool.worth / ROW_WORTH * of_rows + of_priors) @ inverse
+
+    cells, critical = problem.cells, figures_of(problem.curve)["critical_density"]
+    cell, weighed = np.nonzero(cells.weight)[0], cells.weight > 0
+    density, speeds = (
+        cells.points.density[cell, None] + 1e-3,
+        (cells.weight * cells.target)[weighed],
     )
-    drawn = values_at(parameters, z + shifts)
-    lengths = [p for p in parameters if p.name.endswith("length")]
-    if not keep_capacity or not lengths or any(p.fixed for p in lengths):
-        return drawn
-    diagram = diagram_at(family, values)
-    capacity = figures_of(diagram)["capacity"]
-    gradient = figure_gradients(family, values, diagram)["capacity"]
-    slopes = gradient @ linearise_map(parameters, z)[1][: len(gradient)]
-    reached = np.array([figures["capacity"] for figures in _figures_of_each(family, drawn)])
-    factor = reached / (capacity * np.exp(shifts @ slopes / capacity))
-    return drawn | {p.name: drawn[p.name] * factor for p in lengths}
+    # How far z moves when each cell's speed is too high by all of itself.
+    response = inverse @ (linear.misses[:, 1:].T * speeds)
+    bumps = np.exp(-(((np.log(density) - _ERROR_CENTRES) / _ERROR_WIDTH) ** 2))
+    bumps /= np.sqrt(np.sum(bumps**2, axis=1, keepdims=True) + 1e-9)
+    dense = 1 / (1 + (0.65 * critical / density) ** 6)
+    shifts = response @ ((_LIGHT_ERROR + (_DENSE_ERROR - _LIGHT_ERROR) * dense) * bumps)
+    peak = np.exp(-((np.log(density[:, 0] / (1.1 * critical)) / _ERROR_WIDTH) ** 2))
+    rounding = _ROUNDING * ((interval_s or 300) / 300) ** 0.2 * response @ peak
+    whole, usual = sandwich + shifts @ shifts.T, 0 * rounding
+    if problem.pool.options.knows_roads and problem.timed_wave:
+        priors = priors[:-1]  # It is data, though it stands among the priors.
+    elif problem.pool.options.knows_roads and (wave := priors[-1]).any():
+        usual = -_TOWARDS_USUAL * linear.priors[-1, 0] * whole @ wave / (wave @ whole @ wave)
+    return Covariance(whole, inverse, np.linalg.inv(priors.T @ priors), np.array([rounding, usual]))
 
 
-def draw_rescalings(
-    family: Family, drawn: Mapping[str, np.ndarray], estimates: Mapping[str, Estimate]
-) -> dict[str, np.ndarray]:
-    """The fields (count,) of a `RescaledModel` for each of the `drawn` values.
+def draws_of(final: Problem, unbent: Problem | None, interval_s: float | None) -> Draws:
+    """About the `final` curve. If that is bent, α and γ are as sure as the `unbent` has them."""
+    parameters, rng = final.curve.parameters, np.random.default_rng(final.pool.options.seed)
+    varies = np.array([not p.fixed for p in parameters])
+    known = np.zeros((len(varies),) * 2)
+    if unbent is not None:
+        law, bend = (varies & [p.role is x for p in parameters] for x in (Role.LAW, Role.BEND))
+        own = varies & ~bend
+        linear = linear_at(unbent, unbent.objective, own)
+        whole = covariance_of(unbent, linear, known[np.ix_(own, own)], interval_s).whole
+        known[np.ix_(law, law)] = np.linalg.inv(whole[np.ix_(law[own], law[own])])
+    linear = linear_at(final, final.objective, varies)
+    covariance = covariance_of(final, linear, known[np.ix_(varies, varies)], interval_s)
+    shifts = drawn_shifts(covariance.whole, rng)
+    shifts += drawn_shifts(np.eye(2), rng).clip(0) @ covariance.one_way
+    terms = final.cells.points.terms
+    furthest = np.unique(terms[np.argmax(terms, axis=0)], axis=0)
+    z, slopes = along_the_valley(final.curve, final.z, varies, shifts, furthest)
+    values = values_at(parameters, z)
 
-    This is quantile mapping. A draw keeps its rank in each figure, and so its correlations, and
-    takes the value of that rank in a distribution that has the figure's estimate as its median and
-    its interval as its central 90%: log-normal, with a spread of its own on each side.
+    noise = np.linalg.cholesky(linear.covariance) @ rng.normal(size=(len(linear.factors), 2, DRAWS))
+    stations = final.curve.factors[:, :2, None] + linear.factors[..., 1:] @ shifts.T + noise
+    if len(stations):
+        spread, freedom = spread_of(final, linear)
+        spreads = spread * np.sqrt(freedom / rng.chisquare(freedom, (DRAWS, 2)))
+        values |= dict(zip(SPREADS, spreads.clip(max=1).T, strict=True))
+    names = [*(p.name for p in parameters if not p.fixed), *MATCHED]
+    slopes = np.column_stack([np.eye(len(slopes)), slopes])
+    after, before = (
+        np.sum(slopes * (x @ slopes), axis=0) for x in (covariance.fitted, covariance.prior)
+    )
+    shares = {x: min(a / b, 1.0) for x, a, b in zip(names, after, before, strict=False) if b > 0}
+    return Draws(values, np.moveaxis(stations, -1, 0), shares)
+
+
+def drawn_shifts(covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(draws, P), in opposite pairs, and with just this covariance if they are enough."""
+    left, _, right = np.linalg.svd(rng.normal(size=(DRAWS // 2, len(covariance))), False)
+    half = np.sqrt(max(DRAWS // 2, len(covariance))) * left @ right @ _root(covariance)
+    return np.vstack([half, -half])
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(variances.clip(0)) @ directions.T
+
+
+def along_the_valley(
+    curve: MeanCurve, z: np.ndarray, varies: np.ndarray, shifts: np.ndarray, terms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The z (draws, P) near each shift that has the figures which it gives to first order.
+
+    Those are `MATCHED`, and the capacity under each row of `terms`. A bent law loses the wiggles
+    that change no figure and no other value. Also returns the figures' slopes (P, figures).
     """
-    each = list(_figures_of_each(family, drawn))
+    roles = np.array([p.role for p in curve.parameters])[varies]
+    covariance, bent = shifts.T @ shifts / len(shifts), Role.BEND in roles
+    if not varies.any():
+        return np.tile(z, (len(shifts), 1)), shifts[:0].T
+    curve = replace(curve, detector=Detector())
+    fullness, terms = FULLNESS[2::3], np.vstack([np.zeros(terms.shape[1]), terms])
+    points = curve.diagram(np.tile(fullness, len(terms)))
+    points = points._replace(terms=terms.repeat(len(fullness), axis=0))
+    tolerance = np.array([*MATCHED.values(), *[MATCHED["capacity"]] * (len(terms) - 1)])
 
-    def factor(name: str) -> np.ndarray:
-        own = np.array([figures.get(name, 0) for figures in each])
-        if name not in estimates or estimates[name].value <= 0 or not (own > 0).all():
-            return np.ones(len(own))
-        estimate = estimates[name]
-        normal = ndtri((np.argsort(np.argsort(own)) + 0.5) / len(own))
-        end = np.where(normal < 0, max(estimate.lower, 0), estimate.upper) / estimate.value
-        ratio = end ** (np.abs(normal) / NORMAL_QUANTILE)
-        return estimate.value * ratio.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR) / own
+    def moved(by: np.ndarray) -> np.ndarray:
+        whole = np.tile(z, (len(by), 1))
+        whole[:, varies] += by
+        return whole
 
-    flow_factor = factor("capacity")
-    return {
-        "critical_occupancy": np.array([x["critical_density"] / x["jam_density"] for x in each]),
-        "flow_factor": flow_factor,
-        "free_stretch": flow_factor / factor("free_speed"),
-        "queue_stretch": flow_factor / factor("wave_speed"),
-    }
+    def figures(by: np.ndarray) -> np.ndarray:
+        states = curve.at(points, values_at(curve.parameters, moved(by)))
+        states = states.reshape(len(by), len(terms), len(fullness), -1)
+        density, speed = states[..., DENSITY], states[..., MEAN]
+        capacity, critical = peak_of(density, speed)
+        wave = wave_speed_of(density, speed, capacity, critical)
+        each = [x[:, 0] for x in (critical, capacity, wave, speed[..., 0])]
+        return np.log(np.column_stack([*each, capacity[:, 1:]]).clip(0.1)) / tolerance
+
+    def given(known: np.ndarray) -> np.ndarray:
+        """Each shift's mean, given only these linear functions (P, known) of it."""
+        return (
+            shifts
+            @ known
+            @ np.linalg.pinv(known.T @ covariance @ known, 1e-12, True)
+            @ known.T
+            @ covariance
+        )
+
+    steps = 0.05 * _root(covariance)
+    up, down, here = np.split(figures(np.vstack([steps, -steps, 0 * steps[:1]])), [len(steps), -1])
+    slopes = np.linalg.lstsq(steps, (up - down) / 2, rcond=None)[0]
+    wanted = here + shifts @ slopes
+    if bent:
+        wanted[:, 0] += np.random.default_rng(0).normal(0, _PEAK_PLACE / tolerance[0], len(shifts))
+    straight = given(np.column_stack([np.eye(len(roles))[:, roles != Role.BEND], slopes[:, 1:]]))
+    reach = np.sqrt(np.diag(covariance)) * ~np.isin(
+        roles, [Role.MIXTURE, *(OF_THE_PAPER if bent else ())]
+    )
+    best, misses = _broyden(figures, straight, wanted, slopes, reach)
+    # One that can't be brought back lay beyond the valley's end, so it starts again nearer.
+    floor = given(slopes[:, 1:])
+    for part in (0.5, 0.0):
+        if (lost := ~(misses < _LOST)).any():
+            start = (floor + part * (straight - floor))[lost]
+            again, left = _broyden(figures, start, wanted[lost], slopes, reach)
+            better = np.flatnonzero(lost)[gained := ~(left > misses[lost])]
+            best[better], misses[better] = again[gained], left[gained]
+    return moved(best), slopes
 
 
-def _figures_of_each(family: Family, drawn: Mapping[str, np.ndarray]) -> Iterator[dict[str, float]]:
-    for values in zip(*drawn.values(), strict=True):
-        yield figures_of(diagram_at(family, dict(zip(drawn, values, strict=True))))
+def _broyden(
+    function: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    wanted: np.ndarray,
+    slopes: np.ndarray,
+    reach: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Broyden's method for each row, by the shortest steps in units of `reach` (P,).
+
+    Returns the best points, and their squared distances from `wanted`.
+    """
+    best, misses = start.copy(), np.nan_to_num(function(start) - wanted, nan=1e3)
+    jacobians, stride = np.tile(slopes.T * reach, (len(start), 1, 1)), np.ones((len(start), 1))
+    for _ in range(_VALLEY_STEPS):
+        if not len(going := np.flatnonzero(np.sum(misses**2, axis=1) > 1)):
+            break
+        jacobian, miss = jacobians[going], misses[going, :, None]
+        step = (
+            -stride[going]
+            * (
+                jacobian.mT
+                @ np.linalg.solve(jacobian @ jacobian.mT + np.eye(wanted.shape[1]), miss)
+            )[..., 0]
+        )
+        left = np.nan_to_num(function(best[going] + step * reach) - wanted[going], nan=1e3)
+        surprise = left[..., None] - miss - jacobian @ step[..., None]
+        jacobians[going] += (
+            surprise * (step / (np.sum(step**2, axis=1, keepdims=True) + 1e-30))[:, None]
+        )
+        better = np.sum(left**2, axis=1) < np.sum(misses[going] ** 2, axis=1)
+        best[going[better]] += (step * reach)[better]
+        misses[going[better]] = left[better]
+        stride[going] = np.minimum(stride[going] * np.where(better, 2, 0.5)[:, None], 1)
+    return best, np.sum(misses**2, axis=1)

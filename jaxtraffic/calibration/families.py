@@ -1,43 +1,52 @@
 """The models that can be fitted: their parameters, default priors, and speeds.
 
 settings.py chooses a `Family` from a user's options, and mean_speed.py asks it for speeds.
+docs/fit-method.md gives the priors' reasons.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from numbers import Integral
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtraffic.calibration.laws import GAMMA_LAW, FittedLaw
-from jaxtraffic.calibration.parameters import Parameter, Values
-from jaxtraffic.errors import InputError
+from jaxtraffic.calibration.laws import OwnRules, Rules
+from jaxtraffic.calibration.parameters import (
+    FRACTION,
+    Parameter,
+    Parameters,
+    Role,
+    Values,
+    log_normal,
+)
 from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.kinetic.diagram import SpeedModel
+from jaxtraffic.kinetic.mixtures import choose_method, solve_mixtures, speed_spreads
 from jaxtraffic.kinetic.model import Model, Vehicle
+from jaxtraffic.kinetic.parameters import with_dtype
 from jaxtraffic.macroscopic.benzoni_colombo import BenzoniColombo
 from jaxtraffic.macroscopic.classical import CURVES, ClassicalDiagram
 
-KINETIC, BENZONI_COLOMBO = "kinetic", "benzoni-colombo"
-NAMES = (KINETIC, *CURVES, BENZONI_COLOMBO)
-DEFAULT_CLASSES = (4, 3)
-_MOST_CLASSES, _MOST_POPULATIONS = 16, 6  # Far more than a detector's rows can tell apart.
+_HIGHEST_DENSITY = 300.0  # veh/km/lane, beyond any jam. Some classical curves never reach one.
 
 
-class Family(ABC):
-    """A kind of model. It is hashable, and each one is compiled once."""
+class Family(eqx.Module):
+    """A kind of model. Each one is compiled once.
+
+    Attributes:
+        names: Its populations. Every one but the first counts as a truck.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
 
     @property
     @abstractmethod
     def label(self) -> str: ...
-
-    @property
-    @abstractmethod
-    def populations(self) -> int: ...
 
     @abstractmethod
     def model_parameters(self) -> list[Parameter]:
@@ -47,185 +56,246 @@ class Family(ABC):
     def build(self, values: Values) -> SpeedModel:
         """The model for these values, which may be traced."""
 
-    def parameters(self) -> list[Parameter]:
-        """All that the mean speed depends on. docs/fit-method.md gives the priors' reasons."""
-        shares = [
-            Parameter("truck_share", "", 0.1, 0.08, 0.005, 0.7, limits=(0, 1)),
-            Parameter("share_spread", "", 0.5, 0.4, 0.05, 2.5, limits=(0, 10)),
-        ]
-        return self.model_parameters() + (shares if self.populations > 1 else [])
+    @property
+    def has_trucks(self) -> bool:
+        return len(self.names) > 1
 
     @property
     def truck_parameters(self) -> set[str]:
         """Those that only class counts can tell from the others."""
-        return {"truck_share", "share_spread"}
+        return {p.name for p in self.mixture_parameters()}
 
     @property
     def truck_speeds(self) -> set[str]:
         """Those that the classes' own speeds can tell too."""
         return set()
 
-    def mixture(self, values: Values, truck_share: Array) -> Float[Array, "*batch M"]:
-        """Shares of all the populations. Every one but the first counts as a truck."""
-        if self.populations == 1:
-            return jnp.ones_like(truck_share)[..., None]
-        parts, left = [1 - truck_share], truck_share
-        for kind in range(2, self.populations):
-            parts.append(left * values[f"truck{kind - 1}_part"])
-            left = left - parts[-1]
-        return jnp.stack([*parts, left], axis=-1)
+    def mixture_parameters(self) -> list[Parameter]:
+        """The trucks' mean share, its logit's spread, and each kind's part of those left."""
+        shares = [
+            Parameter("truck_share", Role.MIXTURE, "", 0.1, 0.08, 0.005, 0.7, FRACTION),
+            Parameter("share_spread", Role.MIXTURE, "", 0.5, 0.4, 0.05, 2.5, (0, 10)),
+        ]
+        parts = [
+            Parameter(f"{name}_part", Role.MIXTURE, "", 0.5, 0.3, 0, 1, FRACTION)
+            for name in self.names[1:-1]
+        ]
+        return shares * self.has_trucks + parts
 
-    def speeds(self, values: Values, shares: Array, density: Array) -> Float[Array, "*batch M"]:
-        """Each population's speed. Beyond the jam density it is that at the jam."""
-        model = self.build(values)
-        return model.mean_speeds(
-            shares, jnp.minimum(density * dot(shares, model.lengths) / 1000, 1)
+    def truck_parts(self, values: Values) -> Float[Array, " M-1"]:
+        """How the trucks divide between their kinds."""
+        parts, left = [], 1.0
+        for name in self.names[1:-1]:
+            parts.append(left * values[f"{name}_part"])
+            left = left - parts[-1]
+        return jnp.array([*parts, left][: len(self.names) - 1])
+
+    def mixture(self, truck_share: Array, parts: Array) -> Float[Array, "*batch M"]:
+        """The shares of all the populations."""
+        share = truck_share[..., None] * self.has_trucks
+        return jnp.concatenate(
+            [1 - share, share * jnp.expand_dims(parts, range(share.ndim - 1))], -1
         )
 
+    def solve(
+        self, values: Values, shares: Float[Array, " M"], density: Array
+    ) -> tuple[Float[Array, " M"], Array]:
+        """Each population's speed and the mixture's spread of speeds at one point, in km/h.
 
-@dataclass(frozen=True)
+        Beyond the jam density they are those at the jam.
+        """
+        model = self.build(values)
+        speeds = model.mean_speeds(shares, _occupancy(model, shares, density))
+        return speeds, jnp.zeros_like(density)
+
+    def jam_density(self, values: Values, shares: Float[Array, " M"]) -> Array:
+        return jnp.minimum(1000 / dot(shares, self.build(values).lengths), _HIGHEST_DENSITY)
+
+    def at_station(
+        self, parameters: Parameters, values: Values, speed: Any, headway: Any
+    ) -> dict[str, Any]:
+        """The values where traffic is faster by `speed` and sparser by `headway`, as factors."""
+        factors = {Role.SPEED: speed, Role.LENGTH: headway, Role.DENSITY: 1 / headway}
+        return {**values, **_scaled(parameters, values, factors)}
+
+
+def _scaled(parameters: Parameters, values: Values, factors: dict[Role, Any]) -> dict[str, Any]:
+    return {p.name: values[p.name] * factors[p.role] for p in parameters if p.role in factors}
+
+
+def _occupancy(model: SpeedModel, shares: Array, density: Array) -> Array:
+    return jnp.minimum(density * dot(shares, model.lengths) / 1000, 1)
+
+
 class Kinetic(Family):
-    """The paper's model. `classes` are each population's number of speeds, the cars' first."""
+    """The paper's model, on a lattice of `speeds` of which each population uses its `classes`."""
 
-    classes: tuple[int, ...]
-    law: FittedLaw = GAMMA_LAW
+    classes: tuple[int, ...] = eqx.field(static=True)
+    speeds: int = eqx.field(static=True)
+    rules: Rules
+
+    @classmethod
+    def usual(cls, classes: tuple[int, ...], rules: Rules) -> Kinetic:
+        names = ("car", *(f"truck{kind}" for kind in range(1, len(classes))))
+        names = {1: ("vehicle",), 2: ("car", "truck")}.get(len(classes), names)
+        return cls(names, classes, classes[0], rules)
+
+    @classmethod
+    def of(cls, model: Model) -> Kinetic:
+        """The family of a user's model. `parameters_about` gives its priors."""
+        functions = {"law": model.law, "rate": model.rate, "games": model.games}
+        functions |= {f"{vehicle.name}_law": vehicle.law for vehicle in model.vehicles}
+        rules = OwnRules.of(functions, dotted=True)
+        return cls(
+            model.names, model.classes, len(model.speeds), rules if rules.functions else Rules()
+        )
 
     @property
     def label(self) -> str:
-        law = "" if self.law == GAMMA_LAW else f", {self.law.name} law"
+        law = "" if self.rules.name == Rules.name else f", {self.rules.name} law"
         return f"Kinetic ({', '.join(map(str, self.classes))}){law}"
 
     @property
-    def populations(self) -> int:
-        return len(self.classes)
-
-    @property
-    def _vehicles(self) -> list[str]:
-        if self.populations > 2:
-            return ["car", *(f"truck{kind}" for kind in range(1, self.populations))]
-        return ["car", "truck"] if self.populations == 2 else ["vehicle"]
-
-    @property
-    def _speeds(self) -> list[str]:
-        return [*(f"speed_{j}" for j in range(2, self.classes[0])), "top_speed"]
+    def lattice(self) -> list[str]:
+        """The names of the speeds above 0, from the slowest."""
+        return [*(f"speed_{j}" for j in range(2, self.speeds)), "top_speed"]
 
     @property
     def truck_speeds(self) -> set[str]:
-        next_to_top = self.classes[0] - 1
-        return {f"speed_{next_to_top}"} if next_to_top in self.classes else set()
+        return {self.lattice[-2]} if self.speeds > 2 and self.speeds - 1 in self.classes else set()
 
     @property
     def truck_parameters(self) -> set[str]:
-        own = {f"{truck}_{what}" for truck in self._vehicles[1:] for what in ("length", "part")}
-        return super().truck_parameters | {"kappa", *own} | self.truck_speeds
+        lengths = {f"{name}_length" for name in self.names[1:]}
+        return super().truck_parameters | {"kappa"} | lengths | self.truck_speeds
 
     def model_parameters(self) -> list[Parameter]:
-        first, *trucks = self._vehicles
+        first, *trucks = self.names
+        car = (7.5, 0.15) if trucks else (8.0, 0.2)
         parameters = [
-            Parameter("alpha", "", 0.75, 0.25, 0.5, 1.0, limits=(0, 1)),
-            _log_normal("gamma", "", 0.8, 1.0, 0.05, 8.0),
-            _log_normal(
-                f"{first}_length", "m", *((7.5, 0.15) if trucks else (8.0, 0.2)), 3.0, 25.0
-            ),
+            Parameter("alpha", Role.LAW, "", 0.75, 0.25, 0.5, 1.0, FRACTION),
+            log_normal("gamma", Role.LAW, "", (0.8, 1.0), (0.05, 8.0)),
+            log_normal(f"{first}_length", Role.LENGTH, "m", car, (3.0, 25.0)),
         ]
         for kind, truck in enumerate(trucks, 1):
-            typical = 10.0 + 10.0 * kind / self.populations
-            length = _log_normal(f"{truck}_length", "m", typical, 0.2, 6.0, 40.0)
-            parameters.append(replace(length, floor="car_length"))
-        for truck in trucks[:-1]:
-            parameters.append(Parameter(f"{truck}_part", "", 0.5, 0.3, 0, 1, limits=(0, 1)))
-        parameters.append(Parameter("top_speed", "km/h", 105.0, 30.0, 10.0, 200.0))
-        n = self.classes[0]
-        for j in range(n - 1, 1, -1):
-            name, above = self._speeds[j - 2 : j]
-            if name in self.truck_speeds:
-                mean, sd, upper = 90.0, 10.0, 120.0
-            else:
-                mean, sd, upper = 105.0 * (j - 1) / (n - 1), 25.0, 200.0
-            parameters.append(Parameter(name, "km/h", mean, sd, 1.0, upper, ceiling=above))
-        return parameters + self.law.parameters(has_trucks=bool(trucks))
+            typical = 10.0 + 10.0 * kind / len(self.names)
+            length = log_normal(f"{truck}_length", Role.LENGTH, "m", (typical, 0.2), (6.0, 40.0))
+            parameters.append(replace(length, floor=f"{first}_length"))
+        parameters.append(Parameter("top_speed", Role.SPEED, "km/h", 105.0, 30.0, 10.0, 200.0))
+        for j in range(self.speeds - 2, 0, -1):
+            name, above = self.lattice[j - 1 : j + 1]
+            even = 105.0 * j / (self.speeds - 1), 25.0, 1.0, 200.0
+            prior = (90.0, 10.0, 1.0, 120.0) if name in self.truck_speeds else even
+            parameters.append(Parameter(name, Role.SPEED, "km/h", *prior, ceiling=above))
+        return parameters + self.rules.parameters(self.has_trucks)
+
+    def parameters_about(self, model: Model) -> list[Parameter]:
+        """`model_parameters`, with priors that are centred on a user's model."""
+
+        def about(name: str, role: Role, unit: str, value: Any, sd: float) -> Parameter:
+            value = float(value)
+            return log_normal(name, role, unit, (value, sd), (value / 10, value * 10))
+
+        parameters = [
+            Parameter("alpha", Role.LAW, "", float(model.alpha), 0.25, 0.0, 1.0, FRACTION),
+            about("gamma", Role.LAW, "", model.gamma, 1.0),
+            *(about(f"{v.name}_length", Role.LENGTH, "m", v.length, 0.2) for v in model.vehicles),
+        ]
+        speeds = np.asarray(model.speeds).tolist()[1:]
+        lattice = zip(self.lattice, speeds, [*self.lattice[1:], None], strict=True)
+        for name, x, above in reversed(list(lattice)):
+            prior = x, 0.3 * x, x / 10, 3 * speeds[-1]
+            parameters.append(Parameter(name, Role.SPEED, "km/h", *prior, ceiling=above))
+        if model.kappa is not None:
+            kappa = float(model.kappa)
+            parameters.append(Parameter("kappa", Role.OTHER, "", kappa, 0.3, 0, 1, FRACTION))
+        # Equilibria say nothing of η, and a headway is the lengths and the law over again.
+        kept = {"eta": model.eta if model.eta_given else None, "headway": model.headway}
+        parameters += [
+            about(name, Role.OTHER, "", x, 1.0).at(float(x))
+            for name, x in kept.items()
+            if x is not None
+        ]
+        return parameters + self.rules.parameters(self.has_trucks)
 
     def build(self, values: Values) -> Model:
+        own = self.rules.build(values)
         vehicles = [
-            Vehicle(name, values[f"{name}_length"], top)
-            for name, top in zip(self._vehicles, self.classes, strict=True)
+            Vehicle(name, values[f"{name}_length"], top, law=own.get(f"{name}_law"))
+            for name, top in zip(self.names, self.classes, strict=True)
         ]
-        speeds = [0.0, *(values[name] for name in self._speeds)]
-        return Model(speeds, vehicles, values["alpha"], values["gamma"], **self.law.build(values))
+        return Model(
+            [0.0, *(values[name] for name in self.lattice)],
+            vehicles,
+            values["alpha"],
+            values["gamma"],
+            **{name: values.get(name) for name in ("eta", "kappa", "headway")},
+            **{place: own.get(place) for place in ("law", "rate", "games")},
+        )
+
+    def solve(self, values: Values, shares: Array, density: Array) -> tuple[Array, Array]:
+        model = with_dtype(self.build(values), density.dtype)
+        s, weights = _occupancy(model, shares, density)[None], list(shares[:, None])
+        density = 1000 * s / dot(shares, model.lengths)
+        solved = solve_mixtures(model, weights, s, density, choose_method(model, "auto"), False)
+        spread, _ = speed_spreads(model, weights, solved.fractions, solved.speeds)
+        return jnp.where(solved.converged, jnp.concatenate(solved.speeds), jnp.nan), spread[0]
+
+    def at_station(
+        self, parameters: Parameters, values: Values, speed: Any, headway: Any
+    ) -> dict[str, Any]:
+        """The vehicles keep their lengths, and it is the gaps between them that grow."""
+        faster = _scaled(parameters, values, {Role.SPEED: speed})
+        return {**values, **faster, "headway": values.get("headway", 1) * headway}
 
 
-@dataclass(frozen=True)
 class BenzoniColomboFamily(Family):
     """Benzoni-Gavage-Colombo. As a baseline, it is not held to physical values."""
 
-    label = "Benzoni-Gavage-Colombo"
-    populations = 2
+    @property
+    def label(self) -> str:
+        return "Benzoni-Gavage-Colombo"
 
     def model_parameters(self) -> list[Parameter]:
         return [
-            _flat_prior("car_length", 8.0, 0.5, 100.0),
-            _flat_prior("truck_length", 16.0, 0.5, 200.0),
-            _flat_prior("top_speed", 115.0, 10.0, 400.0),
-            _flat_prior("truck_top_speed", 95.0, 1.0, 400.0),
+            _flat_prior("car_length", 8.0, 0.5, 100.0, "m"),
+            _flat_prior("truck_length", 16.0, 0.5, 200.0, "m"),
+            _flat_prior("top_speed", 115.0, 10.0, 400.0, "km/h"),
+            _flat_prior("truck_top_speed", 95.0, 1.0, 400.0, "km/h"),
         ]
 
     def build(self, values: Values) -> BenzoniColombo:
         return BenzoniColombo(
             [values["car_length"], values["truck_length"]],
             [values["top_speed"], values["truck_top_speed"]],
-            ("car", "truck"),
+            self.names,
         )
 
 
-@dataclass(frozen=True)
 class Classical(Family):
     """One of the curves of macroscopic/classical.py, with flat priors."""
 
-    name: str
-    populations = 1
+    curve: str = eqx.field(static=True)
 
     @property
     def label(self) -> str:
-        return CURVES[self.name].label
+        return CURVES[self.curve].label
 
     def model_parameters(self) -> list[Parameter]:
-        return [_flat_prior(*parameter) for parameter in CURVES[self.name].parameters]
+        return [_flat_prior(*parameter) for parameter in CURVES[self.curve].parameters]
 
     def _own(self, values: Values) -> Values:
-        return {p.name: values[p.name] for p in CURVES[self.name].parameters}
+        return {p.name: values[p.name] for p in CURVES[self.curve].parameters}
 
     def build(self, values: Values) -> ClassicalDiagram:
-        return ClassicalDiagram(self.name, **self._own(values))
+        return ClassicalDiagram(self.curve, **self._own(values))
 
-    def speeds(self, values: Values, shares: Array, density: Array) -> Array:
+    def solve(self, values: Values, shares: Array, density: Array) -> tuple[Array, Array]:
         # Not through `build`, which would cut off the curves that have no jam density.
-        return CURVES[self.name].speed(density, **self._own(values))[..., None]
+        speed = CURVES[self.curve].speed(density, **self._own(values))
+        return speed[None], jnp.zeros_like(speed)
 
 
-def _log_normal(name: str, unit: str, median: float, sd: float, *bounds: float) -> Parameter:
-    lower, upper = bounds
-    return Parameter(name, unit, median, sd, lower, upper, logarithmic=True, log_normal=True)
-
-
-def _flat_prior(name: str, typical: float, lower: float, upper: float) -> Parameter:
-    units = {"speed": "km/h", "density": "veh/km", "width": "veh/km", "length": "m"}
-    unit = units.get(name.rsplit("_", 1)[-1], "")
-    return Parameter(name, unit, typical, None, lower, upper, logarithmic=True)
-
-
-def family_for(curve: str, classes: Sequence[int], law: FittedLaw = GAMMA_LAW) -> Family:
-    if curve not in NAMES:
-        raise InputError(f"There is no curve {curve!r}. Choose from {', '.join(NAMES)}.")
-    if curve != KINETIC:
-        if law != GAMMA_LAW:
-            raise InputError(f"Only the kinetic model has a law. Leave out it or curve={curve!r}.")
-        return BenzoniColomboFamily() if curve == BENZONI_COLOMBO else Classical(curve)
-    tops = tuple(classes) if isinstance(classes, Sequence) else (classes,)
-    whole = all(isinstance(top, Integral) and 2 <= top <= _MOST_CLASSES for top in tops)
-    if not (whole and 1 <= len(tops) <= _MOST_POPULATIONS and tops[0] == max(tops)):
-        raise InputError(
-            f"classes must list 1 to {_MOST_POPULATIONS} populations' numbers of speed classes, "
-            f"each from 2 to {_MOST_CLASSES} and the cars' first and largest, such as 4,3. "
-            f"Got {classes!r}."
-        )
-    return Kinetic(tuple(map(int, tops)), law)
+def _flat_prior(name: str, typical: float, lower: float, upper: float, unit: str) -> Parameter:
+    role = {"km/h": Role.SPEED, "veh/km/lane": Role.DENSITY, "m": Role.LENGTH}.get(unit, Role.OTHER)
+    return Parameter(name, role, unit, typical, None, lower, upper, logarithmic=True)

@@ -1,113 +1,73 @@
 """Fitting a model to a road's data. `fit_road` is the whole path, from top to bottom:
 
 1. settings.py and rows.py: the parameters to fit, and the columns to fit them to.
-2. fit_mean.py: the mean speed, by weighted least squares.
-3. fit_noise.py: the scatter about that mean, by its likelihood.
-4. intervals.py and breakdowns.py: the road's figures, and every interval.
+2. search.py: the least of objective.py's residuals, with the paper's law and then with it bent.
+3. draws.py and estimates.py: the draws, and every interval from them.
+4. fit_noise.py: the band about the mean.
 5. prediction.py and checks.py: the scores, and the warnings.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import cast
+import inspect
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import MISSING, fields, replace
+from typing import Any, cast
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from jaxtraffic.calibration.breakdowns import breakdown_figures
-from jaxtraffic.calibration.checks import (
-    biases_beyond_tolerance,
-    estimate_warnings,
-    misfit_warnings,
-)
-from jaxtraffic.calibration.diagnosis import FitWarning, is_noise
-from jaxtraffic.calibration.families import DEFAULT_CLASSES, KINETIC
-from jaxtraffic.calibration.figures import UNITS
-from jaxtraffic.calibration.fit_mean import (
-    Progress,
-    StageResult,
-    fit_mean,
-    refit_if_uncongested,
-    starting_points,
-)
-from jaxtraffic.calibration.fit_noise import fit_scatter, with_trucks_from_scatter
-from jaxtraffic.calibration.intervals import parameter_estimates, road_estimates
-from jaxtraffic.calibration.laws import GAMMA_LAW, LEARNED_LAW
+from jaxtraffic.calibration.cells import Pool
+from jaxtraffic.calibration.checks import estimate_warnings, misfit_warnings
+from jaxtraffic.calibration.conditions import columns_of
+from jaxtraffic.calibration.diagnosis import FitWarning
+from jaxtraffic.calibration.draws import SPREADS, draws_of
+from jaxtraffic.calibration.estimates import estimates_of, with_congestion
+from jaxtraffic.calibration.figures import UNITS, saw_congestion
+from jaxtraffic.calibration.fit_noise import fit_noise
+from jaxtraffic.calibration.fitted import Fitted, stations_of
+from jaxtraffic.calibration.laws import LearnedLaw
 from jaxtraffic.calibration.mean_speed import MeanCurve
-from jaxtraffic.calibration.model_file import Internals
-from jaxtraffic.calibration.noise import FLEXIBLE, NoiseRange
-from jaxtraffic.calibration.parameters import Pair
+from jaxtraffic.calibration.options import LEARNED, LIKELIHOOD, OWN, Options
+from jaxtraffic.calibration.parameters import (
+    OF_THE_PAPER,
+    Parameters,
+    Role,
+    Values,
+    prior_centre,
+    unconstrained,
+)
 from jaxtraffic.calibration.prediction import Predictor, scores_of
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.rows import (
-    Detector,
-    Rows,
-    detector_of,
-    field_length_of,
-    rows_in_sequence,
-)
+from jaxtraffic.calibration.rows import FEWEST_ROWS, Rows, detector_of, field_length_of, rows_of
+from jaxtraffic.calibration.search import USUAL_SPREAD, Problem, best_start, minimise, settle
 from jaxtraffic.calibration.settings import (
-    DEFAULT_WEIGHTS,
-    LIKELIHOOD,
     Data,
     Settings,
     observations,
     require_fittable,
+    settings_record,
 )
+from jaxtraffic.calibration.waves import timed_wave_speed
 from jaxtraffic.data.observations import Observations
+from jaxtraffic.data.samples import STATION
 from jaxtraffic.errors import SolveError
 from jaxtraffic.kinetic.interactions import require_probabilities
-from jaxtraffic.kinetic.model import Law, Model
+from jaxtraffic.kinetic.model import Model
+
+Progress = Callable[[str], None]
 
 
-def fit(
-    data: Data,
-    *,
-    objective: str = LIKELIHOOD,
-    curve: str = KINETIC,
-    classes: Sequence[int] = DEFAULT_CLASSES,
-    noise: str = FLEXIBLE,
-    fix: Mapping[str, float] | None = None,
-    bounds: Mapping[str, Pair] | None = None,
-    priors: Mapping[str, Pair] | None = None,
-    weights: str = DEFAULT_WEIGHTS,
-    use_share: bool = True,
-    starts: int = 4,
-    seed: int = 0,
-    progress: Progress | None = None,
-    law: str | Law = "gamma",
-    fit_share: bool = False,
-    use_class_speeds: bool = True,
-) -> Fit:
+def fit(data: Data, *, progress: Progress | None = None, **options: Any) -> Fit:
     """Fit a model to measured speeds: the mean first, then the scatter about it.
 
-    The same data and seed give the same result.
+    Several stations are fitted together. The same data and seed give the same result.
 
     Args:
         data: What `read` returns, or anything that it reads without options.
-        objective: "likelihood" gives a mean curve and a band. "least-squares" is plain least
-            squares on speed, with no band.
-        curve: "kinetic", a classical curve's name (see `ClassicalDiagram`) or "benzoni-colombo".
-        classes: Each population's number of speed classes, the cars' first.
-        noise: For the band, "flexible", or "simple", which leaves more to the mixture.
-        fix: Values for parameters, as in `{"alpha": 1.0}`.
-        bounds: Their lower and upper bounds, as in `{"car_length": (5, 9)}`. Lengths are in
-            metres, and speeds in km/h.
-        priors: The mean and standard deviation of their normal priors.
-        weights: "balanced" fits speed and flow alike, so that queues count. "equal" fits speed
-            alone, and "density" gives each 5 veh/km bin the same weight. "auto" is "balanced", or
-            "equal" for least squares and for the learned law.
-        use_share: Whether to use truck shares that the data have.
-        starts: From how many points to search.
-        seed: For the starting points.
         progress: Called with a few words as each stage begins.
-        law: "gamma", the paper's; "learned", a smooth law whose prior is centred on that; or your
-            own `(s, alpha, gamma) -> (P, Q)`. The floats of an `equinox.Module` are fitted, under
-            names that start with `law_`.
-        fit_share: Whether to fit the trucks where nobody counted them, and not assume them.
-        use_class_speeds: Whether to use the cars' and trucks' own speeds that the data have.
+    {options}
 
     Raises:
         InputError: The data or the options can't be used.
@@ -118,108 +78,149 @@ def fit(
         >>> surveyed.estimates["car_length"].flags
         ('fixed',)
     """
-    settings = Settings(
-        objective,
-        curve,
-        classes,
-        noise,
-        fix or {},
-        bounds or {},
-        priors or {},
-        weights,
-        use_share,
-        starts,
-        seed,
-        law,
-        fit_share,
-        use_class_speeds,
-    )
+    settings = Settings(**options)
     return fit_road(observations(data), settings, progress or (lambda stage: None))
 
 
 def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
     """`fit`, for data that are read and settings that are built."""
     require_fittable(data)
-    settings.check()
-    data = settings.usable(data)
-    rows, detector = rows_in_sequence(data), detector_of(data)
-    reference_speed = np.quantile(rows.speed[rows.speed > 0], 0.9)
-    seen = NoiseRange(float(reference_speed), float(np.quantile(rows.density, 0.01)))
-    mean, scatter = _both_stages(settings, settings.fitted_rows(rows), detector, seen, progress)
+    settings.check(data)
+    parameters, terms = settings.parameters(data.table)
+    of_noise = tuple(p for p in parameters if p.role is Role.NOISE)
+    sizes = Counter(map(str, data.table.get(STATION, ())))
+    # With a row or two at each, the stations' own effects can't be told from noise.
+    names = list(sizes) if sum(size >= FEWEST_ROWS for size in sizes.values()) > 1 else []
+    rows = rows_of(data.table, settings.family.names, settings, names, list(terms.values()))
+    curve = MeanCurve(settings.family, parameters[: -len(of_noise)], {}, detector_of(data))
+    timed_wave = timed_wave_speed(data) if settings.knows_roads else None
 
-    progress("intervals and scores")
-    estimates = road_estimates(MeanCurve(settings.family, mean.values, detector), mean, rows)
-    breakdowns = breakdown_figures(data)
-    of_the_road = {name: estimate for name, estimate in estimates.items() if name in UNITS}
-    estimates = of_the_road | breakdowns.estimates | estimates | parameter_estimates(scatter)
-    parameters = mean.parameters + scatter.parameters
-    curve = MeanCurve(
-        settings.family, {p.name: estimates[p.name].value for p in parameters}, detector
+    progress("the mean")
+    problem, unbent = _first_curve(settings, curve, rows, timed_wave), None
+    if settings.law_name == LEARNED:
+        progress("bending the law")
+        bends = [p.role is Role.BEND for p in problem.curve.parameters]
+        start = np.where(bends, prior_centre(problem.curve.parameters), problem.z)
+        unbent = problem
+        problem = settle(replace(problem, z=start), problem.searched(but=OF_THE_PAPER))
+    if settings.law_name == OWN:  # The search only met the occupancies of the rows.
+        require_probabilities(cast(Model, settings.family.build(problem.curve.values)))
+
+    progress("the draws")
+    draws, values = draws_of(problem, unbent, data.interval_s), _floats(problem.curve.values)
+    values |= dict(zip(SPREADS, problem.spread.tolist(), strict=True)) if names else {}
+    curve = replace(problem.curve, values=values)
+    estimates = estimates_of(curve, draws, rows)
+
+    progress("the band")
+    rows = curve.on_the_road(rows)
+    seen, noise = fit_noise(settings.noise_kind, of_noise, curve, rows)
+    curve = replace(curve, values=values | {name: e.value for name, e in noise.items()})
+    summary = Predictor(curve, settings.noise_kind, seen).summarise(rows)
+    fitted = Fitted(
+        Options(**settings_record(settings)),
+        settings.family,
+        curve.parameters + of_noise,
+        curve.values,
+        draws.values,
+        _floats(unbent.curve.values) if unbent else None,
+        seen,
+        field_length_of(data),
+        timed_wave,
+        terms,
+        stations_of(names, curve, draws, rows, summary.mean, data.table[list(columns_of(terms))]),
     )
-    scores = scores_of(Predictor(curve, settings.noise_kind, seen), rows)
-    figures = [x for e in estimates.values() for x in (e.value, e.lower, e.upper)]
-    if not np.isfinite([*scores.values(), *figures]).all():
-        raise SolveError("The fitted model can't be solved at every density. Try fewer --classes.")
-    if callable(settings.law):  # The search only met the occupancies of the rows.
-        require_probabilities(cast(Model, settings.family.build(curve.values)))
-    critical, banded = estimates["critical_density"].value, settings.objective == LIKELIHOOD
+    scores = scores_of(curve, rows, summary, fitted.unbent)
+    ends = [x for e in estimates.values() for x in (e.lower, e.upper)]
+    if not np.isfinite([*scores.values(), *ends]).all():
+        raise SolveError("The fitted model can't be solved at every density. Try fewer classes.")
+
+    congested = saw_congestion(
+        rows, *(estimates[x].value for x in ("critical_density", "free_speed"))
+    )
+    congested |= any(station.saw_congestion for station in fitted.stations.values())
+    estimates = with_congestion(estimates, curve.parameters, congested)
     warnings = (
         *(FitWarning(text, "input") for text in data.warnings),
-        *misfit_warnings(curve, rows, scores, critical, banded),
-        *estimate_warnings(estimates, detector),
+        *misfit_warnings(rows, scores, settings.objective == LIKELIHOOD),
+        *estimate_warnings(estimates, curve.detector),
     )
+    breakdowns = breakdown_figures(data)
     source = {
         "files": list(data.sources),
         "format": data.format,
         "rows": len(data),
         "dropped": dict(data.dropped),
-        "notes": list(data.notes),
+        "notes": list(map(str, data.notes)),
+        "stations": list(sizes),
         "breakdowns": breakdowns.record,
     }
-    covariance = block_diag(mean.covariance, scatter.covariance).tolist()
-    internals = Internals(
-        settings,
-        parameters,
-        seen,
-        field_length_of(data),
-        covariance,
-        mean.weighting,
-        scatter.weighting.inflation,
+    of_the_road = {name: estimate for name, estimate in estimates.items() if name in UNITS}
+    return Fit(
+        of_the_road | breakdowns.estimates | estimates | noise, scores, warnings, source, fitted
     )
-    return Fit(estimates, scores, warnings, source, internals)
 
 
-def refit_with_learned_law(first: Fit, data: Observations, progress: Progress) -> Fit | None:
-    """The same fit with the learned law, if the γ-law missed the peak or the queues.
+def _floats(values: Values) -> dict[str, float]:
+    return {name: float(value) for name, value in values.items()}
 
-    None if it missed neither, or if the learned law does not converge.
+
+def _first_curve(
+    settings: Settings, curve: MeanCurve, rows: Rows, timed_wave: float | None
+) -> Problem:
+    """The best unbent curve. The starts are tried on all the stations as one, which is cheap."""
+    first, *others = _starts(settings, curve.parameters, np.quantile(rows.speed, 0.9))
+    together = Pool.of(rows._replace(station=np.full_like(rows.station, -1)), settings)
+    problem = Problem.about(together, timed_wave, curve, first, USUAL_SPREAD)
+    searched = problem.searched(but=[Role.BEND])
+    # The other starts wait for the first to say how much the rows scatter.
+    problem = best_start(minimise(problem, searched).problem.again(), searched, others)
+    if stations := rows.station.max() + 1:
+        curve = replace(problem.curve, factors=np.zeros((stations, 3)))
+        problem = replace(problem, pool=Pool.of(rows, settings), curve=curve)
+    return settle(problem, searched)
+
+
+def _starts(settings: Settings, parameters: Parameters, fast: float) -> list[np.ndarray]:
+    """The z of the priors' centres with this road's speeds, and of random points around them.
+
+    In every other start the speeds are higher: a file with no free flow is slow without the road
+    being so. A user's own model is its own first start.
     """
-    settings = first._internals.settings
-    if (settings.curve, settings.law) != (KINETIC, GAMMA_LAW.name):
-        return None
-    if not biases_beyond_tolerance(first.scores):
-        return None
-    try:
-        return fit_road(data, replace(settings, law=LEARNED_LAW.name), progress)
-    except SolveError:
-        return None
+    top = max(p.mean for p in parameters if p.role is Role.SPEED)
+    rng, starts = np.random.default_rng(settings.seed), []
+    for number in range(settings.starts):
+        factor = max(1.3 * fast / top, 1) if number % 2 else fast / top
+        factor = factor if number or settings.model is None else 1
+        centres = {p.name: p.mean * (factor if p.role is Role.SPEED else 1) for p in parameters}
+        # A wide range needs shorter shifts, and the speeds are plain from the data.
+        widths = [0.7 if p.limits == (0, 1) or p.ceiling else 0.15 for p in parameters]
+        shift = rng.normal(0, widths) * (number > 0)
+        starts.append(unconstrained(parameters, centres, margin=0.03) + shift)
+    # An assumed truck keeps the priors' proportion to the cars, whatever those become.
+    starts[0] = np.where([bool(p.held) for p in parameters], prior_centre(parameters), starts[0])
+    if settings.law_name == LEARNED:
+        unbent = unconstrained(
+            parameters, {p.name: p.mean for p in parameters} | {**LearnedLaw.unbent}
+        )
+        starts[0] = np.where([p.role is Role.BEND for p in parameters], unbent, starts[0])
+    return starts
 
 
-def _both_stages(
-    settings: Settings, rows: Rows, detector: Detector, seen: NoiseRange, progress: Progress
-) -> tuple[StageResult, StageResult]:
-    """The mean, and then the scatter. The second can't pull the first towards a better band."""
-    every = settings.parameters_for(rows)
-    noise = tuple(p for p in every if is_noise(p.name))
-    parameters = every[: -len(noise)]
-    starts = starting_points(settings, parameters, seen.reference_speed)
-    mean = fit_mean(settings, parameters, rows, detector, starts, progress)
-    mean = refit_if_uncongested(settings, mean, rows, detector)
-    progress("the scatter")
-    curve = MeanCurve(settings.family, mean.values, detector)
-    scatter = fit_scatter(settings, noise, curve, rows, seen)
-    if settings.fits_hidden_trucks(rows):
-        progress("the trucks, from the scatter")
-        mean = with_trucks_from_scatter(settings, curve, mean, scatter, rows, seen)
-        scatter = fit_scatter(settings, noise, replace(curve, values=mean.values), rows, seen)
-    return mean, scatter
+def _declare_options(function: Any) -> None:
+    """Put `Options` in the signature and the docstring, so that `help` shows each."""
+    data, progress, _ = inspect.signature(function).parameters.values()
+    keywords = [
+        progress.replace(
+            name=x.name, default=None if x.default is MISSING else x.default, annotation=x.type
+        )
+        for x in fields(Options)
+    ]
+    function.__signature__ = inspect.Signature([data, *keywords, progress], return_annotation="Fit")
+    lines = (f"    {option.name}: {option.metadata['help']}" for option in fields(Options))
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace(
+        "{options}", "\n".join(lines)
+    )
+
+
+_declare_options(fit)

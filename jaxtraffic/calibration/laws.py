@@ -1,12 +1,13 @@
-"""The laws of interaction that a kinetic fit can have: the paper's, a learned one, or a user's.
+"""The rules of interaction that a kinetic fit can have: the paper's, the learned law, or a user's.
 
-A `FittedLaw` tells families.py which parameters it adds, and builds the model's law from them.
+`Rules` tell families.py which parameters they add, and build a model's functions from them. A
+user's functions are saved as the tables of saved_rules.py.
 """
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, ClassVar
 
@@ -16,16 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtraffic.calibration.parameters import ANY_NUMBER, Parameter, Values
+from jaxtraffic.calibration.parameters import ANY_NUMBER, FRACTION, Parameter, Role, Values
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.kinetic.laws import Law, gamma_law
+from jaxtraffic.kinetic.laws import as_pytree, gamma_law
 
 KNOTS = np.array([0, 0.05, 0.09, 0.14, 0.2, 0.3, 0.5, 1])
 """The occupancies at which the learned law's warp has a slope of its own. They are closest around
 the transition, near 0.15, where a road has most rows and its diagram bends most."""
 _WARP_GRID = np.linspace(0, 1, 65) ** 2  # Eight steps or so between knots.
-_TABLE_GRID = np.linspace(0, 1, 2049) ** 2  # Part of model.json's format.
 _MOST_OWN_PARAMETERS = 200  # Each costs one more derivative of every equilibrium.
 
 
@@ -39,10 +39,8 @@ class WarpedLaw(eqx.Module):
 
     def __call__(self, u: Array, alpha: Array, gamma: Array) -> tuple[Array, Array]:
         grid = jnp.asarray(_WARP_GRID, u.dtype)
-        slopes, widths = (
-            jnp.exp(dot(jnp.asarray(_spline(), u.dtype), self.log_slopes)),
-            jnp.diff(grid),
-        )
+        slopes = jnp.exp(dot(jnp.asarray(_spline(), u.dtype), self.log_slopes))
+        widths = jnp.diff(grid)
         # The warp is the integral of a slope that is straight between the points of the grid.
         areas = widths * (slopes[:-1] + slopes[1:]) / 2
         i = jnp.clip(jnp.sqrt(jax.lax.stop_gradient(u)) * len(widths), 0, len(widths) - 1)
@@ -56,31 +54,13 @@ class WarpedLaw(eqx.Module):
 @cache
 def _spline() -> np.ndarray:
     """The spline, as a matrix from its knots to `_WARP_GRID`."""
-    from scipy.interpolate import CubicSpline  # Slow to import, and most fits never need it.
+    from scipy.interpolate import CubicSpline  # Slow to import, and only a trace needs it.
 
     return CubicSpline(np.sqrt(KNOTS), np.eye(len(KNOTS)), bc_type="natural")(np.sqrt(_WARP_GRID))
 
 
-class TabulatedLaw(eqx.Module):
-    """P and Q at occupancies that are evenly spaced in their square root, and straight between."""
-
-    up: Float[Array, " points"]
-    down: Float[Array, " points"]
-
-    def __call__(self, s: Array, alpha: Array, gamma: Array) -> tuple[Array, Array]:
-        grid = jnp.linspace(0, 1, len(self.up), dtype=s.dtype) ** 2
-        return jnp.interp(s, grid, self.up), jnp.interp(s, grid, self.down)
-
-
-def tabulate_law(law: Law, alpha: Array, gamma: Array) -> dict[str, list[float]]:
-    """The fields of the `TabulatedLaw` that stands in for `law` in a file."""
-    up, down = jax.vmap(lambda s: law(s, alpha, gamma))(jnp.asarray(_TABLE_GRID).clip(1e-30))
-    return {"up": np.clip(up, 0, 1).tolist(), "down": np.clip(down, 0, 1).tolist()}
-
-
-@dataclass(frozen=True)
-class FittedLaw:
-    """The paper's γ-law, which has no parameters but the model's α and γ."""
+class Rules(eqx.Module):
+    """The paper's γ-law and games, which have no parameters but the model's α and γ."""
 
     name: ClassVar[str] = "gamma"
 
@@ -88,118 +68,80 @@ class FittedLaw:
         return []
 
     def build(self, values: Values) -> dict[str, Any]:
-        """Keywords for `Model`."""
+        """The functions by their place in a model: "law", "rate", "games" or "car_law"."""
         return {}
 
 
-@dataclass(frozen=True)
-class LearnedLaw(FittedLaw):
+class LearnedLaw(Rules):
     """A `WarpedLaw` of the gap between vehicles."""
 
-    name = "learned"
+    name: ClassVar[str] = "learned"
+    warps: ClassVar[tuple[str, ...]] = tuple(f"warp_{k + 1}" for k in range(len(KNOTS)))
+    unbent: ClassVar[Values] = {**dict.fromkeys(warps, 0.0), "kappa": 1.0}
+    """The values at which it is the paper's law."""
 
     def parameters(self, has_trucks: bool) -> list[Parameter]:
-        warp = [
-            Parameter(f"warp_{k + 1}", "", 0.0, 0.7, -5.0, 5.0, limits=ANY_NUMBER)
-            for k in range(len(KNOTS))
-        ]
-        return warp + [Parameter("kappa", "", 0.5, None, 0.0, 1.0, limits=(0, 1))] * has_trucks
+        warps = [Parameter(x, Role.BEND, "", 0.0, 0.7, -5.0, 5.0, ANY_NUMBER) for x in self.warps]
+        return warps + [Parameter("kappa", Role.BEND, "", 0.5, None, 0, 1, FRACTION)] * has_trucks
 
     def build(self, values: Values) -> dict[str, Any]:
-        log_slopes = jnp.array([values[f"warp_{k + 1}"] for k in range(len(KNOTS))])
-        return {"law": WarpedLaw(log_slopes), "kappa": values.get("kappa")}
+        return {"law": WarpedLaw(jnp.array([values[name] for name in self.warps]))}
 
 
-@dataclass(frozen=True)
-class OwnLaw(FittedLaw):
-    """A user's law, whose floating-point leaves are fitted. Laws of one structure compile once."""
+class OwnRules(Rules):
+    """A user's functions, whose floats are fitted. Functions of one structure compile once.
 
-    name = "own"
-    structure: Any
-    law: Law = field(compare=False)
+    Attributes:
+        functions: By their place in a model.
+        labels: The parameter's name for each float, in the order of their leaves.
+    """
+
+    name: ClassVar[str] = "own"
+    functions: dict[str, Any]
+    labels: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, law: Law) -> OwnLaw:
-        leaves, tree = jax.tree.flatten(law)
-        kinds = tuple(np.shape(x) if _is_fitted(x) else _ByIdentity(x) for x in leaves)
-        return cls((tree, kinds), law)
-
-    def _starts(self) -> dict[str, float]:
-        starts = {}
-        for path, leaf in jax.tree.leaves_with_path(self.law):
+    def of(cls, given: Mapping[str, Any], *, dotted: bool) -> OwnRules:
+        """A field `scale` of the law is "law.scale" if `dotted`, and otherwise "law_scale"."""
+        functions = {x: as_pytree(given[x], x) for x in sorted(given) if given[x] is not None}
+        labels = []
+        for path, leaf in jax.tree.leaves_with_path(functions):
+            place, *parts = (jax.tree_util.keystr((key,), simple=True) for key in path)
+            # A module that holds more than numbers is wrapped, with its arrays under `parameters`.
+            name = ".".join([place, *parts[len(parts) > 1 and parts[0] == "parameters" :]])
             for index in np.ndindex(np.shape(leaf)) if _is_fitted(leaf) else ():
-                words = re.findall(r"\w+", f"law {jax.tree_util.keystr(path)} {index}")
-                starts["_".join(words)] = float(np.asarray(leaf)[index])
-        if len(starts) > _MOST_OWN_PARAMETERS or not np.isfinite(list(starts.values())).all():
+                label = name + "".join(f"[{i}]" for i in index)
+                labels.append(label if dotted else "_".join(re.findall(r"\w+", label)))
+        if len(labels) > _MOST_OWN_PARAMETERS:
             raise InputError(
-                f"A law can have at most {_MOST_OWN_PARAMETERS} parameters, all finite, and this "
-                f"one has {len(starts)}. Train a larger one with Optax."
+                f"A model's own functions can have at most {_MOST_OWN_PARAMETERS} parameters, and "
+                f"these have {len(labels)}. Train them with Optax. To score the result, wrap it in "
+                "a plain function."
             )
-        return starts
+        return cls(functions, tuple(labels))
 
     def parameters(self, has_trucks: bool) -> list[Parameter]:
-        return [own_parameter(name, start) for name, start in self._starts().items()]
+        """Nothing is known of each but its first value, which gives its size."""
+        floats = filter(_is_fitted, jax.tree.leaves(self.functions))
+        starts = np.concatenate([[], *map(np.ravel, floats)]).tolist()
+        if not np.isfinite(starts).all():
+            raise InputError("The parameters of a model's own functions must all be finite.")
+        sizes = [max(abs(start), 1.0) for start in starts]
+        return [
+            Parameter(name, Role.RULE, "", x, size, x - 10 * size, x + 10 * size, ANY_NUMBER)
+            for name, x, size in zip(self.labels, starts, sizes, strict=True)
+        ]
 
     def build(self, values: Values) -> dict[str, Any]:
-        numbers = (values[name] for name in self._starts())
+        numbers = (values[name] for name in self.labels)
 
-        def fitted(leaf: Any) -> Array:
+        def fitted(leaf: Any) -> Any:
+            if not _is_fitted(leaf):
+                return leaf
             return jnp.array([next(numbers) for _ in range(np.size(leaf))]).reshape(np.shape(leaf))
 
-        return {"law": jax.tree.map(lambda x: fitted(x) if _is_fitted(x) else x, self.law)}
-
-
-@dataclass(frozen=True)
-class SavedLaw(FittedLaw):
-    """What a file keeps of a user's law: its parameters' names, and its table at their values."""
-
-    name = "own"
-    names: tuple[str, ...]
-    up: tuple[float, ...]
-    down: tuple[float, ...]
-
-    def parameters(self, has_trucks: bool) -> list[Parameter]:
-        return [own_parameter(name, 0.0) for name in self.names]
-
-    def build(self, values: Values) -> dict[str, Any]:
-        return {"law": TabulatedLaw(*(jnp.asarray(np.array(x)) for x in (self.up, self.down)))}
-
-
-def own_parameter(name: str, start: float) -> Parameter:
-    """Nothing is known of it but its first value, which gives its size."""
-    size = max(abs(start), 1.0)
-    return Parameter(name, "", start, size, start - 10 * size, start + 10 * size, ANY_NUMBER)
+        return jax.tree.map(fitted, self.functions)
 
 
 def _is_fitted(leaf: Any) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
-
-
-class _ByIdentity:
-    """Makes any leaf hashable, as itself and no other."""
-
-    def __init__(self, leaf: Any) -> None:
-        self.leaf = leaf
-
-    def __hash__(self) -> int:
-        return id(self.leaf)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.leaf is self.leaf
-
-
-GAMMA_LAW, LEARNED_LAW = FittedLaw(), LearnedLaw()
-
-
-def fitted_law(law: str | Law | FittedLaw) -> FittedLaw:
-    """For the `law` that `fit` takes."""
-    if isinstance(law, FittedLaw):
-        return law
-    if callable(law):
-        return OwnLaw.of(law)
-    if law not in (GAMMA_LAW.name, LEARNED_LAW.name):
-        raise InputError(
-            f"law must be 'gamma', 'learned' or a function (s, alpha, gamma) -> (P, Q), "
-            f"not {law!r}."
-        )
-    return GAMMA_LAW if law == GAMMA_LAW.name else LEARNED_LAW

@@ -1,15 +1,14 @@
 """The speeds that a model expects a detector to report: the one place where a fit solves the model.
 
-`expected_at` is the JAX function. `expected` and `expected_with_slopes` are its compiled forms, on
-blocks of `POINTS` points, so that each family is compiled once whatever the file. `MeanCurve` takes
-them to a file's rows.
+`expected_at` is the JAX function. `MeanCurve` takes it to a file's rows and to draws, on tiles of
+one shape, so that each family is compiled once whatever the file.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -18,189 +17,242 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtraffic.calibration.compiled import jit_small_program
+from jaxtraffic.calibration.conditions import under
 from jaxtraffic.calibration.families import Family
-from jaxtraffic.calibration.parameters import Values
-from jaxtraffic.calibration.rows import Detector, Rows
+from jaxtraffic.calibration.parameters import Parameters, Priors, Role, Values
+from jaxtraffic.calibration.rows import Detector, Rows, group_numbers
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.macroscopic.shares import truck_road_share
+from jaxtraffic.macroscopic.shares import road_shares, truck_road_share
 
-POINTS = 1024
-MEAN, CAR, TRUCK, ROAD_SHARE, JAM_DENSITY = range(5)
-"""The columns of `expected_at`: the mean, cars' and trucks' speeds in km/h, the trucks' share of
-the road, and the mixture's jam density in veh/km/lane."""
-HIDDEN = -1.0
-"""Marks a share that was not measured. Unlike NaN, it leaves derivatives finite."""
-_NODES = np.linspace(-3, 3, 17)  # Standard deviations, which hold 99.7% of a hidden share.
+MEAN, CAR, TRUCK, SPEED_SD, ROAD_SHARE, DENSITY, KINDS = range(7)
+"""The columns of `expected_at`: the mean, cars' and trucks' speeds and the spread of speeds in
+km/h, the trucks' share of the road, the density, and from `KINDS` on, each truck's speed."""
+HIDDEN, USUAL = -1.0, -2.0
+"""Mark a share that was not measured, and the mean one. NaN would spoil the derivatives."""
+_TILE = 16, 64  # Models, and points for each.
+_ROWS_AT_ONCE = 2**14  # So that a table of rows by nodes stays at some megabytes.
 _LEAST_LENGTH_RATIO = 0.2  # Only a search's wildest steps reach it; it keeps densities positive.
+_DENSITY_GRID = 400.0 * np.linspace(0, 1, 1536) ** 2
+
+
+class Nodes(NamedTuple):
+    """A quadrature rule for a normal distribution: standard deviations, and their chances."""
+
+    at: np.ndarray
+    chances: np.ndarray
+
+
+_BELL = np.exp(-0.5 * np.linspace(-3, 3, 17) ** 2)
+ONE_NODE = Nodes(np.zeros(1), np.ones(1))
+GAUSS_HERMITE = Nodes(np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6)
+TRAPEZOID = Nodes(np.linspace(-3, 3, len(_BELL)), _BELL / _BELL.sum())
+"""Three nodes give the mean over a hidden share. Its whole distribution takes these."""
 
 
 class Points(NamedTuple):
-    """Where to solve the model: arrays that broadcast to (N,).
+    """Where to solve the model: arrays with a first axis of points.
 
     Attributes:
         density: As the detector reports it, in veh/km/lane.
-        share: The trucks' share of the road, or `HIDDEN`.
+        fullness: A further density, as a fraction of the jam's. It lays out a diagram.
+        share, parts: The trucks' share of the road or `HIDDEN` or `USUAL`, and how they divide.
         node: For a hidden share, how many standard deviations from its centre to take it.
+        factors: The logarithms of the station's speed, headway and mean truck share, over the
+            typical station's.
+        terms: Of the conditions.
     """
 
     density: Any
+    fullness: Any
     share: Any
+    parts: Any
     node: Any
+    factors: Any
+    terms: Any
 
+    def take(self, chosen: Any) -> Points:
+        return Points(*(column[chosen] for column in self))
 
-def share_nodes(family: Family, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """The trapezoid rule for a normal distribution: nodes, and their probabilities."""
-    nodes = _NODES[::every] if family.populations > 1 else np.zeros(1)
-    weights = np.exp(-0.5 * nodes**2)
-    return nodes, weights / weights.sum()
+    def at_nodes(self, nodes: Nodes) -> Points:
+        """Each point once for each node."""
+        count = len(self.density)
+        repeated = self.take(np.arange(count).repeat(len(nodes.at)))
+        return repeated._replace(node=np.tile(nodes.at, count).astype(self.density.dtype))
+
+    def typical(self, fullness: np.ndarray, share: Any = USUAL) -> Points:
+        """Points of the typical station's diagram, with columns like these."""
+        blank = Points(*(np.zeros((len(fullness), *x.shape[1:]), x.dtype) for x in self))
+        fullness, share = fullness.astype(self.density.dtype), blank.share + share
+        return blank._replace(fullness=fullness, share=share, parts=blank.parts + HIDDEN)
 
 
 def expected_at(
-    family: Family, values: Values, inverse_field: Any, points: Points
-) -> Float[Array, "N 5"]:
-    """Equilibria at reported densities and at shares of the vehicles on the road.
+    family: Family, parameters: Parameters, values: Values, inverse_field: Any, points: Points
+) -> Float[Array, "points columns"]:
+    """Equilibria at reported densities, each at its own station and under its own conditions.
 
     A loop's occupancy is Σ ρᵖ (body + loop). The field length is that sum's mean over the usual
     traffic, and bodies differ as the lengths in a queue do, since the gap is taken to be the same
     for all. So with more trucks than usual, a loop reports too high a density and too low a speed.
     """
-    usual = jnp.asarray(values.get("truck_share", 0), points.density.dtype)
-    share = points.share.clip(0)
-    if family.populations > 1:
-        hidden = _logit_normal(family, usual, values.get("share_spread", 0), points.node)
-        share = jnp.where(points.share == HIDDEN, hidden, share)
-    mixture, lengths = family.mixture(values, share), family.build(values).lengths
-    excess_length = dot(mixture - family.mixture(values, usual)[None], lengths)
-    length_ratio = jnp.maximum(1 + excess_length * inverse_field, _LEAST_LENGTH_RATIO)
-    speeds = family.speeds(values, mixture, points.density / length_ratio)
-    columns = (
-        jnp.sum(mixture * speeds, axis=-1) / length_ratio,
-        speeds[:, 0],
-        dot(speeds, family.mixture(values, jnp.ones_like(usual))),
-        share,
-        1000 / dot(mixture, lengths),
-    )
-    return jnp.stack(columns, axis=-1)
+    effects = [p.name for p in parameters if p.role is Role.EFFECT]
+
+    def one(point: Points) -> Array:
+        speed, headway, trucks = jnp.exp(point.factors)
+        own = under(parameters, values, dict(zip(effects, point.terms, strict=True)))
+        own = family.at_station(parameters, own, speed, headway)
+        typical = jnp.asarray(own.get("truck_share", 0), point.density.dtype)
+        usual, usual_parts = jnp.minimum(trucks * typical, 1), family.truck_parts(own)
+        share = jnp.where(point.share == USUAL, usual, point.share)
+        if family.has_trucks:
+            hidden = trucks * _logit_normal(typical, own["share_spread"], point.node)
+            share = jnp.where(point.share == HIDDEN, jnp.minimum(hidden, 1), share)
+        parts = jnp.where(point.parts == HIDDEN, usual_parts, point.parts)
+        mixture = family.mixture(share, parts)
+        excess = dot(mixture - family.mixture(usual, usual_parts), family.build(own).lengths)
+        length_ratio = jnp.maximum(1 + excess * inverse_field, _LEAST_LENGTH_RATIO)
+        density = point.density + point.fullness * family.jam_density(own, mixture)
+        speeds, spread = family.solve(own, mixture, density / length_ratio)
+        mean, truck = dot(speeds, mixture) / length_ratio, dot(speeds[1:], parts)
+        return jnp.append(jnp.stack([mean, speeds[0], truck, spread, share, density]), speeds[1:])
+
+    return jax.vmap(one)(points)
 
 
-def _logit_normal(family: Family, mean: Array, spread: Any, node: Array) -> Array:
-    """Shares at `node` of the logit-normal distribution with that mean and logit `spread`.
+def _logit_normal(mean: Array, spread: Any, node: Array) -> Array:
+    """The share at `node` of the logit-normal distribution with that mean and logit `spread`.
 
     The mean has no closed form, so the logit's centre is found by fixed-point iteration.
     """
     logit = jax.scipy.special.logit
-    nodes, weights = (jnp.asarray(x, node.dtype) for x in share_nodes(family))
+    nodes, chances = (jnp.asarray(x, node.dtype) for x in TRAPEZOID)
     target = logit(mean.clip(1e-6, 1 - 1e-6))
 
     def recentre(centre: Array, _: None) -> tuple[Array, None]:
-        return centre + target - logit(dot(jax.nn.sigmoid(centre + spread * nodes), weights)), None
+        return centre + target - logit(dot(jax.nn.sigmoid(centre + spread * nodes), chances)), None
 
     return jax.nn.sigmoid(jax.lax.scan(recentre, target, length=10)[0] + spread * node)
 
 
-def expected(family: Family, values: Values, inverse_field: float, points: Points) -> np.ndarray:
-    """`expected_at`, compiled, for any number of points."""
-    # A version 1 model fitted by least squares has a single share.
-    vector = np.array([values.get(p.name, 0) for p in family.parameters()], float)
-    table, program = np.array(np.broadcast_arrays(*points), float), _program(family, False)
-    count = table.shape[1]
-    table = np.pad(table, ((0, 0), (0, -count % POINTS)))
-    blocks = [
-        program(vector, np.float64(inverse_field), table[:, start : start + POINTS])[0]
-        for start in range(0, count, POINTS)
-    ]
-    return np.concatenate([np.empty((0, 5)), *blocks])[:count]
+@cache
+def _tile_program() -> Callable[..., Array]:
+    def program(family: Family, priors: Priors, inverse_field: Any, *tile: Any) -> Array:
+        def of_model(vector: Array, points: Points) -> Array:
+            values = dict(zip((p.name for p in priors.forms), vector, strict=True))
+            return expected_at(family, priors.forms, values, inverse_field, points)
 
-
-def expected_with_slopes(
-    family: Family, vector: np.ndarray, inverse_field: float, points: Points
-) -> tuple[np.ndarray, np.ndarray]:
-    """`expected_at` exactly `POINTS` points, and its slopes (P, N, 5) along the `vector`."""
-    table = np.array(np.broadcast_arrays(*points), float)
-    speeds, slopes = _program(family, True)(vector, np.float64(inverse_field), table)
-    return np.asarray(speeds, float), np.asarray(slopes, float)
-
-
-@lru_cache(maxsize=64)
-def _program(family: Family, with_slopes: bool) -> Callable[..., tuple]:
-    def program(vector: Array, inverse_field: Array, table: Array) -> tuple:
-        at = partial(_expected_from_vector, family, inverse_field, table)
-        if not with_slopes:
-            return (at(vector),)
-        along = jax.vmap(lambda direction: jax.jvp(at, (vector,), (direction,)), out_axes=(None, 0))
-        return along(jnp.eye(len(vector), dtype=vector.dtype))
+        return jax.vmap(of_model)(*tile)
 
     return jit_small_program(program)
 
 
-@partial(jax.jit, static_argnums=0)  # So that both programs share one trace of the model.
-def _expected_from_vector(
-    family: Family, inverse_field: Array, table: Array, vector: Array
-) -> Array:
-    values = dict(zip((p.name for p in family.parameters()), vector, strict=True))
-    return expected_at(family, values, inverse_field, Points(*table))
-
-
-DENSITY_GRID = 400.0 * np.linspace(0, 1, 1536) ** 2
-"""Where the share is hidden, equilibria are solved at these densities and interpolated."""
-
-
 @dataclass(frozen=True)
 class MeanCurve:
-    """A model with its values, as one detector sees it. Results have `expected_at`'s columns."""
+    """A model with its values, as one detector sees it. Results have `expected_at`'s columns.
+
+    Attributes:
+        factors: (stations, 3), as in `Points`.
+    """
 
     family: Family
+    parameters: Parameters
     values: Values
-    detector: Detector
+    detector: Detector = field(default_factory=Detector)
+    factors: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
 
-    def at_rows(self, rows: Rows) -> np.ndarray:
-        """(rows, 5), averaged over a hidden share. A row with no density gives NaN."""
-        result = np.full((len(rows.density), 5), np.nan)
-        for chosen, chances, states in self.by_node(rows, 2**14):
+    def at(self, points: Points, draws: Values | None = None) -> np.ndarray:
+        """(points, columns), or with `draws` in place of the values, (draws, points, columns)."""
+        vectors = np.array([(draws or self.values)[p.name] for p in self.parameters], float).T
+        (models, width), count = _TILE, len(points.density)
+        strips, each = -(-count // width), np.atleast_2d(vectors)
+        priors, field_ = Priors.of(self.parameters), np.float64(self.detector.inverse_field)
+        tiles = []
+        for start in range(0, len(each) * strips, models):
+            model, strip = np.divmod((start + np.arange(models)) % (len(each) * strips), strips)
+            chosen = np.minimum(strip[:, None] * width + np.arange(width), count - 1)
+            tile = each[model], points.take(chosen)
+            tiles.append(_tile_program()(self.family, priors, field_, *tile))
+        columns = KINDS + len(self.family.names) - 1
+        states = np.concatenate([np.empty((0, width, columns)), *tiles])[: len(each) * strips]
+        states = states.reshape(len(each), strips * width, columns)[:, :count]
+        return states if draws else states[0]
+
+    def points(self, rows: Rows) -> Points:
+        """Those of rows whose shares are of the road."""
+        factors, zeros = np.vstack([self.factors, np.zeros(3)])[rows.station], 0 * rows.density
+        share, parts = (np.nan_to_num(x, nan=HIDDEN) for x in (rows.share, rows.parts))
+        return Points(rows.density, zeros, share, parts, zeros, factors, rows.terms)
+
+    def diagram(self, fullness: np.ndarray, share: Any = USUAL) -> Points:
+        effects = sum(p.role is Role.EFFECT for p in self.parameters)
+        widths = (), (), (), (len(self.family.names) - 1,), (), (3,), (effects,)
+        return Points(*(np.zeros((0, *width)) for width in widths)).typical(fullness, share)
+
+    def on_the_road(self, rows: Rows) -> Rows:
+        """The rows with shares of the road, if the detector's are of the flow.
+
+        The conversion needs the speeds, which depend on the shares. The ratios of the speeds
+        hardly do, so three substitutions are enough.
+        """
+        counted = np.isfinite(rows.share + rows.density + rows.terms.sum(axis=1))
+        if not (self.detector.by_flow and counted.any()):
+            return rows
+        passing = road = rows.take(counted)
+        for _ in range(3):
+            states = self.at(self.points(road))
+            road = road._replace(
+                share=truck_road_share(passing.share, states[:, CAR], states[:, TRUCK]),
+                parts=road_shares(passing.parts, states[:, KINDS:]),
+            )
+        share, parts = rows.share.copy(), rows.parts.copy()
+        share[counted], parts[counted] = road.share, road.parts
+        return rows._replace(share=share, parts=parts)
+
+    def by_node(
+        self, rows: Rows, nodes: Nodes = TRAPEZOID
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each block of usable rows: their numbers, their nodes' chances, and (rows, nodes, …).
+
+        The shares are of the road. A hidden one has the `nodes`, and a measured one a single node.
+        """
+        usable = np.isfinite(rows.density + rows.terms.sum(axis=1))
+        hidden = np.isnan(rows.share) & self.family.has_trucks
+        for is_hidden in (False, True):
+            numbers = np.flatnonzero(usable & (hidden == is_hidden))
+            for start in range(0, len(numbers), _ROWS_AT_ONCE):
+                block = rows.take(chosen := numbers[start : start + _ROWS_AT_ONCE])
+                if is_hidden:
+                    grid, interpolate = on_grid(block)
+                    states = self.at(self.points(grid).at_nodes(nodes))
+                    states = states.reshape(len(grid.density), len(nodes.at), -1)
+                    yield chosen, nodes.chances, interpolate(states)
+                else:
+                    yield chosen, ONE_NODE.chances, self.at(self.points(block))[:, None]
+
+    def at_rows(self, rows: Rows, nodes: Nodes = TRAPEZOID) -> np.ndarray:
+        """(rows, columns), averaged over a hidden share. An unusable row gives NaN."""
+        result = np.full((len(rows.density), KINDS + len(self.family.names) - 1), np.nan)
+        for chosen, chances, states in self.by_node(rows, nodes):
             result[chosen] = chances @ states
         return result
 
-    def by_node(self, rows: Rows, size: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each block of rows: their numbers, the nodes' chances, and (rows, nodes, 5).
 
-        A hidden share has the nodes of its distribution, and a measured one is a single node.
-        """
-        usable = np.isfinite(rows.density)
-        measured, hidden = (
-            np.flatnonzero(usable & x) for x in (rows.share >= 0, np.isnan(rows.share))
-        )
-        for start in range(0, len(measured), size):
-            chosen = measured[start : start + size]
-            yield (
-                chosen,
-                np.ones(1),
-                self._at_shares(rows.density[chosen], rows.share[chosen])[:, None],
-            )
+def on_grid(rows: Rows) -> tuple[Rows, Callable[[np.ndarray], np.ndarray]]:
+    """Fewer rows, on a fine grid of density, and the function that takes their results to `rows`.
 
-        nodes, chances = share_nodes(self.family)
-        place = np.interp(rows.density[hidden], DENSITY_GRID, np.arange(len(DENSITY_GRID)))
-        below = np.minimum(place.astype(int), len(DENSITY_GRID) - 2)
-        table, needed = np.empty((len(DENSITY_GRID), len(nodes), 5)), np.union1d(below, below + 1)
-        points = Points(
-            DENSITY_GRID[needed].repeat(len(nodes)), HIDDEN, np.tile(nodes, len(needed))
-        )
-        table[needed] = self.at(points).reshape(len(needed), len(nodes), 5)
-        for start in range(0, len(hidden), size):
-            block = slice(start, start + size)
-            i, fraction = below[block], (place - below)[block, None, None]
-            yield hidden[block], chances, table[i] + fraction * (table[i + 1] - table[i])
+    It serves rows of a hidden share, which differ only in density, station and conditions.
+    """
+    place = np.interp(rows.density, _DENSITY_GRID, np.arange(len(_DENSITY_GRID)))
+    below = np.minimum(place.astype(int), len(_DENSITY_GRID) - 2)
+    ends, group = np.append(below, below + 1), group_numbers(rows.station, *rows.terms.T)
+    _, first, back = np.unique(
+        np.tile(group, 2) * len(_DENSITY_GRID) + ends, return_index=True, return_inverse=True
+    )
+    if len(first) >= len(below):
+        return rows, lambda results: results
 
-    def at(self, points: Points) -> np.ndarray:
-        return expected(self.family, self.values, self.detector.inverse_field, points)
+    def interpolate(results: np.ndarray) -> np.ndarray:
+        low, high = (results[x].T for x in np.split(back, 2))
+        return (low + (place - below) * (high - low)).T
 
-    def _at_shares(self, density: np.ndarray, share: np.ndarray) -> np.ndarray:
-        """At measured shares, which are converted if they are shares of the flow.
-
-        The conversion needs the speeds, which depend on the share. The ratio of the two speeds
-        hardly does, so three substitutions are enough.
-        """
-        result = self.at(Points(density, share, 0))
-        for _ in range(3 if self.detector.by_flow else 0):
-            road_share = truck_road_share(share, result[:, CAR], result[:, TRUCK])
-            result = self.at(Points(density, road_share, 0))
-        return result
+    return rows.take(first % len(below))._replace(density=_DENSITY_GRID[ends[first]]), interpolate

@@ -10,8 +10,7 @@ A kind of noise has a branch in each of four functions, and what has none is the
 3. `log_density` is of the measured speed, per km/h, so it includes −log(scale).
 4. `standard_distribution` is the distribution function of (measured − mode) / scale.
 
-Users may choose those in `NOISE_CHOICES`, which `--noise` repeats in cli/fitting.py so that --help
-imports nothing.
+options.py lists those that a user may choose. The Gaussian is that of least squares.
 """
 
 from __future__ import annotations
@@ -22,11 +21,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import beta, ndtr, stdtr
 
-from jaxtraffic.calibration.parameters import ANY_NUMBER, Parameter, Values, array_library
-
-GAUSSIAN, SIMPLE, FLEXIBLE = "gaussian", "simple", "flexible"
-NOISE_CHOICES = (FLEXIBLE, SIMPLE)
-"""For `fit(noise=...)`. The Gaussian is that of least squares."""
+from jaxtraffic.calibration.options import GAUSSIAN, SIMPLE
+from jaxtraffic.calibration.parameters import (
+    ANY_NUMBER,
+    Parameter,
+    Role,
+    Values,
+    array_library,
+    log_normal,
+)
 
 MIXTURE = ("noise_mixture_free", "noise_mixture_dense")
 """Factors on the scatter that a hidden share causes. Assumed trucks must not dictate the band."""
@@ -46,7 +49,7 @@ class NoiseRange(NamedTuple):
     """The ends of the fitted rows. Beyond them, the noise stays as it is there.
 
     Attributes:
-        reference_speed: The 90th percentile of the speeds, in km/h.
+        reference_speed: The 90th percentile of the speeds in km/h, or each row's station's.
         least_density: The first percentile of the densities, in veh/km/lane.
     """
 
@@ -55,21 +58,28 @@ class NoiseRange(NamedTuple):
 
 
 def noise_parameters(kind: str) -> list[Parameter]:
-    """With loose priors. Each name starts with `noise_`, which marks it as the second stage's."""
-    mixture = [Parameter(name, "", 1.0, None, 0.0, 2.0, limits=(0, 10)) for name in MIXTURE]
+    """With loose priors."""
+    mixture = [
+        Parameter(name, Role.NOISE, "", 1.0, None, 0.0, 2.0, limits=(0, 10)) for name in MIXTURE
+    ]
 
     def scale(name: str) -> Parameter:
-        return Parameter(name, "km/h", 4.0, 1.5, 0.05, 80.0, logarithmic=True, log_normal=True)
+        return log_normal(name, Role.NOISE, "km/h", (4.0, 1.5), (0.05, 80.0))
 
     def tail(name: str) -> Parameter:
-        return Parameter(name, "", 5.0, None, 1.5, 60.0, limits=(1.1, 1e3), logarithmic=True)
+        return Parameter(
+            name, Role.NOISE, "", 5.0, None, 1.5, 60.0, limits=(1.1, 1e3), logarithmic=True
+        )
 
     if kind == GAUSSIAN:
-        return [*mixture, Parameter("noise_sd", "km/h", 6.0, None, 0.01, 100.0, logarithmic=True)]
+        return [
+            *mixture,
+            Parameter("noise_sd", Role.NOISE, "km/h", 6.0, None, 0.01, 100.0, logarithmic=True),
+        ]
     if kind == SIMPLE:
-        power = Parameter("noise_power", "", 0.0, 1.0, -3.0, 3.0, limits=ANY_NUMBER)
+        power = Parameter("noise_power", Role.NOISE, "", 0.0, 1.0, -3.0, 3.0, limits=ANY_NUMBER)
         return [*mixture, scale("noise_scale"), power, tail("noise_tail")]
-    sparse = Parameter("noise_sparse", "", 0.3, 0.5, -2.0, 3.0, limits=ANY_NUMBER)
+    sparse = Parameter("noise_sparse", Role.NOISE, "", 0.3, 0.5, -2.0, 3.0, limits=ANY_NUMBER)
     return [
         *mixture,
         *map(scale, _REGIMES),
@@ -112,10 +122,10 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
 
 
 def rescale_mixture_scatter(values: Values, speeds: Any, chances: Any, seen: NoiseRange) -> Any:
-    """The nodes' speeds, moved about their mean by the `MIXTURE` factors. Version 1 had none."""
+    """The nodes' speeds, moved about their mean by the `MIXTURE` factors."""
     xp = array_library(speeds, *values.values())
     mean = xp.sum(speeds * chances[None, :], axis=1, keepdims=True)
-    free, dense = (values.get(name, 1) for name in MIXTURE)
+    free, dense = (values[name] for name in MIXTURE)
     # The eighth power passes from one factor to the other within the top fifth of the speeds.
     factor = dense + (free - dense) * xp.minimum(mean / seen.reference_speed, 1) ** 8
     return xp.maximum(mean + factor * (speeds - mean), 0)

@@ -1,33 +1,52 @@
-"""Parameters with their priors and bounds, a user's changes to them, and the map that searches use.
+"""Parameters with their roles, priors and bounds, and the map from the vector that searches move.
 
-A search moves an unconstrained vector z. The logistic function takes each entry to a fraction of
-its parameter's range, so that any real z is inside the bounds. `values_at` is that map, and
-`unconstrained` its inverse.
+That vector, z, is unconstrained. The logistic function takes each entry to a fraction of its
+parameter's range, so any real z is inside the bounds. `values_at` is that map, and `unconstrained`
+its inverse.
 """
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from jaxtraffic.errors import InputError
+from jaxtyping import Float
 
 Values = Mapping[str, Any]
 Pair = tuple[float, float]
 
 ASSUMED, MEASURED = "assumed", "measured"
-ANY_NUMBER = (-math.inf, math.inf)
+POSITIVE, ANY_NUMBER, FRACTION = (1e-6, 1e30), (-1e30, 1e30), (0.0, 1.0)
 CEILING_RATIO, FLOOR_RATIO = 0.999, 1.1
 """How near, as a ratio, a value may come to its ceiling and to its floor. Two speed classes need
 only differ, but a truck that is not a tenth longer than a car is a car."""
-_STEP = 1e-5  # In z, for central differences: near the cube root of float64's precision.
+_FLAT_SD = math.pi / math.sqrt(3)  # Of z, for a value that is spread evenly over its range.
+
+
+class Role(StrEnum):
+    """What a parameter is. Nothing is inferred from its name."""
+
+    LAW = "law"  # α and γ
+    BEND = "bend"  # How the learned law departs from the paper's
+    RULE = "rule"  # A float of a user's law, rate or games
+    LENGTH = "length"
+    SPEED = "speed"
+    DENSITY = "density"
+    MIXTURE = "mixture"
+    EFFECT = "effect"  # Of a condition on other parameters
+    NOISE = "noise"
+    OTHER = "other"
+
+
+OF_THE_PAPER = (Role.LAW, Role.LENGTH)
+"""These are fitted with the paper's law, and keep their values while it is bent."""
 
 
 @dataclass(frozen=True)
@@ -36,25 +55,30 @@ class Parameter:
 
     Attributes:
         lower, upper: The bounds. Equal ones fix it.
-        limits: How far a user may move the bounds.
+        limits: How far a user or a condition may move it.
         logarithmic: Whether it is searched, and its flat prior is flat, in its logarithm.
         log_normal: Whether `mean` is the prior's median, and `sd` that of the logarithm.
         ceiling, floor: An earlier parameter that it stays below, or above.
+        base: An earlier parameter that is added to it, as the gap is to a vehicle's body.
+        moves: For an effect, the parameters that it acts on.
         held: `ASSUMED` or `MEASURED`, if the search leaves it alone. Unlike a fixed value, a held
             one is uncertain by `sd`, and that widens the other intervals.
     """
 
     name: str
+    role: Role
     unit: str
     mean: float
     sd: float | None
     lower: float
     upper: float
-    limits: Pair = (1e-6, math.inf)
+    limits: Pair = POSITIVE
     logarithmic: bool = False
     log_normal: bool = False
     ceiling: str | None = None
     floor: str | None = None
+    base: str | None = None
+    moves: tuple[str, ...] = ()
     held: str | None = None
 
     @property
@@ -69,74 +93,32 @@ class Parameter:
         return replace(self, mean=value, lower=value, upper=value)
 
 
-def customise(
-    defaults: Sequence[Parameter],
-    fix: Mapping[str, float],
-    bounds: Mapping[str, Pair],
-    priors: Mapping[str, Pair],
-) -> tuple[Parameter, ...]:
-    """The parameters with a user's choices applied and checked."""
-    chosen = {parameter.name: parameter for parameter in defaults}
-    for name in (*fix, *bounds, *priors):
-        if name not in chosen:
-            close = "".join(
-                f" Did you mean {x}?" for x in difflib.get_close_matches(name, chosen, 1)
-            )
-            raise InputError(f"This fit has no {name!r}.{close} It has {', '.join(chosen)}.")
-        if name in fix and (name in bounds or name in priors):
-            raise InputError(f"{name} is fixed, so it can't have bounds or a prior. Drop one.")
-    for name, pair in priors.items():
-        mean, sd = _numbers(pair, 2, f"The prior of {name} must be a mean and a spread")
-        if sd <= 0:
-            raise InputError(f"The spread of {name}'s prior must be positive. Fix it instead.")
-        chosen[name] = replace(chosen[name], mean=mean, sd=sd, log_normal=False)
-    for name, pair in bounds.items():
-        lower, upper = _numbers(pair, 2, f"The bounds of {name} must be two finite numbers")
-        if lower >= upper:
-            raise InputError(f"The lower bound of {name} must be below its upper bound.")
-        chosen[name] = replace(chosen[name], lower=lower, upper=upper)
-    for name, value in fix.items():
-        chosen[name] = chosen[name].at(*_numbers([value], 1, f"{name} must be a finite number"))
-    for p in chosen.values():
-        if not p.limits[0] <= p.lower <= p.upper <= p.limits[1]:
-            raise InputError(f"{p.name} must lie between {p.limits[0]:g} and {p.limits[1]:g}.")
-        if p.name in priors and not p.lower <= p.mean <= p.upper:
-            raise InputError(
-                f"The prior mean of {p.name} is outside its bounds, {p.lower:g} to {p.upper:g}. "
-                "Move the bounds too."
-            )
-    return _with_consistent_bounds(chosen)
+Parameters = tuple[Parameter, ...]
 
 
-def _numbers(given: Any, count: int, message: str) -> list[float]:
-    try:
-        numbers = [float(x) for x in given]
-    except (TypeError, ValueError):
-        numbers = []
-    if len(numbers) != count or not all(map(math.isfinite, numbers)):
-        raise InputError(f"{message}, but got {given!r}.")
-    return numbers
+def log_normal(name: str, role: Role, unit: str, prior: Pair, bounds: Pair) -> Parameter:
+    """`prior` is the median, and the standard deviation of the logarithm."""
+    return Parameter(name, role, unit, *prior, *bounds, logarithmic=True, log_normal=True)
 
 
-def _with_consistent_bounds(chosen: dict[str, Parameter]) -> tuple[Parameter, ...]:
-    """Tighten the bounds of every ceiling and floor, so that no range is ever empty."""
-    for name in reversed(chosen):
-        if (longer := chosen[name]).floor is not None:
-            shorter, most = chosen[longer.floor], longer.upper * CEILING_RATIO / FLOOR_RATIO
-            if shorter.lower < most:
-                chosen[shorter.name] = replace(shorter, upper=min(shorter.upper, most))
-            else:  # The user's own values put them the other way round.
-                chosen[name] = replace(longer, floor=None)
-        below = chosen[name]
-        if below.ceiling is not None:
-            above, least = chosen[below.ceiling], below.lower / CEILING_RATIO**2
-            if above.upper <= least:
-                raise InputError(
-                    f"{name} must be below {above.name}, but is at least {below.lower:g} while "
-                    f"{above.name} is at most {above.upper:g}. Change one of them."
-                )
-            chosen[above.name] = replace(above, lower=max(above.lower, least))
-    return tuple(chosen.values())
+class Priors(eqx.Module):
+    """`Parameters` as a pytree, so that other priors and bounds need no new compilation."""
+
+    forms: Parameters = eqx.field(static=True)
+    numbers: Float[Any, "P 4"]
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> Priors:
+        forms = tuple(replace(p.at(0), sd=None, held=None) for p in parameters)
+        numbers = [[p.mean, p.sd or math.inf, p.lower, p.upper] for p in parameters]
+        return cls(forms, jnp.asarray(np.array(numbers)))
+
+    @property
+    def parameters(self) -> Parameters:
+        return tuple(
+            replace(p, mean=mean, sd=sd, lower=lower, upper=upper)
+            for p, (mean, sd, lower, upper) in zip(self.forms, self.numbers, strict=True)
+        )
 
 
 def array_library(*arrays: Any) -> Any:
@@ -145,18 +127,19 @@ def array_library(*arrays: Any) -> Any:
 
 
 def bounds_given(p: Parameter, earlier: Values) -> tuple[Any, Any]:
-    """The bounds, tightened by the value of its floor or ceiling."""
-    if p.floor and not p.fixed:
-        least = FLOOR_RATIO * earlier[p.floor]
-        return array_library(least).maximum(p.lower, least), p.upper
-    if p.ceiling and not p.fixed:
-        most = CEILING_RATIO * earlier[p.ceiling]
-        return p.lower, array_library(most).minimum(p.upper, most)
+    """The bounds, tightened by the value of its floor or ceiling, or raised by its base."""
+    xp = array_library(p.lower, *earlier.values())
+    if p.floor:
+        return xp.maximum(p.lower, FLOOR_RATIO * earlier[p.floor]), p.upper
+    if p.ceiling:
+        return p.lower, xp.minimum(p.upper, CEILING_RATIO * earlier[p.ceiling])
+    if p.base:
+        return p.lower + earlier[p.base], p.upper + earlier[p.base]
     return p.lower, p.upper
 
 
 def values_at(parameters: Sequence[Parameter], z: Any) -> dict[str, Any]:
-    """The values for z (..., P). Any real z is inside the bounds."""
+    """The values for z (..., P)."""
     fractions = (1 + array_library(z).tanh(z / 2)) / 2
     values: dict[str, Any] = {}
     for i, p in enumerate(parameters):
@@ -168,20 +151,18 @@ def values_at(parameters: Sequence[Parameter], z: Any) -> dict[str, Any]:
     return values
 
 
-def unconstrained(
-    parameters: Sequence[Parameter], values: Values, margin: float = 1e-9
-) -> np.ndarray:
-    """The z that gives these values, kept `margin` of each range away from its bounds."""
+def unconstrained(parameters: Sequence[Parameter], values: Values, margin: float = 1e-9) -> Any:
+    """The z (..., P) of these values, kept `margin` of each range away from its bounds."""
     z = []
-    placed: dict[str, float] = {}
+    placed: dict[str, Any] = {}
     for p in parameters:
         lower, upper = bounds_given(p, placed)
-        placed[p.name] = value = min(max(values[p.name], lower), max(upper, lower))
-        scale = math.log if p.logarithmic else float
-        fraction = (scale(value) - scale(lower)) / max(scale(upper) - scale(lower), 1e-12)
-        fraction = 0.5 if p.fixed else min(max(fraction, margin), 1 - margin)
-        z.append(math.log(fraction / (1 - fraction)))
-    return np.array(z)
+        placed[p.name] = value = np.clip(values[p.name], lower, np.maximum(upper, lower))
+        scale = np.log if p.logarithmic else np.asarray
+        fraction = (scale(value) - scale(lower)) / np.maximum(scale(upper) - scale(lower), 1e-12)
+        fraction = np.where(p.fixed, 0.5, np.clip(fraction, margin, 1 - margin))
+        z.append(np.log(fraction / (1 - fraction)))
+    return np.stack(z, axis=-1)
 
 
 def prior_centre(parameters: Sequence[Parameter], margin: float = 1e-9) -> np.ndarray:
@@ -189,29 +170,14 @@ def prior_centre(parameters: Sequence[Parameter], margin: float = 1e-9) -> np.nd
     return unconstrained(parameters, {p.name: p.mean for p in parameters}, margin)
 
 
-def prior_errors(parameters: Sequence[Parameter], values: Values) -> Any:
-    """How many standard deviations each value is from its prior's centre, (..., P)."""
-    xp = array_library(*values.values())
+def prior_residuals(parameters: Sequence[Any], z: Any, values: Values) -> Any:
+    """(2P,) standard deviations from each prior's centre, and then from the middle of each range.
 
-    def error(p: Parameter, value: Any) -> Any:
-        miss = xp.log(value / p.mean) if p.log_normal else value - p.mean
-        return miss / (p.sd or math.inf)
-
-    return xp.stack([error(p, values[p.name]) for p in parameters], axis=-1)
-
-
-def log_prior(parameters: Sequence[Parameter], z: Any, errors: Any) -> Any:
-    """The log density of the free z, up to a constant. Its second term is the map's Jacobian."""
-    xp = array_library(z)
-    each = -(errors**2) / 2 - xp.logaddexp(0, z) - xp.logaddexp(0, -z)
-    return xp.sum(xp.where(np.array([p.free for p in parameters]), each, 0))
-
-
-def linearise_map(parameters: Sequence[Parameter], z: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The values (P,), their Jacobian (P, P) along z, and the same two for `prior_errors`."""
-    steps = _STEP * np.eye(len(z))
-    values = values_at(parameters, np.vstack([z, z + steps, z - steps]))
-    parts = []
-    for table in (np.stack(list(values.values()), axis=-1), prior_errors(parameters, values)):
-        parts += [table[0], (table[1 : len(z) + 1] - table[len(z) + 1 :]).T / (2 * _STEP)]
-    return tuple(parts)
+    The second half makes an even spread of z an even spread of the value, and keeps it off a bound.
+    The `parameters` are those of `Priors`, in which a flat prior has an infinite `sd`.
+    """
+    misses = [
+        (jnp.log(values[p.name] / p.mean) if p.log_normal else values[p.name] - p.mean) / p.sd
+        for p in parameters
+    ]
+    return jnp.concatenate([jnp.stack(misses), z / _FLAT_SD])

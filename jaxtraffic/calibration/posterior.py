@@ -1,32 +1,28 @@
-"""The log density of a fit, for a sampler or an optimiser of one's own."""
+"""A fit's objective again, for a user: as a log density for a sampler, and along one parameter."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxtraffic.calibration.fit_noise import (
-    Residuals,
-    ScatterSample,
-    log_likelihoods,
-    representative_rows,
-)
-from jaxtraffic.calibration.least_squares import PooledRows, row_weights
-from jaxtraffic.calibration.mean_speed import MeanCurve, Points, expected_at
-from jaxtraffic.calibration.model_file import Internals
-from jaxtraffic.calibration.parameters import (
-    Values,
-    log_prior,
-    prior_errors,
-    unconstrained,
-    values_at,
-)
-from jaxtraffic.calibration.rows import Rows
+from jaxtraffic.calibration.cells import Pool
+from jaxtraffic.calibration.customising import customise, named
+from jaxtraffic.calibration.draws import SPREADS
+from jaxtraffic.calibration.fitted import Fitted
+from jaxtraffic.calibration.objective import linearised, residuals
+from jaxtraffic.calibration.parameters import OF_THE_PAPER, Role, Values, unconstrained, values_at
+from jaxtraffic.calibration.rows import detector_of
+from jaxtraffic.calibration.search import USUAL_SPREAD, Problem, minimise
+from jaxtraffic.data.observations import Observations
+from jaxtraffic.errors import InputError
+
+_PROFILE = np.linspace(-3, 3, 13)  # Standard deviations of the draws.
 
 
 @dataclass(frozen=True)
@@ -52,45 +48,80 @@ class Posterior:
     covariance: Float[Array, "P P"]
 
 
-def posterior_of(
-    inner: Internals, curve: MeanCurve, rows: Rows, independent_rows: bool
-) -> Posterior:
-    """The product of the fit's two stages: least squares, and the noise about the fitted `curve`.
+def _problem_of(
+    fitted: Fitted, data: Observations, values: Values, worth: float | None = None
+) -> Problem:
+    rows, curve = fitted.rows(data), fitted.curve(detector_of(data))
+    if not np.isfinite(rows.terms).all() or (fitted.stations and rows.station.min() < 0):
+        raise InputError("Each row needs one of this fit's stations, and each of its conditions.")
+    pool, z = Pool.of(rows, fitted.options), unconstrained(curve.parameters, values)
+    spread = np.array([fitted.values[x] for x in SPREADS]) if fitted.stations else USUAL_SPREAD
+    return Problem.about(
+        replace(pool, worth=worth or pool.worth), fitted.timed_wave, curve, z, spread
+    )
 
-    A parameter that was fixed or held keeps its value, and its z is a spare unit normal.
+
+def posterior_of(fitted: Fitted, data: Observations, independent_rows: bool) -> Posterior:
+    """The density of the residuals. A fixed parameter's z is a spare normal that moves nothing.
+
+    A bent law says little of α and γ, so their draws, which are the paper's law's, are their prior.
     """
-    settings, parameters = inner.settings, inner.parameters
-    pooled = PooledRows(curve, rows, row_weights(rows, settings.mean_weights))
-    weights, kind = row_weights(rows, settings.noise_weights), settings.noise_kind
-    if settings.fits_hidden_trucks(rows):
-        sample = ScatterSample.of(curve, rows, weights, inner.seen)
-
-        def scatter(values: Values) -> Array:
-            return jnp.sum(log_likelihoods(curve.family, kind, values, sample) * sample.weights)
-    else:
-        chosen = representative_rows(curve, rows, weights)
-        scatter = Residuals(kind, curve, inner.seen, *chosen).log_likelihood
-    weighting = inner.weighting._replace(inflation=1.0) if independent_rows else inner.weighting
-    noise_inflation = 1.0 if independent_rows else inner.noise_inflation
-    precision = pooled.precision * pooled.target_weights(weighting)
-    free, start = np.array([p.free for p in parameters]), unconstrained(parameters, curve.values)
-
-    def values_of(z: Array) -> dict[str, Array]:
-        return values_at(parameters, jnp.where(free, z, start))
+    problem = _problem_of(fitted, data, fitted.values, float(independent_rows))
+    parameters, objective, start = problem.curve.parameters, problem.objective, problem.z
+    law = np.array([bool(fitted.unbent) and p.role is Role.LAW and p.free for p in parameters])
+    known = np.zeros((len(law),) * 2)
+    drawn = (unconstrained(parameters, fitted.draws) - start)[:, law]
+    known[np.ix_(law, law)] = np.linalg.inv(drawn.T @ drawn / len(drawn))
+    cells = jax.tree.map(jnp.asarray, problem.cells)
 
     @jax.jit
-    @jax.default_matmul_precision("highest")
     def log_density(z: Array) -> Array:
-        values, points = values_of(z), Points(*jnp.asarray(np.array(pooled.points), z.dtype))
-        speeds = expected_at(curve.family, values, curve.detector.inverse_field, points)
-        squares = jnp.sum(precision * (pooled.in_cells(speeds) - pooled.target) ** 2)
-        spare = jnp.sum(jnp.where(free, 0, (z - start) ** 2))
-        prior = log_prior(parameters, z, prior_errors(parameters, values))
-        return prior - (squares + spare) / 2 + scatter(values) / noise_inflation
+        squares = sum(jnp.sum(x**2) for x in residuals(objective, z, cells))
+        return -(squares + jnp.sum(known * jnp.outer(z - start, z - start))) / 2
 
-    # The fit's covariance also has the doubt about held values, which is taken out again.
-    whole, covariance = np.array(inner.covariance), np.eye(len(free))
-    linked = whole[np.ix_(free, ~free)]
-    held = linked @ np.linalg.solve(whole[np.ix_(~free, ~free)], linked.T)
-    covariance[np.ix_(free, free)] = whole[np.ix_(free, free)] - held
-    return Posterior(log_density, values_of, jnp.asarray(start), jnp.asarray(covariance))
+    misses, priors = linearised(objective, start, problem.cells)
+    slopes = np.vstack([*misses, priors])[:, 1:-2]
+    covariance = jnp.asarray(np.linalg.inv(slopes.T @ slopes + known))
+    return Posterior(
+        log_density, lambda z: values_at(parameters, z), jnp.asarray(start), covariance
+    )
+
+
+def profile_of(
+    fitted: Fitted, data: Observations, name: str, values: Sequence[float] | None
+) -> pd.DataFrame:
+    """Each value starts from its neighbour's minimum, on the same cells with the same weights."""
+    parameters = fitted.curve().parameters
+    if [p.name for p in named(parameters, name) if p.free] != [name]:
+        free = ", ".join(p.name for p in parameters if p.free)
+        raise InputError(f"{name} was not fitted, so it has no profile. Choose from {free}.")
+    (own,) = named(parameters, name)
+    unbent = fitted.unbent if own.role in OF_THE_PAPER else None
+    middle = _problem_of(fitted, data, unbent or fitted.values)
+    held = [Role.BEND] if unbent or not fitted.unbent else OF_THE_PAPER
+    if values is None:
+        i, z = parameters.index(own), np.tile(middle.z, (len(_PROFILE), 1))
+        z[:, i] += _PROFILE * unconstrained(parameters, fitted.draws)[:, i].std()
+        values = values_at(parameters, z)[name].tolist()
+    centre, records = middle.curve.values[name], {}
+    for side in ([x for x in values if x >= centre], [x for x in values if x < centre]):
+        problem = middle
+        for value in sorted(side, key=lambda x: abs(x - centre)):
+            fixed = customise(middle.curve.parameters, {name: value}, {}, {})
+            z = unconstrained(fixed, {**problem.curve.values, name: value})
+            z = np.where([bool(p.held) for p in fixed], middle.z, z)
+            problem = replace(problem, z=z, curve=replace(problem.curve, parameters=fixed))
+            problem, linear, _ = minimise(problem, searched := problem.searched(but=held))
+            miss = np.log(value / own.mean) if own.log_normal else value - own.mean
+            records[value] = {
+                "objective": linear.cost + (miss / (own.sd or np.inf)) ** 2 / 2,
+                "misfit": np.sum(linear.misses[:, 0] ** 2) / 2,
+                **{
+                    p.name: problem.curve.values[p.name]
+                    for p, x in zip(fixed, searched, strict=True)
+                    if x
+                },
+            }
+    table = pd.DataFrame.from_dict(records, orient="index").sort_index().rename_axis(name)
+    table[["objective", "misfit"]] -= table[["objective", "misfit"]].min()
+    return table

@@ -7,13 +7,22 @@ share is hidden, the distribution is a mixture over the nodes of the share's own
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtraffic.calibration.mean_speed import CAR, DENSITY_GRID, MEAN, ROAD_SHARE, TRUCK, MeanCurve
+from jaxtraffic.calibration.families import Kinetic
+from jaxtraffic.calibration.mean_speed import (
+    CAR,
+    MEAN,
+    ROAD_SHARE,
+    SPEED_SD,
+    TRUCK,
+    MeanCurve,
+    on_grid,
+)
 from jaxtraffic.calibration.noise import (
     Noise,
     NoiseRange,
@@ -22,9 +31,9 @@ from jaxtraffic.calibration.noise import (
     rescale_mixture_scatter,
     standard_distribution,
 )
-from jaxtraffic.calibration.rows import FEWEST_ROWS, Rows, density_bins, local_variance, rows_at
+from jaxtraffic.calibration.parameters import Values
+from jaxtraffic.calibration.rows import FEWEST_ROWS, Rows, density_bins, local_variance
 
-_BLOCK = 2**14  # Rows at a time, so that a table of rows by nodes stays at some megabytes.
 _BISECTIONS = 20  # They narrow 100 km/h to 0.0001.
 
 
@@ -32,7 +41,7 @@ class RowSummary(NamedTuple):
     """What the model says of each row, as arrays (rows,).
 
     Attributes:
-        mean, car_speed, truck_speed: The expected speeds, in km/h.
+        mean, car_speed, truck_speed, speed_sd: The expected speeds and their spread, in km/h.
         mixture_variance: The variance of speed that a hidden share causes.
         log_likelihood: Of the measured speed.
         rank: The probability of a lower speed than the measured one.
@@ -42,15 +51,23 @@ class RowSummary(NamedTuple):
     mean: np.ndarray
     car_speed: np.ndarray
     truck_speed: np.ndarray
+    speed_sd: np.ndarray
     mixture_variance: np.ndarray
     log_likelihood: np.ndarray
     rank: np.ndarray
     truck_share: np.ndarray
 
 
+def range_at(seen: NoiseRange, curve: MeanCurve, rows: Rows) -> NoiseRange:
+    """With a reference speed (rows,) that is in proportion to each row's station's speed."""
+    return seen._replace(
+        reference_speed=seen.reference_speed * np.exp(curve.points(rows).factors[:, 0])
+    )
+
+
 @dataclass(frozen=True)
 class Predictor:
-    """A mean curve and its noise. NaN in a density gives NaN out."""
+    """A mean curve and its noise, for rows with shares of the road. An unusable row gives NaN."""
 
     curve: MeanCurve
     noise: str
@@ -58,17 +75,15 @@ class Predictor:
 
     def summarise(self, rows: Rows) -> RowSummary:
         summary = np.full((len(RowSummary._fields), len(rows.density)), np.nan)
-        for chosen, chances, states, noise in self._blocks(rows):
+        for chosen, chances, states, seen, noise in self._blocks(rows):
             means, speed = chances @ states, rows.speed[chosen]
-            nodes = rescale_mixture_scatter(
-                self.curve.values, states[..., MEAN], chances, self.seen
-            )
+            nodes = rescale_mixture_scatter(self.curve.values, states[..., MEAN], chances, seen)
             by_node = log_density(self.noise, self.curve.values, noise, speed[:, None])
             highest = by_node.max(axis=1)
             joint = chances * np.exp(by_node - highest[:, None])
             posterior = joint / joint.sum(axis=1, keepdims=True) if len(chances) > 1 else 1
             summary[:, chosen] = (
-                *means[:, [MEAN, CAR, TRUCK]].T,
+                *means[:, [MEAN, CAR, TRUCK, SPEED_SD]].T,
                 (nodes - means[:, None, MEAN]) ** 2 @ chances,
                 highest + np.log(joint.sum(axis=1)),
                 self._rank(noise, chances, speed),
@@ -81,10 +96,8 @@ class Predictor:
         result = np.full((len(levels), len(rows.density)), np.nan)
         hidden = np.isnan(rows.share) & np.isfinite(rows.density)
         if hidden.any():
-            # With the share hidden they depend on the density alone.
-            grid = DENSITY_GRID[: np.searchsorted(DENSITY_GRID, rows.density[hidden].max()) + 1]
-            on_grid = self._solve_quantiles(rows_at(grid), levels)
-            result[:, hidden] = [np.interp(rows.density[hidden], grid, row) for row in on_grid]
+            grid, interpolate = on_grid(rows.take(hidden))
+            result[:, hidden] = interpolate(self._solve_quantiles(grid, levels).T).T
         result[:, ~hidden] = self._solve_quantiles(rows.take(~hidden), levels)
         return np.maximum(result, 0)
 
@@ -92,7 +105,7 @@ class Predictor:
         """(levels, rows), by bisection on the mixture's distribution function."""
         errors, below = self._standard
         result = np.full((len(levels), len(rows.density)), np.nan)
-        for chosen, chances, _, noise in self._blocks(rows):
+        for chosen, chances, _, _, noise in self._blocks(rows):
             for k, level in enumerate(levels):
                 # A mixture's quantile lies between those of its parts.
                 parts = noise.mode + noise.scale * np.interp(level, below, errors)
@@ -111,11 +124,19 @@ class Predictor:
     def _rank(self, noise: Noise, chances: np.ndarray, speed: np.ndarray) -> np.ndarray:
         return np.interp((speed[:, None] - noise.mode) / noise.scale, *self._standard) @ chances
 
-    def _blocks(self, rows: Rows) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, Noise]]:
-        for chosen, chances, states in self.curve.by_node(rows, _BLOCK):
-            at_rows = states[..., MEAN], chances, rows.density[chosen]
-            noise = noise_at_nodes(self.noise, self.curve.values, *at_rows, self.seen)
-            yield chosen, chances, states, noise
+    def _blocks(self, rows: Rows) -> Iterator[tuple[Any, Any, Any, NoiseRange, Noise]]:
+        """Those of `MeanCurve.by_node`, with each row's range and its nodes' noise."""
+        for chosen, chances, states in self.curve.by_node(rows):
+            reference, least = range_at(self.seen, self.curve, rows.take(chosen))
+            seen = NoiseRange(reference[:, None], least)
+            at_rows = states[..., MEAN], chances, rows.density[chosen], seen
+            yield (
+                chosen,
+                chances,
+                states,
+                seen,
+                noise_at_nodes(self.noise, self.curve.values, *at_rows),
+            )
 
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -123,18 +144,22 @@ CONGESTED_ABOVE = 30.0
 """veh/km/lane. One threshold for all models, so that their scores are of the same rows."""
 
 
-def scores_of(predictor: Predictor, rows: Rows) -> dict[str, float]:
+def scores_of(
+    curve: MeanCurve, rows: Rows, summary: RowSummary, unbent: Values | None
+) -> dict[str, float]:
     """Unweighted scores, overall and in congestion. `Fit.score` defines them.
 
     A score that has no rows, or no meaning for this model, is left out.
     """
-    density, summary = rows.density, predictor.summarise(rows)
+    density = rows.density
     squared = (rows.speed - summary.mean) ** 2
     scatter, explained = squared, summary.mixture_variance
     if (measured := np.isfinite(rows.share)).any():
         # The share follows the time of day, as density does, and must not be credited with what
         # density alone could explain. So both variances are local in density.
-        blind = predictor.curve.at_rows(rows_at(density))[:, MEAN]
+        blind = curve.at_rows(rows._replace(share=np.nan * density, parts=np.nan * rows.parts))[
+            :, MEAN
+        ]
         scatter = local_variance(density, rows.speed - blind)
         left = local_variance(density, rows.speed - summary.mean)
         explained = np.where(measured, scatter - left, explained)
@@ -145,7 +170,7 @@ def scores_of(predictor: Predictor, rows: Rows) -> dict[str, float]:
         scores[f"rmse{suffix}"] = np.sqrt(squared[chosen].mean())
         scores[f"nll{suffix}"] = -summary.log_likelihood[chosen].mean()
         scores[f"coverage{suffix}"] = np.mean(np.abs(summary.rank[chosen] - 0.5) <= 0.45)
-        if measured.any() or "share_spread" in predictor.curve.values:
+        if curve.family.has_trucks:
             part = explained[chosen].sum() / max(scatter[chosen].sum(), 1e-12)
             scores[f"scatter_explained{suffix}"] = min(part, 1)
     scores |= flow_biases(rows, summary.mean)
@@ -153,9 +178,14 @@ def scores_of(predictor: Predictor, rows: Rows) -> dict[str, float]:
         "car": rows.car_speed - summary.car_speed,
         "truck": rows.truck_speed - summary.truck_speed,
     }
-    for vehicle, miss in misses.items():
-        if predictor.curve.family.populations > 1 and np.isfinite(miss).any():
-            scores[f"rmse_{vehicle}"] = np.sqrt(np.nanmean(miss**2))
+    if unbent:
+        misses["gamma_law"] = rows.speed - replace(curve, values=unbent).at_rows(rows)[:, MEAN]
+    if isinstance(curve.family, Kinetic) and (known := rows.speed_sd > 0).any():
+        misses["speed_sd"] = rows.speed_sd - summary.speed_sd
+        scores["speed_sd_bias"] = summary.speed_sd[known].sum() / rows.speed_sd[known].sum() - 1
+    for name, miss in misses.items():
+        if np.isfinite(miss).any():
+            scores[f"rmse_{name}"] = np.sqrt(np.nanmean(miss**2))
     return {name: float(value) for name, value in scores.items()}
 
 

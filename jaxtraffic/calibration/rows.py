@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.calibration.conditions import Term, design_of
+from jaxtraffic.calibration.options import Options
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.samples import (
     CAR_SPEED,
@@ -15,10 +18,11 @@ from jaxtraffic.data.samples import (
     OCCUPANCY,
     SHARE,
     SPEED,
+    SPEED_SD,
     STATION,
-    TIME,
     TRUCK_SPEED,
 )
+from jaxtraffic.errors import InputError
 
 FEWEST_ROWS = 20
 """The fewest from which anything is estimated. Their mean has under a quarter of one's error."""
@@ -27,19 +31,27 @@ BIN_WIDTH = 5.0
 
 
 class Rows(NamedTuple):
-    """Arrays of shape (rows,), each NaN where a row lacks it.
+    """Arrays with a first axis of rows, each NaN where a row lacks it.
 
     Attributes:
         density: In veh/km/lane.
         share: Of trucks, from 0 to 1. One that was not measured is called hidden.
+        parts: (rows, M − 1), how the trucks divide between their kinds.
         speed, car_speed, truck_speed: The mean of all vehicles and of each class, in km/h.
+        speed_sd: The standard deviation of the vehicles' speeds, in km/h.
+        station: Its number among those that the fit tells apart, or −1 for the typical one.
+        terms: (rows, effects), what each effect of conditions.py is multiplied by.
     """
 
     density: np.ndarray
     share: np.ndarray
+    parts: np.ndarray
     speed: np.ndarray
     car_speed: np.ndarray
     truck_speed: np.ndarray
+    speed_sd: np.ndarray
+    station: np.ndarray
+    terms: np.ndarray
 
     def take(self, chosen: Any) -> Rows:
         return Rows(*(column[chosen] for column in self))
@@ -58,27 +70,35 @@ class Detector(NamedTuple):
     by_flow: bool = False
 
 
-def rows_of(data: Observations) -> Rows:
-    columns = [DENSITY, SHARE, SPEED, CAR_SPEED, TRUCK_SPEED]
-    return Rows(*data.table.reindex(columns=columns).to_numpy(float).T)
+def rows_of(
+    table: pd.DataFrame,
+    names: Sequence[str],
+    options: Options,
+    stations: Sequence[str] = (),
+    terms: Sequence[Term] = (),
+) -> Rows:
+    """The rows as a model of these populations sees them.
 
+    If each kind of truck has its column, such as `van_share`, those are the shares. Otherwise
+    `truck_share` is all of them together.
+    """
 
-def rows_at(density: np.ndarray, share: Any = np.nan) -> Rows:
-    """Rows to predict, with no speeds."""
-    unknown = np.full(len(density), np.nan)
-    return Rows(density, np.broadcast_to(share, density.shape), unknown, unknown, unknown)
+    def columns(wanted: list[str], used: bool = True) -> np.ndarray:
+        return table.reindex(columns=wanted if used else [None] * len(wanted)).to_numpy(float)
 
-
-def rows_in_sequence(data: Observations) -> Rows:
-    """With correlated rows side by side: by station, then time, then as given."""
-    table = data.table
-    keys = [pd.factorize(table[x], sort=x == TIME)[0] for x in (TIME, STATION) if x in table]
-    return rows_of(data).take(np.lexsort(keys)) if keys else rows_of(data)
-
-
-def has_counts(rows: Rows) -> bool:
-    """Whether enough rows have a measured share for the trucks to be known."""
-    return bool(np.isfinite(rows.share).sum() >= FEWEST_ROWS)
+    own, counted = [f"{name}_share" for name in names[1:]], options.use_share and len(names) > 1
+    kinds = columns(own, counted)
+    share = kinds.sum(axis=1) if own and set(own) <= set(table) else columns([SHARE], counted)[:, 0]
+    if (kinds < 0).any() or (share > 1 + 1e-6).any():
+        raise InputError(f"{' and '.join(own)} must be fractions that add up to 1 at most.")
+    parts = kinds / np.where(share > 0, kinds.sum(axis=1), np.nan)[:, None]
+    density, speed, speed_sd = columns([DENSITY, SPEED, SPEED_SD]).T
+    car, truck = columns([CAR_SPEED, TRUCK_SPEED], counted).T
+    station = np.full(len(table), -1)
+    if STATION in table:
+        station = pd.Index(stations).get_indexer(table[STATION].astype(str))
+    design = design_of(terms, table)
+    return Rows(density, share.clip(0, 1), parts, speed, car, truck, speed_sd, station, design)
 
 
 def detector_of(data: Observations) -> Detector:
@@ -100,13 +120,34 @@ def density_bins(density: np.ndarray) -> np.ndarray:
     return (density // BIN_WIDTH).astype(int)
 
 
-def adaptive_bins(x: np.ndarray, count: int) -> np.ndarray:
-    """Each value's bin, of at most `count` that are narrow where values crowd and nowhere wide.
+def group_numbers(*keys: np.ndarray) -> np.ndarray:
+    """Each row's number, from 0, among the distinct combinations of its `keys`."""
+    numbers = np.zeros(len(keys[0]), int)
+    for key in keys:
+        codes, distinct = pd.factorize(key, use_na_sentinel=False)
+        numbers = pd.factorize(numbers * len(distinct) + codes)[0]
+    return numbers
 
-    Half of the edges are quantiles, and half are evenly spaced in √x.
+
+def thinned(group: np.ndarray, order: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """About `most` rows, and for how many each stands. Small groups are kept whole.
+
+    Within a group they are evenly spaced in their `order`, which keeps its distribution far better
+    than a random sample would.
     """
-    levels = np.arange(1, count // 2) / (count // 2)
-    return np.searchsorted(np.sort([*x.max() * levels**2, *np.quantile(x, levels)]), x)
+    sizes = np.bincount(group)
+    if len(group) <= most:
+        return np.arange(len(group)), np.ones(len(group))
+    rising = np.sort(sizes)
+    kept_at = np.cumsum(rising) + rising * np.arange(len(rising))[::-1]
+    kept = np.minimum(sizes, max(int(np.interp(most, [0, *kept_at], [0, *rising])), 1))
+    own = np.repeat(np.arange(len(sizes)), kept)
+    step, rank = (
+        (sizes / np.maximum(kept, 1))[own],
+        np.arange(len(own)) - (np.cumsum(kept) - kept)[own],
+    )
+    places = (np.cumsum(sizes) - sizes)[own] + ((rank + 0.5) * step).astype(int)
+    return np.lexsort((order, group))[places], step
 
 
 def local_variance(density: np.ndarray, residual: np.ndarray) -> np.ndarray:

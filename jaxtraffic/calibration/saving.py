@@ -5,8 +5,12 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from jaxtraffic.calibration.model_file import MODEL_FILE, fields_of
-from jaxtraffic.calibration.result import Fit, headline
+import msgspec
+
+from jaxtraffic.calibration.diagnosis import FitWarning
+from jaxtraffic.calibration.migrations import migrated
+from jaxtraffic.calibration.model_file import MODEL_FILE, Record, fitted_of, require_whole
+from jaxtraffic.calibration.result import Fit
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -29,6 +33,9 @@ def from_json(text: str | bytes, origin: str) -> Fit:
 
 
 def _fit_of(document: dict[str, Any]) -> Fit:
-    fit = Fit(*fields_of(document))
-    _ = fit.model, headline(fit)  # Whatever else is wrong shows now, not in the middle of use.
+    record = msgspec.convert(migrated(document), Record)
+    require_whole(record)
+    warnings = map(FitWarning, record.warnings, record.warning_kinds)
+    fit = Fit(record.estimates, record.scores, tuple(warnings), record.source, fitted_of(record))
+    _ = fit.headline  # Whatever else is wrong shows now, not in the middle of use.
     return fit

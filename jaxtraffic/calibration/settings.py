@@ -1,167 +1,159 @@
-"""A user's choices for a fit, checked, and the parameters and rows that follow from them."""
+"""From a user's options and data to the family and the parameters that a fit searches."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
-from jaxtraffic.calibration.families import (
-    DEFAULT_CLASSES,
-    KINETIC,
-    Family,
-    family_for,
-)
-from jaxtraffic.calibration.laws import GAMMA_LAW, LEARNED_LAW, FittedLaw, fitted_law
-from jaxtraffic.calibration.least_squares import BALANCED, EQUAL, WEIGHTINGS
-from jaxtraffic.calibration.noise import (
-    FLEXIBLE,
-    GAUSSIAN,
-    MIXTURE,
-    NOISE_CHOICES,
-    noise_parameters,
-)
+from jaxtraffic.calibration.conditions import Terms, effects_for
+from jaxtraffic.calibration.customising import customise, named
+from jaxtraffic.calibration.families import BenzoniColomboFamily, Classical, Family, Kinetic
+from jaxtraffic.calibration.laws import LearnedLaw, OwnRules, Rules
+from jaxtraffic.calibration.noise import MIXTURE, noise_parameters
+from jaxtraffic.calibration.options import BENZONI_COLOMBO, GAMMA, KINETIC, LEARNED, OWN, Options
 from jaxtraffic.calibration.parameters import (
     ASSUMED,
-    Pair,
     Parameter,
-    customise,
+    Parameters,
+    Role,
+    log_normal,
     prior_centre,
     values_at,
 )
-from jaxtraffic.calibration.rows import (
-    FEWEST_ROWS,
-    Rows,
-    has_counts,
-)
+from jaxtraffic.calibration.rows import FEWEST_ROWS, rows_of
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.read import Source, read
-from jaxtraffic.data.samples import DENSITY, SHARE, SPEED
+from jaxtraffic.data.samples import DENSITY, SPEED, SPEED_SD
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.interactions import require_probabilities
-from jaxtraffic.kinetic.model import Law, Model
+from jaxtraffic.kinetic.model import Model, check_model
+from jaxtraffic.macroscopic.classical import CURVES
 
-LIKELIHOOD, LEAST_SQUARES = "likelihood", "least-squares"
-DEFAULT_WEIGHTS = "auto"
+CURVE_NAMES = (KINETIC, *CURVES, BENZONI_COLOMBO)
+_MOST_CLASSES, _MOST_POPULATIONS = 16, 6  # Far more than a detector's rows can tell apart.
 
 Data = Observations | Source
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The keyword arguments of `fit`, which documents them."""
-
-    objective: str = LIKELIHOOD
-    curve: str = KINETIC
-    classes: Sequence[int] = DEFAULT_CLASSES
-    noise: str = FLEXIBLE
-    fix: Mapping[str, float] = field(default_factory=dict)
-    bounds: Mapping[str, Pair] = field(default_factory=dict)
-    priors: Mapping[str, Pair] = field(default_factory=dict)
-    weights: str = DEFAULT_WEIGHTS
-    use_share: bool = True
-    starts: int = 4
-    seed: int = 0
-    law: str | Law | FittedLaw = GAMMA_LAW.name
-    fit_share: bool = False
-    use_class_speeds: bool = True
+class Settings(Options):
+    """`Options`, with the model that they describe."""
 
     def __post_init__(self) -> None:
-        # None stands for the default, in `fit` and in the functions that pass their options on.
-        for name in ("fix", "bounds", "priors"):
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, {})
-        if self.weights is None:
-            object.__setattr__(self, "weights", DEFAULT_WEIGHTS)
-        choices = {
-            "objective": (LIKELIHOOD, LEAST_SQUARES),
-            "noise": NOISE_CHOICES,
-            "weights": (DEFAULT_WEIGHTS, *WEIGHTINGS),
-        }
-        for name, allowed in choices.items():
-            if (given := getattr(self, name)) not in allowed:
-                raise InputError(f"{name} must be {' or '.join(allowed)}, not {given!r}.")
-        for name, least in (("starts", 1), ("seed", 0)):
-            if not isinstance(given := getattr(self, name), Integral) or int(given) < least:
-                raise InputError(f"{name} must be a whole number from {least}, not {given!r}.")
-        for name in ("fix", "bounds", "priors"):
-            if not isinstance(getattr(self, name), Mapping):
-                raise InputError(f"{name} must be a dict from parameters' names to values.")
+        super().__post_init__()
         _ = self.family
 
     @cached_property
     def family(self) -> Family:
-        return family_for(self.curve, self.classes, fitted_law(self.law))
+        if self.model is not None:
+            check_model(self.model)
+            if (self.law, self.curve, self.classes) != (Options.law, KINETIC, Options.classes):
+                raise InputError("A model has its own law and classes. Give those options to it.")
+            return Kinetic.of(self.model)
+        if self.law == OWN:
+            raise InputError(
+                "law must be learned, gamma or a function (s, alpha, gamma) -> (P, Q)."
+            )
+        own = OwnRules.of({"law": self.law}, dotted=False) if callable(self.law) else None
+        return family_for(self, own)
 
-    @property
-    def noise_kind(self) -> str:
-        return GAUSSIAN if self.objective == LEAST_SQUARES else self.noise
+    def parameters(self, table: pd.DataFrame) -> tuple[Parameters, Terms]:
+        """Those of the mean and then of the noise, for these rows, with the user's changes."""
+        family = self.family
+        if self.model is None:
+            defaults = family.model_parameters()
+        else:
+            defaults = cast(Kinetic, family).parameters_about(self.model)
+        defaults += family.mixture_parameters() + noise_parameters(self.noise_kind)
+        if len({p.name for p in defaults}) < len(defaults):
+            raise InputError(
+                f"Each population needs a name of its own, but they are {family.names}."
+            )
+        asked = {*self.fix, *self.bounds, *self.priors}
+        if isinstance(family, Kinetic) and not asked & {f"{x}_length" for x in family.names}:
+            defaults = _with_bodies(defaults, family.names, table)
+        rows = rows_of(table, family.names, self)
+        uncounted = family.has_trucks and np.isfinite(rows.share).sum() < FEWEST_ROWS
+        if uncounted and self.fit_share:
+            defaults.append(log_normal("other_scatter", Role.OTHER, "km/h", (3, 1), (0.01, 50)))
+        effects, terms = effects_for(self.vary, defaults, table)
+        defaults = sorted(defaults + effects, key=lambda p: p.role is Role.NOISE)
+        parameters = customise(defaults, self.fix, self.bounds, self.priors)
 
-    @property
-    def mean_weights(self) -> str:
-        """Weights choose where a curve misses. The learned law can follow all the rows at once."""
-        if self.weights != DEFAULT_WEIGHTS:
-            return self.weights
-        plain = self.objective == LEAST_SQUARES or fitted_law(self.law) == LEARNED_LAW
-        return EQUAL if plain else BALANCED
+        # Left free, uncounted trucks would serve as spare parameters of the curve.
+        own = {p.name for name in asked for p in named(defaults, name)}
+        assumed = family.truck_parameters - own if uncounted and not self.fit_share else set()
+        if np.isfinite(rows.truck_speed).sum() >= FEWEST_ROWS:
+            assumed -= family.truck_speeds
+        # Only the scatter of assumed trucks is rescaled.
+        needless = set() if "share_spread" in assumed else set(MIXTURE) - own
+        held = (replace(p, held=ASSUMED) if p.name in assumed and p.free else p for p in parameters)
+        return tuple(p.at(1.0) if p.name in needless else p for p in held), terms
 
-    @property
-    def noise_weights(self) -> str:
-        """Balancing is for the mean. A band is to hold 90% of the rows, so each counts alike."""
-        return EQUAL if self.mean_weights == BALANCED else self.mean_weights
-
-    @property
-    def customised(self) -> set[str]:
-        return {*self.fix, *self.bounds, *self.priors}
-
-    def usable(self, data: Observations) -> Observations:
-        """`data` without its shares, where this fit takes no notice of them."""
-        if SHARE in data.table and not (self.use_share and self.family.populations > 1):
-            return replace(data, table=data.table.drop(columns=SHARE))
-        return data
-
-    def parameters(self) -> tuple[Parameter, ...]:
-        """The family's and then the noise's, with the user's changes."""
-        defaults = [*self.family.parameters(), *noise_parameters(self.noise_kind)]
-        return customise(defaults, self.fix, self.bounds, self.priors)
-
-    def check(self) -> None:
-        """Raise `InputError` for a wrong parameter, or for a law that is no probability."""
-        parameters = self.parameters()
-        if callable(self.law):
+    def check(self, data: Observations) -> None:
+        """Raise `InputError` for a wrong parameter or column, or a law that is no probability."""
+        parameters, _ = self.parameters(data.table)
+        if self.law_name == OWN:
             centres = values_at(parameters, prior_centre(parameters))
             require_probabilities(cast(Model, self.family.build(centres)))
+        if self.fit_speed_sd and not (self.curve == KINETIC and SPEED_SD in data.table):
+            raise InputError(
+                f"Fitting the spread of speeds needs a kinetic model, and a column {SPEED_SD}. "
+                "Single vehicles and trajectories give it."
+            )
 
-    def parameters_for(self, rows: Rows) -> tuple[Parameter, ...]:
-        """`parameters`, with the trucks assumed where neither the rows nor the user tell of them.
 
-        Left free, they would serve as spare parameters of the curve, at values no truck has.
-        """
-        assumed: set[str] = set()
-        if not (has_counts(rows) or self.fit_share or self.family.populations == 1):
-            assumed = self.family.truck_parameters - self.customised
-            if np.isfinite(rows.truck_speed).sum() >= FEWEST_ROWS:
-                assumed -= self.family.truck_speeds
-        parameters = [
-            replace(p, held=ASSUMED) if p.name in assumed else p for p in self.parameters()
-        ]
-        # Only the scatter of assumed trucks is rescaled.
-        needless = set() if "share_spread" in assumed else set(MIXTURE) - self.customised
-        return tuple(p.at(1.0) if p.name in needless else p for p in parameters)
+def family_for(options: Options, own: Rules | None = None) -> Family:
+    curve, classes = options.curve, options.classes
+    if curve not in CURVE_NAMES:
+        raise InputError(f"There is no curve {curve!r}. Choose from {', '.join(CURVE_NAMES)}.")
+    if curve != KINETIC:
+        if options.law_name != GAMMA:
+            raise InputError(f"Only the kinetic model has a law. Leave out it or curve={curve!r}.")
+        if curve == BENZONI_COLOMBO:
+            return BenzoniColomboFamily(("car", "truck"))
+        return Classical(("vehicle",), curve)
+    tops = tuple(classes) if isinstance(classes, Sequence) else (classes,)
+    whole = all(isinstance(top, Integral) and 2 <= top <= _MOST_CLASSES for top in tops)
+    if not (whole and 1 <= len(tops) <= _MOST_POPULATIONS and tops[0] == max(tops)):
+        raise InputError(
+            f"classes must list 1 to {_MOST_POPULATIONS} populations' numbers of speed classes, "
+            f"each from 2 to {_MOST_CLASSES} and the cars' first and largest, such as 4,3. "
+            f"Got {classes!r}."
+        )
+    rules = own or (LearnedLaw() if options.law_name == LEARNED else Rules())
+    return Kinetic.usual(tuple(map(int, tops)), rules)
 
-    def fits_hidden_trucks(self, rows: Rows) -> bool:
-        return self.fit_share and self.family.populations > 1 and not has_counts(rows)
 
-    def fitted_rows(self, rows: Rows) -> Rows:
-        """`rows` without the classes' own speeds, where this fit takes no notice of them."""
-        if self.use_class_speeds and self.use_share and self.family.populations > 1:
-            return rows
-        unknown = np.full_like(rows.speed, np.nan)
-        return rows._replace(car_speed=unknown, truck_speed=unknown)
+def _with_bodies(
+    parameters: list[Parameter], names: Sequence[str], table: pd.DataFrame
+) -> list[Parameter]:
+    """Where every population's body was measured, each length is its body plus one shared gap."""
+    bodies = table.reindex(columns=[f"{name}_body_m" for name in names]).astype(float)
+    if (bodies.count() < FEWEST_ROWS).any():
+        return parameters
+    lengths = {
+        f"{name}_length": Parameter(f"{name}_length", Role.LENGTH, "m", x, None, x, x, base="gap")
+        for name, x in zip(names, bodies.mean().tolist(), strict=True)
+    }
+    # A car of 4.5 m then has the usual prior of its length.
+    gap = log_normal("gap", Role.LENGTH, "m", (3.0, 0.35), (0.3, 20.0))
+    return [gap, *(lengths.get(p.name, p) for p in parameters)]
+
+
+def settings_record(options: Options) -> dict[str, Any]:
+    """The options as JSON holds them. Of a law or a model, that is only its kind."""
+    record = {option.name: getattr(options, option.name) for option in fields(Options)}
+    record |= {"law": options.law_name, "model": None, "weights": options.weighting}
+    record |= {name: dict(x) for name, x in record.items() if hasattr(x, "items")}
+    return json.loads(json.dumps(record, default=lambda x: np.asarray(x).tolist()))
 
 
 def observations(data: Data) -> Observations:

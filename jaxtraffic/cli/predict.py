@@ -19,13 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     start_jax()
-    from jaxtraffic.calibration.result import rows_to_predict
     from jaxtraffic.calibration.saving import load
     from jaxtraffic.cli.convert import print_csv
     from jaxtraffic.report.blocks import printable
 
     fit = load(args.model)
-    rows = rows_to_predict(fit, args.file, **reading_options(args))
+    rows = fit.read(args.file, **reading_options(args))
     predictions = fit.predict(rows)
     for warning in (*fit.warnings, *rows.warnings):
         print(printable(f"Warning: {warning}"), file=sys.stderr)

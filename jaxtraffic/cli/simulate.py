@@ -22,6 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", type=Path, metavar="SCENARIO.toml", help="road and traffic")
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder to write in")
     parser.add_argument(
+        "--station",
+        metavar="NAME",
+        help="one station of a joint fit (default: a typical one, with ranges that span them)",
+    )
+    parser.add_argument(
         "--truck-share",
         type=float,
         metavar="SHARE",
@@ -55,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
             from jaxtraffic.report.study_page import study_blocks, study_files
             from jaxtraffic.studies.study import run_study
 
-        options = {name: getattr(args, name) for name in ("truck_share", "draws", "start_times")}
+        options = {x: getattr(args, x) for x in ("station", "truck_share", "draws", "start_times")}
         with progress("Running the scenario") as show:
             study = run_study(args.model, args.scenario, progress=show, **options)
         out.write(study_files(study))

@@ -31,12 +31,13 @@ _NEARLY_EMPTY = 1e-6
 
 
 class CurveParameter(NamedTuple):
-    """A starting value and bounds, in km/h, veh/km/lane or no unit. All are positive."""
+    """A starting value and bounds, which are all positive."""
 
     name: str
     typical: float
     lower: float
     upper: float
+    unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -152,17 +153,17 @@ def _curve(label: str, formula: Callable[..., Array], *parameters: CurveParamete
 
 
 # Far wider than any real road, since a curve's best fit need not be physical.
-_FREE = CurveParameter("free_speed", 105.0, 10.0, 400.0)
-_WAVE = CurveParameter("wave_speed", 20.0, 0.1, 400.0)
-_JAM = CurveParameter("jam_density", 140.0, 15.0, 10_000.0)
-_CRITICAL = CurveParameter("critical_density", 30.0, 2.0, 2_000.0)
+_FREE = CurveParameter("free_speed", 105.0, 10.0, 400.0, "km/h")
+_WAVE = CurveParameter("wave_speed", 20.0, 0.1, 400.0, "km/h")
+_JAM = CurveParameter("jam_density", 140.0, 15.0, 10_000.0, "veh/km/lane")
+_CRITICAL = CurveParameter("critical_density", 30.0, 2.0, 2_000.0, "veh/km/lane")
 
 CURVES: dict[str, Curve] = {
     "greenshields": _curve("Greenshields", _greenshields, _FREE, _JAM),
     "greenberg": _curve(
         "Greenberg",
         _greenberg,
-        CurveParameter("critical_speed", 30.0, 0.5, 200.0),
+        CurveParameter("critical_speed", 30.0, 0.5, 200.0, "km/h"),
         _JAM._replace(typical=200.0, upper=1e9),
     ),
     "underwood": _curve("Underwood", _underwood, _FREE, _CRITICAL._replace(typical=50.0)),
@@ -184,9 +185,9 @@ CURVES: dict[str, Curve] = {
         "5PL",
         _five_parameter_logistic,
         _FREE,
-        CurveParameter("crawl_speed", 8.0, 0.001, 150.0),
-        CurveParameter("turning_density", 22.0, 0.5, 500.0),
-        CurveParameter("width", 4.0, 0.02, 200.0),
+        CurveParameter("crawl_speed", 8.0, 0.001, 150.0, "km/h"),
+        CurveParameter("turning_density", 22.0, 0.5, 500.0, "veh/km/lane"),
+        CurveParameter("width", 4.0, 0.02, 200.0, "veh/km/lane"),
         CurveParameter("asymmetry", 0.25, 0.0005, 100.0),
     ),
 }

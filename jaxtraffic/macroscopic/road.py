@@ -6,7 +6,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -21,7 +21,6 @@ from jaxtraffic.kinetic.interactions import require_probabilities
 from jaxtraffic.kinetic.model import Model, check_model
 from jaxtraffic.kinetic.parameters import with_dtype
 from jaxtraffic.macroscopic.arguments import fixed
-from jaxtraffic.macroscopic.rescaled import RescaledModel
 from jaxtraffic.macroscopic.scenario import Scenario, check_scenario, scenario_is_valid
 from jaxtraffic.macroscopic.solver import travel
 from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
@@ -237,9 +236,9 @@ def _divisions(total: float, longest: float) -> int:
 
 def _check(model: SpeedModel, scenario: Scenario) -> None:
     check_scenario(scenario)
-    if isinstance(inner := _unscaled(model), Model):
-        check_model(inner)
-        require_probabilities(inner)
+    if isinstance(model, Model):
+        check_model(model)
+        require_probabilities(model)
     elif any(event.changes_alpha for event in scenario.events):
         raise InputError(
             f"An event sets alpha, which a {type(model).__name__} doesn't have. "
@@ -259,22 +258,18 @@ def _check(model: SpeedModel, scenario: Scenario) -> None:
             )
 
 
-def _unscaled(model: SpeedModel) -> Any:
-    return model.model if isinstance(model, RescaledModel) else model
-
-
 def _alphas(model: SpeedModel, scenario: Scenario) -> Array | None:
     """The model's α and each event's, or None where no event changes it."""
     if not (events := [event for event in scenario.events if event.changes_alpha]):
         return None
-    own = _unscaled(model).alpha
+    own: Any = cast(Model, model).alpha
     return jnp.array([own, *(e.alpha_factor * own if e.alpha is None else e.alpha for e in events)])
 
 
 @eqx.filter_jit
 def _tables(model: SpeedModel, alphas: Array | None, resolution: Resolution) -> Table:
     def table_at(alpha: Array) -> Table:
-        return tabulate(eqx.tree_at(lambda m: _unscaled(m).alpha, model, alpha), resolution)
+        return tabulate(eqx.tree_at(lambda m: m.alpha, model, alpha), resolution)
 
     if alphas is None:
         return jax.tree.map(lambda x: x[None], tabulate(model, resolution))

@@ -9,12 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxtraffic.calibration.mean_speed import CAR, MEAN, TRUCK, Points
-from jaxtraffic.calibration.prediction import QUANTILES
-from jaxtraffic.calibration.result import Fit, complete_rows, predictor_for, trucks_are_assumed
-from jaxtraffic.calibration.rows import density_bins, rows_at, rows_of
-from jaxtraffic.calibration.settings import LIKELIHOOD, Data
+from jaxtraffic.calibration.result import Fit
+from jaxtraffic.calibration.rows import density_bins
+from jaxtraffic.calibration.settings import Data, observations
 from jaxtraffic.data.observations import Observations
+from jaxtraffic.data.samples import CAR_SPEED, DENSITY, FIELD, SHARE, SPEED, TRUCK_SPEED
 from jaxtraffic.report import style
 from jaxtraffic.report.us_units import add_us_scales
 
@@ -37,24 +36,29 @@ def plot_fit(fit: Fit, data: Data) -> Figure:
         >>> len(jt.plot_fit(fit, data).axes)
         2
     """
-    shown = _shown(fit, data)
-    density, _, speed, *_ = rows_of(shown)
-    predictor = predictor_for(fit, shown)
+    shown = _shown(data)
+    density, speed = _measured(shown)
     grid = np.linspace(0, 1.04 * density.max(), 400)
-    mean = predictor.curve.at_rows(rows_at(grid))[:, MEAN]
-    banded = fit._internals.settings.objective == LIKELIHOOD
-    quantiles = predictor.quantiles(rows_at(grid), QUANTILES) if banded else None
-    share_lines = _SHARE_LINES if predictor.curve.family.populations > 1 else ()
-    lines = [predictor.curve.at(Points(grid, share, 0))[:, MEAN] for share, *_ in share_lines]
-
-    binned = _means_by_density(complete_rows(fit, data))
+    typical = pd.DataFrame({DENSITY: grid, **fit.conditions})
+    if FIELD in shown.table:
+        typical[FIELD] = shown.table[FIELD].median()
+    predicted = fit.predict(Observations(typical))
+    mean, quantiles = (
+        predicted["speed_mean"].to_numpy(),
+        predicted.filter(like="speed_q").to_numpy().T,
+    )
+    lines = [
+        fit.predict(Observations(typical.assign(**{SHARE: share})))["speed_mean"]
+        for share, *_ in (_SHARE_LINES if "truck_share" in fit.estimates else ())
+    ]
+    binned = _means_by_density(observations(data))
 
     figure = Figure(figsize=(10, 4.3))
     flow_axes, speed_axes = figure.subplots(1, 2)
     panels = (flow_axes, density, grid, binned.flow), (speed_axes, 1, 1, binned.speed)
     for axes, at_rows, at_grid, means in panels:
         _scatter(axes, density, speed * at_rows)
-        if quantiles is not None:
+        if len(quantiles):
             for k, alpha, label in ((0, 0.18, "90% band"), (1, 0.35, "50% band")):
                 low, high = quantiles[k] * at_grid, quantiles[-1 - k] * at_grid
                 axes.fill_between(
@@ -73,7 +77,7 @@ def plot_fit(fit: Fit, data: Data) -> Figure:
     flow_axes.set_ylabel(style.FLOW)
     speed_axes.set_ylabel(style.SPEED)
     speed_axes.plot([], [], ".", color=style.GREY, label="Measured")
-    trucks = "assumed trucks" if trucks_are_assumed(fit) else "trucks"
+    trucks = "assumed trucks" if fit.trucks_assumed else "trucks"
     figure.legend(
         *speed_axes.get_legend_handles_labels(),
         loc="outside upper center",
@@ -86,10 +90,12 @@ def plot_fit(fit: Fit, data: Data) -> Figure:
 @style.styled()
 def plot_residuals(fit: Fit, data: Data) -> Figure:
     """Residuals by density and in file order, and the band's calibration."""
-    shown = _shown(fit, data)
-    density, _, speed, *_ = rows = rows_of(shown)
-    summary = predictor_for(fit, shown).summarise(rows)
-    residual, label = speed - summary.mean, "Measured − fitted speed (km/h)"
+    shown = _shown(data)
+    density, speed = _measured(shown)
+    residual, label = (
+        speed - fit.predict(shown)["speed_mean"].to_numpy(),
+        "Measured − fitted speed (km/h)",
+    )
     figure = Figure(figsize=(10, 3.2))
     by_density, in_order, ranks = figure.subplots(1, 3)
     for axes, x, name in (
@@ -102,7 +108,7 @@ def plot_residuals(fit: Fit, data: Data) -> Figure:
         axes.plot(bins.x, bins.y, color=style.VERMILION, label="Mean by bin")
         axes.set(xlabel=name, ylabel=label)
     by_density.legend()
-    ranks.hist(summary.rank, bins=20, range=(0, 1), density=True, color=style.SKY)
+    ranks.hist(fit.ranks(shown), bins=20, range=(0, 1), density=True, color=style.SKY)
     ranks.axhline(1, color=style.VERMILION, label="If the noise model is right")
     ranks.set(xlabel="Predicted chance of a lower speed", ylabel="Relative frequency")
     ranks.margins(y=0.2)
@@ -115,9 +121,9 @@ def plot_shares(fit: Fit, data: Data) -> Figure | None:
     """The rows coloured by their truck share, where the fit gives each row one."""
     if "share_spread" not in fit.estimates:
         return None
-    shown = _shown(fit, data)
-    density, share, speed, *_ = rows = rows_of(shown)
-    percent = 100 * predictor_for(fit, shown).summarise(rows).truck_share
+    shown = _shown(data)
+    density, speed = _measured(shown)
+    percent = 100 * fit.predict(shown)["truck_share_inferred"]
     low, high = np.quantile(percent, [0.01, 0.99])
     # A scale stretched over a tiny range would show a mixture that isn't there.
     margin = max(0, 10 - (high - low)) / 2
@@ -133,8 +139,8 @@ def plot_shares(fit: Fit, data: Data) -> Figure | None:
         linewidths=0,
         rasterized=True,
     )
-    how = "inferred from assumed trucks" if trucks_are_assumed(fit) else "inferred"
-    how = "measured" if np.isfinite(share).any() else how
+    how = "inferred from assumed trucks" if fit.trucks_assumed else "inferred"
+    how = "measured" if SHARE in shown.table and fit.options.use_share else how
     figure.colorbar(points, label=f"Trucks on the road (%),\n{how}")
     axes.set(xlabel=style.DENSITY, ylabel=style.FLOW, xlim=(0, None), ylim=(0, None))
     return _in_units_of(shown, figure)
@@ -143,21 +149,21 @@ def plot_shares(fit: Fit, data: Data) -> Figure | None:
 @style.styled()
 def plot_class_speeds(fit: Fit, data: Data) -> Figure | None:
     """Each class's measured speeds against density, and the model's at the same rows."""
-    shown = _shown(fit, data)
-    rows, curve = rows_of(shown), predictor_for(fit, shown).curve
-    if curve.family.populations == 1 or np.isnan(rows.truck_speed).all():
+    shown = _shown(data)
+    if "truck_share" not in fit.estimates or TRUCK_SPEED not in shown.table:
         return None
-    expected = curve.at_rows(rows)
-    bins = pd.cut(np.sqrt(rows.density), 25)
+    rows, expected = shown.table.reset_index(drop=True), fit.predict(shown).reset_index(drop=True)
+    bins = pd.cut(np.sqrt(rows[DENSITY]), 25)
     figure = Figure(figsize=(10, 3.8))
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    classes = ("Cars", rows.car_speed, CAR), ("Trucks", rows.truck_speed, TRUCK)
+    classes = (
+        ("Cars", rows[CAR_SPEED], "car_speed_mean"),
+        ("Trucks", rows[TRUCK_SPEED], "truck_speed_mean"),
+    )
     for axes, (title, measured, column) in zip(panels, classes, strict=True):
-        _scatter(axes, rows.density, measured)
-        table = pd.DataFrame({"bin": bins, "x": rows.density, "measured": measured})
-        means = (
-            table.assign(model=expected[:, column]).dropna().groupby("bin", observed=True).mean()
-        )
+        _scatter(axes, rows[DENSITY], measured)
+        table = pd.DataFrame({"bin": bins, "x": rows[DENSITY], "measured": measured})
+        means = table.assign(model=expected[column]).dropna().groupby("bin", observed=True).mean()
         axes.plot(means.x, means.measured, "o", color="black", ms=4, label="Measured mean")
         axes.plot(means.x, means.model, color=style.BLUE, lw=1.8, label="Model, at the same rows")
         axes.set(xlabel=style.DENSITY, title=title)
@@ -168,15 +174,20 @@ def plot_class_speeds(fit: Fit, data: Data) -> Figure | None:
 
 def _means_by_density(data: Observations) -> pd.DataFrame:
     """The mean density, speed and flow in each bin of density that has a few rows."""
-    density, _, speed, *_ = rows_of(data)
+    density, speed = _measured(data)
     table = pd.DataFrame({"density": density, "speed": speed, "flow": density * speed})
     bins = table.groupby(density_bins(density))
     return bins.mean()[bins.size() >= _FEWEST_IN_A_BIN]
 
 
-def _shown(fit: Fit, data: Data) -> Observations:
+def _measured(data: Observations) -> np.ndarray:
+    return data.table[[DENSITY, SPEED]].to_numpy(float).T
+
+
+def _shown(data: Data) -> Observations:
     """At most `_MOST_POINTS` rows, evenly spaced: more would only darken the picture."""
-    rows = complete_rows(fit, data)
+    rows = observations(data)
+    rows.require_diagram()
     return replace(rows, table=rows.table[:: 1 + (len(rows) - 1) // _MOST_POINTS])
 
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
+from jaxtraffic.calibration.options import LIKELIHOOD
 from jaxtraffic.calibration.parameters import MEASURED, Parameter
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.settings import LIKELIHOOD
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.report.blocks import (
     Block,
@@ -30,13 +30,11 @@ from jaxtraffic.report.summary import summary
 from jaxtraffic.report.wording import (
     LAW_TRADES_OFF,
     WHAT_INTERVALS_ALLOW_FOR,
-    allows_for_the_law,
     estimate_row,
     findings,
     grouped,
     how_to_replace_assumptions,
     us_cell,
-    what_was_fitted,
 )
 
 _MEANINGS = {
@@ -79,11 +77,8 @@ def _road_part(picture: bytes, fit: Fit, us: bool) -> list[Block]:
     if "truck_share" in fit.estimates:
         share = "assumed" if fit.trucks_assumed else "mean"
         about += f", and the curve's are at the {share} truck share"
-    if allows_for_the_law(fit):
-        about += f". {WHAT_INTERVALS_ALLOW_FOR}"
-    else:
-        about += ". Intervals allow for correlated rows, but not for the model being wrong."
-    banded = fit._internals.settings.objective == LIKELIHOOD
+    about += f". {WHAT_INTERVALS_ALLOW_FOR}"
+    banded = fit.options.objective == LIKELIHOOD
     return [
         Heading("The road"),
         Picture(picture, "Flow and speed against density, measured and fitted"),
@@ -96,7 +91,7 @@ def _road_part(picture: bytes, fit: Fit, us: bool) -> list[Block]:
 
 def _model_part(fit: Fit, rows: Observations, us: bool) -> list[Block]:
     groups = grouped(fit)
-    remarks = [what_was_fitted(fit), *how_to_replace_assumptions(fit)]
+    remarks = [fit.headline, *how_to_replace_assumptions(fit)]
     if any(name.endswith("_length") for name in groups.model):
         remarks.append("A length is the space taken in a standing queue, gap included.")
     if "truck_share_of_flow" in fit.estimates:
@@ -119,7 +114,7 @@ def _model_part(fit: Fit, rows: Observations, us: bool) -> list[Block]:
 
 
 def _estimates(fit: Fit, names: Sequence[str], us: bool) -> Table:
-    priors = {p.name: _prior(p) for p in fit._internals.parameters}
+    priors = {name: _prior(p) for name, p in fit.parameters.items()}
     rows = []
     for name in names:
         _, value, interval, unit, caution = estimate_row(name, fit.estimates[name])

@@ -7,16 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
-from jaxtraffic.calibration.laws import SavedLaw
-from jaxtraffic.calibration.result import Fit, complete_rows
-from jaxtraffic.calibration.rows import rows_of
-from jaxtraffic.calibration.settings import Data
+from jaxtraffic.calibration.result import Fit
+from jaxtraffic.calibration.settings import Data, observations
+from jaxtraffic.data.samples import DENSITY
 from jaxtraffic.kinetic.interactions import chances, perceived
 from jaxtraffic.kinetic.model import Model
 from jaxtraffic.report import style
 from jaxtraffic.report.us_units import add_us_scales
 
-_DRAWS = 400
+_DRAWS = 256
 
 
 @style.styled()
@@ -28,15 +27,14 @@ def plot_law(fit: Fit, data: Data) -> Figure | None:
     model = fit.model
     if not isinstance(model, Model) or model.law is None:
         return None
-    rows = complete_rows(fit, data)
-    density = np.linspace(0, rows_of(rows).density.max(), 300)[1:]
+    rows = observations(data)
+    density = np.linspace(0, rows.table[DENSITY].max(), 300)[1:]
     occupancy, up = map(np.asarray, _chance_of_speeding_up(model, fit.mixture(), density))
     figure = Figure(figsize=style.ONE_PANEL)
     axes = figure.subplots()
-    if not isinstance(fit._internals.settings.law, SavedLaw):
-        _, drawn = jax.vmap(_chance_of_speeding_up, (0, 0, None))(*fit.draws(_DRAWS), density)
-        band = np.nanquantile(drawn, [0.05, 0.95], axis=0)
-        axes.fill_between(density, *band, color=style.BLUE, alpha=0.25, lw=0, label="90% interval")
+    _, drawn = jax.vmap(_chance_of_speeding_up, (0, 0, None))(*fit.draws(_DRAWS), density)
+    band = np.nanquantile(drawn, [0.05, 0.95], axis=0)
+    axes.fill_between(density, *band, color=style.BLUE, alpha=0.25, lw=0, label="90% interval")
     axes.plot(density, up, color=style.BLUE, lw=1.8, label="Fitted law")
     alpha, gamma = least_squares(
         lambda x: x[0] * (1 - occupancy ** x[1]) - up, [0.8, 0.8], bounds=(0, [1, np.inf])

@@ -29,6 +29,8 @@ def answer(study: Study) -> Iterator[str]:
     else:
         yield f"Traffic suffers {at_least}{_delay(summary)}."
     yield from _queue(summary, study.notation)
+    if summary["station"] is not None:
+        yield f"The road is that of station {summary['station']}."
     if counts := summary.get("demand_from"):
         highest = np.asarray(study.scenario.demand).sum(axis=1).max()
         yield f"The demand is {counts}: up to {highest:,.0f} veh/h over all lanes."

@@ -5,17 +5,14 @@ from __future__ import annotations
 import math
 
 from jaxtraffic.calibration.breakdowns import ACCEPTED_CHANCE, IN_ANOTHER_QUEUE, POOLED
-from jaxtraffic.calibration.checks import biases_beyond_tolerance
 from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, FIXED, NO_CONGESTION, Estimate
 from jaxtraffic.calibration.parameters import MEASURED
-from jaxtraffic.calibration.result import Fit, trucks_are_assumed
+from jaxtraffic.calibration.result import Fit
 from jaxtraffic.report.us_units import speed_text
-from jaxtraffic.report.wording import allows_for_the_law
 
 _USUAL_WAVE_SPEEDS = (15.0, 20.0)  # km/h, as stop-and-go waves are timed on motorways.
 _FAR_FROM_USUAL = 1.25  # A factor, about the error of a slope that the data do decide.
 _UNDECIDED_WAVE = 3.0  # An interval whose ends differ by this factor spans nearly any real road.
-_PLACES = {"peak_bias": "at the peak", "queue_bias": "in the densest queues"}
 
 
 def summary(fit: Fit, us: bool = False) -> list[tuple[str, str]]:
@@ -24,7 +21,6 @@ def summary(fit: Fit, us: bool = False) -> list[tuple[str, str]]:
         "Capacity": _capacity(fit, us),
         "Breakdown": _breakdown(fit),
         "Queues": " ".join(filter(None, [_discharge(fit), _waves(fit, us)])),
-        "Misfit": _misfit(fit),
         "Location": _location(fit),
         "Trucks": _trucks(fit),
         "Trust": _trust(fit),
@@ -83,11 +79,6 @@ def _waves(fit: Fit, us: bool) -> str:
     return text
 
 
-def _misfit(fit: Fit) -> str:
-    misses = [f"{fit.scores[x]:+.1%} {_PLACES[x]}" for x in biases_beyond_tolerance(fit.scores)]
-    return f"The model's flow is off by {' and '.join(misses)}." if misses else ""
-
-
 def _location(fit: Fit) -> str:
     flags = fit.estimates["discharge_flow"].flags if "discharge_flow" in fit.estimates else ()
     if IN_ANOTHER_QUEUE in flags:
@@ -105,7 +96,7 @@ def _trucks(fit: Fit) -> str:
     if "truck_share" not in fit.estimates:
         return "This model does not tell them from cars, so it can't say what they cost."
     flags = fit.estimates["truck_share"].flags
-    if trucks_are_assumed(fit):
+    if fit.trucks_assumed:
         they_are = "Nobody counted them. They are assumed to be"
     elif MEASURED in flags:
         they_are = "They are"
@@ -131,8 +122,7 @@ def _trust(fit: Fit) -> str:
     if any(getattr(warning, "concerns_capacity", False) for warning in fit.warnings):
         text = "Read the warning below before you use the capacity."
     else:
-        given = "The" if allows_for_the_law(fit) else "If the model suits this road, the"
-        text = f"{given} capacity is good to {_margin(capacity)}, 9 times in 10."
+        text = f"The capacity is good to {_margin(capacity)}, 9 times in 10."
     if flow := fit.estimates.get("breakdown_flow"):
         count = fit.source["breakdowns"]["count"]
         text += (

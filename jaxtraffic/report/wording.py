@@ -8,23 +8,20 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxtraffic.calibration.diagnosis import CONFOUNDED, FIXED, Estimate, is_noise
+from jaxtraffic.calibration.diagnosis import CONFOUNDED, FIXED, Estimate
 from jaxtraffic.calibration.figures import UNITS
-from jaxtraffic.calibration.laws import LearnedLaw
-from jaxtraffic.calibration.parameters import MEASURED
+from jaxtraffic.calibration.options import LIKELIHOOD
+from jaxtraffic.calibration.parameters import MEASURED, Role
 from jaxtraffic.calibration.prediction import CONGESTED_ABOVE
-from jaxtraffic.calibration.result import Fit, trucks_are_assumed
-from jaxtraffic.calibration.settings import LIKELIHOOD
+from jaxtraffic.calibration.result import Fit
 from jaxtraffic.report.us_units import density_text, in_us_units, speed_text
 
 _CONTESTS = {"nll": "log-likelihood", "rmse": "RMSE", "rmse_congested": "RMSE in congestion"}
 LAW_TRADES_OFF = (
-    "The learned law's alpha, gamma and warp parameters trade off, so only their curve P, the "
-    "chance of speeding up, means anything."
+    "The warps bend the paper's law. They trade off, so only their curve P means anything."
 )
 WHAT_INTERVALS_ALLOW_FOR = (
-    "The road's intervals allow for the law having the wrong form. Those of the model's parameters "
-    "are given the law: α, γ and the lengths mean nothing without it."
+    "Intervals allow for the form of the law and for the detector. α and γ are the paper's law's."
 )
 
 
@@ -39,27 +36,14 @@ class Groups(NamedTuple):
 
 def grouped(fit: Fit) -> Groups:
     """A classical curve's own `capacity`, say, is a figure of the road."""
-    parameters = {p.name for p in fit._internals.parameters} - set(UNITS)
-    learned, groups = fit._internals.settings.law == LearnedLaw.name, Groups([], [], [], [])
+    groups = Groups([], [], [], [])
+    by_role = {Role.NOISE: groups.noise, Role.BEND: groups.learned_law}
     for name in fit.estimates:
-        if name not in parameters:
-            groups.road.append(name)
-        elif is_noise(name):
-            groups.noise.append(name)
-        elif learned and (name in ("alpha", "gamma") or name.startswith("warp_")):
-            groups.learned_law.append(name)
-        else:
-            groups.model.append(name)
+        of_model = name in fit.parameters and name not in UNITS
+        (by_role.get(fit.parameters[name].role, groups.model) if of_model else groups.road).append(
+            name
+        )
     return groups
-
-
-def allows_for_the_law(fit: Fit) -> bool:
-    """Whether the road's intervals do. Those in files of versions 1 and 2 are given the law."""
-    return fit._internals.format_version >= 3
-
-
-def what_was_fitted(fit: Fit) -> str:
-    return f"{fit._internals.settings.family.label}, fitted to {fit.source['rows']:,} rows."
 
 
 def us_cell(estimate: Estimate) -> str:
@@ -101,7 +85,7 @@ def findings(fit: Fit, us: bool = False) -> list[str]:
 
     congestion = f"in congestion, above {density_text(CONGESTED_ABOVE, us)}"
     found = ["The speed RMSE is {}{}.".format(*both("rmse", speed, congestion))]
-    if fit._internals.settings.objective == LIKELIHOOD:
+    if fit.options.objective == LIKELIHOOD:
         found.append(
             "The 90% band holds {} of the rows{}.".format(*both("coverage", "{:.1%}".format))
         )
@@ -116,7 +100,7 @@ def findings(fit: Fit, us: bool = False) -> list[str]:
 
 def how_to_replace_assumptions(fit: Fit) -> list[str]:
     advice = "Replace what is assumed with --fix or --prior, as in --fix truck_share=0.05."
-    return [advice] if trucks_are_assumed(fit) else []
+    return [advice] if fit.trucks_assumed else []
 
 
 def verdicts(scores: pd.DataFrame) -> list[str]:

@@ -10,19 +10,16 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-import tempfile
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from jaxtraffic.calibration.model_file import settings_record
 from jaxtraffic.calibration.result import Fit
 from jaxtraffic.calibration.saving import load
-from jaxtraffic.calibration.settings import Settings
+from jaxtraffic.calibration.settings import Settings, settings_record
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import InputError
 from jaxtraffic.output import Results
@@ -53,7 +50,7 @@ def fit_into_folder(
         for name, outcome in outcomes:
             if isinstance(outcome, Fit):
                 source = {**outcome.source, "station": name, "fingerprint": fingerprints[name]}
-                out.write({model_path(name): _as_saved(replace(outcome, source=source))})
+                out.write({model_path(name): replace(outcome, source=source).to_json()})
             rows[name] = _summary_row(name, outcome)
             progress(len(rows), len(stations))
     table = pd.DataFrame([rows[name] for name in stations])
@@ -76,12 +73,6 @@ def _fingerprint(rows: Observations, settings: Settings) -> str:
     digest.update(repr(facts).encode())
     digest.update(pd.util.hash_pandas_object(rows.table, index=False).to_numpy().tobytes())
     return digest.hexdigest()[:32]
-
-
-def _as_saved(fit: Fit) -> bytes:
-    with tempfile.TemporaryDirectory() as scratch:
-        fit.save(path := Path(scratch) / "model.json")
-        return path.read_bytes()
 
 
 def _summary_row(station: str, fit: task.Outcome) -> dict[str, Any]:

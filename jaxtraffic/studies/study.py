@@ -53,6 +53,7 @@ class Study:
     - `cost`, `cost_from_events`: the two total delays, at the scenario's `value_of_time`.
     - `on_ramps`: each one's `km`, and the `most_waiting` there.
     - `ranges`: the 5th and 95th percentiles of the delays, costs, longest queue and clearing time.
+    - `station`: the one of a joint fit that was asked for, if any.
     - `demand_from`: the file of counts and which of its days, in words, if there is one.
     - `stated_capacity_veh_h_lane`: the scenario's own, if it has one.
     - `fitted_flows`: the breakdown and discharge flows, if `capacity_drop = "fit"`.
@@ -84,6 +85,7 @@ def run_study(
     model: Fit | Corridor | str | os.PathLike[str],
     scenario: str | os.PathLike[str],
     *,
+    station: str | None = None,
     truck_share: float | None = None,
     draws: int = 40,
     start_times: bool | str = False,
@@ -94,6 +96,8 @@ def run_study(
     Args:
         model: A fit, a corridor, or the file in which one was saved.
         scenario: The path of a TOML file.
+        station: One of a joint fit's. By default the road is the typical station's, and the ranges
+            include the spread between stations.
         truck_share: The trucks' share of the flow, in place of the scenario's or the fit's.
         draws: Of the fit's uncertainty, for the 90% ranges: 20 to 500, or 0 for none.
         start_times: Whether to try the closure at each start hour too. A name chooses the events
@@ -111,6 +115,10 @@ def run_study(
     if not isinstance(draws, Integral) or (draws and not FEWEST_DRAWS <= draws <= MOST_DRAWS):
         raise InputError(f"--draws must be 0, or from {FEWEST_DRAWS} to {MOST_DRAWS}.")
     source = _opened(Path(model)) if isinstance(model, str | os.PathLike) else model
+    if station is not None:
+        if isinstance(source, Corridor):
+            raise InputError("A corridor runs with all of its stations. Remove --station.")
+        source = source.at(station=station)
     prepare = _on_corridor if isinstance(source, Corridor) else _on_fitted_road
     road, file, changed, usual, notes = prepare(source, Path(scenario), truck_share)  # type: ignore[arg-type]
     values_of_time = file.values_of_time(road.model.names)
@@ -120,6 +128,7 @@ def run_study(
     by_start = variants.by_start_time(road, file, changed, start_times) if start_times else None
     summary = figures_of(*both, changed, road.model.names, file.ends[0])
     summary |= costs_of(summary, values_of_time) | notes | {"ranges": None, "start_times": by_start}
+    summary["station"] = station
     summary["warnings"] = [*run_warnings(*both, changed, file.notation), *notes["warnings"]]
     try:
         if draws and isinstance(road, FittedRoad):

@@ -69,6 +69,17 @@ def test_a_model_that_saw_no_congestion_needs_a_capacity_which_then_holds(triang
     assert "exactly 1,800 veh/h a lane" in jt.html_report(stated)
 
 
+def test_a_station_of_a_joint_fit_runs_on_its_own_road(triangular, study):
+    narrow = jt.ClassicalDiagram("triangular", free_speed=100, wave_speed=20, jam_density=108)
+    triangular.at = lambda station: SimpleNamespace(
+        **vars(triangular) | {"SB": {"model": narrow}}[station]
+    )
+    own = study(CLOSURE, station="SB")
+    left = np.interp([5, 15], own.simulation.minutes, own.simulation.left[:, 0])
+    assert 6 * np.diff(left) == pytest.approx([1800], rel=0.005)
+    assert "that of station SB" in jt.html_report(own)
+
+
 def test_another_bottleneck_s_drop_is_refused(triangular, study):
     flow = SimpleNamespace(value=1500.0, flags=(IN_ANOTHER_QUEUE,))
     triangular.estimates = {"breakdown_flow": flow, "discharge_flow": flow}
