@@ -37,7 +37,7 @@ _MOST_THREADS = 8  # Python builds each draw's scenario, so more would only wait
 def ranges(road: FittedRoad, file: ScenarioFile, count: int, progress: Progress) -> dict[str, Any]:
     """90% ranges over `count` draws of a fit. None stands for a queue that outlasts the run."""
     grid = _coarser_grid(file.scenario(road), file.options)
-    draws = jax.device_get(road.fit.draws(count))
+    draws = jax.device_get(road.fit.draws(count, between_stations=True))
 
     def outcome_of(number: int) -> Outcome | None:
         drawn = road.drawn(*jax.tree.map(lambda x: np.asarray(x[number]), draws))
