@@ -21,11 +21,11 @@ from jaxtraffic.data.read import read
 from jaxtraffic.output import csv_text, output_folder, write_files
 
 STATIONS = 100
-LAYOUTS = ("numbers", "own", "agency")
+LAYOUTS = {"numbers": 1, "own": 1, "agency": 1, "trajectories": 0.1}  # each one's part of --rows
 
 
 def write_sample(path: Path, rows: int, layout: str) -> None:
-    """Two bare columns; our own CSV; or an agency's, which needs every check of `read`."""
+    """Two bare columns; our own CSV; an agency's, which needs every check; or trajectories."""
     random = np.random.default_rng(0)
     density = random.uniform(2, 90, rows).round(2)
     speed = (110 / (1 + (density / 28) ** 3) ** (2 / 3) * random.uniform(0.9, 1.1, rows)).round(1)
@@ -44,6 +44,10 @@ def write_sample(path: Path, rows: int, layout: str) -> None:
             "Speed (mph)": np.where(random.random(rows) < 0.01, -1, (speed / 1.609344).round(1)),
             "Occupancy (%)": (0.7 * density).round(2),
         }
+    if layout == "trajectories":  # A vehicle a second, seen ten times a second over 1 km.
+        vehicle, sample = np.divmod(index, 500)
+        columns = {"vehicle_id": vehicle, "time_s": vehicle + sample / 10, "lane": vehicle % 3}
+        columns |= {"position_m": 2.0 * sample, "length_m": 4.5 + 10 * (vehicle % 9 == 0)}
     csv.write_csv(pa.table(columns), path, csv.WriteOptions(quoting_style="none"))
 
 
@@ -75,8 +79,8 @@ def main() -> None:
         ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as fresh,
     ):
         path = Path(folder) / "sample.csv"
-        for layout in LAYOUTS:
-            for rows in (args.rows // 4, args.rows // 2, args.rows):
+        for layout, part in LAYOUTS.items():
+            for rows in (int(part * args.rows / by) for by in (4, 2, 1)):
                 write_sample(path, rows, layout)
                 (pandas_s, pandas_mb), (ours_s, ours_mb) = (
                     min(fresh.submit(measure, path, reader).result() for _ in range(args.repeats))

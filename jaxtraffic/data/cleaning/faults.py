@@ -42,6 +42,7 @@ from jaxtraffic.data.samples import (
 )
 
 _GAP_MARKERS = (-1, -9, -99, -999, -9999)  # In a column that a fit can do without, no fault.
+_FULL_BYTE = (255, 25_500)  # an occupancy's marker, in a column of percent or of fractions
 _STANDING_PCT = 50  # With no flow, only a vehicle at rest covers the loop for half of the time.
 _SHORTEST_INTERVAL_S = 10  # A lane at capacity passes five vehicles in that time.
 _MANY = 0.15  # Once the lanes are settled, fewer high rows than this are faults, not totals.
@@ -91,7 +92,7 @@ def _mark_out_of_range(samples: Samples, *, spare_occupancy: bool) -> None:
             is_gap = np.isin(values, _GAP_MARKERS) if is_extra and negative.any() else np.False_
             mark(table, negative & ~is_gap, Fault.NEGATIVE)
             if high.any():
-                mark(table, high & (values == SPEED_MARKER), Fault.MISSING)
+                mark(table, high & np.isin(values, _FULL_BYTE), Fault.MISSING)
                 mark(table, high, Fault.IMPOSSIBLE)
             if negative.any() or high.any():
                 table[column] = np.where(negative | high, np.nan, values)

@@ -107,7 +107,8 @@ def _stack_blocks(grid: CellGrid) -> None:
         return
     blocks = counts[places[0]]
     at = {x: [i for i, name in enumerate(grid.header) if name == x] for x in counts}
-    if set(counts.values()) <= {1, blocks}:
+    shared = [meaning(name) for name, count in counts.items() if count == 1]
+    if set(counts.values()) <= {1, blocks} and not any(x and x.role in OWN_COLUMNS for x in shared):
         parts = [grid.body[[each[k % len(each)] for each in at.values()]] for k in range(blocks)]
         parts = [part.set_axis(range(len(at)), axis="columns") for part in parts]
         grid.header, grid.width, grid.body = list(at), len(at), pd.concat(parts, ignore_index=True)

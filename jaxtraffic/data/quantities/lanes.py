@@ -55,9 +55,7 @@ _MOST_PARTS = 10  # Every subset of them is tried.
 def read_places(samples: Samples, grid: CellGrid, station: str | None) -> None:
     """Add the station and the lane. `station` is one that is named outside the table."""
     table, cells = samples.table, grid.cells()
-    # With no names, positions tell stations apart, unless vehicles are followed along them.
-    placed = "position" in cells and "vehicle" not in cells and cells["position"].nunique() > 1
-    for i in grid.with_role("station") or grid.with_role("position") * placed:
+    for i in grid.with_role("station"):
         names = parsing.coded_names(grid.body[i])
         if STATION in table:
             names = parsing.spelled_out(table[STATION]) + " " + parsing.spelled_out(names)
@@ -84,6 +82,14 @@ def read_places(samples: Samples, grid: CellGrid, station: str | None) -> None:
     sides = {x: match[0].upper() for x in labels if (match := _DIRECTION.search(words(x)))}
     if len(set(sides.values())) > 1 and not samples.simulated and set(labels) <= {*sides, *aside}:
         _split_by_direction(table, lanes.map(sides).fillna(lanes).astype(TEXT))
+
+
+def name_by_position(table: pd.DataFrame, grid: CellGrid, values: Values) -> None:
+    """Where no column names the stations, their positions do."""
+    for column in [] if grid.with_role("station") else values.of("position"):
+        if (places := pd.Series(column.numbers)).nunique() > 1:
+            side = " " + parsing.spelled_out(table[STATION]) if STATION in table else ""
+            table[STATION] = parsing.names(places) + side
 
 
 def _split_by_direction(table: pd.DataFrame, direction: pd.Series) -> None:

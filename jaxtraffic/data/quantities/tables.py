@@ -68,6 +68,8 @@ def read_table(
     values = _read_values(samples, grid, options)
 
     are_tracks = "vehicle" in cells and are_trajectories(samples.table, values)
+    if not are_tracks:
+        lanes.name_by_position(samples.table, grid, values)
     are_single = dialect.single_vehicles or vehicles.are_single(samples.table, values, cells)
     by_class = classes.class_column(grid, options.truck_labels)
     idle = {"status", "detail", *times.meanings} - times.used - {"end"}

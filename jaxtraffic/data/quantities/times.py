@@ -41,9 +41,8 @@ def parse_times(name: str, column: pd.Series, *, order: str | None, usual: str |
     if (moments := _from_iso(column.astype(TEXT))) is not None:
         return moments
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    cells = without_markers(text(pd.Series(distinct))).str.replace(
-        "[\\s\xa0\u202f]+", " ", regex=True
-    )
+    cells = without_markers(text(pd.Series(distinct))).str.normalize("NFKC")
+    cells = cells.str.replace(r"\s+", " ", regex=True)
     numeric = full_match(cells, r"-?\d+(?:[.,]\d+)?")
     if 2 * numeric.sum() > cells.count():
         times = _from_numbers(cells.where(numeric).str.replace(",", ".").astype(float))
