@@ -140,7 +140,8 @@ def meaning(header: str) -> Meaning | None:
         or re.search(r"\d{4}|\d[.:]\d", header)
     ):
         return None
-    if own := _OWN.get(words(header)):
+    # Ours have no punctuation. Flow (veh/h) may be anyone's, and a total.
+    if re.fullmatch(r"[\w\s\ufeff\u200b]+", header) and (own := _OWN.get(words(header))):
         return own
     camel_case = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
     if found := _with_lane(words(header)) or _with_lane(name := words(camel_case)):

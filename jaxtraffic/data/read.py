@@ -185,7 +185,7 @@ def _set_aside(samples: Samples, every_row: bool) -> None:
 
 
 def _pool(samples: Samples, options: ReadOptions, *, lanes: bool) -> None:
-    """Mark faults, then average over `--aggregate` and, with `lanes`, over a station's lanes."""
+    """Mark faults, then average over `aggregate` and, with `lanes`, over a station's lanes."""
     occupancy.check_scale(samples, unit_given="occupancy" in options.unit_of)
     faults.mark_faults(samples)
     if period_s := options.aggregate or samples.usual_aggregate_s:

@@ -1,4 +1,4 @@
-"""Units, as headers and --units spell them, and their factors to ours."""
+"""Units, as headers and the option `units` spell them, and their factors to ours."""
 
 import re
 import unicodedata

@@ -95,3 +95,9 @@ def test_python_gets_keywords_and_the_command_flags():
     assert ("--" in str(in_python), "--lanes N" in str(in_command)) == (False, True)
     assert in_python.flags == in_command.flags
     assert [question.kind for question in in_python.questions] == ["units", "lanes"]
+
+
+def test_only_our_own_spelling_says_per_lane():
+    assert len(read(pd.DataFrame({"flow_veh_h": [900], "speed_km_h": [90]}))) == 1
+    with pytest.raises(InputError, match="one lane's or a total"):
+        read(pd.DataFrame({"Flow (veh/h)": [900], "Speed (km/h)": [90]}))

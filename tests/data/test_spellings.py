@@ -76,7 +76,7 @@ FORMS = {
     "capitals": HEADER.upper() + "\n" + BODY,
     "words": "Date Time,Site ID,Avg. Speed [km/h],Flow (veh/h/lane)\n" + BODY,
     "camel case": "timeStamp,stationId,speedKph,flowVphpl\n" + BODY,
-    "units row": "time,station,speed,flow\n,,km/h,veh/h\n" + BODY,
+    "units row": "time,station,speed,flow\n,,km/h,veh/h/lane\n" + BODY,
     "units in cells": re.sub(r"\.\d+", r"\g<0> km/h", CLEAN.replace("speed_km_h", "speed")),
     "day first": dated("%d/%m/%Y %H:%M"),
     "month first": dated("%m/%d/%y %I:%M:%S %p"),
