@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
-from baselines import diffrax_flux, lsoda_flux, numba_flux
+from baselines import diffrax_flux, lsoda_flux, numba_flux, numba_newton_flux
 from timing import case, clock, compile_for, compiled, in_turn, mixtures, publish, start
 
 import jaxtraffic as jt
 from jaxtraffic.kinetic.parameters import reachable
 
-COUNT = 10**6
+COUNT, RUNS, CORES = 10**6, 5, numba.get_num_threads()
 ACCURACY = 1e-7
 """The most that any two methods' mean speeds may differ, over the top speed."""
 
@@ -25,15 +25,17 @@ def flux(model: jt.Model, density: jax.Array) -> jax.Array:
     return jt.equilibrium(model, density).flux
 
 
-def record(work: str, method: str, count: int, compile_s: float, run_s: float, **more: Any) -> None:
-    """The first method of each work is ours, and `ratio` is its rate over each baseline's."""
-    rate = count / run_s
-    ours = next((x["per_second"] for x in records if x["work"] == work), rate)
-    facts = {"points": count, "compile_s": compile_s, "per_second": rate, "ratio": ours / rate}
-    records.append({"work": work, "method": method} | facts | more)
+def record(work: str, ours: str, baseline: str, rates: Any, their_rates: Any, error: float) -> None:
+    """The range over the runs of our millions a second, and of our rate over the baseline's."""
+    millions, ratios = np.divide(rates, 1e6), np.divide(rates, their_rates)
+    records.append(
+        {"work": work, "ours": ours, "millions_from": millions.min(), "millions_to": millions.max()}
+        | {"baseline": baseline, "ratio_from": ratios.min(), "ratio_to": ratios.max()}
+        | {"error": error}
+    )
 
 
-def difference(theirs: Any, ours: Any, density: Any) -> float:
+def difference(theirs: Any, ours: Any) -> float:
     count = len(theirs)
     worst = float(np.max(np.abs(theirs - ours[:count]) / density[:count].sum(axis=1)) / 120)
     if not worst < ACCURACY:
@@ -41,60 +43,48 @@ def difference(theirs: Any, ours: Any, density: Any) -> float:
     return worst
 
 
+def beside_numba(work: str, model: jt.Model, baseline: Callable[[], np.ndarray]) -> None:
+    """A plain call runs on one core, and `sweep` on all. In a run, the fastest of six counts."""
+
+    def numba_on(threads: int) -> np.ndarray:
+        numba.set_num_threads(threads)
+        return baseline()
+
+    plain, one, every = "a plain call", "Numba, one thread", f"Numba, all {CORES} threads"
+    calls = {
+        plain: partial(program, model, density),
+        one: partial(numba_on, 1),
+        # The barrier keeps α traced, as it is in the plain call.
+        "sweep": partial(jt.sweep, lambda x: flux(jax.lax.optimization_barrier(model), x), density),
+        every: partial(numba_on, CORES),
+    }
+    runs = [in_turn(calls, rounds=5) for _ in range(RUNS)]
+    for pair in [(plain, one), (plain, every), ("sweep", every)]:
+        rates = ([COUNT / run[name][0] for run in runs] for name in pair)
+        record(work, *pair, *rates, difference(*(runs[0][name][1] for name in pair)))
+
+
 ideal, usual = case(alpha=1.0), case(alpha=0.9)
 density = mixtures(usual, COUNT)
-
 compile_s, program = compile_for(flux, ideal, density)
-arguments = (
-    *map(np.asarray, (density, ideal.lengths, ideal.classes, ideal.speeds)),
-    float(ideal.gamma),
+print(f"A plain call compiles in {compile_s:.1f} s.")
+
+points = np.asarray(density)
+arrays = [np.asarray(x) for x in (usual.lengths, usual.classes, usual.speeds)]
+alpha, gamma = float(usual.alpha), float(usual.gamma)
+beside_numba("α = 1", ideal, partial(numba_flux, points, *arrays, gamma))
+beside_numba(
+    "α = 0.9", usual, partial(numba_newton_flux, points, *map(tuple, arrays), alpha, gamma)
 )
-numba_compile_s, _ = clock(numba_flux, *arguments)
-CORES = numba.get_num_threads()
 
-
-def numba_on(threads: int) -> np.ndarray:
-    numba.set_num_threads(threads)
-    return numba_flux(*arguments)
-
-
-def sweeping(model: jt.Model) -> Callable[[], Any]:
-    """A plain call runs on one core, and `sweep` on all. α stays traced, as in the plain call."""
-    call = partial(jt.sweep, lambda x: flux(jax.lax.optimization_barrier(model), x), density)
-    call()
-    return call
-
-
-runs = in_turn(
-    {
-        "jaxtraffic": lambda: program(ideal, density),
-        "jaxtraffic's sweep": sweeping(ideal),
-        f"Numba, {CORES} threads": lambda: numba_on(CORES),
-        "Numba, one thread": lambda: numba_on(1),
-    },
-    rounds=30,
-)
-run_s, ours = runs.pop("jaxtraffic")
-record("α = 1", "jaxtraffic", COUNT, compile_s, run_s)
-for name, (run_s, theirs) in runs.items():
-    waited_s = numba_compile_s if "Numba" in name else compile_s
-    record("α = 1", name, COUNT, waited_s, run_s, error=difference(theirs, ours, density))
-
-# The slow baselines get the first points only. Diffrax gets the batch size that suits it best.
-parts = {str(n): density[:n] for n in (256, 2048, 16384)}
-programs = {name: compile_for(diffrax_flux, usual, part) for name, part in parts.items()}
-calls = {name: partial(programs[name][1], usual, part) for name, part in parts.items()}
-own = {"jaxtraffic": partial(program, usual, density), "jaxtraffic's sweep": sweeping(usual)}
-runs = in_turn(own | calls, rounds=8)
-for name in own:
-    run_s, ours = runs.pop(name)
-    record("α = 0.9", name, COUNT, compile_s, run_s)
-best = max(runs, key=lambda name: int(name) / runs[name][0])
-run_s, theirs = runs[best]
-error = difference(theirs, ours, density)
-record("α = 0.9", "Diffrax, vmapped", int(best), programs[best][0], run_s, error=error)
-run_s, theirs = clock(lsoda_flux, usual, np.asarray(density[:300]))
-record("α = 0.9", "SciPy LSODA, a loop", 300, 0, run_s, error=difference(theirs, ours, density))
+# The integrators get the first points only. Diffrax gets the batch size that suits it best.
+run_s, ours = clock(program, usual, density, repeats=5)
+timed = {n: compiled(diffrax_flux, usual, density[:n], repeats=2)[1:] for n in (256, 2048)}
+best = max(timed, key=lambda n: n / timed[n][0])
+slow = {"Diffrax, vmapped": timed[best], "LSODA, a loop": clock(lsoda_flux, usual, points[:300])}
+for name, (slow_s, theirs) in slow.items():
+    rates = COUNT / run_s, len(theirs) / slow_s
+    record("α = 0.9", "a plain call", name, *rates, difference(theirs, ours))
 
 
 def total(model: jt.Model, density: jax.Array) -> jax.Array:
@@ -102,15 +92,16 @@ def total(model: jt.Model, density: jax.Array) -> jax.Array:
 
 
 functions = {"value": total, "value and gradient": jax.value_and_grad(total)}
-programs = {name: compile_for(function, ideal, density) for name, function in functions.items()}
+programs = {name: compile_for(function, ideal, density)[1] for name, function in functions.items()}
 for alpha in (1.0, 0.9):
-    work, model = f"gradient, α = {alpha:g}", case(alpha=alpha)
-    runs = in_turn({name: partial(x[1], model, density) for name, x in programs.items()}, rounds=10)
-    record(work, "value", COUNT, programs["value"][0], runs["value"][0])
+    runs = in_turn(
+        {name: partial(x, case(alpha=alpha), density) for name, x in programs.items()}, 5
+    )
     run_s, (_, gradient) = runs["value and gradient"]
-    sides = [programs["value"][1](case(alpha=alpha, gamma=0.8 + h), density) for h in (1e-3, -1e-3)]
+    sides = [programs["value"](case(alpha=alpha, gamma=0.8 + h), density) for h in (1e-3, -1e-3)]
     error = float(abs((sides[0] - sides[1]) / 2e-3 / gradient.gamma - 1))
-    record(work, "value and gradient", COUNT, programs["value and gradient"][0], run_s, error=error)
+    rates = COUNT / run_s, COUNT / runs["value"][0]
+    record(f"α = {alpha:g}", "value and gradient", "the value", *rates, error)
 
 large = case((32, 24))
 shape = np.random.default_rng(0).random((4096, 2, 32)) * reachable(large)
@@ -136,9 +127,8 @@ def dense(model: jt.Model, parts: jax.Array, f: jax.Array) -> jax.Array:
     return gain - f * field.sum(axis=-1)[:, None, None]
 
 
-*times, ours = compiled(jt.collision, large, f, repeats=15)
-record("collision, 32 classes", "jaxtraffic", len(f), *times)
-*times, theirs = compiled(dense, large, pieces, f)
+_, run_s, ours = compiled(jt.collision, large, f, repeats=15)
+_, dense_s, theirs = compiled(dense, large, pieces, f)
 error = float(jnp.abs(theirs - ours).max() / jnp.abs(ours).max())
-record("collision, 32 classes", "dense tables", len(f), *times, error=error)
+record("32 classes", "collision", "dense tables", len(f) / run_s, len(f) / dense_s, error)
 publish(records, out / "equilibria.csv")

@@ -1,13 +1,18 @@
 """Laws of one's own beside the built-in one, and the compile times that a user waits for."""
 
+import sys
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import case, compile_for, in_turn, mixtures, publish, start
+from timing import case, compile_for, compiled, in_turn, mixtures, publish, start
 
 import jaxtraffic as jt
+
+sys.path.append(str(Path(__file__).parents[1] / "calibration"))
+from rules_of_games import FollowTheLeader
 
 COUNT, FIT_POINTS = 10**6, 1500
 
@@ -46,6 +51,11 @@ def jacobian(model: jt.Model, shares: jax.Array, s: jax.Array) -> jt.Model:
     return jax.jacfwd(lambda model: jnp.sum(model.mean_speeds(shares, s) * shares, axis=1))(model)
 
 
+def moments(model: jt.Model, density: jax.Array) -> tuple[jax.Array, jax.Array]:
+    found = jt.equilibrium(model, density)
+    return found.speed, found.speed_sd
+
+
 out, records, density = start(__doc__), [], mixtures(case(), COUNT)
 programs = {name: compile_for(flux, model, density) for name, model in models(1.0).items()}
 for alpha in (1.0, 0.9):
@@ -67,12 +77,17 @@ publish(records, out / "laws.csv")
 
 points = np.tile([0.9, 0.1], (FIT_POINTS, 1)), np.linspace(0, 1, FIT_POINTS)
 waits = {
-    "equilibrium": (jt.equilibrium, density[:FIT_POINTS]),
-    "jacfwd of mean_speeds": (jacobian, *points),
-    "capacity": (jt.capacity,),
+    "equilibrium": (jt.equilibrium, case(), density[:FIT_POINTS]),
+    "jacfwd of mean_speeds": (jacobian, case(), *points),
+    "capacity": (jt.capacity, case()),
 }
+for classes in [(12,), (12, 10)]:
+    usual = case(classes)
+    own = jt.Model(usual.speeds, usual.vehicles, usual.alpha, games=FollowTheLeader())
+    waits[f"games {classes}: both moments"] = moments, own, mixtures(own, 200)
+    waits[f"games {classes}: their jacfwd"] = jax.jacfwd(moments), own, mixtures(own, 200)
 records = [
-    {"work": name, "compile_s": compile_for(function, case(), *arguments)[0]}
-    for name, (function, *arguments) in waits.items()
+    dict(zip(["work", "compile_s", "run_s"], [name, *compiled(*call)[:2]], strict=True))
+    for name, call in waits.items()
 ]
 publish(records, out / "compiling.csv")

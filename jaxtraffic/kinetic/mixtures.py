@@ -115,16 +115,17 @@ def solve_mixtures(
         large: Whether to trade compile time for speed.
         empty: The points at which each population meets only its own kind.
     """
-    s = nan_unless(model_is_valid(model), s)
-    valid = reduce(and_, (w >= 0 for w in weights), unit_interval(s))
-    received = perceived(model, s, density)
+    # XLA keeps this quotient. It would work s out again from the densities for each of its uses.
+    kept = nan_unless(reduce(and_, (w >= 0 for w in weights), model_is_valid(model)), s)
+    valid = unit_interval(kept)
     if method == "ode":
         meets = jnp.stack(weights, axis=-1)[:, None]
         if empty is not None:
             meets = jnp.where(
                 empty[:, None, None], jnp.eye(len(weights), dtype=s.dtype)[None], meets
             )
-        return jax.vmap(partial(_integrate, model))(meets, received, valid)
+        return jax.vmap(partial(_integrate, model))(meets, perceived(model, s, density), valid)
+    received = perceived(model, kept, density)
     return _solve(model, dict(enumerate(weights)), received, valid, method, large)
 
 

@@ -6,7 +6,7 @@ the cache. So the cores get a thread each. Several devices use JAX's own shardin
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any
 
@@ -52,22 +52,24 @@ def _on_cores(function: Callable[..., Any], batches: tuple, size: int, cores: in
     length = -(-size // cores)
     starts = [min(start, size - length) for start in range(0, size, length)]
     arrays = jax.tree.map(lambda x: x if _is_key(x) else np.asarray(x), batches)
-    parts = [jax.tree.map(itemgetter(slice(i, i + length)), arrays) for i in starts]
     # JAX's settings belong to a thread, so all that depends on them is done in this one.
+    parts = jax.device_put([jax.tree.map(itemgetter(slice(i, i + length)), arrays) for i in starts])
     program = _compiled(function, None).lower(*parts[0]).compile()
     if any(x.shape[:1] != (length,) for x in jax.tree.leaves(program.out_info)):
         return jax.device_get(_compiled(function, None)(*batches))  # It has no rows to join.
+    raw = jax.eval_shape(partial(jax.tree.map, _raw), program.out_info)
+    results = jax.tree.map(lambda x: np.empty((size, *x.shape[1:]), x.dtype), raw)
+
+    def run(start: int, part: tuple) -> Any:
+        """Each thread copies its own rows, so that the joining is shared out too."""
+        found = program(*part)
+        for whole, rows in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
+            whole[start : start + length] = _raw(rows)
+        return found
+
     with ThreadPoolExecutor(len(parts)) as threads:
-        running = [
-            threads.submit(lambda x: jax.block_until_ready(program(*x)), jax.device_put(part))
-            for part in parts
-        ]
-
-    def joined(*leaves: jax.Array) -> Any:
-        *whole, last = (np.asarray(_raw(x)) for x in leaves)
-        return _like(leaves[0], np.concatenate([*whole, last[len(leaves) * length - size :]]))
-
-    return jax.tree.map(joined, *(task.result() for task in running))
+        first, *_ = threads.map(run, starts, parts)
+    return jax.tree.map(_like, first, results)
 
 
 def _on_devices(function: Callable[..., Any], batches: tuple, size: int) -> Any:
