@@ -14,7 +14,6 @@ import uxsim
 from timing import clock, publish
 
 import jaxtraffic as jt
-from jaxtraffic.macroscopic.solver.tabulation import FINE
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 EXAMPLES = ("lane_closure", "morning_merge")
@@ -61,15 +60,12 @@ def commands(scratch: Path) -> list[dict]:
 
 
 def ranges_by_grid(model: Path) -> list[dict]:
-    """The same draws, on the coarse grid and table that they use and on those of the run itself."""
+    """The same draws, on the coarse grid that they use and on that of the run itself."""
     records = []
     for example in (*EXAMPLES, "freight_peak", "cloudburst"):
         file = CHECKOUT / f"examples/{example}.toml"
         found = {"coarse": jt.run_study(model, file)}
-        with (
-            mock.patch("jaxtraffic.studies.variants._COARSENING", 1),
-            mock.patch("jaxtraffic.studies.fitted_road.COARSE", FINE),
-        ):
+        with mock.patch("jaxtraffic.studies.variants._COARSENING", 1):
             found["fine"] = jt.run_study(model, file)
         for grid, study in found.items():
             record = {"example": example, "grid": grid}

@@ -61,13 +61,14 @@ def run(args: argparse.Namespace) -> None:
 
 def _replay(args: argparse.Namespace, out: Results, names: list[str]) -> None:
     start_jax()
-    from jaxtraffic.cli.terminal import print_table, progress
+    from jaxtraffic.cli.terminal import print_report, progress
+    from jaxtraffic.corridor.corridor import load_corridor
     from jaxtraffic.corridor.replay import replay
-    from jaxtraffic.corridor.result import load_corridor
     from jaxtraffic.corridor.saving import to_json
     from jaxtraffic.data.read import read
-    from jaxtraffic.report import corridor_page as page
+    from jaxtraffic.report.blocks import as_page
     from jaxtraffic.report.corridor_plots import plot_replay
+    from jaxtraffic.report.corridor_report import replay_blocks
     from jaxtraffic.report.style import render
 
     saved = None if args.corridor is None else load_corridor(args.corridor)
@@ -88,16 +89,13 @@ def _replay(args: argparse.Namespace, out: Results, names: list[str]) -> None:
         )
         show("report")
         picture = render(plot_replay(result))
+        blocks = replay_blocks(result, picture)
         files: dict[str, str | bytes] = {
             "replay.csv": csv_text(result.table.round(_DECIMALS), digits=15),
             "replay.png": picture,
-            "report.html": page.corridor_page(result, ", ".join(data.sources[:3]), picture),
-            "corridor.json": to_json(result.corridor._record),
+            "report.html": as_page(", ".join(data.sources[:3]), blocks),
+            "corridor.json": to_json(result.corridor),
         }
     out.write({name: files[name] for name in names})
-    print(page.verdict(result), *page.corridor_lines(result), "", sep="\n")
-    if len(result.scores):
-        print_table([name.lower() for name in page.SCORE_HEADER], page.score_rows(result))
-        print()
-    print(*result.notes, *(f"Warning: {warning}" for warning in result.warnings), sep="\n")
+    print_report(blocks)
     print(f"\nWrote {', '.join(names)} in {out.folder}")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from jaxtraffic.report.blocks import Block, Table, as_text, printable
+from jaxtraffic.report.blocks import Block, as_text, printable
 
 _WIDEST = 110  # Columns. Longer lines are hard to read.
 
@@ -43,7 +43,3 @@ def progress(title: str) -> Iterator[Callable[..., None]]:
 def print_report(blocks: Iterable[Block]) -> None:
     console = Console()
     print(as_text(blocks, min(console.width, _WIDEST) if console.is_terminal else None))
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    print_report([Table(header, list(rows))])

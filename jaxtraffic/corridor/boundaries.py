@@ -1,7 +1,7 @@
 """The boundary and initial conditions: what the measurements say enters and leaves the road.
 
 `boundary_conditions` turns the two end stations, the ramps and any incidents into series that
-`solver.py` reads one interval at a time. No inner station enters them, which is why those can test
+`road.py` reads one interval at a time. No inner station enters them, which is why those can test
 the model. All of this is NumPy, and nothing here is differentiated.
 
 A ramp's flow is kept as a *ramp fraction*, so that it follows the day's traffic. A positive one
@@ -10,30 +10,26 @@ a fraction of the flow that reaches the ramp. A *profile* gives it by time of da
 weekdays and once for weekends.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Annotated, Any
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
+from msgspec import Meta
 
+from jaxtraffic.corridor.diagram import Lane, flow_share
 from jaxtraffic.corridor.geometry import ON, Geometry, RampSite
-from jaxtraffic.corridor.measurements import (
-    DAY_S,
-    SPEED_MEAN_S,
-    STATION_QUEUE,
-    Measurements,
-    filled,
-)
+from jaxtraffic.corridor.measurements import DAY_S, QUEUED_BELOW, SPEED_MEAN_S, Measurements, filled
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.quantities.times import as_seconds
 from jaxtraffic.data.samples import FLOW, LANES, POSITION, STATION, TIME
 from jaxtraffic.errors import InputError
-from jaxtraffic.macroscopic.arguments import UNLIMITED
-from jaxtraffic.macroscopic.sampled import SampledDiagram
-from jaxtraffic.macroscopic.shares import truck_flow_share
+from jaxtraffic.macroscopic.queue_rule import is_queued
 
 RampCounts = Mapping[RampSite, np.ndarray]
 """veh/h in each interval, and NaN where there is no count."""
@@ -47,23 +43,21 @@ _PROFILE_SMOOTHING = 5
 _LEAST_RAMP = 0.025
 """Of the flow. Detectors differ by this much with no ramp between them."""
 
-_QUEUE_GROWTH_S = 1800
-"""A queue's tail moves at under 10 km/h, so it takes about this long to cover some kilometres."""
-
 _OPEN_EXIT_SPEED = 200.0
 """km/h. It stands for the last station's speed in a long gap, and is above every threshold."""
 
 
-class Incident(NamedTuple):
+@dataclass(frozen=True)
+class Incident:
     """From `start_s` the road passed only `flows` (veh/h) at a junction, each for `step_s`."""
 
-    junction: int
+    junction: Annotated[int, Meta(ge=0)]
     start_s: float
-    step_s: float
-    flows: tuple[float, ...]
+    step_s: Annotated[float, Meta(ge=1e-3)]
+    flows: tuple[Annotated[float, Meta(ge=0)], ...]
 
 
-class BoundaryConditions(NamedTuple):
+class BoundaryConditions(eqx.Module):
     """What acts on the road in each interval. Flows are veh/h over all lanes, and speeds km/h.
 
     Attributes:
@@ -75,9 +69,9 @@ class BoundaryConditions(NamedTuple):
         day_part: The time of day, from 0 to 1.
         weekend: 1 on a weekend, and else 0.
         entrance_queue: What a queue that reaches the first station carries, in the column of
-            `Measurements.exit_state` that holds, and otherwise 0: see `_entrance_queue_flow`.
+            `Measurements.exit_state` that holds, and otherwise 0.
         counted: Each ramp's fraction by its own count; NaN where its profile serves.
-        incident_flow: The most that an incident lets past each junction.
+        incident_flow: The most that an incident lets past each junction; NaN with none.
     """
 
     arrivals: Float[np.ndarray, "intervals 2"]
@@ -93,49 +87,57 @@ class BoundaryConditions(NamedTuple):
     counted: Float[np.ndarray, "intervals ramps"]
     incident_flow: Float[np.ndarray, "intervals junctions"]
 
-    def during(self, intervals: slice | np.ndarray) -> BoundaryConditions:
-        return BoundaryConditions(*(series[intervals] for series in self))
+    def during(self, intervals: slice | np.ndarray) -> "BoundaryConditions":
+        return jax.tree.map(lambda series: series[intervals], self)
 
 
-class InitialCondition(NamedTuple):
-    """The measured road at one time: veh/km/lane, km/h, and the shares of cars and trucks."""
+class InitialCondition(eqx.Module):
+    """The measured road at one time: veh/km/lane, km/h, 1 in a queue, and the two shares."""
 
     density: Float[np.ndarray, " cells"]
     speed: Float[np.ndarray, " cells"]
-    is_queued: Bool[np.ndarray, " cells"]
+    is_queued: Float[np.ndarray, " cells"]
     shares: Float[np.ndarray, " 2"]
+
+
+class Day(eqx.Module):
+    """The traffic for what-if questions. `clock_s` is its first row's time after midnight."""
+
+    label: str = eqx.field(static=True)
+    clock_s: Annotated[float, Meta(ge=0, le=DAY_S)]
+    interval_s: Annotated[float, Meta(ge=1e-3, le=3600)]
+    start: InitialCondition
+    boundary: BoundaryConditions
+
+    @property
+    def minutes(self) -> float:
+        return len(self.boundary.arrivals) * self.interval_s / 60
 
 
 def boundary_conditions(
     measured: Measurements,
     geometry: Geometry,
-    diagram: SampledDiagram,
-    truck_share: float,
+    lane: Lane,
     profiles: np.ndarray,
     counts: RampCounts,
     incidents: Sequence[Incident],
 ) -> BoundaryConditions:
-    """The series for every interval of `measured`, from its first and last stations alone.
-
-    `truck_share` is of the vehicles on the road, and serves where none was counted. `profiles` is
-    (ramps, 2, `PROFILE_POINTS`).
-    """
+    """The series for every interval of `measured`, from its first and last stations alone."""
     trucks = filled(measured.truck_share[:, 0])
-    trucks = trucks if measured.is_flow_share else flow_share(diagram, trucks)
-    trucks = np.where(np.isnan(trucks), flow_share(diagram, truck_share), trucks)
+    trucks = trucks if measured.is_flow_share else flow_share(lane.diagram, trucks)
+    trucks = np.where(np.isnan(trucks), flow_share(lane.diagram, float(lane.shares[1])), trucks)
     usual = _usual_flow(measured)
-    day_part = (measured.clock_seconds + measured.interval_s / 2) % DAY_S / DAY_S
+    entering = measured.smoothed(filled(measured.flow[:, 0]), SPEED_MEAN_S)
+    day_part, weekend = _calendar(measured)
     exit_known = measured.is_known(-1)
     exit_flow = np.where(exit_known, filled(measured.flow[:, -1]), usual)
     exit_speed = np.where(exit_known, filled(measured.speed[:, -1]), _OPEN_EXIT_SPEED)
     exit_density = exit_flow / exit_speed.clip(1) / measured.lanes[-1]
-    incident_flow = np.full((len(usual), len(geometry.junction_km)), UNLIMITED)
+    incident_flow = np.full((len(usual), len(geometry.junction_km)), np.nan)
     for incident in incidents:
         step = np.floor((measured.seconds - incident.start_s) / incident.step_s + 1e-6)
         during = (step >= 0) & (step < len(incident.flows))
         incident_flow[during, incident.junction] = np.take(incident.flows, step[during].astype(int))
-    weekend = measured.is_weekend.astype(float)
-    usual_fractions = fractions_at(profiles, day_part, weekend)
     return BoundaryConditions(
         arrivals=filled(measured.flow[:, :1]) * np.stack([1 - trucks, trucks], axis=1),
         usual_flow=usual,
@@ -146,22 +148,10 @@ def boundary_conditions(
         exit_mean_density=measured.smoothed(exit_density, SPEED_MEAN_S),
         day_part=day_part,
         weekend=weekend,
-        entrance_queue=_entrance_queue_flow(measured)[:, None] * measured.exit_state,
-        counted=counted_fractions(geometry.ramps, usual_fractions, counts, usual),
+        entrance_queue=(entering * measured.entrance_queue)[:, None] * measured.exit_state,
+        counted=ramp_flows(measured, geometry.ramps, profiles, counts)[1],
         incident_flow=incident_flow,
     )
-
-
-def _entrance_queue_flow(measured: Measurements) -> np.ndarray:
-    """The veh/h in a queue that the ends prove to be inside the road, and 0 with none.
-
-    Its bottleneck is active before its tail reaches the first station, and after that is free
-    again. So the nearest count from inside the queue serves for those times too.
-    """
-    flow = measured.smoothed(filled(measured.flow[:, 0]), SPEED_MEAN_S)
-    counted = pd.Series(flow, measured.seconds)[measured.entrance_queue]
-    nearest = counted.reindex(measured.seconds, method="nearest", tolerance=_QUEUE_GROWTH_S)
-    return nearest.fillna(0).to_numpy()
 
 
 def initial_condition(
@@ -181,23 +171,35 @@ def initial_condition(
         return np.interp(geometry.centres, measured.km[used], values[interval, used])
 
     arrivals, speed = boundary.arrivals[interval] + 1e-6, along_road(measured.speed)
-    is_slow = STATION_QUEUE.is_slow(speed, np.median(measured.free_speed))
+    is_slow = is_queued(speed, np.median(measured.free_speed), below=QUEUED_BELOW)
     return InitialCondition(
         density=along_road(measured.density) / geometry.cell_lanes,
         speed=speed,
-        is_queued=is_slow & used.any() & has_queue,
+        is_queued=(is_slow & used.any() & has_queue).astype(float),
         shares=arrivals / arrivals.sum(),
     )
 
 
-def flow_share(diagram: SampledDiagram, road_share: np.ndarray | float) -> np.ndarray:
-    """The trucks' share of the flow, at their speed beside the cars' in busy, free traffic.
-
-    That is taken to be half of the critical occupancy, with a quarter of it trucks.
-    """
-    speeds = np.asarray(diagram.free_speeds)
-    car_speed, truck_speed = speeds[len(speeds) // 4, speeds.shape[1] // 2]
-    return truck_flow_share(road_share, car_speed, truck_speed)
+def most_congested_day(
+    measured: Measurements, geometry: Geometry, boundary: BoundaryConditions
+) -> Day:
+    """The unbroken day with the most queueing outside incidents, or else the longest."""
+    days = []
+    for run in measured.spans(measured.is_known(0)):
+        cuts = [run.start, run.stop]
+        # A run of about a day is kept whole, even if it crosses midnight.
+        if (run.stop - run.start) * measured.interval_s > 1.25 * DAY_S:
+            cuts[1:1] = run.start + 1 + np.flatnonzero(np.diff(measured.days[run]))
+        days += [slice(a, b) for a, b in pairwise(cuts)]
+    queued = measured.queued.sum(axis=1) * np.isnan(boundary.incident_flow).all(axis=1)
+    day = max(days, key=lambda day: (queued[day].sum(), day.stop - day.start))
+    return Day(
+        measured.label(day.start),
+        float(measured.clock_seconds[day.start] % DAY_S),
+        float(measured.interval_s),
+        initial_condition(day.start, measured, geometry, boundary),
+        boundary.during(day),
+    )
 
 
 def ramp_counts(
@@ -241,7 +243,7 @@ def ramp_profiles(
     def profile(net: np.ndarray, passing: np.ndarray) -> np.ndarray:
         table = pd.DataFrame({"net": net, "usual": usual, "passing": passing}).dropna()
         if table.empty:
-            return np.zeros((2, PROFILE_POINTS))
+            return np.zeros(2 * PROFILE_POINTS)
         every_day, curves = table.groupby(period[table.index]).sum(), []
         for days in (~measured.is_weekend, measured.is_weekend):
             own = table[days[table.index]]
@@ -251,7 +253,7 @@ def ramp_profiles(
             base = sums["usual"].where(sums["net"] > 0, sums["passing"].clip(lower=1))
             points = np.arange(PROFILE_POINTS)
             curves.append(np.interp(points, sums.index, sums["net"] / base, period=PROFILE_POINTS))
-        return np.array(curves)
+        return np.concatenate(curves)
 
     density = measured.smoothed(filled(measured.density), SPEED_MEAN_S)
     stored = (density[:, 1:] + density[:, :-1]) / 2 * np.diff(measured.km)
@@ -271,54 +273,46 @@ def ramp_profiles(
     return dict(sorted(found.items(), key=lambda item: item[0].km))
 
 
-def fractions_at(profiles: Any, day_part: Any, weekend: Any) -> Any:
-    """The ramps' fractions (..., ramps) at some times, from `profiles` in NumPy or JAX.
+def profile_weights(day_part: Any, weekend: Any) -> Any:
+    """The weights (..., 2 × `PROFILE_POINTS`) that read a profile at some times, in NumPy or JAX.
 
-    A profile's points stand at the middles of their periods, and it is straight between them.
+    Its points stand at the middles of their periods, and it is straight between them.
     """
-    place, kind = day_part * PROFILE_POINTS - 0.5, weekend.astype(int)
-    before, rest = (place // 1).astype(int), place % 1
-    first, second = (profiles[:, kind, (before + i) % PROFILE_POINTS] for i in (0, 1))
-    return (first + rest * (second - first)).T
+    kind, point = np.divmod(np.arange(2 * PROFILE_POINTS), PROFILE_POINTS)
+    half = PROFILE_POINTS / 2
+    apart = (day_part[..., None] * PROFILE_POINTS - 0.5 - point + half) % PROFILE_POINTS - half
+    return (1 - abs(apart)).clip(0) * (weekend[..., None] == kind)
 
 
-def counted_fractions(
-    ramps: Sequence[RampSite], usual_fractions: np.ndarray, counts: RampCounts, usual: np.ndarray
-) -> np.ndarray:
-    """`BoundaryConditions.counted`. An exit's is of the flow that the ramps before it leave."""
-    counted = np.full((len(usual), len(ramps)), np.nan)
-    if not counts:
-        return counted
+def ramp_flows(
+    measured: Measurements, ramps: Sequence[RampSite], profiles: np.ndarray, counts: RampCounts
+) -> tuple[np.ndarray, np.ndarray]:
+    """The veh/h that each ramp adds were the road never queued, and `BoundaryConditions.counted`.
+
+    Both are (intervals, ramps). An exit's fraction is of the flow that the ramps before it leave.
+    """
     by_name = {(ramp.name, ramp.kind): series for ramp, series in counts.items()}
     if unknown := set(by_name) - {(ramp.name, ramp.kind) for ramp in ramps}:
         name, kind = min(unknown)
         raise InputError(f"The corridor has no {kind}-ramp {name}. Leave it out, or fit again.")
-    passing = usual
+    passing = usual = _usual_flow(measured)
+    times, time = np.unique(np.stack(_calendar(measured)), axis=1, return_inverse=True)
+    fractions = (profile_weights(*times) @ profiles)[time.ravel()]
+    added, counted = np.full((2, *fractions.shape), np.nan)
     for r, ramp in enumerate(ramps):
         if (series := by_name.get((ramp.name, ramp.kind))) is not None:
             leaving = -np.minimum(series / np.maximum(passing, 1), 1)
             counted[:, r] = series / usual if ramp.kind == ON else leaving
-        passing = passing + _ramp_flow(usual_fractions[:, r], counted[:, r], usual, passing)
-    return counted
+        fraction = np.where(np.isnan(counted[:, r]), fractions[:, r], counted[:, r])
+        added[:, r] = fraction * np.where(fraction > 0, usual, passing)
+        passing = passing + added[:, r]
+    return added, counted
 
 
-def mean_ramp_flows(profiles: np.ndarray, boundary: BoundaryConditions) -> np.ndarray:
-    """The mean veh/h that each ramp adds to the road, were it never queued."""
-    passing, means = boundary.usual_flow, []
-    usual_fractions = fractions_at(profiles, boundary.day_part, boundary.weekend)
-    for fraction, counted in zip(usual_fractions.T, boundary.counted.T, strict=True):
-        added = _ramp_flow(fraction, counted, boundary.usual_flow, passing)
-        passing = passing + added
-        means.append(added.mean())
-    return np.array(means)
-
-
-def _ramp_flow(
-    usual_fraction: np.ndarray, counted: np.ndarray, usual: np.ndarray, passing: np.ndarray
-) -> np.ndarray:
-    """The veh/h that one ramp adds in each interval, when `passing` reaches it."""
-    fraction = np.where(np.isnan(counted), usual_fraction, counted)
-    return fraction * np.where(fraction > 0, usual, passing)
+def _calendar(measured: Measurements) -> tuple[np.ndarray, np.ndarray]:
+    """`BoundaryConditions.day_part` and `weekend`."""
+    middles = measured.clock_seconds + measured.interval_s / 2
+    return middles % DAY_S / DAY_S, measured.is_weekend.astype(float)
 
 
 def _usual_flow(measured: Measurements) -> np.ndarray:

@@ -11,17 +11,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy.special import ndtri, stdtrit
 
 from jaxtraffic.corridor.measurements import (
     DAY_S,
-    DISTURBED,
     FLOW_MEAN_S,
     LONGEST_BRIDGED_S,
-    SPEED_MEAN_S,
     Measurements,
-    filled,
 )
 from jaxtraffic.errors import InputError
 
@@ -44,9 +39,6 @@ second. So a passing wave is no bottleneck, and a queue that has waves in it is 
 _INCIDENT_BELOW = 0.8
 """Of the highest flow. A capacity drop seldom takes a fifth, and a blocked lane takes more."""
 
-_TRUCK_IN_CARS = 2
-"""The passenger-car equivalent of a truck on a level road, so that trucks are no incident."""
-
 _RECURRENT = 1 / 3
 """A bottleneck heads a queue on at least this fraction of the days that have one."""
 
@@ -64,25 +56,13 @@ class QueueHead(NamedTuple):
         junction: The index of the queued station, and so of the junction after it.
         during: Its intervals.
         discharge: The mean veh/h at the next station.
-        breakdown: That, plus how far the two stations' mean flow fell from its highest five minutes
-            in the quarter hour before. NaN if unknown. The next station alone would give too
-            little, as a road passes its capacity only briefly, and the queued one alone too much,
-            as it counts the excess that starts the queue.
         is_incident: Whether the discharge is far less than the road can pass, and does not recur.
     """
 
     junction: int
     during: slice
     discharge: float
-    breakdown: float
     is_incident: bool
-
-
-class DailyVariation(NamedTuple):
-    """The covariance (2, 2) of the bottlenecks' log breakdown flow and discharge, over `days`."""
-
-    covariance: tuple[tuple[float, ...], ...]
-    days: int
 
 
 def faulty_stations(measured: Measurements) -> dict[str, str]:
@@ -171,26 +151,13 @@ def _reversed_trend(measured: Measurements) -> float:
     return float(np.median(scores))
 
 
-def highest_flows(flow: np.ndarray, measured: Measurements) -> np.ndarray:
-    """The veh/h that each station sustains for a quarter of an hour.
-
-    It is a high quantile and not the maximum, which one faulty row could set.
-    """
-    return np.nanquantile(measured.smoothed(flow, FLOW_MEAN_S), 0.998, axis=0)
-
-
 def queue_heads(measured: Measurements) -> list[QueueHead]:
     """Every active bottleneck, by junction and then by time.
 
-    One is an incident if both of its stations pass far less than their highest flows, in cars,
-    unless the junction often heads a queue at that time of day.
+    One is an incident if both of its stations pass far less than their highest flows, unless the
+    junction often heads a queue at that time of day.
     """
-    trucks = np.nan_to_num(filled(measured.truck_share))
-    car_units = measured.flow * (1 + (_TRUCK_IN_CARS - 1) * trucks)
-    highest, heads = highest_flows(car_units, measured), []
-    pair_flow = (measured.flow[:, :-1] + measured.flow[:, 1:]) / 2
-    recent_flow = measured.smoothed(pair_flow, SPEED_MEAN_S)
-    flowing = ~measured.queued & np.isfinite(measured.speed)
+    heads, flowing = [], ~measured.queued & np.isfinite(measured.speed)
     for junction in range(len(measured.names) - 1):
         pair = slice(junction, junction + 2)
         active = measured.queued[:, junction] & flowing[:, junction + 1]
@@ -198,64 +165,26 @@ def queue_heads(measured: Measurements) -> list[QueueHead]:
             rows = during.start + np.flatnonzero(active[during])
             # A train of waves from downstream is active for about half of the time.
             is_mostly_active = active[during].mean() > 2 / 3
-            if len(rows) < measured.intervals_in(_SHORTEST_QUEUE_S) or not is_mostly_active:
-                continue
-            passing = np.nanmean(car_units[rows, pair], axis=0)
-            is_incident = bool((passing < _INCIDENT_BELOW * highest[pair]).all())
-            # One that slows the last station too is for the exit to explain, on any day.
-            if junction == len(measured.names) - 2:
-                exit_speed = np.nanmean(measured.speed[rows, -1])
-                is_incident &= not DISTURBED.is_slow(exit_speed, measured.free_speed[-1])
-            discharge = float(np.nanmean(measured.flow[rows, junction + 1]))
-            since = measured.seconds[during.start] - measured.seconds
-            before = recent_flow[(since >= 0) & (since <= FLOW_MEAN_S), junction]
-            peak = np.fmax.reduce(before) if len(before) > 1 else np.nan
-            breakdown = float(discharge + peak - np.nanmean(pair_flow[rows, junction]))
-            heads.append(QueueHead(junction, during, discharge, breakdown, is_incident))
+            if len(rows) >= measured.intervals_in(_SHORTEST_QUEUE_S) and is_mostly_active:
+                passing = np.nanmean(measured.flow[rows, pair], axis=0)
+                is_low = bool((passing < _INCIDENT_BELOW * measured.highest_flows[pair]).all())
+                heads.append(QueueHead(junction, during, float(passing[1]), is_low))
     return [
         head._replace(is_incident=head.is_incident and not _recurs(head, heads, measured))
         for head in heads
     ]
 
 
-def is_frequent(heads: Sequence[QueueHead], measured: Measurements) -> bool:
-    """Whether these heads are on `_RECURRENT` of the days that have a queue."""
-    days = {measured.days[head.during.start] for head in heads}
-    return len(days) >= _RECURRENT * len(np.unique(measured.days[measured.any_queued]))
-
-
 def _recurs(head: QueueHead, heads: Sequence[QueueHead], measured: Measurements) -> bool:
     """Whether its junction heads a queue at the same time of day on other days, and often."""
-    clock, days = measured.clock_seconds % DAY_S // FLOW_MEAN_S, measured.days
-    alike = [
-        other
+    clock = measured.clock_seconds % DAY_S // FLOW_MEAN_S
+    days = {
+        measured.days[other.during.start]
         for other in heads
         if other.junction == head.junction
         and np.isin(clock[other.during], clock[head.during]).any()
-    ]
-    return len({days[x.during.start] for x in alike}) > 1 and is_frequent(alike, measured)
-
-
-def daily_variation(measured: Measurements, heads: Sequence[QueueHead]) -> DailyVariation | None:
-    """The pooled variance about each bottleneck's mean. None unless they queued on two days.
-
-    If no bottleneck queued twice, they are taken for one, lane for lane. A few days give a poor
-    variance, so it is widened until its normal 90% range is that of Student's t.
-    """
-    table = pd.DataFrame([x for x in heads if not x.is_incident], columns=QueueHead._fields)
-    table["day"] = [measured.days[during.start] for during in table["during"]]
-    table = table[table["discharge"] > 0]
-    if (days := table["day"].nunique()) < 2:
-        return None
-    table = table.assign(breakdown=np.fmax(table["breakdown"], table["discharge"]))
-    flows = table.groupby(["junction", "day"])[["breakdown", "discharge"]].mean()
-    junctions = flows.index.get_level_values("junction")
-    logs = np.log(flows.div(measured.lanes[junctions + 1], axis=0))
-    groups = logs.groupby(junctions if junctions.has_duplicates else np.zeros(len(logs)))
-    errors, freedom = (logs - groups.transform("mean")).to_numpy(), len(logs) - groups.ngroups
-    widening = stdtrit(freedom, 0.95) / ndtri(0.95)
-    covariance = widening**2 * errors.T @ errors / freedom
-    return DailyVariation(tuple(map(tuple, covariance.tolist())), days)
+    }
+    return len(days) >= max(_RECURRENT * len(np.unique(measured.days[measured.any_queued])), 2)
 
 
 def queue_wave_speed(measured: Measurements) -> float | None:

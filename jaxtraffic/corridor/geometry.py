@@ -10,15 +10,15 @@ cells of one length, and face i is the downstream end of cell i. `fitting.py` la
 once, and the layout is saved with the corridor.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Annotated
 
 import numpy as np
+from msgspec import Meta
 
 from jaxtraffic.corridor.measurements import Measurements
 from jaxtraffic.errors import InputError
@@ -46,10 +46,6 @@ class RampSite:
     km: float
     kind: str | None = None
 
-    @property
-    def is_counted(self) -> bool:
-        return self.kind is not None
-
 
 @dataclass(frozen=True)
 class Geometry:
@@ -66,12 +62,20 @@ class Geometry:
 
     names: tuple[str, ...]
     km: tuple[float, ...]
-    lanes: tuple[float, ...]
+    lanes: tuple[Annotated[float, Meta(ge=0.1, le=100)], ...]
     fitted: tuple[str, ...]
     junction_km: tuple[float, ...]
     junction_tolerance_km: tuple[float, ...]
-    cells: int
+    cells: Annotated[int, Meta(ge=2, le=10_000)]
     ramps: tuple[RampSite, ...] = ()
+
+    def __post_init__(self) -> None:
+        in_order = self.fitted == tuple(name for name in self.names if name in self.fitted)
+        if len(self.fitted) < 3 or not in_order or not (np.diff(self.km) > 0).all():
+            raise ValueError("its stations are too few, or out of order")
+        junctions = {len(self.junction_km), len(self.junction_tolerance_km), len(self.fitted) - 1}
+        if len({len(self.names), len(self.km), len(self.lanes)}) > 1 or len(junctions) > 1:
+            raise ValueError("its lists of stations or of junctions differ in length")
 
     @property
     def length_km(self) -> float:
@@ -131,20 +135,21 @@ class Geometry:
         return np.eye(self.cells)[self.faces([ramp.km for ramp in self.ramps])]
 
     @cached_property
-    def bottleneck_cells(self) -> np.ndarray:
+    def bottlenecks(self) -> np.ndarray:
         """(junctions, cells), with a 1 at the cell after each junction, and so after its ramp."""
         return np.eye(self.cells)[self.faces(self.junction_km) + 1]
 
     @cached_property
-    def last_bottleneck(self) -> int:
-        """The face after the last junction and ramp. The last station counts what crosses it."""
-        faces = self.faces([*self.junction_km, *(ramp.km for ramp in self.ramps)])
-        return int(faces.max()) + 1
+    def sections(self) -> np.ndarray:
+        """(sections, cells), with a 1 at each cell of each section."""
+        section = np.searchsorted(self.faces(self.junction_km), np.arange(self.cells))
+        return np.eye(len(self.fitted))[:, section]
 
     @cached_property
-    def cell_sections(self) -> np.ndarray:
-        """The index of each cell's section."""
-        return np.searchsorted(self.faces(self.junction_km), np.arange(self.cells))
+    def between_stations(self) -> np.ndarray:
+        """(sections, cells): the weights that interpolate the fitted stations' values."""
+        km = np.array(self.km)[self.fitted_index]
+        return np.array([np.interp(self.centres, km, one) for one in np.eye(len(km))])
 
     @cached_property
     def cell_lanes(self) -> np.ndarray:

@@ -30,7 +30,7 @@ from jaxtraffic.data.samples import (
     TRUCK_SPEED,
 )
 from jaxtraffic.errors import InputError
-from jaxtraffic.macroscopic.queue_rule import QueueRule
+from jaxtraffic.macroscopic.queue_rule import is_queued
 from jaxtraffic.macroscopic.shares import truck_flow_share
 
 DAY_S = 86_400
@@ -44,19 +44,19 @@ FLOW_MEAN_S = 900
 LONGEST_BRIDGED_S = 1800
 """A gap up to this long is interpolated. A longer one could hide the start of a peak."""
 
-STATION_QUEUE = QueueRule(speed_fraction=0.6, least_density=10.0)
-"""When a station stands in a queue, beside its own free speed.
+QUEUED_BELOW, _LEAST_DENSITY = 0.6, 10.0
+"""Of its own free speed, and in veh/km/lane: when a station stands in a queue.
 
 The speed is lower than that of the HCM's breakdown, so that traffic that is speeding up out of a
 bottleneck does not count, and the head of a queue falls between two stations. The density is lower
 too, because a detector that overstates a queue's speed understates its density.
 """
 
+_DISTURBED_BELOW = 0.8
+"""A station that is this slow is near a queue, though it may stand in none."""
+
 _LONGEST_INTERVAL_S = 900
 """In longer rows, a queue can come and go unseen."""
-
-DISTURBED = QueueRule(speed_fraction=0.8)
-"""A station that is this slow is near a queue, though it may stand in none."""
 
 _SERIES = ("flow", "speed", "truck_share")
 
@@ -75,7 +75,6 @@ class Measurements:
         flow: veh/h over all lanes.
         speed: km/h. It is NaN too where no vehicle passed.
         truck_share: Of the flow where `is_flow_share`, and otherwise of the vehicles on the road.
-        least_free_speed: In km/h. Only a corridor of format version 1 has one.
     """
 
     stations: pd.DataFrame
@@ -87,7 +86,6 @@ class Measurements:
     speed: np.ndarray
     truck_share: np.ndarray
     is_flow_share: bool
-    least_free_speed: float = 0.0
 
     @property
     def names(self) -> list[str]:
@@ -124,14 +122,21 @@ class Measurements:
     @cached_property
     def free_speed(self) -> np.ndarray:
         """Each station's km/h in free flow: the speed that only a tenth of its rows exceed."""
-        return np.fmax(pd.DataFrame(self.speed).quantile(0.9).to_numpy(), self.least_free_speed)
+        return pd.DataFrame(self.speed).quantile(0.9).to_numpy()
+
+    @cached_property
+    def highest_flows(self) -> np.ndarray:
+        """The veh/h that each station sustains. One faulty row could set a plain maximum."""
+        return np.nanquantile(self.smoothed(self.flow, FLOW_MEAN_S), 0.998, axis=0)
 
     @cached_property
     def queued(self) -> np.ndarray:
-        """Where and when a station stands in a queue, by `STATION_QUEUE`."""
+        """Where and when a station stands in a queue."""
         speed = self.smoothed(self.speed, SPEED_MEAN_S)
         density = self.smoothed(self.density / self.lanes, FLOW_MEAN_S)
-        return STATION_QUEUE.is_queued(speed, self.free_speed, density)
+        return is_queued(
+            speed, self.free_speed, density, below=QUEUED_BELOW, least_density=_LEAST_DENSITY
+        )
 
     @cached_property
     def entrance_queue(self) -> np.ndarray:
@@ -142,12 +147,12 @@ class Measurements:
 
     @cached_property
     def exit_state(self) -> np.ndarray:
-        """(intervals, 2): when the last station runs freely, and when it is `DISTURBED`.
+        """(intervals, 2): when the last station runs freely, and when it is disturbed.
 
         In the second case a bottleneck is usually near to it. In a queue or a gap it is neither.
         """
         speed = self.smoothed(self.speed[:, -1], SPEED_MEAN_S)
-        disturbed = DISTURBED.is_slow(speed, self.free_speed[-1])
+        disturbed = is_queued(speed, self.free_speed[-1], below=_DISTURBED_BELOW)
         flowing = np.isfinite(speed) & ~self.queued[:, -1]
         return flowing[:, None] & np.stack([~disturbed, disturbed], axis=1)
 
@@ -246,7 +251,6 @@ def stations_of(rows: Observations) -> pd.DataFrame:
 
 def measure(rows: Observations, stations: pd.DataFrame) -> Measurements:
     """Put the rows of `stations` on a grid. Others are ignored, and one with no rows is all NaN."""
-    rows.require_diagram()
     table = rows.table
     if {TIME, STATION} <= set(rows.empty_rows) and len(rows.empty_rows):
         empty = rows.empty_rows[rows.empty_rows[TIME].between(table[TIME].min(), table[TIME].max())]

@@ -1,7 +1,7 @@
 """Fitting the road to the inner stations, by gradients through the solver.
 
 `starting_values.py` gives a start, and this module finds the maximum a posteriori estimate
-near them. It minimises
+near it. It minimises
 
     Σ over windows of `window_loss`  +  ½ Σ z²
 
@@ -9,8 +9,6 @@ where z is each parameter's offset from its start, in standard deviations of its
 The method is Adam on mini-batches. Each step runs a few windows of a few hours, so memory does not
 depend on the number of days.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
@@ -30,12 +28,45 @@ from jaxtraffic.corridor.boundaries import (
     InitialCondition,
     initial_condition,
 )
-from jaxtraffic.corridor.measurements import DISTURBED, FLOW_MEAN_S, SPEED_MEAN_S, Measurements
-from jaxtraffic.corridor.solver import FASTEST_QUEUE_WAVE, CorridorParameters, CorridorSolver
+from jaxtraffic.corridor.measurements import FLOW_MEAN_S, Measurements
+from jaxtraffic.corridor.road import FASTEST_QUEUE_WAVE, MeasuredRoad, RoadValues
 from jaxtraffic.errors import InputError, SolveError
+from jaxtraffic.kinetic.checks import dot
+
+_PRIORS = {
+    "speed_factor": (0.05, 0.03),
+    "capacity_factor": (0.06, 0.05),
+    "wave_speed": (0.05, 0.05),
+    "bottleneck": (0, 0.04),
+    "bottleneck_drop": (0.4, 0.2),
+    "capacity_drop": (0.4, 0),
+    "inner_gain": (0, 0.04),
+    "speed_power": (0.1, 0),
+    "entrance_speed": (0.15, 0),
+    "backlog": (0.7, 0),
+    "disturbed_speed": (0.15, 0),
+    "exit_speed": (0.15, 0),
+    "exit_density": (0.2, 0),
+    "exit_gain": (0.04, 0),
+    "exit_by_speed": (0.5, 0),
+    "usual_speeds": (0, 0.01),
+    "slowing": (0.3, 0),
+}
+"""Standard deviations of the logarithms: for all of a field together, and for each value alone.
+Each is about the error of its starting value. A gain is only a detector's error."""
+
+_RAMP_PRIORS = 0.03, 0.02
+"""The same for a ramp's whole day and for each quarter hour, added to its fraction."""
 
 MOST_SPEED_GAIN = 1.1
 """A free speed may rise to this many times its start. The time step is set for that."""
+
+CEILINGS = {
+    "wave_speed": FASTEST_QUEUE_WAVE,
+    "bottleneck_drop": 0.5,
+    "capacity_drop": 0.5,
+    "exit_by_speed": 1.0,
+}
 
 _WINDOW_S, _LEAD_S = 4 * 3600, 1800
 """A window holds a whole peak, and starts this long before its queue, on a road that is free."""
@@ -79,21 +110,8 @@ of the road's median speed, and the second is in veh/h/lane."""
 _CORRELATION_TIME_S = 120
 """Rows closer than this count as one, so that finer data do not outweigh the priors."""
 
-_END_PRIORS = {
-    "entrance_speed": 0.15,
-    "backlog": 0.7,
-    "disturbed_speed": 0.15,
-    "exit_speed": 0.15,
-    "exit_density": 0.2,
-    "exit_gain": 0.04,
-    "slowing": 0.3,
-    "usual_entrance_speed": 0.01,
-    "usual_exit_speed": 0.01,
-}
-"""Standard deviations of the logarithms. A gain is only a detector's error, so its is narrow."""
-
-Offsets = dict[str, Array]
-"""The z of each group of parameters."""
+Offsets = dict[str, tuple[Array, Array]]
+"""For each field of `RoadValues`, the z of all of it together and of each value alone."""
 
 
 class TrainingWindow(NamedTuple):
@@ -102,8 +120,6 @@ class TrainingWindow(NamedTuple):
     Attributes:
         speed, flow, weight: (intervals, fitted stations). A missing row has no weight.
         speed_floor: `_SPEED_FLOOR`, in km/h.
-        incident_periods: (intervals, junctions). Each quarter hour of an incident has a number of
-            its own, for a factor on its flow, and 0 is no incident.
     """
 
     start: InitialCondition
@@ -112,15 +128,6 @@ class TrainingWindow(NamedTuple):
     flow: np.ndarray
     weight: np.ndarray
     speed_floor: float
-    incident_periods: np.ndarray
-
-
-class CorridorOptimum(NamedTuple):
-    """`incident_factors` has one for each period, and `parameters` counts those that moved."""
-
-    values: CorridorParameters
-    incident_factors: np.ndarray
-    parameters: int
 
 
 def training_windows(measured: Measurements) -> list[slice]:
@@ -153,41 +160,31 @@ def training_windows(measured: Measurements) -> list[slice]:
 
 
 def optimise(
-    solver: CorridorSolver,
-    start: CorridorParameters,
+    road: MeasuredRoad,
+    start: RoadValues,
     measured: Measurements,
     boundary: BoundaryConditions,
     windows: list[slice],
-    incident_periods: np.ndarray,
     progress: Callable[[str], None],
-) -> CorridorOptimum:
-    """Adam, with a cosine decay of its learning rate, on the windows in shuffled passes."""
-    is_short = solver.geometry.cells <= _SHORT_ROAD_CELLS
+) -> tuple[RoadValues, int]:
+    """The values, and how many offsets moved. Adam's rate decays as a cosine."""
+    is_short = road.geometry.cells <= _SHORT_ROAD_CELLS
     size = min(_SHORT_ROAD_BATCH if is_short else _BATCH, len(windows))
-    weights = np.isfinite(measured.speed + measured.flow).astype(float)
-    # A slow end station is an input. Matching it would teach the road to echo it, and no more.
-    speeds = measured.smoothed(measured.speed, SPEED_MEAN_S)
-    weights[:, [0, -1]] *= ~DISTURBED.is_slow(speeds, measured.free_speed)[:, [0, -1]]
-    speed_floor = _SPEED_FLOOR * float(np.nanmedian(measured.speed))
-
-    def window(during: slice) -> TrainingWindow:
-        speed, flow = measured.speed[during], measured.flow[during]
-        return TrainingWindow(
-            initial_condition(during.start, measured, solver.geometry, boundary),
+    weight = np.isfinite(measured.speed + measured.flow)
+    rows = np.nan_to_num([measured.speed, measured.flow, weight])
+    data = [
+        TrainingWindow(
+            initial_condition(during.start, measured, road.geometry, boundary),
             boundary.during(during),
-            np.nan_to_num(speed),
-            np.nan_to_num(flow),
-            weights[during],
-            speed_floor,
-            incident_periods[during],
+            *rows[:, during],
+            speed_floor=_SPEED_FLOOR * float(np.nanmedian(measured.speed)),
         )
-
-    data = [window(during) for during in windows]
+        for during in windows
+    ]
     steps = max(_FEWEST_STEPS, max(_FEWEST_VISITS, _PASSES * len(data)) // size)
     random = np.random.default_rng(0)
     order = np.concatenate([random.permutation(len(data)) for _ in range(steps)])
-    shapes = _zero_offsets(start, int(incident_periods.max(initial=0)))
-    z, unflatten = ravel_pytree(shapes)
+    z, unflatten = ravel_pytree(_no_offsets(start))
     learning_rate = optax.cosine_decay_schedule(_LEARNING_RATE, steps)
     adam = optax.adam(learning_rate, b2=1 - 1 / _MEMORY, eps=_SMALL_GRADIENT)
     moments, update_of, visited = adam.init(z), jax.jit(adam.update), []
@@ -197,7 +194,7 @@ def optimise(
             progress(f"the road, gradient step {step + 1} of {steps}")
         chosen = [data[i] for i in order[step * size : (step + 1) * size]]
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *chosen)
-        losses, gradients = jax.device_get(_compiled_gradients()(z, solver, start, batch, shapes))
+        losses, gradients = jax.device_get(_compiled_gradients()(z, road, start, batch))
         if not np.isfinite(losses).all():
             raise SolveError("The corridor's run overflowed. Check the units and the lanes.")
         gradients = np.nan_to_num(gradients)
@@ -205,105 +202,59 @@ def optimise(
         lengths += own.tolist()
         kept = np.minimum(_CLIPPING * np.median(lengths[-_MEMORY * size :]) / own, 1)
         # The batch stands for all the windows, and z is the gradient of the priors.
-        gradient = len(data) / size * kept @ gradients + z
-        update, moments = update_of(gradient, moments)
+        update, moments = update_of(len(data) / size * kept @ gradients + z, moments)
         z = z + update
         visited.append(z)
-    offsets = unflatten(np.mean(visited[-round(_AVERAGED * steps) :], axis=0))
-    moved = sum(int(np.count_nonzero(x)) for x in offsets.values())
-    factors = np.asarray(_incident_factors(offsets))
-    return CorridorOptimum(jax.jit(parameters_at)(start, offsets), factors, moved)
+    mean = np.mean(visited[-round(_AVERAGED * steps) :], axis=0)
+    return jax.jit(lambda z: values_at(start, unflatten(z)))(mean), int(np.count_nonzero(mean))
 
 
-def parameters_at(start: CorridorParameters, offsets: Offsets) -> CorridorParameters:
-    """The parameters at some offsets. The numbers here are the priors' standard deviations.
-
-    Each is about the error of its starting value. A group's first offset moves all its sections
-    together, or a ramp's whole day, and the others move one each. Positive values move on a log
-    scale, and fractions on a logit scale.
-    """
-
-    def factor(group: str, together: float, alone: float) -> Array:
-        return jnp.exp(together * offsets[group][0] + alone * offsets[group][1:])
-
-    def shifted(fraction: Array, offset: Array) -> Array:
-        return jax.nn.sigmoid(jax.scipy.special.logit(fraction) + offset)
-
-    ends = {
-        name: getattr(start.ends, name) * jnp.exp(deviation * offsets["ends"][i])
-        for i, (name, deviation) in enumerate(_END_PRIORS.items())
-    }
-    exit_by_speed = shifted(start.ends.exit_by_speed, offsets["ends"][-1])
-    ramps = 0.03 * offsets["ramps"][:, :1] + 0.02 * offsets["ramps"][:, 1:]
-    return CorridorParameters(
-        speed_factor=start.speed_factor * factor("speed", 0.05, 0.03).clip(max=MOST_SPEED_GAIN),
-        capacity_factor=start.capacity_factor * factor("capacity", 0.06, 0.05),
-        wave_speed=(start.wave_speed * factor("wave", 0.05, 0.05)).clip(max=FASTEST_QUEUE_WAVE),
-        bottleneck=start.bottleneck * jnp.exp(0.04 * offsets["bottleneck"]),
-        capacity_drop=shifted(2 * start.capacity_drop, 0.5 * offsets["drop"]) / 2,  # Under a half.
-        bottleneck_drop=start.bottleneck_drop,
-        inner_gain=start.inner_gain * jnp.exp(0.04 * offsets["inner_gain"])[:, None],
-        speed_power=start.speed_power * jnp.exp(0.1 * offsets["power"]),
-        ends=start.ends._replace(**ends, exit_by_speed=exit_by_speed),
-        ramp_profiles=start.ramp_profiles + ramps[:, None],
-    )
+def values_at(start: RoadValues, offsets: Offsets) -> RoadValues:
+    """The values that lie `offsets` from `start`."""
+    ceilings = CEILINGS | {"speed_factor": MOST_SPEED_GAIN * start.speed_factor}
+    values = {}
+    for name, (together, alone) in _PRIORS.items():
+        factor = jnp.exp(together * offsets[name][0] + alone * offsets[name][1])
+        values[name] = jnp.minimum(getattr(start, name) * factor, ceilings.get(name, jnp.inf))
+    ramps = _RAMP_PRIORS[0] * offsets["ramps"][0] + _RAMP_PRIORS[1] * offsets["ramps"][1]
+    return RoadValues(**values, ramp_profiles=start.ramp_profiles + jnp.tile(ramps, (2, 1)))
 
 
-def _incident_factors(offsets: Offsets) -> Array:
-    """On the flow past an incident. With values of its own to fit, it leaves the road's alone."""
-    return jnp.exp(0.1 * offsets["incidents"])
+def _no_offsets(start: RoadValues) -> Offsets:
+    offsets = {name: (jnp.zeros(()), jnp.zeros_like(getattr(start, name))) for name in _PRIORS}
+    ramps = start.ramp_profiles.shape[1]
+    return offsets | {"ramps": (jnp.zeros((1, ramps)), jnp.zeros((PROFILE_POINTS, ramps)))}
 
 
-def _zero_offsets(start: CorridorParameters, incident_periods: int) -> Offsets:
-    sections, ramps = len(start.speed_factor), len(start.ramp_profiles)
-    shapes = dict.fromkeys(["speed", "capacity", "wave"], (1 + sections,)) | {
-        "bottleneck": (sections - 1,),
-        "inner_gain": (2,),
-        "drop": (),
-        "power": (),
-        "incidents": (1 + incident_periods,),
-        "ends": (len(_END_PRIORS) + 1,),
-        "ramps": (ramps, 1 + PROFILE_POINTS),
-    }
-    return {group: jnp.zeros(shape) for group, shape in shapes.items()}
-
-
-def window_loss(
-    solver: CorridorSolver, values: CorridorParameters, window: TrainingWindow
-) -> Array:
+def window_loss(road: MeasuredRoad, values: RoadValues, window: TrainingWindow) -> Array:
     """The negative log-likelihood of Gaussian errors in log speed and in log flow.
 
     A robust loss would give up on a queue that the road lacks, and those are what matter most.
     """
-    geometry = solver.geometry
-    _, readings = solver.run(values, solver.start(values, window.start), window.boundary)
-    speed, flow = (x[:, geometry.fitted_index] for x in (readings.speed, readings.flow))
+    geometry, interval_s = road.geometry, 3600 * road.interval_hours
+    _, (tallies, _) = road.run(values, road.start(values, window.start), window.boundary)
+    fitted = np.eye(len(geometry.names))[:, geometry.fitted_index]
+    speed, flow = (dot(x, fitted) for x in road.detectors(values, tallies))
     flow_floor = _FLOW_FLOOR * geometry.section_lanes[None]
     speed_error = jnp.log((speed + window.speed_floor) / (window.speed + window.speed_floor))
     flow_error = jnp.log((flow + flow_floor) / (window.flow + flow_floor))
-    flow_error *= min(solver.interval_s / 60, 1) ** 0.5  # Counts of under a minute are noisier.
+    flow_error *= min(interval_s / 60, 1) ** 0.5  # Counts of under a minute are noisier.
     losses = ((speed_error / _SPEED_ERROR) ** 2 + (flow_error / _FLOW_ERROR) ** 2) / 2
-    return (window.weight * losses).sum() * min(solver.interval_s / _CORRELATION_TIME_S, 1)
+    return (window.weight * losses).sum() * min(interval_s / _CORRELATION_TIME_S, 1)
 
 
-def _gradients(
-    z: Array,
-    solver: CorridorSolver,
-    start: CorridorParameters,
-    batch: TrainingWindow,
-    shapes: Offsets,
+def window_gradients(
+    z: Array, road: MeasuredRoad, start: RoadValues, batch: TrainingWindow
 ) -> tuple[Array, Array]:
-    """Each window's loss, and its gradient (windows, P) along `z`, which is `shapes` flattened."""
+    """Each window's loss, and its gradient (windows, P) along `z`, the flattened `Offsets`."""
+    unflatten = ravel_pytree(_no_offsets(start))[1]
 
     def loss(z: Array, window: TrainingWindow) -> Array:
-        offsets, boundary = ravel_pytree(shapes)[1](z), window.boundary
-        passed = boundary.incident_flow * _incident_factors(offsets)[window.incident_periods]
-        window = window._replace(boundary=boundary._replace(incident_flow=passed))
-        return window_loss(solver, parameters_at(start, offsets), window)
+        return window_loss(road, values_at(start, unflatten(z)), window)
 
     return jax.vmap(jax.value_and_grad(loss), (None, 0))(z, batch)
 
 
 @cache
 def _compiled_gradients() -> Callable[..., tuple[Array, Array]]:
-    return jit_small_program(_gradients)
+    return jit_small_program(window_gradients)

@@ -2,10 +2,8 @@
 
 `replay` is the whole path, from top to bottom. It puts the rows on a grid, fits a road or opens a
 saved one, runs the solver through every interval with the end stations as its boundary conditions,
-and scores the result at the inner stations. The notes and warnings for the reader come last.
+and scores the result at the inner stations.
 """
-
-from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
@@ -20,20 +18,21 @@ from jaxtraffic.corridor.boundaries import (
     BoundaryConditions,
     boundary_conditions,
     initial_condition,
+    most_congested_day,
     ramp_counts,
 )
-from jaxtraffic.corridor.diagnostics import queue_heads
-from jaxtraffic.corridor.fitting import fit_corridor, most_congested_day
-from jaxtraffic.corridor.geometry import OFF, ON
-from jaxtraffic.corridor.measurements import Measurements, listed, measure, stations_of
-from jaxtraffic.corridor.result import Corridor, load_corridor
-from jaxtraffic.corridor.saving import CorridorRecord
-from jaxtraffic.corridor.scores import SpeedsAndFlows, score_table
-from jaxtraffic.corridor.solver import CorridorSolver
+from jaxtraffic.corridor.corridor import Corridor, load_corridor
+from jaxtraffic.corridor.fitting import fit_corridor
+from jaxtraffic.corridor.geometry import OFF, ON, Geometry
+from jaxtraffic.corridor.measurements import Measurements, measure, stations_of
+from jaxtraffic.corridor.remarks import incident_table, notes_on, warnings_on
+from jaxtraffic.corridor.road import MeasuredRoad, Readings, RoadValues
+from jaxtraffic.corridor.scores import score_table
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.read import Source, read
 from jaxtraffic.data.samples import DENSITY, FLOW, LANES, POSITION, SPEED, STATION, TIME
 from jaxtraffic.errors import InputError, SolveError
+from jaxtraffic.macroscopic.solver.scheme import State
 
 Data: TypeAlias = Observations | Source
 Progress = Callable[[str], None]
@@ -61,6 +60,8 @@ class Replay:
         incidents: Each queue that let out far too little, and did not recur: its `time`, the
             stations `after` and `before` which it had its head, its `discharge_veh_h`, and whether
             it was `replayed` from that count. At held-out times it is not.
+        measured, modelled: Each has `speed` and `flow` as arrays of intervals by stations.
+        fitted_times: Which of those intervals the corridor was fitted to.
 
     Example:
         >>> from importlib.resources import files
@@ -78,9 +79,9 @@ class Replay:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     incidents: pd.DataFrame
-    _measured: Measurements
-    _modelled: SpeedsAndFlows
-    _fitted_times: np.ndarray
+    measured: Measurements
+    modelled: Readings
+    fitted_times: np.ndarray
 
     def __repr__(self) -> str:
         scores = self.scores.round(3).to_string() if len(self.scores) else "No inner station."
@@ -136,53 +137,43 @@ def replay(
         corridor = load_corridor(corridor)
     rows = _observations(data, falling_km)
     rows.require_diagram()
-    stations = stations_of(rows) if corridor is None else _saved_stations(corridor._record, rows)
+    stations = stations_of(rows) if corridor is None else _saved_stations(corridor.geometry, rows)
     measured = measure(rows, stations)
-    if corridor is not None:
-        measured = replace(measured, least_free_speed=corridor._record.least_free_speed)
     counts = {
         ramp: series
         for kind, source in [(ON, on_ramps), (OFF, off_ramps)]
         if source is not None
         for ramp, series in ramp_counts(_observations(source, falling_km), kind, measured).items()
     }
-    if corridor is None:
-        record = fit_corridor(rows, measured, counts, hold_out, trust_order, report)
-    else:
-        record = corridor._record
-    geometry = record.geometry
+    road = corridor or fit_corridor(rows, measured, counts, hold_out, trust_order, report)
+    geometry, profiles = road.geometry, np.asarray(road.values.ramp_profiles)
 
     inputs = measured.only(geometry.fitted)
     # Bare seconds don't say which day they are of, so they can't be tied to the fit's later.
     knows_days = corridor is None or measured.has_dates
-    incidents = record.incidents if knows_days else ()
-    profiles = np.asarray(record.values.ramp_profiles)
-    boundary = boundary_conditions(
-        inputs, geometry, record.diagram, record.truck_share, profiles, counts, incidents
-    )
-    modelled = _run(record, inputs, boundary, report)
+    incidents = road.incidents if knows_days else ()
+    boundary = boundary_conditions(inputs, geometry, road.lane, profiles, counts, incidents)
+    modelled = _run(road, inputs, boundary, report)
     if corridor is not None:
-        ordinary = np.ones(len(inputs.seconds), bool)
-        record = replace(record, day=most_congested_day(inputs, geometry, boundary, ordinary))
+        road = replace(road, day=most_congested_day(inputs, geometry, boundary))
 
     report("scores")
-    fitted_times = _fitted_times(record, measured) & knows_days
-    inner = np.isin(geometry.names, [x for x in geometry.names[1:-1] if x not in record.ignored])
-    scores = score_table(
-        measured, modelled, np.isin(geometry.names, geometry.fitted), inner, fitted_times
-    )
-    found = _incident_table(record, measured, fitted_times)
-    warnings = [*rows.warnings, *_warnings(record, measured, fitted_times, found)]
+    first, last = road.fitted_spans.T
+    span = np.searchsorted(first, measured.seconds, "right") - 1
+    fitted_times = (span >= 0) & (measured.seconds <= last[span]) & knows_days
+    inner = np.isin(geometry.names, [x for x in geometry.names[1:-1] if x not in road.ignored])
+    fitted_stations = np.isin(geometry.names, geometry.fitted)
+    found = incident_table(road, measured, fitted_times)
     return Replay(
-        Corridor(record),
-        _table(measured, modelled),
-        scores,
-        tuple(_notes(record, measured, fitted_times)),
-        tuple(warnings),
-        found,
-        measured,
-        modelled,
-        fitted_times,
+        corridor=road,
+        table=_table(measured, modelled),
+        scores=score_table(measured, modelled, fitted_stations, inner, fitted_times),
+        notes=tuple(notes_on(road, measured, fitted_times)),
+        warnings=(*rows.warnings, *warnings_on(road, measured, found)),
+        incidents=found,
+        measured=measured,
+        modelled=modelled,
+        fitted_times=fitted_times,
     )
 
 
@@ -193,9 +184,8 @@ def _observations(data: Data, falling_km: bool) -> Observations:
     return replace(rows, stations=rows.stations.assign(**{POSITION: -rows.stations[POSITION]}))
 
 
-def _saved_stations(record: CorridorRecord, rows: Observations) -> pd.DataFrame:
+def _saved_stations(geometry: Geometry, rows: Observations) -> pd.DataFrame:
     """A saved corridor's stations, as `stations_of` gives a new one's."""
-    geometry = record.geometry
     present = set(rows.table[STATION].unique()) if STATION in rows.table else set()
     if lacking := [name for name in (geometry.names[0], geometry.names[-1]) if name not in present]:
         raise InputError(
@@ -205,40 +195,37 @@ def _saved_stations(record: CorridorRecord, rows: Observations) -> pd.DataFrame:
     return pd.DataFrame({POSITION: geometry.km, LANES: geometry.lanes}, list(geometry.names))
 
 
-def _fitted_times(record: CorridorRecord, measured: Measurements) -> np.ndarray:
-    """Which intervals the corridor was fitted to."""
-    first, last = np.transpose(record.fitted_spans)
-    span = np.searchsorted(first, measured.seconds, "right") - 1
-    return (span >= 0) & (measured.seconds <= last[span])
-
-
 def _run(
-    record: CorridorRecord, measured: Measurements, boundary: BoundaryConditions, report: Progress
-) -> SpeedsAndFlows:
+    corridor: Corridor, measured: Measurements, boundary: BoundaryConditions, report: Progress
+) -> Readings:
     """The model at every station. It starts afresh after each long gap at the first."""
-    solver, geometry = record.solver(measured.interval_s), record.geometry
-    count = len(measured.seconds)
+    road, values, geometry = corridor.road(measured.interval_s), corridor.values, corridor.geometry
+    count, shown = len(measured.seconds), 0
     speed, flow = np.full((2, count, len(geometry.names)), np.nan)
-    start, advance = jit_small_program(CorridorSolver.start), jit_small_program(CorridorSolver.run)
-    shown = 0
+    start, advance = jit_small_program(MeasuredRoad.start), jit_small_program(_advance)
     for run in measured.spans(measured.is_known(0)):
-        state = start(
-            solver, record.values, initial_condition(run.start, measured, geometry, boundary)
-        )
+        state = start(road, values, initial_condition(run.start, measured, geometry, boundary))
         for first in range(run.start, run.stop, _CHUNK):
             if first >= shown:
                 report(f"replaying from {measured.label(first)}")
                 shown = first + max(count // 5, 10 * _CHUNK)
             chunk = np.minimum(np.arange(first, first + _CHUNK), run.stop - 1)
-            state, readings = advance(solver, record.values, state, boundary.during(chunk))
+            state, readings = advance(road, values, state, boundary.during(chunk))
             kept = slice(first, min(first + _CHUNK, run.stop))
-            speed[kept], flow[kept] = (np.asarray(x)[: kept.stop - first] for x in readings[:2])
+            speed[kept], flow[kept] = (np.asarray(x)[: kept.stop - first] for x in readings)
         if not np.isfinite(speed[run]).all():
             raise SolveError("The replay overflowed. Check the units and the lanes.")
-    return SpeedsAndFlows(speed, flow)
+    return Readings(speed, flow)
 
 
-def _table(measured: Measurements, modelled: SpeedsAndFlows) -> pd.DataFrame:
+def _advance(
+    road: MeasuredRoad, values: RoadValues, state: State, boundary: BoundaryConditions
+) -> tuple[State, Readings]:
+    state, (tallies, _) = road.run(values, state, boundary)
+    return state, road.detectors(values, tallies)
+
+
+def _table(measured: Measurements, modelled: Readings) -> pd.DataFrame:
     """`Replay.table`."""
     kept = measured.times.notna().to_numpy() & np.isfinite(modelled.speed).all(axis=1)
     speed, flow = modelled.speed[kept].ravel(), modelled.flow[kept].ravel()
@@ -252,86 +239,3 @@ def _table(measured: Measurements, modelled: SpeedsAndFlows) -> pd.DataFrame:
         LANES: np.tile(measured.lanes, kept.sum()),
     }
     return pd.DataFrame(columns)
-
-
-def _notes(record: CorridorRecord, measured: Measurements, fitted_times: np.ndarray) -> list[str]:
-    """What was held out, inferred or assumed."""
-    geometry, notes = record.geometry, []
-    if stations := [
-        x for x in geometry.names if x not in geometry.fitted and x not in record.ignored
-    ]:
-        notes.append(f"Held-out stations: {', '.join(stations)}.")
-    if not fitted_times.any():
-        why = "the corridor was fitted to others"
-        if not measured.has_dates:
-            why = "bare seconds can't say whether they are of a day that was fitted"
-        notes.append(f"All of these times are held out: {why}.")
-    elif held := measured.spans(~fitted_times):
-        notes.append(f"Held-out times: {', '.join(measured.span_label(span) for span in held)}.")
-    elif not stations:
-        notes.append("Nothing was held out, so every score is in sample. Try --hold-out.")
-    if inferred := [ramp.name for ramp in geometry.ramps if not ramp.is_counted]:
-        notes.append(
-            f"Ramp flows are inferred, not counted, from {listed(inferred)}. Each is the net of "
-            "the ramps there, and of any error in the two stations' counts."
-        )
-    if record.trucks_assumed:
-        notes.append(
-            f"Trucks are assumed, not counted: {record.truck_share:.0%} of the vehicles on the "
-            "road."
-        )
-    elif not np.isfinite(measured.truck_share[:, 0]).any():
-        notes.append(f"{geometry.names[0]} counted no trucks, so their usual share is assumed.")
-    return notes
-
-
-def _warnings(
-    record: CorridorRecord,
-    measured: Measurements,
-    fitted_times: np.ndarray,
-    incidents: pd.DataFrame,
-) -> list[str]:
-    """Faulty stations, long gaps at the ends, incidents, and a fit that saw no queue."""
-    warnings = [
-        f"{name} was neither fitted to nor scored: {why}." for name, why in record.ignored.items()
-    ]
-    for end, outcome in [(0, "nothing is replayed"), (-1, "the exit is taken to be free")]:
-        if gaps := [measured.span_label(x) for x in measured.spans(~measured.is_known(end))]:
-            name = measured.names[end]
-            warnings.append(f"{name} has no rows for {listed(gaps)}, so {outcome} there.")
-    if len(incidents):
-        first = incidents.iloc[0]
-        more = f", and {len(incidents) - 1} more in the report" * (len(incidents) > 1)
-        warnings.append(
-            f"An incident, it seems, between {first['after']} and {first['before']} at "
-            f"{first['time']}{more}. The model knows nothing of those at held-out times."
-        )
-    if fitted_times.any() and not measured.queued[fitted_times].any():
-        warnings.append(
-            "No station had a queue at the times that were fitted, so the capacities and wave "
-            "speeds are little more than guesses. Fit days with congestion."
-        )
-    return warnings
-
-
-def _incident_table(
-    record: CorridorRecord, measured: Measurements, fitted_times: np.ndarray
-) -> pd.DataFrame:
-    """`Replay.incidents`. It is empty unless every fitted station has rows."""
-    fitted, found = measured.only(record.geometry.fitted), []
-    if np.isfinite(fitted.flow).any(axis=0).all():
-        # Those at fitted times are judged as the fit judged them, without the other times.
-        if fitted_times.any():
-            found += queue_heads(fitted.without(~fitted_times))
-        found += [head for head in queue_heads(fitted) if not fitted_times[head.during.start]]
-    rows = [
-        (
-            measured.span_label(head.during),
-            *fitted.names[head.junction : head.junction + 2],
-            head.discharge,
-            bool(fitted_times[head.during.start]),
-        )
-        for head in sorted(found, key=lambda head: head.during.start)
-        if head.is_incident
-    ]
-    return pd.DataFrame(rows, columns=["time", "after", "before", "discharge_veh_h", "replayed"])

@@ -7,7 +7,6 @@ score stands beside that of a method with no model, since an error in km/h means
 from __future__ import annotations
 
 from itertools import product
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ import pandas as pd
 from scipy.ndimage import convolve1d
 
 from jaxtraffic.corridor.measurements import Measurements, filled
+from jaxtraffic.corridor.road import Readings
 from jaxtraffic.macroscopic.solver.travel import exit_minutes
 
 MODEL, BETWEEN_ENDS, BETWEEN_NEIGHBOURS = (
@@ -26,7 +26,7 @@ ADAPTIVE_SMOOTHING = "adaptive smoothing"
 FITTED, HELD_OUT_TIMES, HELD_OUT_STATIONS = "fitted", "held-out times", "held-out stations"
 MEASURES = ("rmse", "mape", "congested_rmse", "geh_under_5", "travel_time_within")
 CONGESTED_BELOW = 60.0
-"""km/h. It picks the times for `congested_rmse`. Unlike `STATION_QUEUE` it is the same for every
+"""km/h. It picks the times for `congested_rmse`. Unlike `QUEUED_BELOW` it is the same for every
 road, so that anyone can work out the score from the rows."""
 
 _GOOD_GEH = 5
@@ -39,16 +39,9 @@ _FREE_WAVE, _QUEUE_WAVE, _CROSSOVER, _CROSSOVER_WIDTH = 70.0, -15.0, 60.0, 20.0
 """km/h. The usual parameters of adaptive smoothing, and not fitted to anything here."""
 
 
-class SpeedsAndFlows(NamedTuple):
-    """A method's estimate at (intervals, stations), in km/h and in veh/h over all lanes."""
-
-    speed: np.ndarray
-    flow: np.ndarray
-
-
-def interpolated(measured: Measurements, sources: np.ndarray) -> SpeedsAndFlows:
+def interpolated(measured: Measurements, sources: np.ndarray) -> Readings:
     """Straight lines in space between the stations with the indices `sources`."""
-    return SpeedsAndFlows(
+    return Readings(
         *(_between_stations(x, measured.km, sources) for x in (measured.speed, measured.flow))
     )
 
@@ -59,7 +52,7 @@ def _between_stations(values: np.ndarray, km: np.ndarray, sources: np.ndarray) -
     return filled(values[:, sources]) @ np.reshape(weights, (len(sources), len(km)))
 
 
-def adaptively_smoothed(measured: Measurements, sources: np.ndarray) -> SpeedsAndFlows:
+def adaptively_smoothed(measured: Measurements, sources: np.ndarray) -> Readings:
     """Treiber and Helbing's adaptive smoothing, from the stations with the indices `sources`.
 
     The rows are smoothed twice with the kernel exp(−|x| / σ − |t − x / c| / τ): along the waves of
@@ -82,7 +75,7 @@ def adaptively_smoothed(measured: Measurements, sources: np.ndarray) -> SpeedsAn
 
     free, queued = along(_FREE_WAVE), along(_QUEUE_WAVE)
     in_queue = (1 + np.tanh((_CROSSOVER - np.fmin(free[0], queued[0])) / _CROSSOVER_WIDTH)) / 2
-    return SpeedsAndFlows(*(in_queue * queued + (1 - in_queue) * free))
+    return Readings(*(in_queue * queued + (1 - in_queue) * free))
 
 
 def travel_minutes(measured: Measurements, speed: np.ndarray) -> np.ndarray:
@@ -102,7 +95,7 @@ def travel_minutes(measured: Measurements, speed: np.ndarray) -> np.ndarray:
 
 def score_table(
     measured: Measurements,
-    model: SpeedsAndFlows,
+    model: Readings,
     fitted_stations: np.ndarray,
     scored_stations: np.ndarray,
     fitted_times: np.ndarray,
@@ -135,7 +128,7 @@ def score_table(
 
 
 def _station_scores(
-    measured: Measurements, estimate: SpeedsAndFlows, chosen: np.ndarray
+    measured: Measurements, estimate: Readings, chosen: np.ndarray
 ) -> dict[str, float]:
     """All `MEASURES` but the travel time, over the `chosen` (intervals, stations)."""
 

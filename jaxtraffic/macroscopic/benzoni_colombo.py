@@ -65,5 +65,7 @@ class BenzoniColombo(eqx.Module):
         valid_model = jnp.all(positive(self.lengths) & positive(self.top_speeds))
         valid, s = jnp.broadcast_arrays(non_negative(shares).all(axis=-1), s)
         room = jnp.where(s > 1, 0, 1 - s)
-        speeds = jnp.tensordot(room, self.top_speeds.astype(s.dtype), axes=0)
+        speeds = room[..., None] * jnp.broadcast_to(
+            self.top_speeds.astype(s.dtype), (*s.shape, len(self.names))
+        )
         return nan_unless(valid & valid_model & unit_interval(s), speeds)

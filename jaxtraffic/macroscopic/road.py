@@ -3,7 +3,6 @@
 `simulate` checks a scenario, tabulates the model, chooses the time step and runs solver/.
 """
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -15,21 +14,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtraffic.errors import InputError, SolveError
-from jaxtraffic.kinetic.checks import known, nan_unless, unit_interval
+from jaxtraffic.kinetic.checks import dot, known, nan_unless, unit_interval
 from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.kinetic.interactions import require_probabilities
 from jaxtraffic.kinetic.model import Model, check_model
 from jaxtraffic.kinetic.parameters import with_dtype
 from jaxtraffic.macroscopic.arguments import fixed
-from jaxtraffic.macroscopic.scenario import Scenario, check_scenario, scenario_is_valid
+from jaxtraffic.macroscopic.scenario import Scenario, check_scenario, divisions, scenario_is_valid
 from jaxtraffic.macroscopic.solver import travel
 from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
 from jaxtraffic.macroscopic.solver.frames import run_frames
 from jaxtraffic.macroscopic.solver.scheme import COURANT, Scheme
 from jaxtraffic.macroscopic.solver.tabulation import (
-    FINE,
-    Resolution,
-    Table,
+    FluxTable,
     fastest_wave,
     look_up,
     simplex_corners,
@@ -74,17 +71,16 @@ class Simulation(eqx.Module):
     speed: Float[Array, "frames cells M"]
     occupancy: Float[Array, "frames cells"]
     waiting: Float[Array, "frames M"]
+    entered: Float[Array, "frames M"]
     left: Float[Array, "frames M"]
+    exited: Float[Array, "frames M"]
+    ramp_waiting: Float[Array, "frames ramps M"]
     queue_km: Float[Array, " frames"]
+    queue_at_entrance: Float[Array, " frames"]
     queued: Float[Array, "frames M"]
     delay: Float[Array, " M"]
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
-    # These have defaults, so that a run can still be built from the fields above alone.
-    entered: Float[Array, "frames M"] = eqx.field(default=None)
-    exited: Float[Array, "frames M"] = eqx.field(default=None)
-    ramp_waiting: Float[Array, "frames ramps M"] = eqx.field(default=None)
-    queue_at_entrance: Float[Array, " frames"] = eqx.field(default=None)
 
     @property
     def cleared_at(self) -> Float[Array, ""]:
@@ -198,40 +194,30 @@ def outcomes(scheme: Scheme, cases: Sequence[Scenario], cells: int, frames: int)
 
 def grid_size(scenario: Scenario, cell_metres: float, frame_seconds: float) -> tuple[int, int]:
     """The numbers of cells, and of frames after the first."""
-    cells = _divisions(1000 * scenario.length_km, fixed(cell_metres, "cell_metres"))
-    if scenario.recording is not None:
-        cells = scenario.recording.cells
-    return cells, _divisions(60 * scenario.minutes, fixed(frame_seconds, "frame_seconds"))
+    frames = divisions(60 * scenario.minutes, fixed(frame_seconds, "frame_seconds"))
+    return scenario.cells(cell_metres), frames
 
 
-def scheme_for(
-    model: SpeedModel, scenario: Scenario, cells: int, resolution: Resolution = FINE
-) -> Scheme:
-    tables = _tables(model, _alphas(model, scenario), resolution)
-    dx, recorded = scenario.length_km / cells, scenario.recording is not None
-    return Scheme(tables, model.lengths / 1000, dx, scenario.ring, sharp=recorded)
+def scheme_for(model: SpeedModel, scenario: Scenario, cells: int) -> Scheme:
+    tables, dx = _tables(model, _alphas(model, scenario)), scenario.length_km / cells
+    return Scheme(tables, model.lengths / 1000, dx, scenario.ring, scenario.sharp)
 
 
-def flows_at_capacity(model: SpeedModel, on_road: Any, resolution: Resolution) -> Array:
-    """Each population's veh/h/lane (M,) where the solver's lane is full, for shares of the road."""
-    return _peak_flows(_tables(model, None, resolution), model.lengths / 1000, on_road)
+def flows_at_capacity(model: SpeedModel, on_road: Any) -> Array:
+    """Each population's veh/h/lane (M,) at the table's peak, for shares of the road."""
+    return _peak_flows(_tables(model, None), model.lengths / 1000, on_road)
 
 
 @jax.jit
-def _peak_flows(tables: Table, lengths_km: Array, on_road: Array) -> Array:
-    space, one = on_road * lengths_km / (on_road @ lengths_km), jnp.ones((), lengths_km.dtype)
+def _peak_flows(tables: FluxTable, lengths_km: Array, on_road: Array) -> Array:
+    space, one = on_road * lengths_km / dot(on_road, lengths_km), jnp.ones((), lengths_km.dtype)
     corners, weights = simplex_corners(space, tables.critical.shape[1])
-    peak = look_up(tables, one[None], space, weights @ tables.critical[0, corners], one, one)
+    peak = look_up(tables, one[None], space, dot(weights, tables.critical[0, corners]), one, one)
     return peak.capacity * space * peak.relative_speed / lengths_km
 
 
 def _steps_in_a_frame(wave_speed: Array, scheme: Scheme, scenario: Scenario, frames: int) -> Array:
     return jnp.ceil(wave_speed * scenario.minutes / 60 / frames / (COURANT * scheme.dx))
-
-
-def _divisions(total: float, longest: float) -> int:
-    """The fewest equal parts of `total` that are no longer than `longest`."""
-    return max(math.ceil(min(total / longest, 1e15) - 1e-9), 1)
 
 
 def _check(model: SpeedModel, scenario: Scenario) -> None:
@@ -250,7 +236,7 @@ def _check(model: SpeedModel, scenario: Scenario) -> None:
             f"Give it a value for each of the model's: {', '.join(model.names)}."
         )
     density, lengths = known(scenario.initial_density), known(model.lengths)
-    if density is not None and lengths is not None and scenario.recording is None:
+    if density is not None and lengths is not None:
         s = density @ lengths / 1000
         if not unit_interval(s).all():
             raise InputError(
@@ -267,27 +253,23 @@ def _alphas(model: SpeedModel, scenario: Scenario) -> Array | None:
 
 
 @eqx.filter_jit
-def _tables(model: SpeedModel, alphas: Array | None, resolution: Resolution) -> Table:
-    def table_at(alpha: Array) -> Table:
-        return tabulate(eqx.tree_at(lambda m: m.alpha, model, alpha), resolution)
+def _tables(model: SpeedModel, alphas: Array | None) -> FluxTable:
+    def table_at(alpha: Array) -> FluxTable:
+        return tabulate(eqx.tree_at(lambda m: m.alpha, model, alpha))
 
     if alphas is None:
-        return jax.tree.map(lambda x: x[None], tabulate(model, resolution))
+        return jax.tree.map(lambda x: x[None], tabulate(model))
     return jax.lax.map(table_at, alphas)
 
 
 @eqx.filter_jit
-def _fastest_wave(tables: Table, scenario: Scenario) -> Array:
+def _fastest_wave(tables: FluxTable, scenario: Scenario) -> Array:
     gain = scenario.capacity_factor[None]
     for event in scenario.events:
         if event.capacity_factor is not None:
             gain *= jnp.maximum(event.capacity_factor, 1)
-    if scenario.recording is None:
-        return fastest_wave(tables, gain, jnp.ones_like(gain))
-    road = scenario.recording.conditions
-    return fastest_wave(
-        tables, gain * road.capacity_factor[0] / road.jam_factor[0], road.speed_factor[0]
-    )
+    flows, speeds = scenario.own_factors()
+    return fastest_wave(tables, gain * flows, speeds)
 
 
 @eqx.filter_jit
@@ -295,8 +277,7 @@ def _run(
     scheme: Scheme, scenario: Scenario, needed: Array, cells: int, frames: int, reversible: bool
 ) -> Simulation:
     dtype = scheme.lengths_km.dtype
-    fits = unit_interval(scenario.initial_density @ scheme.lengths_km).all()
-    fits |= scenario.recording is not None  # Its cells have jam densities of their own.
+    fits = unit_interval(dot(scenario.initial_density, scheme.lengths_km)).all()
     valid = scenario_is_valid(scenario) & fits & (needed * frames <= _MOST_STEPS)
     steps = jnp.where(valid, jnp.maximum(needed, 1), 1)
     minutes = jnp.linspace(0, scenario.minutes, frames + 1, dtype=dtype)

@@ -1,7 +1,8 @@
 """A road, the traffic that wants to use it, and what happens to it."""
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, non_negative, positive, require
+from jaxtraffic.kinetic.checks import as_floats, dot, non_negative, positive, require
 from jaxtraffic.macroscopic.arguments import (
     Rule,
     capacity_factor_rule,
@@ -22,7 +23,7 @@ from jaxtraffic.macroscopic.arguments import (
 )
 from jaxtraffic.macroscopic.events import Event, event_rules
 from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp, ramp_rules
-from jaxtraffic.macroscopic.solver.recording import Recording
+from jaxtraffic.macroscopic.solver.scheme import Conditions
 
 _MOST_DROP = 0.5
 """Measured drops are 2 to 20%. A larger one is a percentage, or the part that is kept."""
@@ -48,7 +49,6 @@ class Scenario(eqx.Module):
         capacity_drop: The part of its capacity, up to 0.5, that the road loses where it is fed
             from a queue, as at an active bottleneck.
         capacity_factor: A factor on the model's capacity, everywhere and always.
-        recording: A real road and its traffic, which `Corridor.scenario` supplies.
 
     Example:
         >>> ramp = jt.OnRamp(km=3, demand=[900])
@@ -57,6 +57,7 @@ class Scenario(eqx.Module):
         (1, 1)
     """
 
+    sharp: ClassVar[bool] = False
     length_km: float = eqx.field(static=True)
     minutes: float = eqx.field(static=True)
     ring: bool = eqx.field(static=True)
@@ -69,7 +70,6 @@ class Scenario(eqx.Module):
     ramps: tuple[OnRamp | OffRamp, ...]
     capacity_drop: Float[Array, ""] | None
     capacity_factor: Float[Array, ""]
-    recording: Recording | None
 
     def __init__(
         self,
@@ -86,14 +86,12 @@ class Scenario(eqx.Module):
         ramps: Sequence[OnRamp | OffRamp] = (),
         capacity_drop: ArrayLike | None = None,
         capacity_factor: ArrayLike = 1.0,
-        recording: Recording | None = None,
     ) -> None:
         self.length_km, self.minutes = fixed(length_km, "length_km"), fixed(minutes, "minutes")
         self.lanes = one_number(lanes, "lanes")
         self.ring, self.start_full = bool(ring), bool(start_full)
         self.capacity_drop = optional_number(capacity_drop, "capacity_drop")
         self.capacity_factor = one_number(capacity_factor, "capacity_factor")
-        self.recording = recording
         if not _is_list_of(events, Event):
             raise InputError("events must be a list of jaxtraffic.Event.")
         if not _is_list_of(ramps, OnRamp, OffRamp):
@@ -125,6 +123,37 @@ class Scenario(eqx.Module):
     def on_ramps(self) -> tuple[OnRamp, ...]:
         """The `OnRamp`s among `ramps`, in the order given."""
         return tuple(ramp for ramp in self.ramps if isinstance(ramp, OnRamp))
+
+    # A corridor's day, whose road and ends were measured, overrides the next three.
+
+    def cells(self, cell_metres: float) -> int:
+        """How many cells the road is cut into."""
+        return divisions(1000 * self.length_km, fixed(cell_metres, "cell_metres"))
+
+    def own_conditions(self, cells: int, t: Array, dt: Array) -> Conditions:
+        """The road and its ends from hour `t` to `t + dt`, before the events and ramps."""
+        ones = jnp.ones(cells, dt.dtype)
+        arrivals = period_mean(self.demand, self.demand_minutes, t, dt)
+        return Conditions(arrivals, self.lanes * ones, ones, ones, ones, ones[:, None])
+
+    def own_factors(self) -> tuple[Array, Array]:
+        """Every pair of factors on a lane's flows and speeds in those, to bound the waves."""
+        return jnp.ones_like(self.lanes[None]), jnp.ones_like(self.lanes[None])
+
+
+def divisions(total: float, longest: float) -> int:
+    """The fewest equal parts of `total` that are no longer than `longest`."""
+    return max(math.ceil(min(total / longest, 1e15) - 1e-9), 1)
+
+
+def period_mean(values: Array, start_minutes: Array, t: Array, dt: Array) -> Array:
+    """The mean over a step of values that each last until the next one starts."""
+    starts = start_minutes / 60 - t
+    return dot(overlap(starts, jnp.append(starts[1:], jnp.inf), 0, dt) / dt, values)
+
+
+def overlap(begin: Array, end: Array, low: Array | float, high: Array) -> Array:
+    return jnp.clip(end, low, high) - jnp.clip(begin, low, high)
 
 
 def without_events(scenario: Scenario, which: Sequence[int] | None = None) -> Scenario:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.kinetic.diagram import SpeedModel
 
 _ROUNDS = 30
@@ -55,7 +56,7 @@ def road_shares_at_density(
     """The shares of the road, at `density` in veh/km/lane, whose flow has the shares `passing`."""
 
     def improve(_: int, shares: Array) -> Array:
-        s = jnp.minimum(density * (shares @ model.lengths) / 1000, 1)
+        s = jnp.minimum(density * (dot(shares, model.lengths)) / 1000, 1)
         return (shares + road_shares(passing, model.mean_speeds(shares, s))) / 2
 
     return jax.lax.fori_loop(0, _ROUNDS, improve, passing)

@@ -17,11 +17,11 @@ _CLOCK_STEPS, _MOST_TICKS = (1 / 12, 1 / 4, 1 / 2, 1, 2, 3, 6), 4
 
 def shown_periods(replay: Replay) -> list[slice]:
     """The most congested days, each cut to its queues. Held-out days come first, if any queue."""
-    measured = replay._measured
-    replayed = np.isfinite(replay._modelled.speed).all(axis=1)
+    measured = replay.measured
+    replayed = np.isfinite(replay.modelled.speed).all(axis=1)
     queued = pd.Series(measured.queued.sum(axis=1) * replayed)
     worst = queued.groupby(measured.days).sum().sort_values(ascending=False, kind="stable")
-    held = set(measured.days[~replay._fitted_times])
+    held = set(measured.days[~replay.fitted_times])
     days = [day for day in worst.index if worst[day] >= 0.05 * worst.iloc[0]]
     chosen = sorted(days, key=lambda day: day not in held)[:_MOST_DAYS]
     periods = []
@@ -50,7 +50,7 @@ def plot_replay(replay: Replay) -> Figure:
         >>> jt.plot_replay(jt.replay(ends, corridor=corridor)).axes[1].get_title()
         'Modelled, held out'
     """
-    measured, geometry = replay._measured, replay.corridor._record.geometry
+    measured, geometry = replay.measured, replay.corridor.geometry
     periods = shown_periods(replay)
     km = np.concatenate([measured.km[:1], measured.km[:-1] + np.diff(measured.km) / 2])
     km = np.append(km, measured.km[-1])
@@ -62,7 +62,7 @@ def plot_replay(replay: Replay) -> Figure:
         for row, period in zip(grid, periods, strict=True):
             times, label = _time_axis(replay, period)
             edges = np.append(times, times[-1] + np.diff(times).min(initial=1))
-            both = {"Measured": measured.speed, "Modelled": replay._modelled.speed}
+            both = {"Measured": measured.speed, "Modelled": replay.modelled.speed}
             for axes, (name, speed) in zip(row, both.items(), strict=True):
                 mesh = axes.pcolormesh(edges, km, speed[period].T, cmap="inferno", vmin=0, vmax=top)
                 axes.set(title=name + _day_title(replay, period))
@@ -81,10 +81,10 @@ def plot_replay(replay: Replay) -> Figure:
 
 def travel_time_figure(replay: Replay) -> Figure:
     """The time from end to end, by the stations' speeds, the model's and interpolation's."""
-    measured, periods = replay._measured, shown_periods(replay)
+    measured, periods = replay.measured, shown_periods(replay)
     speeds = {
         "From the stations' speeds": (measured.speed, GREY),
-        "Modelled": (replay._modelled.speed, BLUE),
+        "Modelled": (replay.modelled.speed, BLUE),
         "Interpolating the ends": (interpolated(measured, np.array([0, -1])).speed, ORANGE),
     }
     if not np.isfinite(measured.speed[:, 1:-1]).any():
@@ -105,7 +105,7 @@ def travel_time_figure(replay: Replay) -> Figure:
 
 
 def _time_axis(replay: Replay, period: slice) -> tuple[np.ndarray, str]:
-    measured = replay._measured
+    measured = replay.measured
     seconds = measured.seconds[period]
     if not measured.has_dates:
         return seconds / 60, "Time (min)"
@@ -116,7 +116,7 @@ def _time_axis(replay: Replay, period: slice) -> tuple[np.ndarray, str]:
 
 def _mark_clock(axes: Axes, replay: Replay) -> None:
     """Label an axis of hours as 07:15, at round times."""
-    if replay._measured.has_dates:
+    if replay.measured.has_dates:
         hours = np.ptp(axes.dataLim.intervalx)
         step = next((x for x in _CLOCK_STEPS if hours <= _MOST_TICKS * x), 12)
         axes.xaxis.set_major_locator(MultipleLocator(step))
@@ -127,5 +127,5 @@ def _mark_clock(axes: Axes, replay: Replay) -> None:
 
 def _day_title(replay: Replay, period: slice) -> str:
     middle = (period.start + period.stop) // 2
-    date = f", {replay._measured.label(middle)[:10]}" if replay._measured.has_dates else ""
-    return date + ("" if replay._fitted_times[middle] else ", held out")
+    date = f", {replay.measured.label(middle)[:10]}" if replay.measured.has_dates else ""
+    return date + ("" if replay.fitted_times[middle] else ", held out")

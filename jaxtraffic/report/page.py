@@ -7,8 +7,8 @@ from jaxtraffic.calibration.settings import Data, observations
 from jaxtraffic.corridor.replay import Replay
 from jaxtraffic.errors import InputError
 from jaxtraffic.report.blocks import as_page
-from jaxtraffic.report.corridor_page import corridor_page
 from jaxtraffic.report.corridor_plots import plot_replay
+from jaxtraffic.report.corridor_report import replay_blocks
 from jaxtraffic.report.fit_plots import plot_fit
 from jaxtraffic.report.fit_report import fit_blocks, fit_title
 from jaxtraffic.report.study_page import study_page
@@ -30,7 +30,7 @@ def html_report(fit: Fit | Study | Replay, data: Data | None = None) -> str:
     if isinstance(fit, Study):
         return study_page(fit)
     if isinstance(fit, Replay):
-        return corridor_page(fit, "A corridor", render(plot_replay(fit)))
+        return as_page("A corridor", replay_blocks(fit, render(plot_replay(fit))))
     if data is None:
         raise InputError("A fit's report draws its rows. Call html_report(fit, data).")
     rows = observations(data)

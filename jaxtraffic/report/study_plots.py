@@ -76,7 +76,7 @@ def travel_figure(study: Study) -> Figure:
         axes = figure.subplots()
         for p, name in enumerate(study.summary["populations"]):
             (line,) = axes.plot(minutes, trips[:, p], label=name)
-            if scenario.events or scenario.recording:
+            if scenario.events or "day" in study.summary:
                 label = f"{name}, with no change"
                 axes.plot(minutes, usual[:, p], ":", color=line.get_color(), label=label)
         _time_axis(axes, "Time of departure", (0, scenario.minutes), notation)

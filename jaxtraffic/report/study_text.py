@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtraffic.corridor.result import Corridor
+from jaxtraffic.corridor.corridor import Corridor
 from jaxtraffic.kinetic.model import Model
 from jaxtraffic.macroscopic.events import WORK_ZONE, WORK_ZONE_DROP, Event, capacity_factor_of
 from jaxtraffic.macroscopic.ramps import OnRamp
@@ -186,13 +186,7 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
         "distance on an empty road, and includes waiting to get on it."
     )
     ranges = "There are none, so the figures carry no allowance for the fit's uncertainty."
-    if summary["ranges"] and "days" in summary["ranges"]:
-        ranges = (
-            f"From {summary['ranges']['draws']} draws of the flows at which the bottlenecks broke "
-            f"down and discharged, as they varied over {summary['ranges']['days']} days. They "
-            "leave out errors in the model, in the demand and in the events' factors."
-        )
-    elif summary["ranges"]:
+    if summary["ranges"]:
         ranges = (
             f"From {summary['ranges']['draws']} draws of the fit's uncertainty. They leave out "
             "errors in the demand and in the events' factors, and changes in capacity from day "
@@ -232,21 +226,21 @@ def _model(study: Study) -> str:
 def _road(study: Study) -> str:
     scenario, notation = study.scenario, study.notation
     text = notation.distance(scenario.length_km) + " in a ring" * scenario.ring
-    text += "." if scenario.recording else f" of {float(scenario.lanes):g} lanes."
+    is_corridor = isinstance(study.source, Corridor)
+    text += "." if is_corridor else f" of {float(scenario.lanes):g} lanes."
     if scenario.capacity_factor != 1:
         text += f" Its capacity is multiplied by {float(scenario.capacity_factor):.3g}."
     if scenario.capacity_drop is not None:
         return (
             f"{text} A queue lets out {float(scenario.capacity_drop):.0%} less than the capacity."
         )
-    return text + " A queue lets out the full capacity." * (scenario.recording is None)
+    return text + " A queue lets out the full capacity." * (not is_corridor)
 
 
 def _demand(study: Study) -> str:
     scenario, notation, demand = study.scenario, study.notation, np.asarray(study.scenario.demand)
     text = f"The run is from {notation.time(0)} to {notation.time(scenario.minutes)}"
-    if scenario.recording is not None:
-        demand = np.asarray(scenario.recording.conditions.arrivals)
+    if isinstance(study.source, Corridor):
         text += f", with a mean of {demand.sum(axis=1).mean():,.0f} veh/h at the entrance."
     else:
         start = "with a given density" if np.any(scenario.initial_density) else "empty"

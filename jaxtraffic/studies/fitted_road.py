@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtraffic.calibration.breakdowns import IN_ANOTHER_QUEUE
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.corridor.boundaries import flow_share
-from jaxtraffic.corridor.result import Corridor
+from jaxtraffic.corridor.corridor import Corridor
+from jaxtraffic.corridor.diagram import flow_share
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.macroscopic.road import flows_at_capacity
+from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.macroscopic.shares import road_shares_at_density
-from jaxtraffic.macroscopic.solver.tabulation import COARSE, FINE, Resolution
-from jaxtraffic.studies.scenario_keys import RoadTable
+from jaxtraffic.studies.scenario_keys import CorridorRoadTable, RoadTable
 
 FLOWS = ("breakdown_flow", "discharge_flow")
 
 
 class FittedRoad:
-    """A fit's own model and its shares (M,) of the road, or a pair that is `drawn` from it.
+    """A fit's own model and its shares (M,) of the road, or those of one of its `draws`.
 
     Arrivals are a flow, but a density and the fitted share count the vehicles on the road.
     `truck_share` is a share of the flow, and replaces every other.
@@ -31,18 +33,20 @@ class FittedRoad:
 
     def __init__(self, fit: Fit, truck_share: float | None = None) -> None:
         self.fit, self.truck_share = fit, truck_share
-        self._take(fit.model, np.asarray(fit.mixture(None)), FINE)
+        self._take(fit.model, np.asarray(fit.mixture(None)))
         self._fitted_capacity = self._peak_flows.sum()
         self.divided_a_total = self._used_shares = False
 
-    def drawn(self, model: SpeedModel, shares: np.ndarray) -> FittedRoad:
-        road = copy.copy(self)
-        road._take(model, shares, COARSE)
-        return road
+    def draws(self, count: int) -> Iterator[FittedRoad]:
+        drawn = jax.device_get(self.fit.draws(count, between_stations=True))
+        for number in range(count):
+            road = copy.copy(self)
+            road._take(*jax.tree.map(lambda x, i=number: np.asarray(x[i]), drawn))
+            yield road
 
-    def _take(self, model: SpeedModel, shares: np.ndarray, resolution: Resolution) -> None:
-        self.model, self.shares, self.resolution = model, shares, resolution
-        self._peak_flows = np.asarray(flows_at_capacity(model, shares, resolution))
+    def _take(self, model: SpeedModel, shares: np.ndarray) -> None:
+        self.model, self.shares = model, shares
+        self._peak_flows = np.asarray(flows_at_capacity(model, shares))
 
     def arrivals(self, share: float | np.ndarray | None) -> np.ndarray:
         """Each population's share (..., M) of a flow in which the trucks have `share`."""
@@ -67,15 +71,7 @@ class FittedRoad:
         A measured drop is from the breakdown flow. The diagram's own peak averages free and queued
         traffic, so a drop from there would count part of the loss twice.
         """
-        stated, drop = road.capacity_veh_h_lane, road.capacity_drop
-        if stated is None and not self.fit.saw_congestion:
-            raise InputError(
-                "the model never saw congestion, so its capacity is a guess, and so would any "
-                "queue be. Fit rows that include a queue, or state the capacity here, such as "
-                "capacity_veh_h_lane = 2000."
-            )
-        if stated is not None and road.capacity_factor is not None:
-            raise InputError("give capacity_veh_h_lane or capacity_factor, not both.")
+        stated, drop = _stated_capacity(road, self.fit), road.capacity_drop
         factor = 1.0 if road.capacity_factor is None else road.capacity_factor
         if isinstance(drop, str):
             breakdown, discharge = self._measured_flows().values()
@@ -84,7 +80,11 @@ class FittedRoad:
         return factor if stated is None else stated / self._peak_flows.sum(), drop
 
     def relied_on(self, road: RoadTable) -> dict[str, Any]:
-        """For the summary: the fitted values that the scenario used, and any stated capacity."""
+        """For the summary: the fitted values that the scenario used, and the fit's doubts."""
+        if self.truck_share is not None and not self.divided_a_total:
+            raise InputError("The scenario gives each population by name. Remove --truck-share.")
+        # Queues hang on the capacity. A model that saw no congestion has been given one by now.
+        doubts = [x for x in self.fit.warnings if x.concerns_capacity and x.kind != "no congestion"]
         trucks = None
         if self._used_shares and len(self.model.names) > 1:
             trucks = {
@@ -95,8 +95,8 @@ class FittedRoad:
         return {
             "fitted_truck_share": trucks,
             "fitted_flows": self._measured_flows() if road.capacity_drop == "fit" else None,
-            "stated_capacity_veh_h_lane": road.capacity_veh_h_lane,
             "trucks_assumed": self.fit.trucks_assumed,
+            "warnings": [f"From the fit: {text}" for text in doubts],
         }
 
     def _measured_flows(self) -> dict[str, float]:
@@ -111,21 +111,52 @@ class FittedRoad:
 
 
 class CorridorRoad:
-    """A corridor, for a file of changes to its day.
+    """A corridor, or one of its `draws`: factors on the flows of breakdown and of discharge."""
 
-    Attributes:
-        ends: The positions of its first and last stations, in km.
-        start, minutes: The time of day at which its day starts, and how long that lasts.
-    """
+    def __init__(
+        self, corridor: Corridor, truck_share: float | None = None, flows: Sequence[float] = (1, 1)
+    ) -> None:
+        self.corridor, self.model = corridor, corridor.model
+        self.truck_share, self.flows = truck_share, flows
 
-    def __init__(self, corridor: Corridor, truck_share: float | None = None) -> None:
-        record, day = corridor._record, corridor._record.day
-        self.model, self.truck_share = corridor.model, truck_share
-        self.ends = record.geometry.km[0], record.geometry.km[-1]
-        self.start = day.clock_s / 60
-        self.minutes = len(day.boundary.arrivals) * day.interval_s / 60
-        self._usual_share = float(flow_share(record.diagram, record.truck_share))
+    def draws(self, count: int) -> Iterator[CorridorRoad]:
+        if (covariance := self.corridor.flow_covariance) is None:
+            raise InputError("This corridor was saved without its uncertainty. Fit it again.")
+        random = np.random.default_rng(0)
+        logs = random.multivariate_normal([0, 0], covariance, count, check_valid="ignore")
+        return (CorridorRoad(self.corridor, self.truck_share, flows) for flows in np.exp(logs))
 
     def arrivals(self, share: float | None) -> np.ndarray:
-        trucks = next(x for x in (self.truck_share, share, self._usual_share) if x is not None)
+        usual = flow_share(self.model, self.corridor.truck_share)
+        trucks = next(x for x in (self.truck_share, share, usual) if x is not None)
         return np.array([1 - trucks, trucks])
+
+    def cases(self, road: CorridorRoadTable, **changes: Any) -> tuple[Scenario, Scenario]:
+        """The day with `changes`, and as it was. A stated capacity is the narrowest section's."""
+        stated, sections = _stated_capacity(road, self.corridor), self.corridor.sections
+        own = stated / min(sections["capacity_veh_h"] / sections["lanes"]) if stated else 1.0
+        factor = own if road.capacity_factor is None else road.capacity_factor
+        changes |= {"capacity_drop": road.capacity_drop, "truck_share": self.truck_share}
+        changed: Any = self.corridor.scenario(capacity_factor=factor, **changes)
+        usual: Any = self.corridor.scenario(capacity_factor=own)
+        return changed.with_flows(*self.flows), usual.with_flows(*self.flows)
+
+    def relied_on(self, road: CorridorRoadTable) -> dict[str, Any]:
+        """For the summary."""
+        day, assumed = self.corridor.day.label, self.corridor.trucks_assumed
+        return {"day": day, "trucks_assumed": assumed, "warnings": []}
+
+
+Road = FittedRoad | CorridorRoad
+
+
+def _stated_capacity(road: RoadTable | CorridorRoadTable, source: Fit | Corridor) -> float | None:
+    if road.capacity_veh_h_lane is None and not source.saw_congestion:
+        raise InputError(
+            "the model never saw congestion, so its capacity is a guess, and so would any queue "
+            "be. Fit rows that include a queue, or state the capacity here, such as "
+            "capacity_veh_h_lane = 2000."
+        )
+    if road.capacity_veh_h_lane is not None and road.capacity_factor is not None:
+        raise InputError("give capacity_veh_h_lane or capacity_factor, not both.")
+    return road.capacity_veh_h_lane

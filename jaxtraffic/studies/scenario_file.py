@@ -11,17 +11,16 @@ import msgspec
 import numpy as np
 from msgspec.structs import asdict
 
+from jaxtraffic.corridor.corridor import Corridor
 from jaxtraffic.errors import InputError
 from jaxtraffic.macroscopic.events import Event
 from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp
-from jaxtraffic.macroscopic.scenario import Scenario
+from jaxtraffic.macroscopic.scenario import Scenario, without_events
 from jaxtraffic.studies import scenario_keys as keys
 from jaxtraffic.studies.demand_file import DailyDemand, read_demand
-from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad
+from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad, Road
 from jaxtraffic.studies.notation import DAY_MINUTES, US_KEYS, Notation, minutes_until, time_of_day
 from jaxtraffic.studies.scenario_keys import Record, checked, refuse_unknown
-
-Road = FittedRoad | CorridorRoad
 
 
 class ScenarioFile:
@@ -36,16 +35,20 @@ class ScenarioFile:
         options: The `cell_metres` and `frame_seconds` that the file asks of `simulate`.
     """
 
-    def __init__(self, path: Path, corridor: CorridorRoad | None = None) -> None:
+    def __init__(self, path: Path, corridor: Corridor | None = None) -> None:
         self.path = path
         self.counts: DailyDemand | None = None
+        self.road: Any
         start: float | None
         with _naming(str(path)):
             self._document = _read_toml(path)
             self._check_sections(for_corridor=corridor is not None)
             self._run = self._one("run", keys.RunTable)
             if corridor:
-                start, self.minutes, self.ends = corridor.start, corridor.minutes, corridor.ends
+                self.road, day = self._one("road", keys.CorridorRoadTable), corridor.day
+                self.ends = corridor.geometry.km[0], corridor.geometry.km[-1]
+                start, self.minutes = day.clock_s / 60, day.minutes
+                self._run.frame_seconds = min(day.interval_s, 60)
             else:
                 self.road = self._one("road", keys.RoadTable)
                 self.ends, self.counts = (0.0, self.road.length_km), self._read_counts()
@@ -55,6 +58,15 @@ class ScenarioFile:
         us = any(isinstance(table, dict) and US_KEYS.keys() & table.keys() for table in tables)
         self.notation = Notation(us, start)
         self.options = {x: getattr(self._run, x) for x in ("cell_metres", "frame_seconds")}
+
+    def cases(self, road: Road) -> tuple[Scenario, Scenario]:
+        """The scenario, and its comparison: no events, or a corridor's day as it was."""
+        if not isinstance(road, CorridorRoad):
+            scenario = self.scenario(road)
+            return scenario, without_events(scenario)
+        with _naming(str(self.path)):
+            traffic = asdict(self._one("traffic", keys.TrafficTable))
+            return road.cases(self.road, **traffic, **self._events_and_ramps(road))
 
     def scenario(self, road: FittedRoad, minutes: float | None = None) -> Scenario:
         """The file's scenario, for its own `minutes` unless others are given."""
@@ -75,13 +87,6 @@ class ScenarioFile:
                 **self._demand(road, minutes),
                 **self._events_and_ramps(road),
             )
-
-    def changes(self, road: CorridorRoad) -> dict[str, Any]:
-        """The keyword arguments of `Corridor.scenario`."""
-        with _naming(str(self.path)):
-            changes = asdict(self._one("road", keys.CorridorRoadTable))
-            changes |= asdict(self._one("traffic", keys.TrafficTable))
-            return changes | self._events_and_ramps(road)
 
     def values_of_time(self, names: Sequence[str]) -> dict[str, Any] | None:
         """The `currency`, and what an hour costs for one vehicle of each of the populations."""

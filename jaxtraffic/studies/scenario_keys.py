@@ -171,8 +171,12 @@ class ValueOfTimeTable(Struct, kw_only=True):
 class CorridorRoadTable(Struct):
     capacity_drop: Annotated[Number | None, "A fraction, in place of the fitted one."] = None
     capacity_factor: Annotated[
-        Number, "A factor on the capacity. Neither key moves a queue from beyond the exit."
-    ] = 1.0
+        Number | None, "A factor on the capacity. No key moves a queue from beyond the exit."
+    ] = None
+    capacity_veh_h_lane: Annotated[
+        Annotated[float, Meta(ge=300, le=3500)] | None,
+        "Instead, the narrowest section's true capacity, for a corridor that saw no congestion.",
+    ] = None
 
 
 class TrafficTable(Struct):

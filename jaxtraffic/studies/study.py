@@ -12,11 +12,11 @@ import jax
 
 from jaxtraffic.calibration.result import Fit
 from jaxtraffic.calibration.saving import load
-from jaxtraffic.corridor.result import Corridor, load_corridor
+from jaxtraffic.corridor.corridor import Corridor, load_corridor
 from jaxtraffic.corridor.saving import is_corridor_file
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.macroscopic.road import Simulation, simulate
-from jaxtraffic.macroscopic.scenario import Scenario, without_events
+from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.studies import variants
 from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad
 from jaxtraffic.studies.notation import Notation
@@ -119,8 +119,15 @@ def run_study(
         if isinstance(source, Corridor):
             raise InputError("A corridor runs with all of its stations. Remove --station.")
         source = source.at(station=station)
-    prepare = _on_corridor if isinstance(source, Corridor) else _on_fitted_road
-    road, file, changed, usual, notes = prepare(source, Path(scenario), truck_share)  # type: ignore[arg-type]
+    corridor = source if isinstance(source, Corridor) else None
+    file = ScenarioFile(Path(scenario), corridor)
+    road = (CorridorRoad if corridor else FittedRoad)(source, truck_share)  # type: ignore[arg-type]
+    changed, usual = file.cases(road)
+    notes = road.relied_on(file.road)
+    notes["stated_capacity_veh_h_lane"] = file.road.capacity_veh_h_lane
+    notes["demand_from"] = file.counts.source if file.counts else None
+    if file.counts:
+        notes["warnings"] += file.counts.warnings(file.notation.start or 0, file.minutes)
     values_of_time = file.values_of_time(road.model.names)
 
     run, undisturbed = (simulate(road.model, x, **file.options) for x in (changed, usual))
@@ -131,12 +138,7 @@ def run_study(
     summary["station"] = station
     summary["warnings"] = [*run_warnings(*both, changed, file.notation), *notes["warnings"]]
     try:
-        if draws and isinstance(road, FittedRoad):
-            summary["ranges"] = variants.ranges(road, file, draws, progress)
-        elif draws and isinstance(source, Corridor) and (daily := source._record.daily_variation):
-            cases = [changed, usual]
-            found = variants.corridor_ranges(road.model, cases, daily, file, draws, progress)
-            summary["ranges"] = found | {"days": daily.days}
+        summary["ranges"] = variants.ranges(road, file, draws, progress) if draws else None
     except (InputError, SolveError) as error:
         summary["warnings"].append(f"There are no ranges. {error}")
     return Study(
@@ -146,39 +148,3 @@ def run_study(
 
 def _opened(path: Path) -> Fit | Corridor:
     return load_corridor(path) if is_corridor_file(path) else load(path)
-
-
-_Prepared = tuple[FittedRoad | CorridorRoad, ScenarioFile, Scenario, Scenario, dict[str, Any]]
-"""A road, the file, its scenario, the one to compare that with, and entries for the summary."""
-
-
-def _on_corridor(corridor: Corridor, path: Path, truck_share: float | None) -> _Prepared:
-    record, road = corridor._record, CorridorRoad(corridor, truck_share)
-    file = ScenarioFile(path, road)
-    file.options["frame_seconds"] = min(record.day.interval_s, 60)
-    scenario = corridor.scenario(**file.changes(road), truck_share=truck_share)
-    warning = (
-        "There are no ranges, as they need a lasting queue's head on two or more fitted days. "
-        "Fit more days, or try a capacity_factor of 0.95 and of 1.05."
-    )
-    notes = {
-        "day": record.day.label,
-        "trucks_assumed": record.trucks_assumed,
-        "warnings": [] if record.daily_variation else [warning],
-    }
-    return road, file, scenario, corridor.scenario(), notes
-
-
-def _on_fitted_road(fit: Fit, path: Path, truck_share: float | None) -> _Prepared:
-    file, road = ScenarioFile(path), FittedRoad(fit, truck_share)
-    scenario = file.scenario(road)
-    if truck_share is not None and not road.divided_a_total:
-        raise InputError("The scenario gives each population by name. Remove --truck-share.")
-    # Queues hang on the capacity, so any doubt about it belongs here too. A model that saw no
-    # congestion has been given one by now.
-    doubts = [x for x in fit.warnings if x.concerns_capacity and x.kind != "no congestion"]
-    warnings = [f"From the fit: {text}" for text in doubts]
-    if file.counts:
-        warnings += file.counts.warnings(file.notation.start or 0, file.minutes)
-    notes = {"demand_from": file.counts.source if file.counts else None, "warnings": warnings}
-    return road, file, scenario, without_events(scenario), road.relied_on(file.road) | notes

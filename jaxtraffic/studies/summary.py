@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtraffic.corridor.corridor import MeasuredDay
 from jaxtraffic.macroscopic.road import Simulation
 from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.studies.notation import Notation
@@ -77,7 +78,7 @@ def run_warnings(
     run: Simulation, undisturbed: Simulation, scenario: Scenario, notation: Notation
 ) -> Iterator[str]:
     """Whatever makes a run's figures incomplete, and its cause."""
-    is_corridor = scenario.recording is not None  # Its day and its ends are as they were measured.
+    is_corridor = isinstance(scenario, MeasuredDay)  # Its road and its day can't be made longer.
     overload = "" if is_corridor else _overload(undisturbed, scenario, notation)
     if overload:
         yield overload

@@ -14,14 +14,13 @@ import jax
 import numpy as np
 from loky import cpu_count
 
-from jaxtraffic.corridor.diagnostics import DailyVariation
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.macroscopic.events import BLOCKED_LANE, WORK_ZONE, Event
 from jaxtraffic.macroscopic.road import Outcome, grid_size, outcomes, scheme_for
 from jaxtraffic.macroscopic.scenario import Scenario, without_events
 from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
-from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad
+from jaxtraffic.studies.fitted_road import FittedRoad, Road
 from jaxtraffic.studies.scenario_file import ScenarioFile
 
 Progress = Callable[[int, int], None]
@@ -34,62 +33,28 @@ _MINUTES_TO_CLEAR = 360  # Longer than any peak.
 _MOST_THREADS = 8  # Python builds each draw's scenario, so more would only wait for it.
 
 
-def ranges(road: FittedRoad, file: ScenarioFile, count: int, progress: Progress) -> dict[str, Any]:
-    """90% ranges over `count` draws of a fit. None stands for a queue that outlasts the run."""
-    grid = _coarser_grid(file.scenario(road), file.options)
-    draws = jax.device_get(road.fit.draws(count, between_stations=True))
+def ranges(road: Road, file: ScenarioFile, count: int, progress: Progress) -> dict[str, Any]:
+    """90% ranges over `count` draws of a road. None stands for a queue that outlasts the run."""
+    grid = _coarser_grid(file.cases(road)[0], file.options)
 
-    def outcome_of(number: int) -> Outcome | None:
-        drawn = road.drawn(*jax.tree.map(lambda x: np.asarray(x[number]), draws))
+    def outcome_of(drawn: Road) -> Outcome | None:
         try:
-            scenario = file.scenario(drawn)
+            changed, usual = file.cases(drawn)
         except InputError:  # Such as a model with no capacity to rescale.
             return None
-        scheme = scheme_for(drawn.model, scenario, grid[0], drawn.resolution)
-        cases = [scenario, without_events(scenario)] if scenario.events else [scenario]
-        return jax.device_get(outcomes(scheme, cases, *grid))
+        scheme = scheme_for(drawn.model, changed, grid[0])
+        alike = jax.tree.structure(changed) == jax.tree.structure(usual)
+        batches = [[changed, usual]] if alike else [[changed], [usual]]
+        runs = [outcomes(scheme, batch, *grid) for batch in batches]
+        return jax.tree.map(lambda *each: np.concatenate(each), *runs)
 
-    results = [outcome_of(0)]  # Alone, so that one thread compiles.
+    draws = road.draws(count)
+    results = [outcome_of(next(draws))]  # Alone, so that one thread compiles.
     with ThreadPoolExecutor(min(cpu_count(), _MOST_THREADS)) as threads:
-        for result in threads.map(outcome_of, range(1, count)):
+        for result in threads.map(outcome_of, draws):
             results.append(result)
             progress(len(results), count)
     return _ranges_of(results, file, road.model)
-
-
-def corridor_ranges(
-    model: SpeedModel,
-    cases: list[Scenario],
-    variation: DailyVariation,
-    file: ScenarioFile,
-    count: int,
-    progress: Progress,
-) -> dict[str, Any]:
-    """90% ranges over days on which the bottlenecks break down and discharge at other flows.
-
-    `cases` are the changed day and the day as it was. The draws take the corridor's own cells.
-    """
-    random, results = np.random.default_rng(0), []
-    logs = random.multivariate_normal([0, 0], variation.covariance, count, check_valid="ignore")
-    grid = grid_size(cases[0], **file.options)
-    scheme = scheme_for(model, cases[0], grid[0])
-    for breakdown, discharge in np.exp(logs):
-        both = [outcomes(scheme, [_on_another_day(x, breakdown, discharge)], *grid) for x in cases]
-        results.append(jax.tree.map(lambda *each: np.concatenate(each), *both))
-        progress(len(results), count)
-    return _ranges_of(results, file, model)
-
-
-def _on_another_day(scenario: Scenario, breakdown: float, discharge: float) -> Scenario:
-    """With these factors on the capacity and on what a queue lets out. The exit's limit stays."""
-    assert scenario.recording is not None
-    now: Any = scenario.recording.conditions
-    changed = now._replace(
-        capacity_factor=now.capacity_factor * breakdown,
-        capacity_drop=(1 - (1 - now.capacity_drop) * discharge / breakdown).clip(0, 0.5),
-        flow_limit=now.flow_limit.at[:, :-1].multiply(discharge),
-    )
-    return eqx.tree_at(lambda x: x.recording.conditions, scenario, changed)
 
 
 def _ranges_of(
@@ -132,7 +97,7 @@ def _coarser_grid(scenario: Scenario, options: dict[str, float]) -> tuple[int, i
         cells, frames = grid_size(scenario, **{x: factor * y for x, y in options.items()})
         with suppress(InputError):
             check_ramps_fit(scenario, cells)
-            if cells >= _FEWEST_CELLS and scenario.recording is None:
+            if cells >= _FEWEST_CELLS:
                 return cells, frames
     return grid_size(scenario, **options)
 
@@ -155,7 +120,7 @@ def _closure_among(events: tuple[Event, ...], name: str | None) -> list[int]:
 
 
 def by_start_time(
-    road: FittedRoad | CorridorRoad, file: ScenarioFile, scenario: Scenario, closure: bool | str
+    road: Road, file: ScenarioFile, scenario: Scenario, closure: bool | str
 ) -> list[dict[str, Any]]:
     """A closure's own delay and the longest queue, for each whole hour that fits it in the run."""
     moved = _closure_among(scenario.events, closure if isinstance(closure, str) else None)

@@ -10,14 +10,15 @@ import jaxtraffic as jt
 from jaxtraffic.cli.main import main
 from jaxtraffic.corridor import diagnostics, starting_values
 from jaxtraffic.corridor.boundaries import (
-    counted_fractions,
-    fractions_at,
+    profile_weights,
     ramp_counts,
+    ramp_flows,
     ramp_profiles,
 )
+from jaxtraffic.corridor.diagram import Lane
 from jaxtraffic.corridor.geometry import lay_out
 from jaxtraffic.corridor.measurements import measure, stations_of
-from jaxtraffic.corridor.solver import CriticalPoint, detected_speed
+from jaxtraffic.corridor.road import detected_speed
 
 
 def free_road(flows=(1, 1, 1, 1, 1), minutes=600):
@@ -63,20 +64,6 @@ def test_queue_that_lets_out_little_is_an_incident(passing, is_incident):
     assert (head.during.start, head.during.stop) == pytest.approx((180, 240), abs=1)
 
 
-@pytest.mark.parametrize("joining", [0, 600])
-def test_breakdown_flow_is_the_discharge_plus_the_fall_at_both_stations(joining):
-    table = free_road().assign(flow_veh_h=3000.0)
-    during = table["time"].between("2024-05-06 09:00", "2024-05-06 09:59")
-    before = table["time"].between("2024-05-06 08:45", "2024-05-06 08:59")
-    upstream = table["station"] <= "B"
-    table.loc[before, "flow_veh_h"] += np.where(upstream[before], 500, 100)
-    table.loc[~upstream, "flow_veh_h"] += joining
-    table.loc[during & upstream, "speed_km_h"] = 25.0
-    (head,) = diagnostics.queue_heads(measured(table))
-    assert head.discharge == pytest.approx(3000 + joining, rel=0.005)
-    assert head.breakdown == pytest.approx(3300 + joining, rel=0.005)
-
-
 def test_slow_traffic_on_an_empty_road_is_no_queue():
     table = free_road()
     snow = table["time"].between("2024-05-06 09:00", "2024-05-06 10:59")
@@ -110,11 +97,11 @@ def test_ramps_are_inferred_only_where_the_counts_differ_and_counts_replace_them
     road = measured(table)
     geometry = lay_out(road, road.names)
     profiles = ramp_profiles(road, geometry, {})
-    assert [(ramp.name, ramp.is_counted) for ramp in profiles] == [
-        ("B to C", False),
-        ("D to E", False),
+    assert [(ramp.name, ramp.kind) for ramp in profiles] == [
+        ("B to C", None),
+        ("D to E", None),
     ]
-    daytime = [profile[0, 28:60].mean() for profile in profiles.values()]
+    daytime = [profile[28:60].mean() for profile in profiles.values()]
     assert daytime == pytest.approx([0.24, -0.2], abs=0.005)
 
     exits = table.query("station == 'D'").assign(station="Exit 7", position_km=7.5)
@@ -122,11 +109,10 @@ def test_ramps_are_inferred_only_where_the_counts_differ_and_counts_replace_them
     counts = ramp_counts(jt.read(exits), "off", road)
     profiles = ramp_profiles(road, geometry, counts)
     assert [(ramp.name, ramp.km) for ramp in profiles] == [("B to C", 3.0), ("Exit 7", 7.5)]
-    usual, noon = np.full(600, 3000.0), np.full(600, 0.5)
-    usual_fractions = fractions_at(np.array(list(profiles.values())), noon, 0 * noon)
-    parts = counted_fractions(list(profiles), usual_fractions, counts, usual)
-    assert np.isnan(parts[:, 0]).all()
-    assert parts[:, 1].mean() == pytest.approx(-0.2, abs=0.01)
+    added, counted = ramp_flows(road, list(profiles), np.transpose([*profiles.values()]), counts)
+    assert np.isnan(counted[:, 0]).all()
+    assert counted[:, 1].mean() == pytest.approx(-0.2, abs=0.01)
+    assert added.mean(axis=0) == pytest.approx([0.24 * 3000, -0.25 * 3000], rel=0.03)
 
 
 def swapped(table):
@@ -206,7 +192,7 @@ def test_junction_is_where_the_lanes_change_and_each_station_has_its_own_section
     assert geometry.junction_km == (1, 5, 7)
     cells = geometry.station_cells
     assert geometry.cell_lanes[cells].tolist() == [3, 3, 3, 2, 2]
-    assert geometry.cell_sections[cells].tolist() == [0, 1, 1, 2, 3]
+    assert geometry.sections.argmax(axis=0)[cells].tolist() == [0, 1, 1, 2, 3]
     earlier = measured(table.assign(lanes=np.where(table["station"] <= "B", 3, 2)))
     assert lay_out(earlier, list("ABDE")).junction_km == (1, 3, 7)
 
@@ -238,23 +224,9 @@ def test_what_recurs_at_a_place_and_a_time_of_day_is_no_incident(hours, incident
     assert (len(heads), sum(head.is_incident for head in heads)) == (3, incidents)
 
 
-@pytest.mark.parametrize("heads", ["BBB", "ABC"])
-def test_daily_variation_is_that_of_the_discharge_and_needs_two_days(heads):
-    def variation(passing):
-        road = measured(on_days(with_queue(9, *x) for x in zip(passing, heads, strict=False)))
-        return diagnostics.daily_variation(road, diagnostics.queue_heads(road))
-
-    found = variation([0.92, 0.95, 1.02])
-    assert found.days == 3
-    # Student's 95% point for two degrees of freedom is 2.920, and the normal's is 1.645.
-    half_width = 2.920 * np.std(np.log([0.92, 0.95, 1.02]), ddof=1)
-    assert 1.645 * found.covariance[1][1] ** 0.5 == pytest.approx(half_width, 0.01)
-    assert variation([0.95]) is None
-
-
 def test_queue_s_head_is_the_usual_one_or_else_beside_a_disturbed_exit():
     road = measured(on_days(with_queue(9, 0.9, head) for head in "BCB"))
-    gains = starting_values._usual_heads(road, capacity=np.ones(4))
+    gains = starting_values.usual_heads(road, capacity=np.ones(4))
     assert gains.tolist() == [[0, 1, 0, 0], [0, 0, 0, 1]]
 
 
@@ -262,9 +234,7 @@ def test_weekends_have_their_own_ramp_profiles():
     road = measured(on_days(free_road([1, 1, x, x, x]) for x in [1.3] * 5 + [1.1] * 2))
     (profile,) = ramp_profiles(road, lay_out(road, road.names), {}).values()
     noon, weekend = np.array([0.5, 0.5]), np.array([0.0, 1.0])
-    np.testing.assert_allclose(
-        fractions_at(profile[None], noon, weekend), [[0.3], [0.1]], atol=0.01
-    )
+    np.testing.assert_allclose(profile_weights(noon, weekend) @ profile, [0.3, 0.1], atol=0.01)
 
 
 def test_steady_slow_road_is_not_queued():
@@ -273,8 +243,8 @@ def test_steady_slow_road_is_not_queued():
 
 def test_road_with_no_queue_has_room_above_its_highest_flow():
     road = measured(free_road().assign(speed_km_h=50.0, flow_veh_h=lambda x: x["flow_veh_h"] / 2))
-    low_peak = CriticalPoint(flow=770.0, density=15.0, jam_density=115.0)
-    capacity, _ = starting_values._capacities(road, [], np.zeros(4), low_peak)
+    low_peak = Lane(None, None, None, capacity=770.0, density=15.0, jam_density=115.0)
+    capacity = starting_values.capacities(road, low_peak, wave_speed=18)
     np.testing.assert_allclose(capacity, 115 * 50 * 18 / (50 + 18))
 
 

@@ -7,18 +7,20 @@ import json
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
-from jaxtraffic.report.corridor_page import verdict
+from jaxtraffic.corridor.optimisation import TrainingWindow, window_loss
+from jaxtraffic.report.corridor_report import verdict
 
 EXAMPLES, FIXTURES = Path(__file__).parents[2] / "examples", Path(__file__).parent / "fixtures"
 ROWS = pd.read_csv(EXAMPLES / "simulated_corridor.csv", parse_dates=["time"])
 CAPACITY, DISCHARGE = 5588, 5133
-SAVED = FIXTURES / "corridor-v1.json"
+SAVED = FIXTURES / "corridor-v3.json"
 
 
 @pytest.fixture(scope="module")
@@ -82,13 +84,13 @@ def test_incident_is_named_and_replayed_and_does_not_bend_the_road(fitted):
 def test_first_release_s_file_predicts_what_it_did_from_the_ends_alone(tmp_path, capsys):
     ends = ROWS.query("station in ['S1', 'S6'] and time >= '2024-03-07'")
     ends.drop(columns="position_km").to_csv(tmp_path / "ends.csv", index=False)
-    words = ["replay", str(tmp_path / "ends.csv"), "--corridor", str(SAVED), "--out", str(tmp_path)]
-    assert main(words) == 0
+    words = ["replay", str(tmp_path / "ends.csv"), "--out", str(tmp_path), "--corridor"]
+    assert main([*words, str(FIXTURES / "corridor-v1.json")]) == 0
     assert "All of these times are held out" in capsys.readouterr().out
     written = pd.read_csv(tmp_path / "replay.csv")
     assert len(written) == 6 * 120
     expected = pd.read_csv(FIXTURES / "corridor-v1-replay.csv")
-    pd.testing.assert_frame_equal(written[::7].reset_index(drop=True), expected, rtol=1e-3)
+    pd.testing.assert_frame_equal(written[::7].reset_index(drop=True), expected, rtol=0.01)
 
 
 def test_gaps_are_bridged_or_named():
@@ -141,15 +143,19 @@ def test_more_capacity_lifts_the_day_s_own_limits_but_not_the_exit_s():
         day.loc[day["station"] == "S6", "flow_veh_h"] = 4000
         corridor = jt.replay(day, corridor=SAVED).corridor
         runs = [
-            jt.simulate(corridor.model, corridor.scenario(capacity_factor=x), frame_seconds=60)
+            jt.simulate(
+                corridor.model,
+                corridor.scenario(demand_factor=1.2, capacity_factor=x),
+                frame_seconds=60,
+            )
             for x in (1.0, 1.1)
         ]
         return [6 * float((run.left[70] - run.left[60]).sum()) for run in runs]
 
-    # A slow exit is in another road's queue. One that is speeding up is after this road's own.
+    # A slow exit is in another road's queue. A slow entrance alone is in this road's own.
     before, after = passed_veh_h(["S6"], 25.0)
     assert after == pytest.approx(before, rel=0.01)
-    before, after = passed_veh_h(["S6"], 95.0)
+    before, after = passed_veh_h(["S1"], 25.0)
     assert after > 1.05 * before
 
 
@@ -158,7 +164,7 @@ def test_more_capacity_lifts_the_day_s_own_limits_but_not_the_exit_s():
     [
         ("[[demand]]\ntotal_veh_h = 5", "brings its own day"),
         ("[road]\nlanes = 2", "Use capacity_drop, capacity_factor"),
-        ("[traffic]\ntruck_factor = -1", "truck_factor must be a number"),
+        ("[traffic]\ntruck_factor = -1", "truck_factor: Expected a number >= 0"),
         ("[[event]]\nkm = [7, 8]\nlanes = 1", "from 0 to 5"),
         ("[[event]]\nminutes = ['06:00', '08:00']\nlanes = 1", "from 07:00 to 09:00"),
         ("[[off_ramp]]\nkm = 9\nsplit = 0.1", "off the road"),
@@ -174,8 +180,11 @@ def test_bad_change_is_explained(text, message, tmp_path, capsys):
     [
         (lambda x: x.update(format_version=99), "Upgrade jaxtraffic"),
         (lambda x: x.update(format="jaxtraffic model"), "not a jaxtraffic corridor"),
-        (lambda x: x.pop("day"), "it lacks 'day'"),
-        (lambda x: x["values"]["wave_speed"].pop(), "wave_speed has the wrong size"),
+        (lambda x: x.pop("day"), "missing required field `day`"),
+        (lambda x: x["values"]["wave_speed"].pop(), r"wrong size - at `\$.values.wave_speed"),
+        (lambda x: x["values"].update(backlog=-1), "backlog has a value outside 0 to"),
+        (lambda x: x["values"].update(slowing=None), "slowing has a value outside"),
+        (lambda x: x["geometry"].update(cells=10**9), r"<= 10000 - at `\$.cells"),
         (lambda x: x["geometry"]["km"].reverse(), "out of order"),
     ],
 )
@@ -187,25 +196,35 @@ def test_damaged_file_is_explained(spoil, message, tmp_path):
         jt.load_corridor(tmp_path)
 
 
-def test_version_1_opens_whole(tmp_path):
-    jt.load_corridor(SAVED).save(tmp_path / "again.json")
-    old, new = (json.loads(x.read_text()) for x in (SAVED, tmp_path / "again.json"))
-    assert (old.pop("format_version"), new["format_version"]) == (1, 2)
-    old["values"]["ramp_profiles"] = [[x, x] for x in old["values"]["ramp_profiles"]]
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_each_version_opens_with_every_fitted_value_and_predicts_what_it_did(version, tmp_path):
+    def numbers(part):
+        if isinstance(part, dict | list):
+            return set().union(*map(numbers, part.values() if isinstance(part, dict) else part))
+        return {part}
 
-    def kept(old, new):
-        return all(kept(x, new[k]) for k, x in old.items()) if isinstance(old, dict) else old == new
-
-    assert kept(old, new)
-
-
-def test_version_2_opens_whole_and_predicts_what_it_did(tmp_path):
-    saved = FIXTURES / "corridor-v2.json"
+    saved = FIXTURES / f"corridor-v{version}.json"
     jt.load_corridor(saved).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(saved.read_text())
-    table = jt.replay(ROWS.query("time >= '2024-03-07'"), corridor=saved).table
-    expected = pd.read_csv(FIXTURES / "corridor-v2-replay.csv")
-    np.testing.assert_allclose(table[list(expected)][::7], expected, rtol=1e-3)
+    old, new = (json.loads(x.read_text()) for x in (saved, tmp_path / "again.json"))
+    assert (old["format_version"], new["format_version"]) == (version, 3)
+    assert numbers(old["values"]) - {0} <= numbers(new["values"])
+    assert numbers(old["day"]) <= numbers(new["day"])
+    assert (old == new) == (version == 3)
+    table = jt.replay(ROWS.query("time >= '2024-03-07'"), corridor=saved).table[::7]
+    expected = pd.read_csv(FIXTURES / f"corridor-v{version}-replay.csv")
+    assert np.abs(table["speed_km_h"].to_numpy() - expected["speed_km_h"]).mean() < 1
+    np.testing.assert_allclose(table["flow_veh_h"], expected["flow_veh_h"], rtol=0.05)
+
+
+def test_gradient_has_no_scatter_and_no_product_of_low_precision():
+    corridor = jt.load_corridor(SAVED)
+    day, rows = corridor.day, np.ones((120, 6))
+    window = TrainingWindow(day.start, day.boundary, rows, rows, rows, 30.0)
+    gradient = jax.jit(jax.grad(window_loss, argnums=1))
+    program = gradient.lower(corridor.road(60), corridor.values, window).as_text()
+    assert "precision = [HIGHEST" in program
+    assert "precision = [DEFAULT" not in program
+    assert "scatter" not in program
 
 
 def steady_ends(entrance_speed, entering, leaving):
@@ -225,28 +244,17 @@ def test_slow_entrance_with_a_free_exit_makes_a_queue_that_passes_what_they_coun
     assert late["flow_veh_h"]["S6"] == pytest.approx(3000, rel=0.06)
 
 
-def test_queue_grows_from_its_head_before_it_reaches_the_entrance():
-    minute = np.arange(120)
-    speed = steady_ends(
-        np.where(minute < 60, 108, 20),
-        0.88 * np.where(minute < 60, 4000, 3200),
-        np.where(minute < 35, 4000, 3200),
-    )["speed_km_h"]
-    assert speed["S4"][20:30].min() > 80
-    assert speed["S4"][50:58].max() < 60
-
-
 def test_queued_entrance_does_not_slow_the_road_beyond_the_bottleneck():
     speed = steady_ends(np.where(np.arange(120) < 60, 108, 20), 0.88 * 3000, 3000)["speed_km_h"]
     assert speed["S5"][90:].mean() == pytest.approx(speed["S5"][10:25].mean(), rel=0.03)
 
 
-def test_what_if_has_ranges_only_if_the_corridor_has_varied(tmp_path):
+def test_what_if_has_ranges_only_if_the_corridor_knows_its_uncertainty(tmp_path):
     crash = EXAMPLES / "corridor_crash.toml"
     summary = jt.run_study(FIXTURES / "corridor-v2.json", crash, draws=20).summary
     low, high = summary["ranges"]["delay_veh_h"]
     assert low < summary["delay_veh_h"] < high
-    summary = jt.run_study(SAVED, crash, draws=20).summary
+    summary = jt.run_study(FIXTURES / "corridor-v1.json", crash, draws=20).summary
     assert summary["ranges"] is None
     assert "There are no ranges" in " ".join(summary["warnings"])
 

@@ -6,8 +6,8 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.corridor.measurements import measure, stations_of
+from jaxtraffic.corridor.road import Readings
 from jaxtraffic.corridor.scores import (
-    SpeedsAndFlows,
     adaptively_smoothed,
     score_table,
     travel_minutes,
@@ -34,7 +34,7 @@ def test_scores_are_those_worked_by_hand():
     flow = np.repeat([2200.0, 2300.0], 60)[:, None] * np.ones(3)
     speed = measured.speed + np.repeat([3.0, 4.0], 60)[:, None]
     everywhere, inner, always = np.ones(3, bool), np.arange(3) == 1, np.ones(120, bool)
-    scores = score_table(measured, SpeedsAndFlows(speed, flow), everywhere, inner, always)
+    scores = score_table(measured, Readings(speed, flow), everywhere, inner, always)
     model = scores.loc["fitted", "model"]
     assert model["rmse"] == pytest.approx(12.5**0.5)
     assert model["mape"] == pytest.approx((0.03 + 0.1) / 2)

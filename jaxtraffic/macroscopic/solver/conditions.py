@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtraffic.errors import InputError
+from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.macroscopic.arguments import UNLIMITED
 from jaxtraffic.macroscopic.events import (
     BLOCKED_LANE,
@@ -17,24 +18,21 @@ from jaxtraffic.macroscopic.events import (
     lanes_left_open,
 )
 from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp
-from jaxtraffic.macroscopic.scenario import Scenario
+from jaxtraffic.macroscopic.scenario import Scenario, overlap, period_mean
 from jaxtraffic.macroscopic.solver.scheme import Conditions, Ramps, Scheme
 
 
 @eqx.filter_jit  # A run asks in three places, which then share one trace.
 def conditions_during(
-    scenario: Scenario, scheme: Scheme, cells: int, t: Array, dt: Array, events_act: Array
+    scenario: Scenario, scheme: Scheme, cells: int, t: Array, dt: Array, started: Array
 ) -> Conditions:
     """Means over the step from `t`, which lets the times of events and periods have gradients.
 
-    `events_act` is false while a road that is to start full fills up.
+    Until the run has `started`, while a road fills up, no event acts and nobody waits.
     """
-    ones = jnp.ones(cells, dt.dtype)
-    arrivals = _mean(scenario.demand, scenario.demand_minutes, t, dt)
-    now = Conditions(arrivals, scenario.lanes * ones, ones, ones, ones, ones[:, None])
-    if scenario.recording is not None:
-        now = scenario.recording.at(t + dt / 2)
-        now = now._replace(arrivals=now.arrivals + arrivals)
+    now, ones = scenario.own_conditions(cells, t, dt), jnp.ones(cells, dt.dtype)
+    if scenario.start_full:
+        now = now._replace(patience=started.astype(dt.dtype))
     now = now._replace(capacity_factor=now.capacity_factor * scenario.capacity_factor)
     if scenario.capacity_drop is not None:
         now = now._replace(capacity_drop=scenario.capacity_drop * ones)
@@ -44,7 +42,7 @@ def conditions_during(
     acting = []
     for event in scenario.events:
         begin, end = event.minutes / 60 - t
-        part_of_step = events_act * _overlap(begin, end, 0, dt) / dt
+        part_of_step = started * overlap(begin, end, 0, dt) / dt
         acting.append((event, _covers(event, scheme.dx, cells) * part_of_step))
     return _with_events(now, acting, scheme.tables.capacity[1:].mean(axis=1))
 
@@ -52,8 +50,8 @@ def conditions_during(
 def initial_density(scenario: Scenario, cells: int) -> Float[Array, "cells M"]:
     given = scenario.initial_density
     edges, parts = (jnp.linspace(0, 1, n + 1, dtype=given.dtype) for n in (cells, len(given)))
-    covered = _overlap(edges[:-1, None], edges[1:, None], parts[None, :-1], parts[None, 1:])
-    return covered @ given / covered.sum(axis=1, keepdims=True)
+    covered = overlap(edges[:-1, None], edges[1:, None], parts[None, :-1], parts[None, 1:])
+    return dot(covered, given) / covered.sum(axis=1, keepdims=True)
 
 
 def face_of(ramp: OnRamp | OffRamp, scenario: Scenario, cells: int) -> int:
@@ -79,13 +77,13 @@ def _with_ramp(now: Conditions, ramp: OnRamp | OffRamp, here: Array, t: Array, d
     nobody = jnp.outer(nothing, jnp.zeros_like(now.arrivals))
     ramps = now.ramps or Ramps(nobody, nothing, nothing, nothing + UNLIMITED, nothing)
     if isinstance(ramp, OffRamp):
-        split = jnp.where(here, _mean(ramp.split, ramp.split_minutes, t, dt), 0)
+        split = jnp.where(here, period_mean(ramp.split, ramp.split_minutes, t, dt), 0)
         return ramps._replace(split=ramps.split + (1 - ramps.split) * split)
-    arrivals = _mean(ramp.demand, ramp.demand_minutes, t, dt)
+    arrivals = period_mean(ramp.demand, ramp.demand_minutes, t, dt)
     priority = ramp.lanes / (ramp.lanes + now.lanes) if ramp.priority is None else ramp.priority
     metering: Array | float = UNLIMITED
     if ramp.metering is not None:
-        metering = _mean(jnp.minimum(ramp.metering, UNLIMITED), ramp.demand_minutes, t, dt)
+        metering = period_mean(jnp.minimum(ramp.metering, UNLIMITED), ramp.demand_minutes, t, dt)
     return ramps._replace(
         arrivals=ramps.arrivals + jnp.where(here[:, None], arrivals[None], 0),
         lanes=jnp.where(here, ramp.lanes, ramps.lanes),
@@ -144,13 +142,3 @@ def _covers(event: Event, dx: float, cells: int) -> Array:
     begin, end = jnp.minimum(event.km / dx, cells)
     inside = (index + 0.5 >= begin) & (index + 0.5 < end)
     return (inside | (index == jnp.floor((begin + end) / 2))).astype(index.dtype)
-
-
-def _mean(values: Array, start_minutes: Array, t: Array, dt: Array) -> Array:
-    """The mean over a step of values that each last until the next one starts."""
-    starts = start_minutes / 60 - t
-    return _overlap(starts, jnp.append(starts[1:], jnp.inf), 0, dt) / dt @ values
-
-
-def _overlap(begin: Array, end: Array, low: Array | float, high: Array) -> Array:
-    return jnp.clip(end, low, high) - jnp.clip(begin, low, high)

@@ -1,28 +1,15 @@
-"""Stepping a scenario from frame to frame, and keeping its accounts."""
-
-from typing import NamedTuple
+"""A scenario's rollout, and the fields that a `Simulation` keeps of each frame."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import while_loop
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.macroscopic.solver.conditions import conditions_during, face_of, initial_density
-from jaxtraffic.macroscopic.solver.scheme import Scheme, State, speeds_and_queue
-
-
-class Totals(NamedTuple):
-    """Within one frame, for each population. Summed over a week, float32 would lose a step's."""
-
-    entered: Float[Array, " M"]
-    left: Float[Array, " M"]
-    exited: Float[Array, " M"]
-    delay: Float[Array, " M"]
-
-
-Progress = tuple[State, Totals]
+from jaxtraffic.macroscopic.solver.rollout import Tally, rollout
+from jaxtraffic.macroscopic.solver.scheme import Conditions, Scheme, State, speeds_and_queue
 
 _FILLING_CROSSINGS = 2.0
 """A road that is to start full first runs for this many crossings at its speed at capacity. Waves
@@ -32,34 +19,25 @@ are slower than vehicles, so one would leave the far end short of its flow."""
 def run_frames(
     scheme: Scheme, scenario: Scenario, cells: int, minutes: Array, steps: Array, reversible: bool
 ) -> dict[str, Array]:
-    """The fields of a `Simulation`, with `steps` from each of `minutes` to the next."""
+    """The fields of a `Simulation`, with `steps` from each of `minutes` to the next.
+
+    The frame that ends at minute 0 fills the road. Its clock stands still, and nothing counts.
+    """
     dt = scenario.minutes / 60 / (len(minutes) - 1) / steps
 
-    free_speeds = jnp.where(scheme.tables.free_speeds[0] > 0, scheme.tables.free_speeds[0], 1)
+    def conditions(span: tuple[Array, Array], step: Array) -> Conditions:
+        started = span[1] > 0
+        t = started * (span[0] + step * dt)
+        return conditions_during(scenario, scheme, cells, t, dt, started)
 
-    def step(state: State, totals: Totals, t: Array, started: Array) -> Progress:
-        now = conditions_during(scenario, scheme, cells, t, dt, started)
-        after, moved = scheme.step(state, now, dt)
-        waiting = (state.waiting + after.waiting) / 2
-        exited = totals.exited
-        if now.ramps is not None:
-            waiting += (state.ramp_waiting + after.ramp_waiting).sum(axis=0) / 2
-            exited += moved.exiting.sum(axis=0)
-        free_hours = scheme.dx * moved.leaving / jnp.outer(now.speed_factor, free_speeds)
-        return after, Totals(
-            entered=totals.entered + moved.entering,
-            left=totals.left + (0 if scheme.ring else moved.leaving[-1]),
-            exited=exited,
-            delay=totals.delay + dt * waiting + (dt * state.vehicles - free_hours).sum(axis=0),
-        )
-
-    def describe(state: State, t: Array) -> dict[str, Array]:
-        now = conditions_during(scenario, scheme, cells, t, dt, jnp.array(True))
+    def describe(span: tuple[Array, Array], state: State, tally: Tally) -> dict[str, Array]:
+        now = conditions_during(scenario, scheme, cells, span[1], dt, jnp.array(True))
         surveyed = scheme.survey(state.vehicles, now)
         speed, slow = speeds_and_queue(surveyed)
         lanes = surveyed.width / now.jam_factor
         faces = np.array([face_of(ramp, scenario, cells) for ramp in scenario.on_ramps], int)
         held = state.waiting + state.ramp_waiting.sum(axis=0)
+        counts = span[1] > 0
         return {
             "lanes": lanes,
             "density": state.vehicles / (scheme.dx * lanes[:, None]),
@@ -69,40 +47,20 @@ def run_frames(
             "ramp_waiting": state.ramp_waiting[faces],
             "queue_km": scheme.dx * slow.sum(dtype=dt.dtype),
             "queue_at_entrance": slow[0].astype(dt.dtype) * (not scheme.ring),
-            "queued": slow.astype(dt.dtype) @ state.vehicles + held,
+            "queued": dot(slow.astype(dt.dtype), state.vehicles) + held,
+            "entered": counts * tally.entered,
+            "left": counts * tally.leaving[-1] * (not scheme.ring),
+            "exited": counts * tally.exited,
+            "delay": counts * tally.delay,
         }
 
-    def frame(state: State, hours: tuple[Array, Array]) -> tuple[State, dict[str, Array]]:
-        """Run up to a frame. Before the first one the clock stands still, and nothing counts."""
-        begin, end = hours
-        started = end > 0
-        count = jnp.where(started, steps, filling_steps)
-        # The count is traced, and JAX's own while_loop has no reverse mode.
-        _, (state, totals) = while_loop(
-            lambda carry: carry[0] < count,
-            lambda carry: (
-                carry[0] + 1,
-                step(*carry[1], started * (begin + carry[0] * dt), started),
-            ),
-            (jnp.zeros_like(steps), (state, nothing)),
-            kind="checkpointed" if reversible else "lax",
-            checkpoints=32,
-        )
-        state = state._replace(
-            waiting=started * state.waiting, ramp_waiting=started * state.ramp_waiting
-        )
-        totals = jax.tree.map(lambda total: started * total, totals)
-        return state, describe(state, end) | totals._asdict()
-
     crossing_hours = scenario.length_km / scheme.tables.critical_speed[0].mean()
-    filling_steps = jnp.zeros_like(steps)
-    if scenario.start_full:
-        filling_hours = jax.lax.stop_gradient(_FILLING_CROSSINGS * crossing_hours)
-        filling_steps = jnp.ceil(jnp.nan_to_num(filling_hours).clip(0, 24) / dt)
-    lanes = conditions_during(scenario, scheme, cells, 0 * dt, dt, jnp.array(True)).lanes
-    start = scheme.start(initial_density(scenario, cells), lanes)
-    nothing = Totals(*[jnp.zeros_like(start.waiting)] * len(Totals._fields))
+    filling_hours = jax.lax.stop_gradient(_FILLING_CROSSINGS * crossing_hours)
+    filling = scenario.start_full * jnp.ceil(jnp.nan_to_num(filling_hours).clip(0, 24) / dt)
+    now = conditions_during(scenario, scheme, cells, 0 * dt, dt, jnp.array(True))
+    start = scheme.start(initial_density(scenario, cells), now)
     spans = jnp.append(minutes[:1], minutes[:-1]) / 60, minutes / 60
-    _, frames = jax.lax.scan(jax.checkpoint(frame) if reversible else frame, start, spans)
-    counts = {name: jnp.cumsum(frames[name], axis=0) for name in ("entered", "left", "exited")}
-    return frames | counts | {"delay": jnp.maximum(frames["delay"].sum(axis=0), 0)}
+    counts = jnp.where(minutes > 0, steps, filling)
+    _, frames = rollout(scheme, start, spans, conditions, describe, counts, dt, reversible)
+    totals = {name: jnp.cumsum(frames[name], axis=0) for name in ("entered", "left", "exited")}
+    return frames | totals | {"delay": jnp.maximum(frames["delay"].sum(axis=0), 0)}

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.macroscopic.arguments import UNLIMITED
-from jaxtraffic.macroscopic.queue_rule import QueueRule
-from jaxtraffic.macroscopic.solver.tabulation import Table, Traffic, look_up
+from jaxtraffic.macroscopic.queue_rule import is_queued
+from jaxtraffic.macroscopic.solver.tabulation import FluxTable, Traffic, look_up
 
 COURANT = 0.9
 """The most of a cell that a wave or a vehicle may cross in a step."""
@@ -27,9 +28,9 @@ _TINY = 1e-12
 _NARROWEST = 0.01
 """Lanes. A closed cell that holds less than this counts as emptying, not as jammed."""
 
-_QUEUE = QueueRule(speed_fraction=0.8)
-"""Beside the speed at capacity. The margin keeps traffic that leaves a queue, which flows at
-capacity, from counting as part of it. A model's slow traffic is always dense."""
+_QUEUED_BELOW = 0.8
+"""Of the speed at capacity. The margin keeps traffic that leaves a queue, which flows at capacity,
+from counting as part of it."""
 
 
 class Ramps(NamedTuple):
@@ -53,6 +54,8 @@ class Conditions(NamedTuple):
         capacity_drop: The part of its capacity that a cell loses when it is fed from a queue.
         flow_limit: The most that may cross each face.
         least_pace: 1 / the speed limit, in h/km, which is 0 where there is none.
+        excess: More demand at the entrance, which is forgotten unless it fits at once.
+        patience: The part of those who can't get on the road that go on waiting.
     """
 
     arrivals: Float[Array, " M"]
@@ -65,6 +68,8 @@ class Conditions(NamedTuple):
     flow_limit: Float[Array, " cells"] | None = None
     ramps: Ramps | None = None
     least_pace: Float[Array, " cells"] | None = None
+    excess: Float[Array, " M"] | None = None
+    patience: Float[Array, ""] | None = None
 
 
 class State(NamedTuple):
@@ -99,15 +104,15 @@ class Scheme(eqx.Module):
     far end cross the road without being smeared away.
     """
 
-    tables: Table
+    tables: FluxTable
     lengths_km: Float[Array, " M"]
     dx: float = eqx.field(static=True)
     ring: bool = eqx.field(static=True, default=False)
     sharp: bool = eqx.field(static=True, default=False)
 
-    def start(self, density: Float[Array, "cells M"], lanes: Float[Array, " cells"]) -> State:
-        """A road with `density` in veh/km/lane, and nobody waiting."""
-        vehicles = density * lanes[:, None] * self.dx
+    def start(self, density: Float[Array, "cells M"], now: Conditions) -> State:
+        """A road with nobody waiting. `density` is in veh/km/lane of the model's own diagram."""
+        vehicles = density * (now.lanes * now.jam_factor)[:, None] * self.dx
         return State(vehicles, jnp.zeros_like(vehicles[0]), jnp.zeros_like(vehicles))
 
     @jax.jit  # Stepping and describing then share one trace.
@@ -150,12 +155,16 @@ class Scheme(eqx.Module):
 
         waiting = state.waiting + now.arrivals * dt
         room = lanes[0] * traffic.supply[0] * dt
-        entering = waiting * _fraction_admitted(waiting @ self.lengths_km, room)
+        offered = waiting if now.excess is None else waiting + now.excess * dt
+        entering = offered * _fraction_admitted(dot(offered, self.lengths_km), room)
         first = crossing[-1] if self.ring else entering
         arriving = jnp.concatenate([first[None], crossing[:-1]])
-        after = State(
-            state.vehicles - leaving + arriving, waiting - entering, ramp_waiting - joining
-        )
+        waiting, ramp_waiting = waiting - entering, ramp_waiting - joining
+        if now.excess is not None:
+            waiting = jnp.maximum(waiting, 0)
+        if now.patience is not None:
+            waiting, ramp_waiting = now.patience * waiting, now.patience * ramp_waiting
+        after = State(state.vehicles - leaving + arriving, waiting, ramp_waiting)
         return after, Moved(entering, leaving, exiting)
 
     def _across_faces(self, cells: CellTraffic, now: Conditions) -> tuple[Array, Array]:
@@ -186,7 +195,7 @@ class Scheme(eqx.Module):
         """The flux out of each cell, and the vehicles that join: Daganzo's merge and diverge."""
         assert now.ramps is not None
         capacity = now.ramps.lanes * now.jam_factor * cells.traffic.capacity
-        queue = waiting @ self.lengths_km / dt
+        queue = dot(waiting, self.lengths_km) / dt
         released = jnp.minimum(
             _fraction_admitted(waiting.sum(axis=1), now.ramps.metering * dt),
             _fraction_admitted(queue, capacity),
@@ -239,4 +248,5 @@ def speeds_and_queue(cells: CellTraffic) -> tuple[Float[Array, "cells M"], Array
     traffic = cells.traffic
     flux = jnp.minimum(traffic.demand, traffic.supply) * jnp.minimum(traffic.rise * traffic.fall, 1)
     speed = flux / cells.occupancy
-    return speed[:, None] * traffic.relative_speed, _QUEUE.is_slow(speed, traffic.critical_speed)
+    queued = is_queued(speed, traffic.critical_speed, below=_QUEUED_BELOW)
+    return speed[:, None] * traffic.relative_speed, queued

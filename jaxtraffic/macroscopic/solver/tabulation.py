@@ -14,24 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxtraffic.kinetic.checks import round_off
+from jaxtraffic.kinetic.capacity import capacity
+from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.kinetic.diagram import SpeedModel, diagram
 
+_INTERVALS = 128
+"""Of occupancy, on each side of the critical one."""
 
-class Resolution(NamedTuple):
-    """How finely a model is tabulated.
-
-    Attributes:
-        intervals: Of occupancy, on each side of the critical one.
-        divisions: Of the space between two populations. More get fewer, to bound the work.
-    """
-
-    intervals: int
-    divisions: int
-
-
-FINE, COARSE = Resolution(128, 48), Resolution(32, 16)
-"""A run takes the first. Each draw of a fit has its own table, and takes the second."""
+_DIVISIONS, _MOST_MIXTURES = 48, 300
+"""Steps in the space between two populations. More populations get fewer, to bound the work."""
 
 _MARGIN = 1e-3
 """A peak is kept this far from an empty and a full road."""
@@ -39,10 +30,8 @@ _MARGIN = 1e-3
 _LEAST_SPEED = 1e-6
 """km/h. It keeps ratios of speeds and fluxes finite in a standing queue."""
 
-_MOST_MIXTURES = 300
 
-
-class Table(NamedTuple):
+class FluxTable(NamedTuple):
     """For each mixture, the fields of `Traffic` at occupancies from 0 to 1.
 
     The middle point sits on the critical occupancy and moves with it, so the capacity and its
@@ -74,63 +63,21 @@ class Traffic(NamedTuple):
     capacity: Array
 
 
-def tabulate(model: SpeedModel, resolution: Resolution = FINE) -> Table:
+def tabulate(model: SpeedModel) -> FluxTable:
     """The table. Its `wave_speed` is NaN if any solve failed."""
-    grid = mixture_grid(len(model.names), resolution.divisions)
+    grid = mixture_grid(len(model.names))
     shares = jnp.asarray(grid, model.lengths.dtype)
-    s, speeds = _sample_around_peaks(model, shares, resolution.intervals)
+    peak = capacity(model, shares, by="space").occupancy.clip(_MARGIN, 1 - _MARGIN)
+    ramp = jnp.linspace(0, 1, _INTERVALS + 1, dtype=shares.dtype)
+    s = jnp.hstack([jnp.outer(peak, ramp), 1 - jnp.outer(1 - peak, ramp[-2::-1])])
+    speeds = diagram(model, shares[:, None], s, by="space").population_speed
     critical_speed, entries, wave_speeds, queue_waves = jax.vmap(_tabulate_mixture)(
         shares, s, speeds
     )
     wave_speed = jnp.where(jnp.isfinite(speeds).all(), wave_speeds.max(), jnp.nan)
     alone = jnp.diagonal(speeds[grid.argmax(axis=0), 0])
     fastest = jax.lax.stop_gradient((wave_speed, queue_waves.max()))
-    return Table(
-        s[:, resolution.intervals], critical_speed, entries[:, 0, 1], entries, alone, *fastest
-    )
-
-
-def _sample_around_peaks(model: SpeedModel, shares: Array, intervals: int) -> tuple[Array, Array]:
-    """Occupancies from 0 to 1 with each mixture's peak of φ in the middle, and the speeds there.
-
-    Four windows close in on the peak, the fifth finds how it moves, and the last is the result.
-    As passes of one loop they compile the model once, which is most of the time of a first run.
-    """
-    ramp = jnp.linspace(0, 1, intervals + 1, dtype=shares.dtype)
-    near = _MARGIN / (2 if ramp.dtype.itemsize < 8 else 100)
-    radii = jnp.array(
-        [1, 0.5 / intervals, 0.5 / intervals**2, 0.5 / intervals**3, near, 1], ramp.dtype
-    )
-
-    def window(peak: Array, setting: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        radius, zoom = setting
-        low, high = jnp.maximum(peak - radius, 0), jnp.minimum(peak + radius, 1)
-        left, right = jnp.outer(peak - low, ramp), jnp.outer(high - peak, ramp[-2::-1])
-        s = jnp.hstack([low[:, None] + left, high[:, None] - right])
-        speeds = diagram(model, shares[:, None], s, by="space").population_speed
-        flux = s * jnp.sum(speeds * shares[:, None], axis=-1)
-        best = jax.lax.stop_gradient(s[jnp.arange(len(s)), jnp.argmax(flux, axis=1)])
-        peak = jnp.where(
-            zoom, jnp.clip(best, _MARGIN, 1 - _MARGIN), peak + near * _peak_shift(flux)
-        )
-        return peak, (s, speeds)
-
-    middle = jnp.full(len(shares), 0.5, shares.dtype)
-    passes = jax.lax.scan(window, middle, (radii, jnp.arange(len(radii)) < 4))[1]
-    return passes[0][-1], passes[1][-1]
-
-
-def _peak_shift(flux: Array) -> Array:
-    """Zero, with the derivative, in radii, that keeps a smooth or sharp peak mid-window.
-
-    It is one Newton step towards a slope of zero, by finite differences across the window.
-    """
-    intervals = flux.shape[1] // 2
-    half = intervals // 2
-    tilt = flux[:, -1 - half // 2] - flux[:, half // 2]
-    bend = jax.lax.stop_gradient(flux[:, half] - flux[:, 0] + flux[:, -1 - half] - flux[:, -1])
-    peaked = bend > round_off(flux) * flux[:, intervals]
-    return (tilt - jax.lax.stop_gradient(tilt)) / jnp.where(peaked, 2 * bend, jnp.inf)
+    return FluxTable(peak, critical_speed, entries[:, 0, 1], entries, alone, *fastest)
 
 
 def _tabulate_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ...]:
@@ -139,7 +86,7 @@ def _tabulate_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ..
     Demand is the running maximum of the flux from an empty road, and supply that from a full one.
     Returns the speed at capacity, the entries, and the fastest wave anywhere and in a queue.
     """
-    speed, widths, intervals = speeds @ shares, jnp.diff(s), len(s) // 2
+    speed, widths, intervals = dot(speeds, shares), jnp.diff(s), len(s) // 2
     flux = s * speed
     # A curve that never stops must still take in nothing when full. This binds for no other.
     slopes = jnp.abs(jnp.diff(flux)) / widths
@@ -163,7 +110,7 @@ def _tabulate_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ..
 
 
 def look_up(
-    tables: Table,
+    tables: FluxTable,
     blend: Float[Array, " tables"],
     shares: Array,
     s: Array,
@@ -201,7 +148,7 @@ def look_up(
     )
 
 
-def fastest_wave(tables: Table, capacity_factor: Array, speed_factor: Array) -> Array:
+def fastest_wave(tables: FluxTable, capacity_factor: Array, speed_factor: Array) -> Array:
     """A bound in km/h on waves and vehicles, for flat arrays of factors as in `look_up`."""
     critical = tables.critical.max()
     moved = _moved_critical(critical, capacity_factor, speed_factor)
@@ -221,9 +168,9 @@ def _divisions(count: int, mixtures: int) -> int:
     return max((n for n in range(1, mixtures) if comb(n + count - 1, n) <= mixtures), default=1)
 
 
-def mixture_grid(count: int, divisions: int = FINE.divisions) -> Float[np.ndarray, "mixtures M"]:
+def mixture_grid(count: int) -> Float[np.ndarray, "mixtures M"]:
     """The grid's shares, in the order that `simplex_corners` indexes."""
-    n = min(_divisions(count, _MOST_MIXTURES), divisions)
+    n = min(_divisions(count, _MOST_MIXTURES), _DIVISIONS)
     cuts = itertools.combinations_with_replacement(range(n + 1), count - 1)
     return np.diff([(0, *cut, n) for cut in sorted(cuts, key=lambda cut: cut[::-1])]) / n
 

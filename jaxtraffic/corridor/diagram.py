@@ -1,0 +1,105 @@
+"""The diagram that a corridor's sections share: a fit's free branch, and a straight queued one."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, Float
+
+from jaxtraffic.kinetic.capacity import capacity
+from jaxtraffic.kinetic.checks import dot
+from jaxtraffic.kinetic.diagram import SpeedModel, diagram
+from jaxtraffic.macroscopic.shares import truck_flow_share
+from jaxtraffic.macroscopic.solver.tabulation import FluxTable, tabulate
+
+_MIXTURES, _FREE_POINTS, _SEARCH_POINTS = 9, 17, 128
+_NEAR_PEAK = 0.9
+"""Of the highest flux. The free branch ends there, as a mean curve's flat top includes queues."""
+
+
+class SampledDiagram(eqx.Module):
+    """Rows are even steps in the trucks' share of the occupied space, from 0 to 1.
+
+    The flux falls in a straight line from its peak to the jam. A mean diagram curves there, as it
+    averages free and queued traffic, and would pull apart waves that in fact keep their shape.
+
+    Attributes:
+        critical: The occupancy at capacity.
+        free_speeds: Each population's km/h at even steps from an empty road to `critical`.
+    """
+
+    lengths: Float[Array, " 2"]
+    critical: Float[Array, " mixtures"]
+    free_speeds: Float[Array, "mixtures points 2"]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("car", "truck")
+
+    def mean_speeds(
+        self, shares: Float[Array, "*batch 2"], occupancy: Float[Array, " *batch"]
+    ) -> Float[Array, "*batch 2"]:
+        batch = jnp.broadcast_shapes(jnp.shape(shares)[:-1], jnp.shape(occupancy))
+        shares = jnp.broadcast_to(jnp.asarray(shares), (*batch, 2))
+        occupancy = jnp.broadcast_to(jnp.asarray(occupancy), batch)
+        return jnp.vectorize(self._speeds, signature="(m),()->(m)")(shares, occupancy)
+
+    def _speeds(self, shares: Array, s: Array) -> Array:
+        space = shares * self.lengths / dot(shares, self.lengths)
+        mixtures, points, _ = self.free_speeds.shape
+        row = space[1] * (mixtures - 1)
+        critical = map_coordinates(self.critical, [row], order=1, mode="nearest")
+        place = [row, jnp.minimum(s / critical, 1) * (points - 1)]
+        free = jax.vmap(lambda x: map_coordinates(x, place, 1, "nearest"), 2)(self.free_speeds)
+        queued = jnp.maximum(s, critical)
+        slowing = critical * (1 - queued) / ((1 - critical) * queued)
+        # The populations' speeds draw together as they slow.
+        return slowing * (slowing * free + (1 - slowing) * dot(space, free))
+
+
+class Lane(NamedTuple):
+    """A diagram, the solver's table of it, and its peak at the usual `shares` of the road.
+
+    `capacity` is in veh/h, and `density` is the veh/km there.
+    """
+
+    diagram: SampledDiagram
+    tables: FluxTable
+    shares: Array
+    capacity: Array
+    density: Array
+    jam_density: Array
+
+
+@jax.jit
+def lane_of(model: SampledDiagram, truck_share: float) -> Lane:
+    shares = jnp.array([1 - truck_share, truck_share])
+    tables, peak = jax.tree.map(lambda x: x[None], tabulate(model)), capacity(model, shares)
+    return Lane(model, tables, shares, peak.flux, peak.density, 1000 / dot(shares, model.lengths))
+
+
+@eqx.filter_jit
+def sample(model: SpeedModel) -> SampledDiagram:
+    """The free branch of a model of two populations, for every mixture."""
+    trucks = jnp.linspace(0, 1, _MIXTURES, dtype=model.lengths.dtype)
+    space = jnp.stack([1 - trucks, trucks], axis=1)
+    peak = capacity(model, space, by="space").occupancy
+    s = jnp.outer(peak, jnp.linspace(0, 1, _SEARCH_POINTS, dtype=peak.dtype))
+    rising = diagram(model, space[:, None], s, by="space")
+    near_peak = jnp.argmax(rising.flux >= _NEAR_PEAK * rising.flux[:, -1:], axis=1)
+    critical = peak * near_peak / (_SEARCH_POINTS - 1)
+    wanted = jnp.outer(critical, jnp.linspace(0, 1, _FREE_POINTS, dtype=peak.dtype))
+    resample = jax.vmap(jax.vmap(jnp.interp, (None, None, 1), 1))
+    return SampledDiagram(model.lengths, critical, resample(wanted, s, rising.population_speed))
+
+
+def flow_share(model: SampledDiagram, road_share: np.ndarray | float) -> np.ndarray:
+    """The trucks' share of the flow, at their speed beside the cars' in busy, free traffic.
+
+    That is taken to be half of the critical occupancy, with a quarter of it trucks.
+    """
+    speeds = np.asarray(model.free_speeds)
+    return truck_flow_share(road_share, *speeds[len(speeds) // 4, speeds.shape[1] // 2])
