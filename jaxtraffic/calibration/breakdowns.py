@@ -21,11 +21,11 @@ from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, LEVEL, Estimate
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.quantities.times import as_seconds
 from jaxtraffic.data.samples import DENSITY, SPEED, STATION, TIME, group_codes
-from jaxtraffic.macroscopic.queue_rule import HCM_BREAKDOWN
+from jaxtraffic.macroscopic.queue_rule import LEAST_DENSITY, is_queued
 
 PERIOD_S = 900.0
 _STEP_S = 300.0  # Shorter rows are pooled, as one slow minute says little.
-_NOT_RECOVERED = HCM_BREAKDOWN._replace(speed_fraction=0.9)
+_RECOVERED = 0.9
 _BUSY = 0.6
 """A breakdown at less than this part of a station's highest flows is taken for an incident."""
 
@@ -86,9 +86,9 @@ def find_events(
         return None
 
     free_speed = _free_speed(steps)
-    slow = HCM_BREAKDOWN.is_slow(steps.speed, free_speed)
+    slow = is_queued(steps.speed, free_speed)
     begins = _lasts(slow, steps.number, width)
-    recovers = _lasts(~_NOT_RECOVERED.is_slow(steps.speed, free_speed), steps.number, width)
+    recovers = _lasts(~is_queued(steps.speed, free_speed, below=_RECOVERED), steps.number, width)
     resumes = np.diff(steps.number, prepend=-np.inf) > width + 1  # after a long gap
     queued = _latest(begins) > _latest(recovers | (resumes & ~begins))
     fluent = whole & (_mean_before(queued, width) == 0)
@@ -99,7 +99,7 @@ def find_events(
 
     starts = queued & (resumes | ~np.roll(queued, 1))
     first, last, count, flow, queue_density = _queue_means(steps, starts, queued & slow)
-    busy[first[queue_density < HCM_BREAKDOWN.least_density]] = False
+    busy[first[queue_density < LEAST_DENSITY]] = False
     time, hours = times[0] + steps.number * step_s, count * step_s / 3600
     queues = time[first], time[last] + step_s, hours, hours * flow
     periods = np.full(busy.sum(), step_s / PERIOD_S)
@@ -142,7 +142,7 @@ def _pooled_steps(
 
 def _free_speed(steps: _Steps) -> float:
     """The median speed of the lighter half of the traffic that is plainly in no queue."""
-    fast = ~HCM_BREAKDOWN.is_slow(steps.speed, np.quantile(steps.speed, 0.95))
+    fast = ~is_queued(steps.speed, np.quantile(steps.speed, 0.95))
     light = fast & (steps.flow <= np.median(steps.flow[fast]))
     return float(np.median(steps.speed[light]))
 

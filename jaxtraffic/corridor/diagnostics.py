@@ -1,9 +1,8 @@
 """What the measurements show by themselves, before the road is solved.
 
-`fitting.py` asks four things here. Which stations are faulty? Are the stations in the order of
-travel? Where and when did a queue have its head, and was that an incident? How fast do waves move
-back through a queue? The road must not be bent to a faulty station or to an incident, and the
-other answers give the search its start.
+`fitting.py` asks three things here. Which stations are faulty? Are the stations in the order of
+travel? Where and when did a queue have its head, and was that an incident? The road must not be
+bent to a faulty station or to an incident.
 """
 
 from collections.abc import Sequence
@@ -26,8 +25,8 @@ _LEAST_COVERAGE = 0.1
 _NEIGHBOURS_AGREE, _STATION_DIFFERS = 0.03, 0.08
 """Of the flow. Sound detectors agree to about the first, and the second is well clear of that."""
 
-_CLEAR_ORDER, _CLEAR_WAVES = 8, 6
-"""z-scores. They are high because rows are serially correlated, which `_z_score` ignores."""
+_CLEAR_ORDER = 8
+"""A z-score. It is high because rows are serially correlated, which `_z_score` ignores."""
 
 _CLEAR_TREND = 2
 """A z-score that half of the pairs of stations must pass, which chance seldom does."""
@@ -41,12 +40,6 @@ _INCIDENT_BELOW = 0.8
 
 _RECURRENT = 1 / 3
 """A bottleneck heads a queue on at least this fraction of the days that have one."""
-
-_WAVE_SPEEDS = np.arange(8, 30.1, 0.5)
-"""The km/h that are tried. They reach well past the 15 to 20 that motorways usually have."""
-
-_OSCILLATION_S = 900
-"""What is left of a queue's speed, less its mean over this long, is its stop-and-go waves."""
 
 
 class QueueHead(NamedTuple):
@@ -185,35 +178,6 @@ def _recurs(head: QueueHead, heads: Sequence[QueueHead], measured: Measurements)
         and np.isin(clock[other.during], clock[head.during]).any()
     }
     return len(days) >= max(_RECURRENT * len(np.unique(measured.days[measured.any_queued])), 2)
-
-
-def queue_wave_speed(measured: Measurements) -> float | None:
-    """The km/h at which waves in a queue move upstream, or None if the stations don't show it.
-
-    It is the speed whose delays give the highest cross-correlation between the oscillations of
-    each station's log speed and the next one's. So it doesn't depend on how the detectors average,
-    as the slope of a diagram does.
-    """
-    logs = np.log1p(measured.speed)
-    in_queue = measured.smoothed(measured.queued.astype(float), _OSCILLATION_S) > 0.5
-    oscillations = np.where(in_queue, logs - measured.smoothed(logs, _OSCILLATION_S), np.nan)
-    seconds, downstream = measured.seconds, oscillations[:, 1:].T
-
-    def upstream(speed: float) -> np.ndarray:
-        delays = zip(3600 * np.diff(measured.km) / speed, oscillations[:, :-1].T, strict=True)
-        return np.array([np.interp(seconds + delay, seconds, x) for delay, x in delays])
-
-    best = int(np.argmax([_correlation(downstream, upstream(x)) for x in _WAVE_SPEEDS]))
-    is_peak = 0 < best < len(_WAVE_SPEEDS) - 1
-    is_clear = _z_score(downstream, upstream(_WAVE_SPEEDS[best])) > _CLEAR_WAVES
-    return float(_WAVE_SPEEDS[best]) if is_peak and is_clear else None
-
-
-def _correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """Of two series whose means are zero, where both are known."""
-    both = np.isfinite(first + second)
-    first, second = first[both], second[both]
-    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-12))
 
 
 def _z_score(earlier: np.ndarray, later: np.ndarray) -> float:

@@ -3,7 +3,7 @@
 `replay.py` calls `fit_corridor` unless it was given a saved corridor. The stages are:
 
 1. Set aside the held-out stations and days, and the faulty stations.
-2. Lay out the road, and fit one kinetic diagram to all its stations.
+2. Lay out the road, and take the diagram, its waves and its uncertainty from `fit`.
 3. Find the ramps, the heads of queues and the incidents.
 4. Stretch the diagram to each station: `starting_values.py`.
 5. Improve those values by gradients through the solver: `optimisation.py`.
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.calibration.fit import fit
+from jaxtraffic.calibration.result import Fit
 from jaxtraffic.corridor.boundaries import (
     PROFILE_POINTS,
     Incident,
@@ -30,10 +31,9 @@ from jaxtraffic.corridor.diagnostics import (
     QueueHead,
     faulty_stations,
     queue_heads,
-    queue_wave_speed,
     require_direction_of_travel,
 )
-from jaxtraffic.corridor.diagram import SampledDiagram, lane_of, sample
+from jaxtraffic.corridor.diagram import lane_of, sample
 from jaxtraffic.corridor.geometry import lay_out
 from jaxtraffic.corridor.measurements import Measurements, filled, listed
 from jaxtraffic.corridor.optimisation import MOST_SPEED_GAIN, optimise, training_windows
@@ -45,9 +45,6 @@ from jaxtraffic.errors import InputError
 
 _HELD_OUT_EVERY = 4
 """Days. It shares no factor with 7, so each day of the week is held out in turn."""
-
-_POOLED_ROWS = 8000
-"""Enough to fix the few parameters of the shared diagram. More would only take longer."""
 
 
 def fit_corridor(
@@ -75,7 +72,9 @@ def fit_corridor(
         require_direction_of_travel(measured, listed_backwards)
 
     progress("the stations' diagram")
-    diagram, truck_share, wave_speed, covariance = _shared_diagram(rows, measured)
+    joint = _joint_fit(rows, measured)
+    diagram, truck_share = sample(joint.model), float(joint.mixture()[1])
+    wave_speed = joint.timed_wave_speed or joint.estimates["wave_speed"].value
     lane = lane_of(diagram, truck_share)
 
     ramps, heads = ramp_profiles(measured, geometry, counts), queue_heads(measured)
@@ -110,7 +109,7 @@ def fit_corridor(
         ignored=ignored,
         fitted_spans=measured.seconds[np.array(spans)],
         incidents=incidents,
-        flow_covariance=covariance,
+        flow_covariance=np.full((2, 2), np.log(joint.samples()["capacity"]).var()),
         day=most_congested_day(measured, geometry, boundary),
     )
 
@@ -133,23 +132,11 @@ def _held_out(measured: Measurements, given: Sequence[str] | None) -> tuple[list
     return [word for word in words if word not in dates], held
 
 
-def _shared_diagram(
-    rows: Observations, measured: Measurements
-) -> tuple[SampledDiagram, float, float, np.ndarray]:
-    """One diagram for the rows in `measured`, and the trucks' usual share of the road.
-
-    It shapes the free branch, and the trucks' effect. Its queued branch is not used, so every row
-    has the same weight, and the many in free flow decide it.
-    """
-    table = rows.table
-    times = measured.times[np.isfinite(measured.flow).any(axis=1)]
+def _joint_fit(rows: Observations, measured: Measurements) -> Fit:
+    """Of the stations and times in `measured` alone, so that nothing held out leaks in."""
+    table, times = rows.table, measured.times[np.isfinite(measured.flow).any(axis=1)]
     table = table[table[STATION].isin(measured.names) & table[TIME].isin(times)]
-    chosen = np.random.default_rng(0).permutation(len(table))[:_POOLED_ROWS]
-    pooled = fit(replace(rows, table=table.iloc[np.sort(chosen)]), weights="equal")
-    figure = pooled.estimates["capacity"]
-    variance = (np.log(figure.upper / figure.lower) / (2 * 1.645)) ** 2
-    wave_speed = queue_wave_speed(measured) or 18.0
-    return sample(pooled.model), float(pooled.mixture()[1]), wave_speed, np.full((2, 2), variance)
+    return fit(replace(rows, table=table))
 
 
 def _incident(measured: Measurements, head: QueueHead) -> Incident:

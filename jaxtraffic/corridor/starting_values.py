@@ -18,6 +18,10 @@ from jaxtraffic.corridor.road import RoadValues
 _USUAL_DROP = 0.07
 """A motorway's usual capacity drop."""
 
+_HEADROOM = 1.08
+"""A bottleneck keeps the other stations from showing their capacity. With this factor on what they
+do show, the model's queue forms at the bottleneck first."""
+
 
 def starting_values(
     measured: Measurements,
@@ -28,7 +32,8 @@ def starting_values(
 ) -> RoadValues:
     """Stretch the shared diagram to each station's highest flow, free speed and queues."""
     lane = jax.device_get(lane)
-    capacity = capacities(measured, lane, wave_speed)
+    heads = [head for head in heads if not head.is_incident]
+    capacity = capacities(measured, lane, wave_speed) * (_HEADROOM if heads else 1)
     speed_factor = _speed_factors(measured, lane, capacity)
     critical_speed = speed_factor * lane.capacity / lane.density
     # An end that is mostly queued hardly shows its free speed, so the diagram's counts too.
@@ -97,13 +102,13 @@ def capacities(measured: Measurements, lane: Lane, wave_speed: float) -> np.ndar
 def _bottlenecks(heads: Sequence[QueueHead], capacity: np.ndarray) -> np.ndarray:
     """The factor on each junction's `capacity` (veh/h) with which it lets out what its queues did.
 
-    The next station's highest flow did pass there, so the factor is not far below 1.
+    The next station's highest flow did pass there, so the result can't be far below that.
     """
     factors = np.ones(len(capacity))
     for junction in range(len(capacity)):
-        if flows := [x.discharge for x in heads if x.junction == junction and not x.is_incident]:
+        if flows := [x.discharge for x in heads if x.junction == junction]:
             factors[junction] = np.median(flows) / (1 - _USUAL_DROP) / capacity[junction]
-    return factors.clip(0.85, 1)
+    return factors.clip(0.85 / _HEADROOM, 1)
 
 
 def _speed_factors(measured: Measurements, lane: Lane, capacity: np.ndarray) -> np.ndarray:

@@ -72,19 +72,6 @@ def test_slow_traffic_on_an_empty_road_is_no_queue():
     assert diagnostics.queue_heads(measured(table)) == []
 
 
-@pytest.mark.parametrize("wave_speed", [12.0, 20.0, None])
-def test_wave_speed_is_that_of_the_ripples_in_a_queue(wave_speed):
-    table, random = free_road(), np.random.default_rng(1)
-    minute = (table["time"] - table["time"].min()).dt.total_seconds() / 60
-    ripples = random.normal(size=len(table))
-    if wave_speed:
-        left_km_0 = minute + 60 * table["position_km"] / wave_speed
-        ripples += 2 * np.interp(left_km_0, np.arange(0, 700, 2), random.normal(size=350))
-    table["speed_km_h"] = np.where(minute.between(100, 400), 30 * np.exp(0.1 * ripples), 120)
-    expected = wave_speed and pytest.approx(wave_speed, abs=1)
-    assert diagnostics.queue_wave_speed(measured(table)) == expected
-
-
 def test_detector_overstates_only_a_queue_s_speed_and_that_can_be_undone():
     speeds = np.array([5.0, 20.0, 80.0, 110.0])
     detected = detected_speed(speeds, 80.0, 0.5)
