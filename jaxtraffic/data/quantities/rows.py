@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cells.grid import CellGrid, full_match, is_text
+from jaxtraffic.data.cells.grid import TEXT, CellGrid, full_match, is_text
 from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.columns import locate
@@ -94,8 +94,9 @@ def mark_flagged(samples: Samples, grid: CellGrid, values: Values) -> None:
                 ("columns", f"_={grid.place(i)}", "to keep every row"),
             )
     for name in kept_columns(table):  # A row may say that it was filled in, under any header.
-        if is_text(table[name]) and table[name].head(ENOUGH_ROWS).nunique() <= _MOST_CODES:
-            filled = full_match(table[name].str.lower(), _FILLED_IN)
+        labels = table[name].head(ENOUGH_ROWS)
+        if labels.dtype.kind == "O" and labels.astype(TEXT).nunique() <= _MOST_CODES:
+            filled = full_match(table[name].astype(TEXT).str.lower(), _FILLED_IN)
             mark(table, filled & ~filled.all(), Fault.IMPUTED)
     for column in values.of("observed"):
         mark(table, column.numbers < MIN_OBSERVED_PCT, Fault.IMPUTED)

@@ -62,7 +62,7 @@ def read_trajectories(
     is_sound = np.isfinite(points["t"] + points["x"]) & (table[columns.FAULT] == 0)
     steps = _steps(grid.name, points[is_sound & (points["vehicle"] >= 0)])
     first = steps.drop_duplicates("track")
-    pool = first.groupby(["road", first["t"] // period]).ngroup().to_numpy()
+    pool = first.groupby(["road", first["t"] // period], observed=True).ngroup().to_numpy()
     require_one_stream(samples, grid, spare, first.index.to_numpy(), pool)
 
     watched = _watched(steps, section)
