@@ -1,7 +1,7 @@
 """A user's `fix`, `bounds` and `priors`, applied to the parameters and checked.
 
 The names are the estimates', and those of `constrain`: "speeds" is the whole lattice, and "law" is
-every float of a law of one's own.
+every float of a law of one's own. Fixing a model's "spacing" leaves only its top speed to fit.
 """
 
 from __future__ import annotations
@@ -23,18 +23,20 @@ from jaxtraffic.calibration.parameters import (
 )
 from jaxtraffic.errors import InputError
 
-LATTICE = "speeds"
+LATTICE, SPACING = "speeds", "spacing"
 
 
 def named(parameters: Sequence[Parameter], name: str) -> list[Parameter]:
     """The parameters that a user's name stands for. The lattice's come from the slowest."""
     if found := [p for p in parameters if p.name == name]:
         return found
+    lattice = [p for p in reversed(parameters) if p.role is Role.SPEED]
     if name == LATTICE:
-        return [p for p in reversed(parameters) if p.role is Role.SPEED]
+        return lattice
     own = tuple(f"{name}{mark}" for mark in "._[")
     found = [p for p in parameters if p.role is Role.RULE and p.name.startswith(own)]
-    if found or name == "eta":  # No equilibrium depends on η, so it is never fitted.
+    # No equilibrium depends on η, so it is never fitted. Nor is the spacing of one speed.
+    if found or name == "eta" or (name == SPACING and len(lattice) == 1):
         return found
     names = [p.name for p in parameters]
     close = "".join(f" Did you mean {x}?" for x in difflib.get_close_matches(str(name), names, 1))

@@ -7,6 +7,7 @@ docs/fit-method.md gives the priors' reasons.
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtraffic.calibration.customising import SPACING
 from jaxtraffic.calibration.laws import OwnRules, Rules
 from jaxtraffic.calibration.parameters import (
     FRACTION,
@@ -59,6 +61,11 @@ class Family(eqx.Module):
     @property
     def has_trucks(self) -> bool:
         return len(self.names) > 1
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether an equilibrium needs the ODE method, which costs hundreds of times as much."""
+        return False
 
     @property
     def truck_parameters(self) -> set[str]:
@@ -128,11 +135,16 @@ def _occupancy(model: SpeedModel, shares: Array, density: Array) -> Array:
 
 
 class Kinetic(Family):
-    """The paper's model, on a lattice of `speeds` of which each population uses its `classes`."""
+    """The paper's model, on a lattice of `speeds` of which each population uses its `classes`.
+
+    Attributes:
+        spacing: The speeds as fractions of the top one, if that alone is a parameter.
+    """
 
     classes: tuple[int, ...] = eqx.field(static=True)
     speeds: int = eqx.field(static=True)
     rules: Rules
+    spacing: tuple[float, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def usual(cls, classes: tuple[int, ...], rules: Rules) -> Kinetic:
@@ -141,28 +153,31 @@ class Kinetic(Family):
         return cls(names, classes, classes[0], rules)
 
     @classmethod
-    def of(cls, model: Model) -> Kinetic:
+    def of(cls, model: Model, fix: Collection[str]) -> Kinetic:
         """The family of a user's model. `parameters_about` gives its priors."""
-        functions = {"law": model.law, "rate": model.rate, "games": model.games}
-        functions |= {f"{vehicle.name}_law": vehicle.law for vehicle in model.vehicles}
-        rules = OwnRules.of(functions, dotted=True)
-        return cls(
-            model.names, model.classes, len(model.speeds), rules if rules.functions else Rules()
-        )
+        rules, speeds = OwnRules.of(model, fix, dotted=True), np.asarray(model.speeds, float)
+        spacing = tuple((speeds / speeds[-1]).tolist()) * (SPACING in fix)
+        rules = rules if rules.places else Rules()
+        return cls(model.names, model.classes, len(speeds), rules, spacing)
 
     @property
     def label(self) -> str:
-        law = "" if self.rules.name == Rules.name else f", {self.rules.name} law"
-        return f"Kinetic ({', '.join(map(str, self.classes))}){law}"
+        kinds = " and ".join(sorted({x.rpartition("_")[2] for x in self.rules.places})) or "law"
+        rules = "" if self.rules.name == Rules.name else f", {self.rules.name} {kinds}"
+        return f"Kinetic ({', '.join(map(str, self.classes))}){rules}"
+
+    @property
+    def is_dear(self) -> bool:
+        return any(place in self.rules.places for place in ("rate", "games"))
 
     @property
     def lattice(self) -> list[str]:
-        """The names of the speeds above 0, from the slowest."""
-        return [*(f"speed_{j}" for j in range(2, self.speeds)), "top_speed"]
+        """The names of the speeds that are parameters, from the slowest."""
+        return [*(f"speed_{j}" for j in range(2, self.speeds) if not self.spacing), "top_speed"]
 
     @property
     def truck_speeds(self) -> set[str]:
-        return {self.lattice[-2]} if self.speeds > 2 and self.speeds - 1 in self.classes else set()
+        return set(self.lattice[-2:-1]) if self.speeds - 1 in self.classes else set()
 
     @property
     def truck_parameters(self) -> set[str]:
@@ -201,7 +216,7 @@ class Kinetic(Family):
             about("gamma", Role.LAW, "", model.gamma, 1.0),
             *(about(f"{v.name}_length", Role.LENGTH, "m", v.length, 0.2) for v in model.vehicles),
         ]
-        speeds = np.asarray(model.speeds).tolist()[1:]
+        speeds = np.asarray(model.speeds).tolist()[-len(self.lattice) :]
         lattice = zip(self.lattice, speeds, [*self.lattice[1:], None], strict=True)
         for name, x, above in reversed(list(lattice)):
             prior = x, 0.3 * x, x / 10, 3 * speeds[-1]
@@ -219,13 +234,13 @@ class Kinetic(Family):
         return parameters + self.rules.parameters(self.has_trucks)
 
     def build(self, values: Values) -> Model:
-        own = self.rules.build(values)
+        own, speeds = self.rules.build(values), [values[name] for name in self.lattice]
         vehicles = [
             Vehicle(name, values[f"{name}_length"], top, law=own.get(f"{name}_law"))
             for name, top in zip(self.names, self.classes, strict=True)
         ]
         return Model(
-            [0.0, *(values[name] for name in self.lattice)],
+            [x * speeds[-1] for x in self.spacing] or [0.0, *speeds],
             vehicles,
             values["alpha"],
             values["gamma"],

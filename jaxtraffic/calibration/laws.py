@@ -7,7 +7,7 @@ user's functions are saved as the tables of saved_rules.py.
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from typing import Any, ClassVar
 
@@ -20,7 +20,9 @@ from jaxtyping import Array, Float
 from jaxtraffic.calibration.parameters import ANY_NUMBER, FRACTION, Parameter, Role, Values
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.kinetic.laws import as_pytree, gamma_law
+from jaxtraffic.kinetic.laws import gamma_law
+from jaxtraffic.kinetic.model import Model
+from jaxtraffic.kinetic.parameters import leaf_names
 
 KNOTS = np.array([0, 0.05, 0.09, 0.14, 0.2, 0.3, 0.5, 1])
 """The occupancies at which the learned law's warp has a slope of its own. They are closest around
@@ -64,11 +66,16 @@ class Rules(eqx.Module):
 
     name: ClassVar[str] = "gamma"
 
+    @property
+    def places(self) -> Collection[str]:
+        """Where a model has a user's functions: "law", "rate", "games" or "car_law"."""
+        return ()
+
     def parameters(self, has_trucks: bool) -> list[Parameter]:
         return []
 
     def build(self, values: Values) -> dict[str, Any]:
-        """The functions by their place in a model: "law", "rate", "games" or "car_law"."""
+        """The functions by their place in a model."""
         return {}
 
 
@@ -93,54 +100,69 @@ class OwnRules(Rules):
 
     Attributes:
         functions: By their place in a model.
-        labels: The parameter's name for each float, in the order of their leaves.
+        labels: For each function, its parameters' names in the order of its leaves. One that has
+            too many floats to fit has none, and stays as it is.
     """
 
     name: ClassVar[str] = "own"
     functions: dict[str, Any]
-    labels: tuple[str, ...] = eqx.field(static=True)
+    labels: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], *, dotted: bool) -> OwnRules:
+    def of(cls, model: Model, fix: Collection[str], *, dotted: bool) -> OwnRules:
         """A field `scale` of the law is "law.scale" if `dotted`, and otherwise "law_scale"."""
-        functions = {x: as_pytree(given[x], x) for x in sorted(given) if given[x] is not None}
-        labels = []
-        for path, leaf in jax.tree.leaves_with_path(functions):
-            place, *parts = (jax.tree_util.keystr((key,), simple=True) for key in path)
-            # A module that holds more than numbers is wrapped, with its arrays under `parameters`.
-            name = ".".join([place, *parts[len(parts) > 1 and parts[0] == "parameters" :]])
-            for index in np.ndindex(np.shape(leaf)) if _is_fitted(leaf) else ():
-                label = name + "".join(f"[{i}]" for i in index)
-                labels.append(label if dotted else "_".join(re.findall(r"\w+", label)))
-        if len(labels) > _MOST_OWN_PARAMETERS:
-            raise InputError(
-                f"A model's own functions can have at most {_MOST_OWN_PARAMETERS} parameters, and "
-                f"these have {len(labels)}. Train them with Optax. To score the result, wrap it in "
-                "a plain function."
-            )
-        return cls(functions, tuple(labels))
+        functions = {"law": model.law, "rate": model.rate, "games": model.games}
+        functions |= {f"{vehicle.name}_law": vehicle.law for vehicle in model.vehicles}
+        functions = {place: x for place, x in functions.items() if x is not None}
+        leaves = list(zip(leaf_names(model), jax.tree.leaves(model), strict=True))
+        labels = {}
+        for place in functions:
+            own = [(x, y) for x, y in leaves if f"{x}.".startswith(f"{place}.") and _is_fitted(y)]
+            if (count := sum(np.size(leaf) for _, leaf in own)) <= _MOST_OWN_PARAMETERS:
+                names = (
+                    name + "".join(f"[{i}]" for i in index)
+                    for name, leaf in own
+                    for index in np.ndindex(np.shape(leaf))
+                )
+                labels[place] = tuple(
+                    x if dotted else "_".join(re.findall(r"\w+", x)) for x in names
+                )
+            elif place not in fix or isinstance(fix, Mapping):
+                raise InputError(
+                    f"A fit takes at most {_MOST_OWN_PARAMETERS} floats of a function, and {place} "
+                    f"has {count:,}. Train it with Optax, and keep it as it is with fix=[{place!r}]."
+                )
+        return cls(functions, tuple(labels.items()))
+
+    @property
+    def places(self) -> Collection[str]:
+        return self.functions.keys()
 
     def parameters(self, has_trucks: bool) -> list[Parameter]:
         """Nothing is known of each but its first value, which gives its size."""
-        floats = filter(_is_fitted, jax.tree.leaves(self.functions))
-        starts = np.concatenate([[], *map(np.ravel, floats)]).tolist()
-        if not np.isfinite(starts).all():
-            raise InputError("The parameters of a model's own functions must all be finite.")
-        sizes = [max(abs(start), 1.0) for start in starts]
-        return [
-            Parameter(name, Role.RULE, "", x, size, x - 10 * size, x + 10 * size, ANY_NUMBER)
-            for name, x, size in zip(self.labels, starts, sizes, strict=True)
-        ]
+        parameters, labels = [], dict(self.labels)
+        for place, function in self.functions.items():
+            floats = filter(_is_fitted, jax.tree.leaves(function))
+            starts = np.concatenate([[], *map(np.ravel, floats)]).tolist()
+            if not np.isfinite(starts).all():
+                raise InputError(f"The floats of {place} must all be finite.")
+            if place not in labels:
+                parameters.append(Parameter(place, Role.RULE, "floats", 0, 1, 0, 0).at(len(starts)))
+            for name, x in zip(labels.get(place, ()), starts, strict=False):
+                size = max(abs(x), 1.0)
+                prior = x, size, x - 10 * size, x + 10 * size
+                parameters.append(Parameter(name, Role.RULE, "", *prior, ANY_NUMBER))
+        return parameters
 
     def build(self, values: Values) -> dict[str, Any]:
-        numbers = (values[name] for name in self.labels)
+        numbers = (values[name] for _, names in self.labels for name in names)
 
         def fitted(leaf: Any) -> Any:
             if not _is_fitted(leaf):
                 return leaf
             return jnp.array([next(numbers) for _ in range(np.size(leaf))]).reshape(np.shape(leaf))
 
-        return jax.tree.map(fitted, self.functions)
+        return self.functions | {x: jax.tree.map(fitted, self.functions[x]) for x, _ in self.labels}
 
 
 def _is_fitted(leaf: Any) -> bool:

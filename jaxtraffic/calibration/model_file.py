@@ -42,6 +42,7 @@ class OwnModel(msgspec.Struct):
     classes: tuple[int, ...]
     speeds: int
     tables: dict[str, RuleTable]
+    spacing: tuple[float, ...] = ()
 
 
 class Record(msgspec.Struct):
@@ -75,7 +76,7 @@ def to_json(
         tables = dict(fitted.tables)
         if isinstance(family.rules, OwnRules):
             tables = tabulate(family.build, fitted.values, _steps(fitted))
-        own = OwnModel(family.names, family.classes, family.speeds, tables)
+        own = OwnModel(family.names, family.classes, family.speeds, tables, family.spacing)
     record = Record(
         settings_record(fitted.options),
         dict(estimates),
@@ -123,7 +124,7 @@ def fitted_of(record: Record) -> Fitted:
         family = family_for(options)
     else:
         rules = SavedRules.of(own.tables, values) if own.tables else Rules()
-        family = Kinetic(own.names, own.classes, own.speeds, rules)
+        family = Kinetic(own.names, own.classes, own.speeds, rules, own.spacing)
     needed = family.mixture_parameters() + noise_parameters(options.noise_kind)
     _ = family.build(values), [values[p.name] for p in needed]
     detector, unbent = record.detector, record.unbent

@@ -6,7 +6,7 @@ model still follows its conditions and has draws, to first order in those parame
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -106,6 +106,10 @@ class SavedRules(Rules):
             {name: values[name] for table in tables.values() for name in table.slopes},
             tuple(tables["games"].outcomes) if "games" in tables else (),
         )
+
+    @property
+    def places(self) -> Collection[str]:
+        return self.heights.keys()
 
     def build(self, values: Values) -> dict[str, Any]:
         functions: dict[str, Any] = {}

@@ -33,7 +33,7 @@ from jaxtraffic.data.read import Source, read
 from jaxtraffic.data.samples import DENSITY, SPEED, SPEED_SD
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.interactions import require_probabilities
-from jaxtraffic.kinetic.model import Model, check_model
+from jaxtraffic.kinetic.model import Model, Vehicle, check_model
 from jaxtraffic.macroscopic.classical import CURVES
 
 CURVE_NAMES = (KINETIC, *CURVES, BENZONI_COLOMBO)
@@ -56,13 +56,15 @@ class Settings(Options):
             check_model(self.model)
             if (self.law, self.curve, self.classes) != (Options.law, KINETIC, Options.classes):
                 raise InputError("A model has its own law and classes. Give those options to it.")
-            return Kinetic.of(self.model)
+            return Kinetic.of(self.model, self.fix)
         if self.law == OWN:
             raise InputError(
                 "law must be learned, gamma or a function (s, alpha, gamma) -> (P, Q)."
             )
-        own = OwnRules.of({"law": self.law}, dotted=False) if callable(self.law) else None
-        return family_for(self, own)
+        if callable(self.law):
+            holder = Model([0, 1], [Vehicle("car", 1, 2)], law=self.law)
+            return family_for(self, OwnRules.of(holder, self.fix, dotted=False))
+        return family_for(self)
 
     def parameters(self, table: pd.DataFrame) -> tuple[Parameters, Terms]:
         """Those of the mean and then of the noise, for these rows, with the user's changes."""
