@@ -143,9 +143,9 @@ def test_a_message_carries_its_flags(name, options, flag):
         ("speed_floor.csv", 1, "exactly 30 km/h (2025-03-18), and none is slower"),
         ("speed_capped.csv", 1, "100 km/h (2025-03-18 and 2025-03-19), and none is faster"),
         ("days_undercounted.csv", 3, "on 2025-03-20 and 2025-03-21"),
-        ("cars_drop_to_zero.csv", 2, "share of the vehicles is 0% on 2025-03-19"),
+        ("cars_drop_to_zero.csv", 2, "share is 0% on 2025-03-19"),
         ("daily_rows.csv", 1, "mean over 24 hours"),
-        ("slow_day_and_night.csv", 1, "km/h at B, against the usual"),
+        ("slow_day_and_night.csv", 1, "km/h at B on"),
     ],
 )
 def test_values_that_nobody_measured_are_named(name, lanes, words):

@@ -92,7 +92,6 @@ def test_speed_from_only_some_lanes_is_not_mixed_in(save):
     [
         ("7.counts.json", "7.occupancy.json"),
         ("counts_7_20240506.json", "occupancy_7_20240506.json"),
-        ("counts@date=20240506&detector=7", "occupancy@date=20240506&detector=7"),
     ],
 )
 def test_mayfly_replies(save, names):

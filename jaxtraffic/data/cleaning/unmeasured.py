@@ -7,6 +7,7 @@ at one value. One that is failing has days, or a whole record, that break from t
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.quantities.parsing import listing
 from jaxtraffic.data.samples import (
     DENSITY,
     FAULT,
@@ -28,14 +29,7 @@ _PILE_SHARE, _PILE_HEIGHT = 0.05, 5
 """A pile has this share of its station's rows, and this many times those of any of the three
 nearest speeds on each side. Rounding makes neighbours equally common, so it makes no pile."""
 _NIGHT_HOURS = 5  # From midnight, when no road has a regular queue.
-_FEWEST_GROUPS = 3  # With two days or stations, neither is the usual one.
-_BREAKS = {
-    "Occupancy implies vehicles of": ("{:.1f} m", 1 / 2, 2),
-    "Traffic at night runs at": ("{:.0f} km/h", 1 / 2, np.inf),
-    "The cars' share of the vehicles is": ("{:.0%}", 1 / 4, np.inf),
-}
-"""The factors within which a measure may differ from its usual value. Loops' own lengths differ by
-half, snow takes a third off the speed, and a weekday has at least half a Sunday's share of cars."""
+_FEWEST_DAYS = 3  # Of two, neither is the usual one.
 
 
 def warn_of_speed_pile(samples: Samples) -> None:
@@ -80,48 +74,35 @@ def warn_of_speed_pile(samples: Samples) -> None:
 
 
 def warn_of_breaks(table: pd.DataFrame, samples: Samples) -> None:
-    """Of days that break from their station's others, and stations that break from the rest."""
+    """Of a station's days that break from the usual day of all stations.
+
+    Loops' own lengths differ by half, snow takes a third off the speed, and a weekday has at least
+    half a Sunday's share of cars. The factors here lie beyond those.
+    """
     if TIME not in table or table[TIME].dtype.kind != "M":
         return
     rows = table if len(table) < 500_000 else subsample(table)
-    station = (rows[STATION] if STATION in rows else pd.Series("", rows.index)).rename(STATION)
-    day = rows[TIME].dt.normalize()
-    for (words, (form, least, most)), measure in zip(_BREAKS.items(), _measures(rows), strict=True):
-        if measure is None:
-            continue
-        days = measure.groupby([station, day], observed=True).agg(["median", "count"])
-        by_day = days["median"][days["count"] >= _FEWEST_ROWS]
-        by_station = by_day.groupby(level=0, observed=True)
-        usual_day = by_station.transform("median").where(
-            by_station.transform("size") >= _FEWEST_GROUPS
-        )
-        stations = by_station.median()
-        usual_station = stations * 0 + (
-            stations.median() if len(stations) >= _FEWEST_GROUPS else np.nan
-        )
-        for found, usual in ((stations, usual_station), (by_day, usual_day)):
-            if (odd := found[(found < least * usual) | (found > most * usual)]).empty:
-                continue
-            names = odd.index.get_level_values(0).unique()
-            where = f" at {names[0]}" * bool(names[0])
-            where += f" and {len(names) - 1} more" * (len(names) > 1)
-            if found is by_day:
-                where += f" on {_dates(odd.index.get_level_values(1).to_series())}"
+    measures = []
+    if {OCCUPANCY, DENSITY} <= set(rows) and FIELD not in rows:
+        lengths = (10 * rows[OCCUPANCY] / rows[DENSITY]).where(rows[OCCUPANCY] > 0)
+        measures.append(("Occupancy implies vehicles of", "{:.1f} m", lengths, 1 / 2, 2.0))
+    if SPEED in rows and str(rows[TIME].dt.tz) != "UTC":  # Its night may be the road's rush hour.
+        night = rows[SPEED].where(rows[TIME].dt.hour < _NIGHT_HOURS)
+        measures.append(("Traffic at night runs at", "{:.0f} km/h", night, 1 / 2, np.inf))
+    if SHARE in rows:
+        measures.append(("The cars' share is", "{:.0%}", 1 - rows[SHARE], 1 / 4, np.inf))
+    keys = [rows.get(STATION, pd.Series("", rows.index)), rows[TIME].dt.normalize()]
+    for words, form, measure, least, most in measures:
+        days = measure.groupby(keys, observed=True).agg(["median", "count"])
+        days = days["median"][days["count"] >= _FEWEST_ROWS]
+        usual = days.quantile(0.5, "higher") if len(days) >= _FEWEST_DAYS else np.nan
+        if len(odd := days[(days < least * usual) | (days > most * usual)]):
+            names, dates = (odd.index.get_level_values(level) for level in (0, 1))
+            where = f" at {listing(names.unique(), 3)}" * bool(names[0])
             samples.warn(
-                f"{words} {form.format(odd.iloc[0])}{where}, against the usual "
-                f"{form.format(usual[odd.index[0]])}. The detector may have failed."
+                f"{words} {form.format(odd.iloc[0])}{where} on {_dates(dates.to_series())}, "
+                f"against the usual {form.format(usual)}. The detector may have failed."
             )
-            break
-
-
-def _measures(rows: pd.DataFrame) -> list[pd.Series | None]:
-    """Those of `_BREAKS`, for each row."""
-    has_length = {OCCUPANCY, DENSITY} <= set(rows) and FIELD not in rows
-    return [
-        (10 * rows[OCCUPANCY] / rows[DENSITY]).where(rows[OCCUPANCY] > 0) if has_length else None,
-        rows[SPEED].where(rows[TIME].dt.hour < _NIGHT_HOURS) if SPEED in rows else None,
-        1 - rows[SHARE] if SHARE in rows else None,
-    ]
 
 
 def _dates(times: pd.Series) -> str:

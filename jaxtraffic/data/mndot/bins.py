@@ -53,7 +53,6 @@ _BINARY_NAME = re.compile(rf"(?i)(.+)\.({'|'.join(_BINARY)})(\.json)?(?:\.gz)?")
 _JSON_NAME = re.compile(
     r"(?i)(|.*[-_. ])(counts|occupancy|speed|trucks|classified)(|[-_. ].*)\.json(?:\.gz)?"
 )
-_URL_NAME = re.compile(r"(counts|occupancy|speed)[?@](?!.*_m(?:in|ax)=).*detector=([^&]+).*")
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)-?(\d\d)-?(\d\d)(?!\d)")
 
 
@@ -84,8 +83,6 @@ def describe(path: PurePath) -> BinFile | None:
         return BinFile(
             _detector(match[1]), day_of(path), quantity, None if match[3] else dtype, factor
         )
-    if match := _URL_NAME.fullmatch(path.name):
-        return BinFile(match[2].removesuffix(".json"), day_of(path), match[1])
     if match := _JSON_NAME.fullmatch(path.name):
         return BinFile(_detector(match[1] + match[3]), day_of(path), match[2].lower())
     return None
