@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -255,9 +255,10 @@ def _changed_day(
     arrivals = usual if share is None else jnp.outer(usual.sum(1), jnp.stack([1 - share, share]))
     arrivals *= factors[None]
     usual_flow = day.boundary.usual_flow * arrivals.sum(axis=1) / usual.sum(axis=1)
-    now: Any = road.conditions(
-        values, replace(day.boundary, arrivals=arrivals, usual_flow=usual_flow)
+    boundary = eqx.tree_at(
+        lambda x: (x.arrivals, x.usual_flow), day.boundary, (arrivals, usual_flow)
     )
+    now: Any = road.conditions(values, boundary)
     # Limits were counted in the day's own vehicles, and fewer of a heavier mixture get by.
     changed, own = capacity(road.lane.diagram, jnp.stack([arrivals + 1e-9, usual])).flux
     now = now._replace(excess=None, flow_limit=now.flow_limit * (changed / own)[:, None])

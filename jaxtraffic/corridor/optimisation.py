@@ -171,13 +171,16 @@ def optimise(
     is_short = road.geometry.cells <= _SHORT_ROAD_CELLS
     size = min(_SHORT_ROAD_BATCH if is_short else _BATCH, len(windows))
     weight = np.isfinite(measured.speed + measured.flow)
-    rows = np.nan_to_num([measured.speed, measured.flow, weight])
+    speed, flow = np.nan_to_num([measured.speed, measured.flow])
+    speed_floor = _SPEED_FLOOR * float(np.nanmedian(measured.speed))
     data = [
         TrainingWindow(
             initial_condition(during.start, measured, road.geometry, boundary),
             boundary.during(during),
-            *rows[:, during],
-            speed_floor=_SPEED_FLOOR * float(np.nanmedian(measured.speed)),
+            speed[during],
+            flow[during],
+            weight[during],
+            speed_floor,
         )
         for during in windows
     ]

@@ -13,7 +13,7 @@ scatter, whose sums a GPU takes in no fixed order.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -100,8 +100,8 @@ class RoadValues(eqx.Module):
 class Readings(NamedTuple):
     """What the stations read in each interval, in km/h and in veh/h over all lanes."""
 
-    speed: Float[np.ndarray | Array, "intervals stations"]
-    flow: Float[np.ndarray | Array, "intervals stations"]
+    speed: Float[Any, "intervals stations"]
+    flow: Float[Any, "intervals stations"]
 
 
 class MeasuredRoad(eqx.Module):
@@ -130,7 +130,7 @@ class MeasuredRoad(eqx.Module):
         free = jnp.minimum(seen.density * spacing / road.jam_factor, 1)
         # On the queued branch the flow is w (k_jam − k), so a speed v has k / k_jam = w / (v + w).
         occupancy = jnp.where(seen.is_queued > 0, wave / (speed + wave), free)
-        return self.scheme.start(jnp.outer(occupancy / spacing, seen.shares), road)
+        return self.scheme.start((occupancy / spacing)[:, None] * seen.shares[None], road)
 
     def run(
         self, values: RoadValues, state: State, boundary: BoundaryConditions

@@ -44,7 +44,7 @@ _WITH_GAPS = ("counted", "incident_flow")
 
 def to_json(corridor: Any) -> str:
     def as_lists(array: Any) -> Any:
-        return np.where(np.isnan(array), None, array).tolist()  # type: ignore[call-overload]
+        return np.ma.masked_invalid(np.asarray(array)).tolist()
 
     return CORRIDOR_FILE.to_text(msgspec.to_builtins(corridor, enc_hook=as_lists))
 
@@ -68,11 +68,10 @@ def read_corridor(path: Path, kind: type[Saved]) -> Saved:
             migrate(document)
         geometry = msgspec.convert(document["geometry"], Geometry)
         sizes = len(geometry.fitted), len(geometry.junction_km), len(geometry.ramps), geometry.cells
-        # In this context, an axis's name stands for one size in every array.
-        with jaxtyped("context"):  # type: ignore[call-overload]
-            isinstance(
-                np.broadcast_to(0.0, sizes), Float[np.ndarray, "sections junctions ramps cells"]
-            )  # type: ignore[misc]
+        axes: Any = Float[np.ndarray, "sections junctions ramps cells"]
+        with jaxtyped("context"):
+            # From this check on, each of those names stands for its size in every array.
+            isinstance(np.broadcast_to(0.0, sizes), axes)
             corridor = msgspec.convert(document, kind, dec_hook=_array)
         _check_ranges(vars(corridor))
         return corridor

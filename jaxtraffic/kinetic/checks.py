@@ -51,7 +51,7 @@ def _numeric(value: Any) -> Any:
     return array
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """a @ b in full precision. Some cards would otherwise round float32 to ten bits."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 

@@ -139,7 +139,8 @@ class CorridorRoad:
         changes |= {"capacity_drop": road.capacity_drop, "truck_share": self.truck_share}
         changed: Any = self.corridor.scenario(capacity_factor=factor, **changes)
         usual: Any = self.corridor.scenario(capacity_factor=own)
-        return changed.with_flows(*self.flows), usual.with_flows(*self.flows)
+        flows = (1, 1) if stated else self.flows
+        return changed.with_flows(*flows), usual.with_flows(*flows)
 
     def relied_on(self, road: CorridorRoadTable) -> dict[str, Any]:
         """For the summary."""

@@ -4,7 +4,7 @@ These runs keep no frames, and take coarser cells than the study's own run.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -43,12 +43,12 @@ def ranges(road: Road, file: ScenarioFile, count: int, progress: Progress) -> di
         except InputError:  # Such as a model with no capacity to rescale.
             return None
         scheme = scheme_for(drawn.model, changed, grid[0])
-        alike = jax.tree.structure(changed) == jax.tree.structure(usual)
+        alike = len({jax.tree.structure(changed), jax.tree.structure(usual)}) == 1
         batches = [[changed, usual]] if alike else [[changed], [usual]]
         runs = [outcomes(scheme, batch, *grid) for batch in batches]
         return jax.tree.map(lambda *each: np.concatenate(each), *runs)
 
-    draws = road.draws(count)
+    draws: Iterator[Road] = road.draws(count)
     results = [outcome_of(next(draws))]  # Alone, so that one thread compiles.
     with ThreadPoolExecutor(min(cpu_count(), _MOST_THREADS)) as threads:
         for result in threads.map(outcome_of, draws):

@@ -5,6 +5,7 @@ experiments/corridors/simulated.py made the rows, and prints the truth that is u
 
 import json
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -257,6 +258,16 @@ def test_what_if_has_ranges_only_if_the_corridor_knows_its_uncertainty(tmp_path)
     summary = jt.run_study(FIXTURES / "corridor-v1.json", crash, draws=20).summary
     assert summary["ranges"] is None
     assert "There are no ranges" in " ".join(summary["warnings"])
+
+
+def test_what_if_on_a_corridor_that_saw_no_queue_needs_a_capacity(tmp_path):
+    quiet, change = replace(jt.load_corridor(SAVED), saw_congestion=False), tmp_path / "change.toml"
+    change.write_text("")
+    with pytest.raises(jt.InputError, match="never saw congestion"):
+        jt.run_study(quiet, change)
+    change.write_text("[road]\ncapacity_veh_h_lane = 1200")
+    left = jt.run_study(quiet, change, draws=0).simulation.left.sum(axis=1)
+    assert 0.8 * 3600 < left[90] - left[30] < 1.14 * 3600  # The narrowest is before the ramp.
 
 
 def test_verdict_on_a_slow_road_speaks_of_no_queue():

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.macroscopic.solver.scheme import Conditions, Scheme, State
 
-Frame, Seen = TypeVar("Frame"), TypeVar("Seen")
+Frame = TypeVar("Frame")
+Seen = TypeVar("Seen")
 
 
 class Tally(NamedTuple):
