@@ -51,7 +51,7 @@ def test_warns_of_whatever_makes_the_figures_incomplete(fitted, tmp_path, capsys
     aside = type("Aside", (str,), {"concerns_capacity": False})
     fitted.warnings = (doubt("Its capacity is off."), aside("The capacity is fine, but"))
 
-    def no_draws(count):
+    def no_draws(count, **_):
         raise jt.InputError("This model lacks its covariance.")
 
     fitted.draws = no_draws
@@ -95,7 +95,7 @@ def test_ramps_travel_times_and_the_fit_s_own_drop(fitted, tmp_path, capsys):
 
 
 def test_ranges_follow_the_draws(fitted, tmp_path, capsys):
-    def draws(count):
+    def draws(count, **_):
         top_speeds = np.linspace([95, 95], [105, 105], count)
         models = jax.vmap(lambda v: jt.BenzoniColombo([12.5, 25.0], v, ["car", "truck"]))(
             top_speeds

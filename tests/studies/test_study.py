@@ -58,7 +58,10 @@ def test_a_model_that_saw_no_congestion_needs_a_capacity_which_then_holds(triang
         study(CLOSURE)
     speeds = np.linspace(90, 110, 20)
     road = partial(jt.ClassicalDiagram, "triangular", wave_speed=20, jam_density=120)
-    triangular.draws = lambda n: (jax.vmap(lambda v: road(free_speed=v))(speeds), np.ones((n, 1)))
+    triangular.draws = lambda n, **_: (
+        jax.vmap(lambda v: road(free_speed=v))(speeds),
+        np.ones((n, 1)),
+    )
     stated = study(CLOSURE.replace("[run]", "capacity_veh_h_lane = 1800\n[run]"), draws=20)
     left = np.interp([5, 15, 30, 40], stated.simulation.minutes, stated.simulation.left[:, 0])
     assert 6 * np.diff(left)[::2] == pytest.approx([1800, 3600], rel=0.005)
@@ -161,7 +164,7 @@ def test_start_times_agree_with_runs_of_their_own(triangular, study, tmp_path, c
 
 
 def test_an_interrupted_study_leaves_the_last_one_whole(triangular, tmp_path):
-    def interrupted(count):
+    def interrupted(count, **_):
         raise KeyboardInterrupt
 
     triangular.draws = interrupted
