@@ -40,6 +40,7 @@ from .macroscopic.scenario import Event as Event
 from .macroscopic.scenario import Scenario as Scenario
 from .report.corridor_plots import plot_replay as plot_replay
 from .report.fit_plots import plot_fit as plot_fit
+from .report.fit_table import fit_table as fit_table
 from .report.page import html_report as html_report
 from .stations.fit import fit_stations as fit_stations
 from .studies.study import Study as Study

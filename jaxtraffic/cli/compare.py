@@ -7,9 +7,10 @@ apply to the kinetic model, which comes with the paper's law and with the learne
 import argparse
 from contextlib import nullcontext
 
-from jaxtraffic.cli.fitting import add_fitting_flags, fitting_options
+from jaxtraffic.cli.fitting import add_fitting_flags, fitting_options, speed_classes
 from jaxtraffic.cli.reading import add_reading_flags, reading_options
 from jaxtraffic.cli.runtime import start_jax
+from jaxtraffic.errors import InputError
 from jaxtraffic.output import Results, csv_text, results_in
 
 _COLUMNS = {
@@ -22,6 +23,7 @@ _COLUMNS = {
     "coverage_congested": ("cover*", ".1%"),
     "rmse_car": ("cars", ".2f"),
     "rmse_truck": ("trucks", ".2f"),
+    "rmse_speed_sd": ("spread", ".2f"),
 }
 
 
@@ -33,6 +35,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=lambda text: text.lower().split(","),
         metavar="NAMES",
         help="only these, as in kinetic,learned,s3 (default: all 14)",
+    )
+    parser.add_argument(
+        "--lattice",
+        type=speed_classes,
+        action="append",
+        default=[],
+        metavar="N,N",
+        help="add the paper's law on these speed classes, such as 6,5; repeat for more",
     )
     parser.add_argument(
         "--block", type=int, metavar="ROWS", help="every third block is held out (default: a day)"
@@ -50,11 +60,13 @@ def run(args: argparse.Namespace) -> None:
 def _compare(args: argparse.Namespace, out: Results | None) -> None:
     from jaxtraffic.data.read import read
 
+    if any(name.isdigit() for name in args.models or ()):
+        raise InputError("--models takes names. For speed classes, give --lattice, as in 6,5.")
     data = read(args.files, **reading_options(args))
     start_jax()
     import pandas as pd
 
-    from jaxtraffic.calibration.compare import compare
+    from jaxtraffic.calibration.compare import MODELS, compare
     from jaxtraffic.calibration.prediction import CONGESTED_ABOVE
     from jaxtraffic.cli.terminal import print_report, progress
     from jaxtraffic.report.blocks import Notes, Paragraph, Table, Warnings
@@ -62,7 +74,7 @@ def _compare(args: argparse.Namespace, out: Results | None) -> None:
     from jaxtraffic.report.style import render
     from jaxtraffic.report.wording import verdicts
 
-    options = fitting_options(args) | ({"models": args.models} if args.models else {})
+    options = fitting_options(args) | {"models": [*(args.models or MODELS), *args.lattice]}
     with progress("Comparing") as show:
         scores = compare(data, block=args.block, progress=show, **options)
     shown = {name: column for name, column in _COLUMNS.items() if name in scores}
@@ -78,6 +90,7 @@ def _compare(args: argparse.Namespace, out: Results | None) -> None:
         "the 90% band should be 90%; for the rest, lower is better."
     )
     key += " Cars and trucks are the RMSE of each class's own speed." * ("rmse_truck" in scores)
+    key += " Spread is that of the spread of speeds." * ("rmse_speed_sd" in scores)
     header = ["held out", *(title for title, _ in shown.values())]
     findings = Notes(verdicts(scores)), Warnings(data.warnings)
     print_report([Table(header, rows), Paragraph(key), *findings])

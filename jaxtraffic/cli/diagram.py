@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxtraffic.kinetic.diagram import SpeedModel
+    from jaxtraffic.report.blocks import Block
 
 _FILES = ("diagram.png", "diagram.pdf", "diagram.csv", "capacity.csv")
 _RANDOM = "random"
@@ -32,6 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="diagram",
         metavar="DIR",
         help="folder for diagram.png, .pdf and .csv, and capacity.csv (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--station", metavar="NAME", help="one station of a joint fit (default: the typical one)"
     )
     parser.add_argument(
         "--against",
@@ -107,10 +111,12 @@ def _draw(args: argparse.Namespace, out: Results) -> None:
     start_jax()
     from jaxtraffic.cli.terminal import print_report
     from jaxtraffic.report import diagrams
-    from jaxtraffic.report.blocks import Table, Warnings
+    from jaxtraffic.report.blocks import Table
     from jaxtraffic.report.style import render
 
-    model, typical, doubts = (
+    if args.station is not None and not args.model:
+        raise InputError("--station goes with the model.json of a joint fit.")
+    model, typical, about = (
         _saved_model(args) if args.model else (_model_from_flags(args), None, [])
     )
     table, peaks = _tables(model, _mixtures(model, typical, args), args)
@@ -131,24 +137,33 @@ def _draw(args: argparse.Namespace, out: Results) -> None:
     if args.model:  # A road's counts are of the flow.
         headings[_OF_FLOW] = "Shares of the flow at capacity"
     rows = peaks[list(headings)].round(1).astype(str).to_numpy().tolist()
-    print_report([Table(list(headings.values()), rows), Warnings(doubts)])
+    print_report([Table(list(headings.values()), rows), *about])
     print(f"\nWrote {', '.join(_FILES)} in {out.folder}")
 
 
-def _saved_model(args: argparse.Namespace) -> tuple[SpeedModel, np.ndarray, list[str]]:
-    """The model, its typical shares in the terms of --by, and the doubts about it."""
+def _saved_model(args: argparse.Namespace) -> tuple[SpeedModel, np.ndarray, list[Block]]:
+    """The model, its typical shares in the terms of --by, and what a reader must know of it."""
     import numpy as np
 
+    from jaxtraffic.calibration.diagnosis import BY_PRIOR
     from jaxtraffic.calibration.saving import load
+    from jaxtraffic.report.blocks import Notes, Warnings
+    from jaxtraffic.report.wording import cautions, grouped, is_joint, which_curve
 
     for flag in ("speeds", "vehicle", "alpha", "gamma"):
         if getattr(args, flag) is not None:
             raise InputError(f"{args.model} already sets the model. Leave out it or --{flag}.")
-    fitted = load(args.model)
+    fitted = load(args.model).at(args.station)
     shares = np.asarray(fitted.mixture())
     typical = shares * np.asarray(fitted.model.lengths) if args.by == "space" else shares
     assumed = ["The trucks are assumed: nobody counted them on this road."] * fitted.trucks_assumed
-    return fitted.model, typical, [*assumed, *fitted.warnings]
+    notes, groups = [], grouped(fitted)
+    if whose := which_curve(fitted):
+        notes.append(f"This is for {whose}." + " --station NAME draws one." * is_joint(fitted))
+    figures = groups["road"] + groups["model"]
+    if names := [x for x in figures if BY_PRIOR in cautions(fitted.estimates[x])]:
+        notes.append(f"Set by the prior, more than by the data: {', '.join(names)}.")
+    return fitted.model, typical, [Notes(notes), Warnings([*assumed, *fitted.warnings])]
 
 
 def _model_from_flags(args: argparse.Namespace) -> SpeedModel:

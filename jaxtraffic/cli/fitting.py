@@ -31,7 +31,7 @@ def _named(form: str) -> Callable[[str], tuple[str, Any]]:
     return parse
 
 
-def _classes(text: str) -> tuple[int, ...]:
+def speed_classes(text: str) -> tuple[int, ...]:
     try:
         return tuple(int(x) for x in text.split(","))
     except ValueError:
@@ -48,7 +48,7 @@ def _followed(text: str) -> tuple[str, str]:
 
 def add_fitting_flags(parser: argparse.ArgumentParser) -> None:
     types = {form: _named(form) for form in ("NAME=VALUE", "NAME=LOW,HIGH", "NAME=MEAN,SD")}
-    others = {"NAME=COLUMN": _followed, "N,N": _classes, "N": int}
+    others = {"NAME=COLUMN": _followed, "N,N": speed_classes, "N": int}
     add_flags(parser.add_argument_group("the model and the fit"), Options, types | others)
 
 
@@ -67,15 +67,12 @@ def fit_road(data: Observations, out: Results, options: dict[str, Any]) -> None:
         from jaxtraffic.calibration.fit import fit
         from jaxtraffic.cli.terminal import print_report, progress
         from jaxtraffic.report.blocks import as_page
-        from jaxtraffic.report.fit_plots import plot_fit
         from jaxtraffic.report.fit_report import fit_blocks, fit_title
-        from jaxtraffic.report.style import render
 
     with progress(f"Fitting {len(data):,} rows") as show:
         result = fit(data, progress=show, **options)
         show("report")
-        picture = render(plot_fit(result, data))
-        blocks = fit_blocks(result, data, picture)
+        blocks, picture = fit_blocks(result, data)
     page = as_page(fit_title(result), blocks)
     out.write({"fit.png": picture, "report.html": page, "model.json": result.to_json()})
     print_report(blocks)

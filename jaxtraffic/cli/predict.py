@@ -1,7 +1,7 @@
 """Predict speed and flow, as CSV on standard output: one row for each row of the file, in order.
 
 The file needs only a density or an occupancy. Its truck share is used where it has one, and
-converted if it is a share of the flow.
+converted if it is a share of the flow. A joint fit uses each row's station.
 """
 
 import argparse
@@ -21,7 +21,9 @@ def run(args: argparse.Namespace) -> None:
     start_jax()
     from jaxtraffic.calibration.saving import load
     from jaxtraffic.cli.convert import print_csv
+    from jaxtraffic.data.samples import STATION
     from jaxtraffic.report.blocks import printable
+    from jaxtraffic.report.wording import is_joint
 
     fit = load(args.model)
     rows = fit.read(args.file, **reading_options(args))
@@ -30,4 +32,11 @@ def run(args: argparse.Namespace) -> None:
         print(printable(f"Warning: {warning}"), file=sys.stderr)
     if fit.trucks_assumed:
         print("Note: this model's trucks are assumed, and so are their columns.", file=sys.stderr)
+    if is_joint(fit):
+        known = rows.table.reindex(columns=[STATION])[STATION].isin(fit.source["stations"])
+        if unknown := int((~known).sum()):
+            note = (
+                f"{unknown:,} rows name no station of this model, and get the typical one's speeds."
+            )
+            print(f"Note: {note} A column `station` names each row's.", file=sys.stderr)
     print_csv(predictions)

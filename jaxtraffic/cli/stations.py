@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from jaxtraffic.calibration.figures import UNITS
 from jaxtraffic.calibration.settings import Settings
 from jaxtraffic.cli.fitting import fitting_options
 from jaxtraffic.cli.main import Terminated
@@ -48,11 +49,17 @@ def fit_by_station(data: Observations, out: Results, args: argparse.Namespace) -
     from jaxtraffic.report.overview import plot_stations
     from jaxtraffic.report.style import render
 
-    picture = render(plot_stations(summary))
+    fitted = summary.drop(failed.index).set_index("station").astype({"saw_congestion": bool})
+    picture = render(plot_stations(fitted))
+    doubts = {"No congestion was seen, so the capacity is a guess,": ~fitted["saw_congestion"]}
+    for name in UNITS:
+        doubts[f"{name} is set by the prior"] = fitted.filter([f"{name}_prior_share"]) > 0.5
+    counts = {doubt: int(where.to_numpy().sum()) for doubt, where in doubts.items()}
     out.write({"overview.png": picture, "summary.csv": csv_text(summary, digits=6)})
     print_report(
         [
             Paragraph(f"Fitted {len(summary) - len(failed):,} stations; {len(failed):,} failed."),
+            Notes([f"{doubt} at {n:,} of them." for doubt, n in counts.items() if n]),
             Notes([f"Dropped {count:,} rows: {why}." for why, count in data.dropped.items()]),
             Paragraph(f"Wrote summary.csv, overview.png and stations/ in {out.folder}."),
             Warnings(data.warnings),

@@ -58,12 +58,14 @@ class Table:
     Attributes:
         details: The headers of the columns that only a page shows.
         stacked: Whether a phone shows each row as a card, in place of scrolling sideways.
+        most_printed: The rows that the terminal shows. It says how many more the page has.
     """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     details: Sequence[str] = ()
     stacked: bool = False
+    most_printed: int | None = None
 
     def columns(self) -> list[int]:
         return [k for k in range(len(self.header)) if any(row[k] for row in self.rows)]
@@ -151,9 +153,11 @@ def _table_lines(block: Table, width: int) -> list[str]:
     table = rich_table.Table(box=None, pad_edge=False, show_header=any(block.header))
     for k in shown:
         table.add_column(printable(block.header[k]), overflow="fold")
-    for row in block.rows:
+    for row in block.rows[: block.most_printed]:
         table.add_row(*(printable(row[k]) for k in shown))
     text = io.StringIO()
     console = Console(file=text, width=width, color_system=None, markup=False, emoji=False)
     console.print(table)
+    if more := len(block.rows) - table.row_count:
+        text.write(f"... and {more:,} more, in report.html.")
     return [line.rstrip() for line in text.getvalue().splitlines()]

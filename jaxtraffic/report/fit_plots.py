@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence, Sized
 from dataclasses import replace
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,194 +15,186 @@ from jaxtraffic.calibration.result import Fit
 from jaxtraffic.calibration.rows import density_bins
 from jaxtraffic.calibration.settings import Data, observations
 from jaxtraffic.data.observations import Observations
-from jaxtraffic.data.samples import CAR_SPEED, DENSITY, FIELD, SHARE, SPEED, TRUCK_SPEED
+from jaxtraffic.data.samples import CAR_SPEED, DENSITY, FIELD, SHARE, SPEED, STATION, TRUCK_SPEED
+from jaxtraffic.errors import InputError
 from jaxtraffic.report import style
 from jaxtraffic.report.us_units import add_us_scales
+from jaxtraffic.report.wording import is_joint, which_curve
 
-_MOST_POINTS = 50_000
+_MOST_POINTS = 20_000  # More would only darken the picture.
 _FEWEST_IN_A_BIN = 5  # The mean of fewer rows shows no more than their own points do.
-_SHARE_LINES = ((0.0, style.GREEN, ":"), (0.2, style.ORANGE, "--"), (0.5, style.PURPLE, "-."))
+_MOST_CURVES, _MOST_NAMED = 40, 4  # Of stations.
 
 
-@style.styled()
-def plot_fit(fit: Fit, data: Data) -> Figure:
-    """Flow and speed against density: the rows, the fit's bands, and lines of one truck share.
+def plot_fit(fit: Fit, data: Data, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+    """Flow and speed against density: the rows, the fitted curve, and the paper's law unbent.
 
-    Circles are the measured means in bins of 5 veh/km, which a good fit passes through.
+    Circles are the measured means in bins of 5 veh/km, and crosses the fit's at the same rows, each
+    with its own station, trucks and conditions. The legend says whose the curves are. One road has
+    bands for a new measurement and lines of one truck share; a joint fit has its stations' curves.
 
     Args:
-        fit: From `fit` or `load`.
+        fit: From `fit` or `load`. One of a single station, as from `Fit.at`, shows its rows alone.
         data: The rows to show, which need not be those that were fitted.
+        ax: Your own axes for the flow, or a pair for the flow and the speed. Their style is kept.
 
     Example:
         >>> len(jt.plot_fit(fit, data).axes)
         2
     """
-    shown = _shown(data)
-    density, speed = _measured(shown)
-    grid = np.linspace(0, 1.04 * density.max(), 400)
-    typical = pd.DataFrame({DENSITY: grid, **fit.conditions})
-    if FIELD in shown.table:
-        typical[FIELD] = shown.table[FIELD].median()
-    predicted = fit.predict(Observations(typical))
-    mean, quantiles = (
-        predicted["speed_mean"].to_numpy(),
-        predicted.filter(like="speed_q").to_numpy().T,
-    )
-    lines = [
-        fit.predict(Observations(typical.assign(**{SHARE: share})))["speed_mean"]
-        for share, *_ in (_SHARE_LINES if "truck_share" in fit.estimates else ())
-    ]
-    binned = _means_by_density(observations(data))
+    if ax is None:
+        return fit_figure(fit, *shown_rows(fit, data))
+    panels = list(np.ravel(np.array(ax, object)))
+    if len(panels) not in (1, 2) or not all(isinstance(x, Axes) for x in panels):
+        raise InputError("ax must be one Matplotlib axes, or a pair of them.")
+    legend = panels[-1].legend(**_draw_fit(panels, fit, *shown_rows(fit, data)), fontsize="small")
+    for text in (legend.get_title(), *legend.get_texts()):
+        text.set(parse_math=False, fontsize="small")
+    return panels[0].get_figure(root=True)
 
-    figure = Figure(figsize=(10, 4.3))
-    flow_axes, speed_axes = figure.subplots(1, 2)
-    panels = (flow_axes, density, grid, binned.flow), (speed_axes, 1, 1, binned.speed)
-    for axes, at_rows, at_grid, means in panels:
-        _scatter(axes, density, speed * at_rows)
-        if len(quantiles):
-            for k, alpha, label in ((0, 0.18, "90% band"), (1, 0.35, "50% band")):
-                low, high = quantiles[k] * at_grid, quantiles[-1 - k] * at_grid
-                axes.fill_between(
-                    grid, low, high, color=style.BLUE, alpha=alpha, lw=0, label=label, zorder=2
-                )
-        for (share, colour, dashes), line in zip(_SHARE_LINES, lines, strict=False):
-            axes.plot(
-                grid, line * at_grid, dashes, color=colour, lw=1.3, label=f"{share:.0%} trucks"
-            )
-        axes.plot(grid, mean * at_grid, color=style.BLUE, lw=1.8, label="Fitted mean")
-        axes.plot(
-            binned.density, means, "o", color="black", mfc="white", ms=4.5, label="Measured mean"
-        )
-        top = max(np.quantile(speed * at_rows, 0.9995), np.max(mean * at_grid))
-        axes.set(xlabel=style.DENSITY, xlim=(0, grid[-1]), ylim=(0, 1.15 * top))
-    flow_axes.set_ylabel(style.FLOW)
-    speed_axes.set_ylabel(style.SPEED)
-    speed_axes.plot([], [], ".", color=style.GREY, label="Measured")
-    trucks = "assumed trucks" if fit.trucks_assumed else "trucks"
-    figure.legend(
-        *speed_axes.get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=4,
-        title=f"Broken lines: {trucks} as a share of the vehicles on the road" if lines else None,
-    )
-    return _in_units_of(shown, figure)
+
+def shown_rows(fit: Fit, data: Data) -> tuple[Observations, pd.DataFrame]:
+    """The rows that a fit's pictures show, and its predictions for them."""
+    rows, names = observations(data), fit.source.get("stations", [])
+    rows.require_diagram()
+    table = rows.table
+    if len(names) == 1 and STATION in table and (own := table[STATION] == names[0]).any():
+        table = table[own]
+    if len(table) > _MOST_POINTS:  # At random, as every nth row might be of the same station.
+        table = table.reset_index(drop=True).sample(_MOST_POINTS, random_state=0).sort_index()
+    rows = replace(rows, table=table.reset_index(drop=True))
+    return rows, fit.predict(rows)
 
 
 @style.styled()
-def plot_residuals(fit: Fit, data: Data) -> Figure:
+def fit_figure(fit: Fit, rows: Observations, predicted: pd.DataFrame) -> Figure:
+    """`plot_fit` in our own style, for `shown_rows`."""
+    figure = Figure(figsize=(10, 4.4))
+    legend = _draw_fit(list(figure.subplots(1, 2)), fit, rows, predicted)
+    figure.legend(**legend, loc="outside upper center", ncols=4)
+    return _in_units_of(rows, figure)
+
+
+def _draw_fit(panels: list[Axes], fit: Fit, rows: Observations, predicted: pd.DataFrame) -> dict:
+    """Lines take the next colours of their axes. Returns what a legend needs."""
+    density, speed = rows.table[[DENSITY, SPEED]].to_numpy(float).T
+    widest, jam = 1.04 * density.max(), fit.estimates.get("jam_density")
+    grid = np.linspace(0, min(widest, jam.value if jam else np.inf), 192)
+    curves, quantiles = _curves(fit, rows, grid)
+    speeds = pd.DataFrame({"measured": speed, "fitted": predicted["speed_mean"]})
+    ink = mpl.rcParams["text.color"]
+    sides = (style.FLOW, density, grid), (style.SPEED, 1, 1)
+    for axes, (title, at_rows, at_grid) in zip(panels, sides, strict=False):
+        lines = [axes.plot(grid, y * at_grid, label=x, **look)[0] for x, y, look in curves]
+        for k, alpha, label in ((0, 0.18, "90% band"), (1, 0.3, "50% band"))[: len(quantiles)]:
+            band, colour = quantiles[[k, -1 - k]] * at_grid, lines[0].get_color()
+            axes.fill_between(grid, *band, color=colour, alpha=alpha, lw=0, label=label, zorder=1.5)
+        bins = speeds.mul(at_rows, axis=0).assign(x=density).groupby(density_bins(density))
+        means = bins.mean()[bins.size() >= _FEWEST_IN_A_BIN]
+        marks = {"color": ink, "ms": 5, "mew": 0.9, "zorder": 3}
+        axes.plot(means.x, means.measured, "o", mfc="none", label="Measured mean", **marks)
+        axes.plot(means.x, means.fitted, "+", label="Fitted, at the same rows", **marks)
+        _scatter(axes, density, speed * at_rows)
+        top = max(np.quantile(speed * at_rows, 0.9995), np.max(lines[0].get_ydata()))
+        axes.set(xlabel=style.DENSITY, ylabel=title, xlim=(0, widest), ylim=(0, 1.12 * top))
+    whose, (handles, labels) = which_curve(fit), panels[-1].get_legend_handles_labels()
+    return {"handles": handles, "labels": labels, "title": whose and f"Curves: {whose}"}
+
+
+def _curves(fit: Fit, rows: Observations, grid: np.ndarray) -> tuple[list[tuple], np.ndarray]:
+    """Each curve's label, speeds and look, and the quantiles (levels, grid) about the first."""
+    usual = pd.DataFrame({DENSITY: grid}).assign(**fit.conditions)
+    if FIELD in rows.table:
+        usual[FIELD] = rows.table[FIELD].median()
+
+    def speeds(table: pd.DataFrame, unbent: bool = False) -> np.ndarray:
+        mean = fit.predict(Observations(table), unbent=unbent)["speed_mean"]
+        return np.where(mean.shift() < 1e-6, np.nan, mean)  # Each ends at its own jam.
+
+    predicted = fit.predict(Observations(usual))
+    curves: list[tuple] = [("Fitted mean", predicted["speed_mean"].to_numpy(), {"zorder": 2.5})]
+    if fit.unbent_model is not None:
+        curves.append(("The paper's law, unbent", speeds(usual, True), {"ls": "--", "zorder": 2.6}))
+    if is_joint(fit):  # A band is one station's, and would seem too narrow for the rows of all.
+        names = fit.source["stations"]
+        some = names[:: 1 + (len(names) - 1) // _MOST_CURVES]
+        for name in some:
+            label, look = f"Station {name:.30}", {"lw": 1.0}
+            if len(names) > _MOST_NAMED:
+                label = f"{len(some)} of {len(names):,} stations" * (name == some[0])
+                look = {"lw": 0.5, "color": "grey"}
+            curves.append((label, speeds(usual.assign(**{STATION: name})), look))
+        return curves, np.empty((0, len(grid)))
+    for share in (0.0, 0.2, 0.5) if "truck_share" in fit.estimates else ():
+        label = f"{share:.0%} {'assumed trucks' if fit.trucks_assumed else 'trucks on the road'}"
+        curves.append((label, speeds(usual.assign(**{SHARE: share})), {"ls": ":", "lw": 1.3}))
+    return curves, predicted.filter(like="speed_q").to_numpy().T
+
+
+@style.styled()
+def plot_residuals(fit: Fit, rows: Observations, predicted: pd.DataFrame) -> Figure:
     """Residuals by density and in file order, and the band's calibration."""
-    shown = _shown(data)
-    density, speed = _measured(shown)
-    residual, label = (
-        speed - fit.predict(shown)["speed_mean"].to_numpy(),
-        "Measured − fitted speed (km/h)",
-    )
+    residual = rows.table[SPEED] - predicted["speed_mean"]
     figure = Figure(figsize=(10, 3.2))
     by_density, in_order, ranks = figure.subplots(1, 3)
     for axes, x, name in (
-        (by_density, density, style.DENSITY),
-        (in_order, np.linspace(0, 100, len(shown)), "Place in the file (%)"),
+        (by_density, rows.table[DENSITY], style.DENSITY),
+        (in_order, np.linspace(0, 100, len(rows)), "Place in the file (%)"),
     ):
         _scatter(axes, x, residual)
         bins = pd.DataFrame({"x": x, "y": residual}).groupby(pd.cut(x, 25), observed=True).mean()
         axes.axhline(0, color="black", lw=0.6)
         axes.plot(bins.x, bins.y, color=style.VERMILION, label="Mean by bin")
-        axes.set(xlabel=name, ylabel=label)
-    by_density.legend()
-    ranks.hist(fit.ranks(shown), bins=20, range=(0, 1), density=True, color=style.SKY)
+        axes.set(xlabel=name, ylabel="Measured − fitted speed (km/h)")
+    by_density.legend(loc="upper right")
+    ranks.hist(fit.ranks(rows), 20, (0, 1), True, histtype="stepfilled", color=style.SKY)
     ranks.axhline(1, color=style.VERMILION, label="If the noise model is right")
-    ranks.set(xlabel="Predicted chance of a lower speed", ylabel="Relative frequency")
-    ranks.margins(y=0.2)
+    ranks.set(xlabel="Predicted chance of a lower speed", ylabel="Relative frequency", ymargin=0.2)
     ranks.legend(loc="upper center")
-    return _in_units_of(shown, figure)
+    return _in_units_of(rows, figure)
 
 
 @style.styled()
-def plot_shares(fit: Fit, data: Data) -> Figure | None:
-    """The rows coloured by their truck share, where the fit gives each row one."""
-    if "share_spread" not in fit.estimates:
+def plot_mixture(fit: Fit, rows: Observations, predicted: pd.DataFrame) -> Figure | None:
+    """The rows coloured by truck share, and each class's speeds where they were measured."""
+    if "truck_share" not in fit.estimates:
         return None
-    shown = _shown(data)
-    density, speed = _measured(shown)
-    percent = 100 * fit.predict(shown)["truck_share_inferred"]
-    low, high = np.quantile(percent, [0.01, 0.99])
-    # A scale stretched over a tiny range would show a mixture that isn't there.
-    margin = max(0, 10 - (high - low)) / 2
-    figure = Figure(figsize=style.ONE_PANEL)
-    axes = figure.subplots()
-    points = axes.scatter(
-        density,
-        density * speed,
-        c=percent,
-        s=_marker_size(len(shown)) ** 2,
-        vmin=max(low - margin, 0),
-        vmax=high + margin,
-        linewidths=0,
-        rasterized=True,
-    )
+    table, percent = rows.table, 100 * predicted["truck_share_inferred"]
+    classes = {"car": CAR_SPEED, "truck": TRUCK_SPEED} if TRUCK_SPEED in table else {}
+    figure = Figure(figsize=(10, 3.2) if classes else style.ONE_PANEL)
+    axes, *panels = figure.subplots(1, 1 + len(classes), squeeze=False)[0]
+    low, high = np.nanquantile(percent, [0.01, 0.99])
+    margin = (
+        max(0, 10 - (high - low)) / 2
+    )  # A stretched scale would show a mixture that isn't there.
+    scale = {"vmin": max(low - margin, 0), "vmax": high + margin, "linewidths": 0}
+    density = table[DENSITY]
+    points = axes.scatter(density, density * table[SPEED], _dot(rows) ** 2, percent, **scale)
     how = "inferred from assumed trucks" if fit.trucks_assumed else "inferred"
-    how = "measured" if SHARE in shown.table and fit.options.use_share else how
+    how = "measured" if SHARE in table and fit.options.use_share else how
     figure.colorbar(points, label=f"Trucks on the road (%),\n{how}")
     axes.set(xlabel=style.DENSITY, ylabel=style.FLOW, xlim=(0, None), ylim=(0, None))
-    return _in_units_of(shown, figure)
+    for axes, (name, column) in zip(panels, classes.items(), strict=True):
+        _scatter(axes, density, table[column])
+        both = table[[DENSITY, column]].assign(fitted=predicted[f"{name}_speed_mean"]).dropna()
+        means = both.groupby(density_bins(both[DENSITY].to_numpy())).mean().to_numpy().T
+        axes.plot(means[0], means[1], "o", color="black", ms=4, label="Measured mean")
+        axes.plot(means[0], means[2], label="Fitted, at the same rows")
+        axes.set(xlabel=style.DENSITY, ylabel=f"Speed of {name}s (km/h)", xlim=(0, None))
+        axes.set_ylim(0, 1.12 * table[SPEED].quantile(0.9995))
+        axes.legend(loc="upper right")
+    return _in_units_of(rows, figure)
 
 
-@style.styled()
-def plot_class_speeds(fit: Fit, data: Data) -> Figure | None:
-    """Each class's measured speeds against density, and the model's at the same rows."""
-    shown = _shown(data)
-    if "truck_share" not in fit.estimates or TRUCK_SPEED not in shown.table:
-        return None
-    rows, expected = shown.table.reset_index(drop=True), fit.predict(shown).reset_index(drop=True)
-    bins = pd.cut(np.sqrt(rows[DENSITY]), 25)
-    figure = Figure(figsize=(10, 3.8))
-    panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    classes = (
-        ("Cars", rows[CAR_SPEED], "car_speed_mean"),
-        ("Trucks", rows[TRUCK_SPEED], "truck_speed_mean"),
-    )
-    for axes, (title, measured, column) in zip(panels, classes, strict=True):
-        _scatter(axes, rows[DENSITY], measured)
-        table = pd.DataFrame({"bin": bins, "x": rows[DENSITY], "measured": measured})
-        means = table.assign(model=expected[column]).dropna().groupby("bin", observed=True).mean()
-        axes.plot(means.x, means.measured, "o", color="black", ms=4, label="Measured mean")
-        axes.plot(means.x, means.model, color=style.BLUE, lw=1.8, label="Model, at the same rows")
-        axes.set(xlabel=style.DENSITY, title=title)
-    panels[0].set(ylabel=style.SPEED, xlim=(0, None), ylim=(0, None))
-    panels[1].legend()
-    return _in_units_of(shown, figure)
-
-
-def _means_by_density(data: Observations) -> pd.DataFrame:
-    """The mean density, speed and flow in each bin of density that has a few rows."""
-    density, speed = _measured(data)
-    table = pd.DataFrame({"density": density, "speed": speed, "flow": density * speed})
-    bins = table.groupby(density_bins(density))
-    return bins.mean()[bins.size() >= _FEWEST_IN_A_BIN]
-
-
-def _measured(data: Observations) -> np.ndarray:
-    return data.table[[DENSITY, SPEED]].to_numpy(float).T
-
-
-def _shown(data: Data) -> Observations:
-    """At most `_MOST_POINTS` rows, evenly spaced: more would only darken the picture."""
-    rows = observations(data)
-    rows.require_diagram()
-    return replace(rows, table=rows.table[:: 1 + (len(rows) - 1) // _MOST_POINTS])
-
-
-def _in_units_of(data: Observations, figure: Figure) -> Figure:
-    if data.units == "us":
-        add_us_scales(figure.axes)
+def _in_units_of(rows: Observations, figure: Figure) -> Figure:
+    add_us_scales(figure.axes if rows.units == "us" else [])
     return figure
 
 
-def _marker_size(count: int) -> float:
-    return float(np.clip(40 / count**0.32, 1.4, 4))
+def _dot(rows: Sized) -> float:
+    """The size of a row's marker, in points."""
+    return float(np.clip(40 / len(rows) ** 0.32, 1.4, 4))
 
 
 def _scatter(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    size = _marker_size(len(x))
-    axes.plot(x, y, "o", color=style.GREY, ms=size, mew=0, alpha=0.4, rasterized=True, zorder=1)
+    axes.plot(x, y, "o", color="grey", ms=_dot(x), mew=0, alpha=0.45, rasterized=True, zorder=1)

@@ -1,41 +1,26 @@
 """The fit's report, as blocks."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from matplotlib.figure import Figure
 
+from jaxtraffic.calibration.diagnosis import CONFOUNDED, NO_CONGESTION, Estimate
 from jaxtraffic.calibration.options import LIKELIHOOD
 from jaxtraffic.calibration.parameters import MEASURED, Parameter
+from jaxtraffic.calibration.prediction import CONGESTED_ABOVE
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.data.observations import Observations
-from jaxtraffic.report.blocks import (
-    Block,
-    Details,
-    Heading,
-    Notes,
-    Paragraph,
-    Picture,
-    Table,
-    Topics,
-    Warnings,
-)
+from jaxtraffic.calibration.settings import Data
+from jaxtraffic.data.samples import DENSITY
+from jaxtraffic.report import blocks as b
 from jaxtraffic.report.breakdown_plot import plot_breakdowns
-from jaxtraffic.report.fit_plots import plot_class_speeds, plot_residuals, plot_shares
+from jaxtraffic.report.fit_plots import fit_figure, plot_mixture, plot_residuals, shown_rows
 from jaxtraffic.report.law_plot import plot_law
+from jaxtraffic.report.overview import plot_stations
 from jaxtraffic.report.style import render
 from jaxtraffic.report.summary import summary
-from jaxtraffic.report.wording import (
-    LAW_TRADES_OFF,
-    WHAT_INTERVALS_ALLOW_FOR,
-    estimate_row,
-    findings,
-    grouped,
-    how_to_replace_assumptions,
-    us_cell,
-)
+from jaxtraffic.report.us_units import speed_text, us_cell
+from jaxtraffic.report.wording import cautions, grouped, in_percent, is_joint, rounded
 
 _MEANINGS = {
     "capacity": "The peak of the mean curve",
@@ -49,7 +34,20 @@ _MEANINGS = {
     "discharge_flow": "The mean flow in queues",
     "capacity_drop": "1 − discharge / breakdown",
     "truck_share": "Of the vehicles on the road",
+    "share_spread": "The standard deviation of its logit",
+    "station_speed_sd": "Spread of the stations' speeds",
+    "station_headway_sd": "Spread of their gaps",
 }
+_FINDINGS = {
+    "rmse": "The speed RMSE is {}",
+    "rmse_gamma_law": "With the paper's law unbent, it is {}",
+    "rmse_car": "That of the cars' own speed is {}",
+    "rmse_truck": "That of the trucks' own speed is {}",
+    "rmse_speed_sd": "That of the spread of vehicles' speeds is {}",
+    "coverage": "The 90% band holds {} of the rows",
+    "scatter_explained": "The mix of vehicles explains {} of the variance of speed at a density",
+}
+_MOST_PRINTED = 12  # Stations. The page has them all.
 
 
 def fit_title(fit: Fit) -> str:
@@ -57,86 +55,137 @@ def fit_title(fit: Fit) -> str:
     return (", ".join(files[:3]) or "A table") + f" and {len(files) - 3} more" * (len(files) > 3)
 
 
-def fit_blocks(fit: Fit, rows: Observations, picture: bytes) -> list[Block]:
-    """A plain summary, and then the figures and what they rest on. `picture` is `plot_fit`'s."""
-    us, dropped = rows.units == "us", fit.source["dropped"]
+def fit_blocks(fit: Fit, data: Data) -> tuple[list[b.Block], bytes]:
+    """A plain summary, and then the figures and what they rest on. Also `plot_fit`'s PNG."""
+    (rows, predicted), groups, dropped = shown_rows(fit, data), grouped(fit), fit.source["dropped"]
+    us, picture = rows.units == "us", render(fit_figure(fit, rows, predicted))
+    free = {name for name in groups["model"] if not fit.parameters[name].fixed}
+    law = plot_law(fit, rows.table[DENSITY].max(), region={"alpha", "gamma"} <= free)
+    share = "assumed" if fit.trucks_assumed else "mean"
+    about = f", and the curve's are at the {share} truck share" * ("truck_share" in fit.estimates)
+    bends = "These bend the paper's law. They trade off, so only their curve P means anything."
     return [
-        Topics(summary(fit, us)),
-        Warnings(fit.warnings),
-        *_road_part(picture, fit, us),
-        *_model_part(fit, rows, us),
-        Heading("The input"),
-        Paragraph(f"Read as {fit.source['format']}. Rows dropped: {sum(dropped.values()):,}."),
-        Table(("Dropped because", "Rows"), [(why, f"{n:,}") for why, n in dropped.items()]),
-        Notes(fit.source["notes"]),
-    ]
-
-
-def _road_part(picture: bytes, fit: Fit, us: bool) -> list[Block]:
-    about = "Figures are per lane"
-    if "truck_share" in fit.estimates:
-        share = "assumed" if fit.trucks_assumed else "mean"
-        about += f", and the curve's are at the {share} truck share"
-    about += f". {WHAT_INTERVALS_ALLOW_FOR}"
-    banded = fit.options.objective == LIKELIHOOD
-    return [
-        Heading("The road"),
-        Picture(picture, "Flow and speed against density, measured and fitted"),
-        Details([Paragraph("The bands are for one new measurement." * banded)]),
-        _estimates(fit, grouped(fit).road, us),
-        Paragraph(about),
+        b.Topics(summary(fit, us)),
+        b.Warnings(fit.warnings),
+        b.Heading("The road"),
+        b.Picture(picture, "Flow and speed against density, measured and fitted"),
+        _estimates(fit, groups["road"], us),
+        b.Paragraph(
+            f"Figures are per lane{about}."
+            + " A prior share is how much of a figure's precision the priors gave, and not the data."
+            * any(e.prior_share for e in fit.estimates.values())
+        ),
         _figure(plot_breakdowns(fit), "The chance of a breakdown against flow", "Breakdowns"),
-    ]
+        *(_stations(fit, groups["spread"], us) if is_joint(fit) else ()),
+        *[b.Heading("The conditions' effects")] * bool(groups["effect"]),
+        _estimates(fit, groups["effect"], us, explained=True),
+        b.Heading("The model"),
+        _estimates(fit, groups["model"], us),
+        b.Notes(list(_remarks(fit, groups["model"]))),
+        _figure(law, "The chance of speeding up, and the joint region of α and γ", "The law"),
+        b.Details([b.Paragraph(bends * bool(groups["bend"])), _estimates(fit, groups["bend"], us)]),
+        b.Heading("How well it matches"),
+        b.Notes(list(_findings(fit, us))),
+        _figure(plot_mixture(fit, rows, predicted), "Truck shares, and each class's speed"),
+        _figure(plot_residuals(fit, rows, predicted), "Residuals", "Residuals and noise"),
+        b.Details([_estimates(fit, groups["noise"], us)]),
+        b.Heading("The input"),
+        b.Paragraph(f"Read as {fit.source['format']}. Rows dropped: {sum(dropped.values()):,}."),
+        b.Table(("Dropped because", "Rows"), [(why, f"{n:,}") for why, n in dropped.items()]),
+        b.Notes(fit.source["notes"]),
+    ], picture
 
 
-def _model_part(fit: Fit, rows: Observations, us: bool) -> list[Block]:
-    groups = grouped(fit)
-    remarks = [fit.headline, *how_to_replace_assumptions(fit)]
-    if any(name.endswith("_length") for name in groups.model):
-        remarks.append("A length is the space taken in a standing queue, gap included.")
-    if "truck_share_of_flow" in fit.estimates:
-        remarks.append("truck_share is of the vehicles on the road, not of those that pass.")
-    residuals = plot_residuals(fit, rows)
+def _stations(fit: Fit, spreads: Sequence[str], us: bool) -> list[b.Block]:
+    """A station's figures owe the priors about as much as the typical one's."""
+    names = [name for name in fit.stations if name in fit.estimates]
+    typical, rows = [fit.estimates[name] for name in names], []
+    for station, own in fit.stations.iterrows():
+        ends = ([own[name + end] for end in ("", "_lower", "_upper")] for name in names)
+        cells = ["{} ({})".format(*rounded(Estimate(*x, unit=""))) for x in ends]
+        unseen = NO_CONGESTION * (not own["saw_congestion"])
+        rows.append([station, f"{own['rows']:,}", *cells, f"{own['rmse']:.2f}", unseen])
+    shares = {f"{x}_prior_share": e.prior_share or 0 for x, e in zip(names, typical, strict=True)}
+    titles = [name + ", set by the prior" * (shares[f"{name}_prior_share"] > 0.5) for name in names]
+    header = ["Station", "Rows", *titles, "RMSE", "Caution"]
     return [
-        Heading("The model"),
-        _estimates(fit, groups.model, us),
-        Paragraph(" ".join(remarks)),
-        _figure(plot_law(fit, rows), "The chance of speeding up against density", "The law"),
-        Paragraph(LAW_TRADES_OFF * bool(groups.learned_law)),
-        Details([_estimates(fit, groups.learned_law, us)]),
-        Heading("How well it matches"),
-        Notes(findings(fit, us)),
-        _figure(plot_shares(fit, rows), "Flow against density, coloured by truck share"),
-        _figure(plot_class_speeds(fit, rows), "Each class's speed, measured and fitted"),
-        _figure(residuals, "Residuals by density and in file order", "Residuals and noise"),
-        Details([_estimates(fit, groups.noise, us)]),
+        b.Heading("The stations"),
+        _figure(plot_stations(fit.stations.assign(**shares)), "Each station's figures"),
+        _estimates(fit, spreads, us, explained=True),
+        b.Table(header, rows, stacked=True, most_printed=_MOST_PRINTED),
     ]
 
 
-def _estimates(fit: Fit, names: Sequence[str], us: bool) -> Table:
-    priors = {name: _prior(p) for name, p in fit.parameters.items()}
+def _remarks(fit: Fit, names: Sequence[str]) -> Iterator[str]:
+    yield fit.headline
+    if fit.unbent_model is not None:
+        yield "α, γ and the lengths were fitted with the paper's law, which was then bent to the road."
+    if "alpha" in names:
+        yield "α and γ belong to this lattice of speeds: with other --classes, they take other values."
+    if any(name.endswith("_length") for name in names):
+        yield "A length is the space taken in a standing queue, gap included."
+    if "truck_share_of_flow" in fit.estimates:
+        yield "truck_share is of the vehicles on the road, not of those that pass."
+    if fit.trucks_assumed:
+        yield "Replace what is assumed with --fix or --prior, as in --fix truck_share=0.05."
+
+
+def _findings(fit: Fit, us: bool) -> Iterator[str]:
+    """What the scores say, on the rows that were fitted."""
+    scores = {name: max(score, 0) for name, score in fit.scores.items()}
+    counted = "truck_share" in fit.estimates and MEASURED in fit.estimates["truck_share"].flags
+    applies = {"coverage": fit.options.objective == LIKELIHOOD, "scatter_explained": counted}
+    for name, sentence in _FINDINGS.items():
+        if name in scores and applies.get(name, True):
+            both = [scores[x] for x in (name, f"{name}_congested") if x in scores]
+            whole, *dense = (f"{x:.1%}" if name in applies else speed_text(x, us, 2) for x in both)
+            above = "".join(f" ({x} above {CONGESTED_ABOVE:g} veh/km)" for x in dense)
+            yield f"{sentence.format(whole)}{above}."
+    for name, where in (("peak_bias", "At the peak"), ("queue_bias", "In the densest queues")):
+        if name in scores:
+            yield f"{where}, the fitted flow differs from the measured by {fit.scores[name]:+.1%}."
+
+
+def _estimates(fit: Fit, names: Sequence[str], us: bool, explained: bool = False) -> b.Table:
+    """The terminal shows their meanings only where they must be `explained`."""
     rows = []
     for name in names:
-        _, value, interval, unit, caution = estimate_row(name, fit.estimates[name])
-        converted = us_cell(fit.estimates[name]) if us else ""
-        meaning, prior = _MEANINGS.get(name, ""), priors.get(name, "")
-        rows.append((name, f"{value} {unit}".strip(), interval, converted, meaning, prior, caution))
-    header = "", "Value", "90% interval", "US units", "Meaning", "Prior", "Caution"
-    return Table(header, rows, details=("Meaning", "Prior"), stacked=True)
+        e = in_percent(fit.estimates[name])
+        value, interval = rounded(e)
+        partners = [x.removeprefix(CONFOUNDED) for x in e.flags if x.startswith(CONFOUNDED)]
+        caution = "; ".join(cautions(e) + [CONFOUNDED + ", ".join(partners)] * bool(partners))
+        figures = f"{value} {e.unit}".strip(), interval, us_cell(e) * us
+        share = "" if e.prior_share is None else f"{e.prior_share:.0%}"
+        prior = _prior(fit.parameters[name]) if name in fit.parameters else ""
+        rows.append((name, *figures, _meaning(fit, name), prior, share, caution))
+    header = "", "Value", "90% interval", "US units", "Meaning", "Prior", "Prior share", "Caution"
+    return b.Table(header, rows, ("Prior",) if explained else ("Meaning", "Prior"), stacked=True)
+
+
+def _meaning(fit: Fit, name: str) -> str:
+    for column, base in fit.conditions.items():
+        if name.endswith(f"[{column}]") or f"[{column}=" in name:
+            change = (
+                f"from {column} = {base}" if isinstance(base, str) else f"for each 1 of {column}"
+            )
+            e = fit.estimates[name]
+            return f"The change {change}" + ". It may be none" * (e.lower <= 0 <= e.upper)
+    return _MEANINGS.get(name, "")
 
 
 def _prior(p: Parameter) -> str:
     if p.fixed or p.held == MEASURED:
         return ""
-    shape = f"{p.mean:g} ± {p.sd:g}, " if p.sd else ""
+    shape = f"{p.mean:.4g} ± {p.sd:.3g}, " if p.sd else ""
     if p.sd and p.log_normal:
-        shape = f"{p.mean:g} ×/÷ {math.exp(p.sd):.2g}, "
+        shape = f"{p.mean:.4g} ×/÷ {math.exp(p.sd):.2g}, "
     return f"{shape}{p.lower:.4g} to {p.upper:.4g}"
 
 
-def _figure(figure: Figure | None, description: str, heading: str = "") -> Details:
+def _figure(figure: Figure | None, description: str, heading: str = "") -> b.Details:
     """Nothing, for a figure that this fit does not have."""
     if figure is None:
-        return Details([])
-    picture = Picture(render(figure), description)
-    return Details([Heading(heading), picture] if heading else [picture])
+        return b.Details([])
+    return b.Details(
+        [*[b.Heading(heading)] * bool(heading), b.Picture(render(figure), description)]
+    )

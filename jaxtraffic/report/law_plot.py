@@ -1,60 +1,49 @@
-"""A fitted law's chance of speeding up, beside the paper's."""
-
-from __future__ import annotations
+"""The law of a kinetic fit: its chance of speeding up, and what the data say of α and γ."""
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.optimize import least_squares
 
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.settings import Data, observations
-from jaxtraffic.data.samples import DENSITY
-from jaxtraffic.kinetic.interactions import chances, perceived
+from jaxtraffic.kinetic.laws import chances, perceived
 from jaxtraffic.kinetic.model import Model
 from jaxtraffic.report import style
-from jaxtraffic.report.us_units import add_us_scales
-
-_DRAWS = 256
 
 
 @style.styled()
-def plot_law(fit: Fit, data: Data) -> Figure | None:
-    """P against density at the usual mixture, with its 90% interval and the nearest γ-law.
-
-    α, γ and the law's other parameters trade off, so it is this curve that the data determine.
-    """
-    model = fit.model
-    if not isinstance(model, Model) or model.law is None:
+def plot_law(fit: Fit, densest: float, region: bool) -> Figure | None:
+    """P at the usual mixture up to `densest` veh/km, and with `region`, the draws of α and γ."""
+    if not isinstance(model := fit.model, Model):
         return None
-    rows = observations(data)
-    density = np.linspace(0, rows.table[DENSITY].max(), 300)[1:]
-    occupancy, up = map(np.asarray, _chance_of_speeding_up(model, fit.mixture(), density))
-    figure = Figure(figsize=style.ONE_PANEL)
-    axes = figure.subplots()
-    _, drawn = jax.vmap(_chance_of_speeding_up, (0, 0, None))(*fit.draws(_DRAWS), density)
-    band = np.nanquantile(drawn, [0.05, 0.95], axis=0)
-    axes.fill_between(density, *band, color=style.BLUE, alpha=0.25, lw=0, label="90% interval")
-    axes.plot(density, up, color=style.BLUE, lw=1.8, label="Fitted law")
-    alpha, gamma = least_squares(
-        lambda x: x[0] * (1 - occupancy ** x[1]) - up, [0.8, 0.8], bounds=(0, [1, np.inf])
-    ).x
-    label = f"Nearest γ-law (α = {alpha:.2f}, γ = {gamma:.2f})"
-    axes.plot(density, alpha * (1 - occupancy**gamma), "--", color=style.VERMILION, label=label)
+    laws = {"The paper's law" if model.law is None else "Fitted law": model}
+    if (unbent := fit.unbent_model) is not None:
+        laws["The paper's law, unbent"] = unbent
+    figure = Figure(figsize=(10, 3.4) if region else style.ONE_PANEL)
+    axes, *others = figure.subplots(1, 1 + region, squeeze=False)[0]
+    density, ups = _chances_of_speeding_up(list(laws.values()), fit.mixture(), densest)
+    for label, up, dashes in zip(laws, ups, ("-", "--"), strict=False):
+        axes.plot(density, up, dashes, label=label)
     axes.axhline(0.5, color=style.GREY, lw=0.8, label="P = ½: congestion begins below it")
-    axes.set(
-        xlabel=style.DENSITY, ylabel="P, the chance of speeding up", xlim=(0, None), ylim=(0, 1)
-    )
-    axes.legend()
-    if rows.units == "us":
-        add_us_scales([axes])
+    axes.set(xlabel=style.DENSITY, ylabel="P, the chance of speeding up", xmargin=0, ylim=(0, 1))
+    axes.legend(loc="upper right")
+    for axes in others:
+        drawn = fit.samples()[["alpha", "gamma"]].to_numpy()
+        # The draws lie along a curved valley, so they show the region better than an ellipse.
+        offsets = drawn - np.median(drawn, axis=0)
+        distance = np.sum(offsets @ np.linalg.pinv(np.cov(drawn.T)) * offsets, axis=1)
+        inner = distance <= np.quantile(distance, 0.9)
+        axes.plot(*drawn[inner].T, ".", ms=4, label="Draws: the 90% region")
+        axes.plot(*drawn[~inner].T, ".", ms=4, color="silver", label="The other draws")
+        axes.plot(model.alpha, model.gamma, "D", color="black", label="Estimate")
+        axes.set(xlabel=f"α, on the lattice {model.classes}", ylabel="γ")
+        axes.legend(loc="upper right")
     return figure
 
 
 @jax.jit
-def _chance_of_speeding_up(model: Model, mixture: jax.Array, density: jax.Array) -> tuple:
-    """The occupancy s at each density, and P there."""
-    jam = 1000 / (mixture @ model.lengths)
-    density = density.clip(max=jam)
-    up = jax.vmap(lambda k: chances(model, 0, perceived(model, k / jam, k))[0])(density)
-    return density / jam, up
+def _chances_of_speeding_up(models: list[Model], mixture: jax.Array, densest: float) -> tuple:
+    """Densities that end at the jam, if that comes first, and each model's P there."""
+    jam = 1000 / (mixture * models[0].lengths).sum()
+    density = np.linspace(0, 1, 300) * jax.numpy.minimum(densest, jam)
+    ups = [jax.vmap(lambda k, m=m: chances(m, 0, perceived(m, k / jam, k))[0]) for m in models]
+    return density, [up(density) for up in ups]

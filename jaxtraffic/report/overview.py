@@ -1,9 +1,8 @@
 """Pictures of many fits at once: a data set's stations, or competing models."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxtraffic.report import style
@@ -14,6 +13,11 @@ _STATION_PANELS = {
     "critical_density": "Critical density (veh/km/lane)",
     "free_speed": "Free speed (km/h)",
 }
+_STATION_KINDS = (
+    ("Estimate, with 90% interval", "o", style.BLUE),
+    ("Set by the prior", "s", style.PURPLE),
+    ("No congestion seen: a guess", "x", style.ORANGE),
+)
 _SCORE_PANELS = {
     "nll": "Negative log-likelihood",
     "rmse": "Speed RMSE (km/h)",
@@ -22,45 +26,46 @@ _SCORE_PANELS = {
 
 
 @style.styled()
-def plot_stations(summary: pd.DataFrame) -> Figure:
-    """Each fitted station's main figures with their 90% intervals, in file order."""
-    fitted = summary[summary["status"] == "fitted"].reset_index(drop=True)
-    guessed, few = fitted["capacity_flags"] != "", len(fitted) <= _MOST_NAMED
-    figure = Figure(figsize=(10, 7))
-    panels = figure.subplots(len(_STATION_PANELS), sharex=True)
-    for axes, (name, label) in zip(panels, _STATION_PANELS.items(), strict=True):
-        for chosen, colour, marker, legend in (
-            (fitted[~guessed], style.BLUE, "o", "Congestion seen"),
-            (fitted[guessed], style.ORANGE, "x", "No congestion seen: capacity is a guess"),
-        ):
-            if len(chosen):
-                low, high = chosen[f"{name}_lower"], chosen[f"{name}_upper"]
-                axes.vlines(
-                    chosen.index, low, high, color=colour, lw=1.5 if few else 0.4, alpha=0.6
-                )
-                axes.plot(chosen[name], marker, color=colour, ms=5 if few else 2, label=legend)
-        axes.set_ylabel(label)
+def plot_stations(table: pd.DataFrame) -> Figure:
+    """Each station's main figures with their 90% intervals, from the top in file order.
+
+    `table` is like `Fit.stations`, with each figure's `NAME_prior_share` where it has one.
+    """
+    few, table = len(table) <= _MOST_NAMED, table.reset_index(names="station")
+    figure, panels = _dot_plot([f"{x:.24}" for x in table["station"]], _STATION_PANELS)
+    marks = {}
+    for name, axes in panels.items():
+        unseen = ~table["saw_congestion"] & (name != "free_speed")
+        kinds = np.where(table.get(f"{name}_prior_share", 0) > 0.5, 1, 0)
+        for kind, chosen in table.groupby(np.where(unseen, 2, kinds)):
+            label, marker, colour = _STATION_KINDS[kind]
+            ends = chosen[f"{name}_lower"], chosen[f"{name}_upper"]
+            axes.hlines(chosen.index, *ends, color=colour, lw=1.5 if few else 0.4, alpha=0.6)
+            look = {"color": colour, "ms": 5 if few else 2}
+            (marks[label],) = axes.plot(chosen[name], chosen.index, marker, **look)
         # The wide intervals of guesses must not flatten the rest.
-        axes.set_ylim(0.85 * fitted[name].min(), 1.15 * fitted[name].max())
-    if few:
-        panels[-1].set_xticks(fitted.index, fitted["station"].str[:20], rotation=90)
-    panels[-1].set_xlabel(
-        f"Station ({len(fitted):,} fitted, {len(summary) - len(fitted):,} failed)"
-    )
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+        axes.set_xlim(np.clip(axes.get_xlim(), 0.7 * table[name].min(), 1.3 * table[name].max()))
+    figure.legend(marks.values(), marks, loc="outside upper center", ncols=3)
     return figure
 
 
 @style.styled()
 def plot_comparison(scores: pd.DataFrame) -> Figure:
     """Held-out scores, the best model at the top. Lower is better."""
-    shown = [name for name in _SCORE_PANELS if scores[name].notna().any()]
-    figure = Figure(figsize=(10, 1.2 + 0.27 * len(scores)))
-    panels = figure.subplots(1, len(shown), sharey=True)
+    shown = {name: label for name, label in _SCORE_PANELS.items() if scores[name].notna().any()}
+    figure, panels = _dot_plot(list(scores.index), shown)
     colours = np.where(scores.index.str.startswith("Kinetic"), style.VERMILION, style.BLUE)
-    for axes, name in zip(panels, shown, strict=True):
+    for name, axes in panels.items():
         axes.scatter(scores[name], np.arange(len(scores)), color=colours)
-        axes.set_xlabel(_SCORE_PANELS[name])
-    panels[0].set_yticks(np.arange(len(scores)), scores.index)
-    panels[0].invert_yaxis()
     return figure
+
+
+def _dot_plot(names: list[str], labels: dict[str, str]) -> tuple[Figure, dict[str, Axes]]:
+    """A panel for each label, with a line for each name. Of many, only some are written."""
+    figure = Figure(figsize=(10, 1.3 + 0.2 * min(len(names), _MOST_NAMED)))
+    panels = figure.subplots(1, len(labels), sharey=True, squeeze=False)[0]
+    for axes, label in zip(panels, labels.values(), strict=True):
+        axes.set(xlabel=label, ylim=(len(names) - 0.4, -0.6))
+    step = 1 + (len(names) - 1) // _MOST_NAMED
+    panels[0].set_yticks(range(0, len(names), step), names[::step])
+    return figure, dict(zip(labels, panels, strict=True))

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.settings import Data, observations
+from jaxtraffic.calibration.settings import Data
 from jaxtraffic.corridor.replay import Replay
 from jaxtraffic.errors import InputError
 from jaxtraffic.report.blocks import as_page
 from jaxtraffic.report.corridor_plots import plot_replay
 from jaxtraffic.report.corridor_report import replay_blocks
-from jaxtraffic.report.fit_plots import plot_fit
 from jaxtraffic.report.fit_report import fit_blocks, fit_title
 from jaxtraffic.report.study_page import study_page
 from jaxtraffic.report.style import render
@@ -33,5 +32,4 @@ def html_report(fit: Fit | Study | Replay, data: Data | None = None) -> str:
         return as_page("A corridor", replay_blocks(fit, render(plot_replay(fit))))
     if data is None:
         raise InputError("A fit's report draws its rows. Call html_report(fit, data).")
-    rows = observations(data)
-    return as_page(fit_title(fit), fit_blocks(fit, rows, render(plot_fit(fit, rows))))
+    return as_page(fit_title(fit), fit_blocks(fit, data)[0])

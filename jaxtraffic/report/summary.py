@@ -1,23 +1,21 @@
 """What a manager needs from a fit, in a few plain lines."""
 
-from __future__ import annotations
-
-import math
-
 from jaxtraffic.calibration.breakdowns import ACCEPTED_CHANCE, IN_ANOTHER_QUEUE, POOLED
-from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, FIXED, NO_CONGESTION, Estimate
+from jaxtraffic.calibration.diagnosis import BY_PRIOR, EXTRAPOLATED, FIXED, NO_CONGESTION, Estimate
 from jaxtraffic.calibration.parameters import MEASURED
 from jaxtraffic.calibration.result import Fit
+from jaxtraffic.calibration.rows import FEWEST_ROWS
 from jaxtraffic.report.us_units import speed_text
+from jaxtraffic.report.wording import cautions, is_joint, which_curve
 
-_USUAL_WAVE_SPEEDS = (15.0, 20.0)  # km/h, as stop-and-go waves are timed on motorways.
-_FAR_FROM_USUAL = 1.25  # A factor, about the error of a slope that the data do decide.
-_UNDECIDED_WAVE = 3.0  # An interval whose ends differ by this factor spans nearly any real road.
+_USUAL_WAVE_SPEEDS = (12.0, 25.0)  # km/h: the 15 to 20 timed on motorways, and a slope's error.
 
 
 def summary(fit: Fit, us: bool = False) -> list[tuple[str, str]]:
     """Each line's topic and text. With `us`, speeds are in mph too."""
     lines = {
+        "Stations": _stations(fit),
+        "Conditions": f"The figures below are for {which_curve(fit)}." * bool(fit.options.vary),
         "Capacity": _capacity(fit, us),
         "Breakdown": _breakdown(fit),
         "Queues": " ".join(filter(None, [_discharge(fit), _waves(fit, us)])),
@@ -28,14 +26,33 @@ def summary(fit: Fit, us: bool = False) -> list[tuple[str, str]]:
     return [(topic, text) for topic, text in lines.items() if text]
 
 
+def _stations(fit: Fit) -> str:
+    if (count := len(fit.source.get("stations", []))) < 2:
+        return ""
+    if not is_joint(fit):
+        return (
+            f"{count:,} were pooled as one road: to be told apart, two must have {FEWEST_ROWS} "
+            "rows each."
+        )
+    capacities = fit.stations["capacity"]
+    low, high = (
+        f"{_flow(capacities[x])} at {x}" for x in (capacities.idxmin(), capacities.idxmax())
+    )
+    return (
+        f"{count:,} were fitted together. Their capacities run from {low} to {high}. The figures "
+        "below are the typical station's."
+    )
+
+
 def _capacity(fit: Fit, us: bool) -> str:
     capacity, free = fit.estimates["capacity"], fit.estimates["free_speed"]
-    light = f"Light traffic runs at {speed_text(free.value, us)}"
-    light += ", by extrapolation." if EXTRAPOLATED in free.flags else "."
+    flow = f"{_flow(capacity.value)} vehicles an hour"
+    light = f"Light traffic runs at {speed_text(free.value, us)}{_doubts(free)}."
     if NO_CONGESTION in capacity.flags:
-        return f"Unknown: {_flow(capacity)} vehicles an hour in each lane is only a guess. {light}"
+        return f"Unknown, as no congestion was seen: {flow} in each lane is only a guess. {light}"
     speed = speed_text(capacity.value / fit.estimates["critical_density"].value, us)
-    return f"A full lane averages {_flow(capacity)} vehicles an hour, at {speed}. {light}"
+    doubts = _doubts(capacity) or _doubts(fit.estimates["critical_density"])
+    return f"A full lane averages {flow}, at {speed}{doubts}. {light}"
 
 
 def _breakdown(fit: Fit) -> str:
@@ -46,7 +63,7 @@ def _breakdown(fit: Fit) -> str:
     flow = fit.estimates["breakdown_flow"]
     beyond = " That is more than any flow seen." if EXTRAPOLATED in flow.flags else ""
     return (
-        f"At {_flow(flow)} vehicles an hour in each lane, there is a {ACCEPTED_CHANCE:.0%} chance "
+        f"At {_flow(flow.value)} vehicles an hour in each lane, there is a {ACCEPTED_CHANCE:.0%} chance "
         f"that a queue forms within 15 minutes.{beyond}"
     )
 
@@ -57,25 +74,25 @@ def _discharge(fit: Fit) -> str:
     change = ""
     if drop := fit.estimates.get("capacity_drop"):
         change = f", {abs(drop.value):.0%} {'less' if drop.value >= 0 else 'more'} than that"
-    return f"A queued lane lets {_flow(discharge)} an hour through{change}."
+    return f"A queued lane lets {_flow(discharge.value)} an hour through{change}."
 
 
 def _waves(fit: Fit, us: bool) -> str:
-    wave = fit.estimates.get("wave_speed")
-    if wave is None:
+    if not (wave := fit.estimates.get("wave_speed")):
         return ""
+    speed = (
+        f"{speed_text(wave.value, us)}, or from {max(wave.lower, 0):.0f} to {wave.upper:.0f} km/h"
+    )
+    if timed := fit.timed_wave_speed:
+        return (
+            f"Stop-and-go waves were timed between stations at {speed_text(timed, us)} upstream. "
+            f"Fitted to that, the curve's move at {speed}."
+        )
     if {NO_CONGESTION, EXTRAPOLATED} & set(wave.flags):
         return "The data don't decide the wave speed: they have too few dense queues."
-    ends = f"{speed_text(max(wave.lower, 0), us)} to {speed_text(wave.upper, us)}"
-    if wave.upper > _UNDECIDED_WAVE * wave.lower:
-        return f"The data don't decide the wave speed: it may be anything from {ends}."
-    text = f"Stop-and-go waves move upstream at {speed_text(wave.value, us)}, or from {ends}."
-    low, high = _USUAL_WAVE_SPEEDS
-    if not low / _FAR_FROM_USUAL < wave.value < high * _FAR_FROM_USUAL:
-        text += (
-            f" That is the diagram's slope, and far from the usual {low:.0f} to {high:.0f} km/h: "
-            "a station's slope is not always the speed at which its waves travel."
-        )
+    text = f"Stop-and-go waves move upstream at {speed}{_doubts(wave)}."
+    if not _USUAL_WAVE_SPEEDS[0] < wave.value < _USUAL_WAVE_SPEEDS[1]:
+        text += " That is the diagram's slope: waves that are timed usually move at 15 to 20 km/h."
     return text
 
 
@@ -87,9 +104,8 @@ def _location(fit: Fit) -> str:
             f"{subject} to stand in the queue of a bottleneck further on, so the breakdowns and "
             "queues measure that bottleneck, and not the road here."
         )
-    if POOLED in flags:
-        return "Several stations are pooled. To find the bottleneck, fit with --by station."
-    return ""
+    pooled = "The breakdowns are of all stations. To find the bottleneck, fit with --by station."
+    return pooled * (POOLED in flags)
 
 
 def _trucks(fit: Fit) -> str:
@@ -103,39 +119,41 @@ def _trucks(fit: Fit) -> str:
     elif FIXED in flags:
         they_are = "As you set them, they are"
     else:
-        they_are = "Nobody counted them. The speeds suggest that they are"
+        source = "prior says" if BY_PRIOR in flags else "speeds suggest"
+        they_are = f"Nobody counted them. The {source} that they are"
     if "truck_equivalent" not in fit.estimates:
         return f"{they_are} {fit.estimates['truck_share'].value:.0%} of the vehicles on the road."
     share, worth = fit.estimates["truck_share_of_flow"].value, fit.estimates["truck_equivalent"]
     if NO_CONGESTION in worth.flags:
         return f"{they_are} {share:.0%} of the flow. What they cost shows only in congestion."
     cost = 1 - 1 / (1 + share * (worth.value - 1))
+    length = fit.estimates.get("truck_length", worth)
     return (
         f"{they_are} {share:.0%} of the flow at capacity, each worth {worth.value:.1f} cars, which "
         f"{'costs' if cost >= 0 else 'adds'} {abs(cost):.0%} of the capacity."
-    )
+    ) + " Their length is set by the prior." * (BY_PRIOR in cautions(length))
 
 
 def _trust(fit: Fit) -> str:
-    capacity = fit.estimates["capacity"]
+    text = f"The 90% interval of the capacity is {_reach(fit.estimates['capacity'])}."
     # A warning that a program wrote into a model has no kind.
     if any(getattr(warning, "concerns_capacity", False) for warning in fit.warnings):
         text = "Read the warning below before you use the capacity."
-    else:
-        text = f"The capacity is good to {_margin(capacity)}, 9 times in 10."
     if flow := fit.estimates.get("breakdown_flow"):
         count = fit.source["breakdowns"]["count"]
-        text += (
-            f" The breakdown flow rests on {count:,} breakdowns, and is good to {_margin(flow)}."
-        )
+        text += f" The breakdown flow rests on {count:,} breakdowns, and may be {_reach(flow)}."
     return text
 
 
-def _flow(estimate: Estimate) -> str:
-    return f"{round(estimate.value, -1):,.0f}"
+def _doubts(estimate: Estimate) -> str:
+    return f" ({', '.join(cautions(estimate))})" * bool(cautions(estimate))
 
 
-def _margin(estimate: Estimate) -> str:
-    """The longer side of the 90% interval, rounded up."""
-    reach = max(estimate.upper - estimate.value, estimate.value - estimate.lower)
-    return f"±{math.ceil(100 * reach / max(estimate.value, 1))}%"
+def _flow(veh_h: float) -> str:
+    return f"{round(veh_h, -1):,.0f}"
+
+
+def _reach(estimate: Estimate) -> str:
+    """Both ends, since an interval is often lopsided."""
+    down, up = (x / max(estimate.value, 1) - 1 for x in (estimate.lower, estimate.upper))
+    return f"{_flow(estimate.lower)} to {_flow(estimate.upper)} ({down:+.0%} to {up:+.0%})"

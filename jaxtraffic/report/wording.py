@@ -1,121 +1,91 @@
-"""A fit in words and rounded numbers, the same on the terminal and in the report."""
+"""A fit's estimates in words and rounded numbers, the same in every table and picture."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections import defaultdict
+from dataclasses import replace
 
 import pandas as pd
 
-from jaxtraffic.calibration.diagnosis import CONFOUNDED, FIXED, Estimate
+from jaxtraffic.calibration.diagnosis import BY_PRIOR, CONFOUNDED, FIXED, Estimate
+from jaxtraffic.calibration.draws import SPREADS
 from jaxtraffic.calibration.figures import UNITS
-from jaxtraffic.calibration.options import LIKELIHOOD
-from jaxtraffic.calibration.parameters import MEASURED, Role
-from jaxtraffic.calibration.prediction import CONGESTED_ABOVE
+from jaxtraffic.calibration.parameters import ASSUMED, Role
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.report.us_units import density_text, in_us_units, speed_text
 
 _CONTESTS = {"nll": "log-likelihood", "rmse": "RMSE", "rmse_congested": "RMSE in congestion"}
-LAW_TRADES_OFF = (
-    "The warps bend the paper's law. They trade off, so only their curve P means anything."
-)
-WHAT_INTERVALS_ALLOW_FOR = (
-    "Intervals allow for the form of the law and for the detector. α and γ are the paper's law's."
-)
 
 
-class Groups(NamedTuple):
-    """The names of a fit's estimates, in the order in which a reader meets them."""
+def grouped(fit: Fit) -> dict[str, list[str]]:
+    """The estimates' names, under "road", "model", "spread", "effect", "bend" and "noise".
 
-    road: list[str]
-    model: list[str]
-    learned_law: list[str]
-    noise: list[str]
-
-
-def grouped(fit: Fit) -> Groups:
-    """A classical curve's own `capacity`, say, is a figure of the road."""
-    groups = Groups([], [], [], [])
-    by_role = {Role.NOISE: groups.noise, Role.BEND: groups.learned_law}
+    A classical curve's own `capacity` is a figure of the road. Where a bent law has no unbent one
+    behind it, α and γ were fitted along with its bends, and mean as little as they do.
+    """
+    kinds = dict.fromkeys(SPREADS, "spread")
+    for name, p in fit.parameters.items():
+        kinds[name] = p.role if p.role in (Role.EFFECT, Role.BEND, Role.NOISE) else "model"
+    if Role.BEND in kinds.values() and fit.unbent_model is None:
+        kinds |= {"alpha": Role.BEND, "gamma": Role.BEND}
+    groups = defaultdict(list)
     for name in fit.estimates:
-        of_model = name in fit.parameters and name not in UNITS
-        (by_role.get(fit.parameters[name].role, groups.model) if of_model else groups.road).append(
-            name
-        )
+        groups["road" if name in UNITS else kinds.get(name, "road")].append(name)
     return groups
 
 
-def us_cell(estimate: Estimate) -> str:
-    """The value and its interval in US units, where those differ."""
-    if (converted := in_us_units(estimate)) is None:
-        return ""
-    _, value, interval, unit, _ = estimate_row("", converted)
-    return f"{value} {unit} ({interval})" if interval else f"{converted.value:.4g} {unit}"
+def is_joint(fit: Fit) -> bool:
+    """Whether it tells stations apart. `fit.stations` would solve each of them to say so."""
+    return SPREADS[0] in fit.estimates
 
 
-def estimate_row(name: str, estimate: Estimate) -> tuple[str, str, str, str, str]:
-    """Name, value, interval, unit and caution, with no more digits than the interval bears."""
-    if FIXED in estimate.flags:
-        return name, f"{estimate.value:.6g}", "", estimate.unit, FIXED
-    width = max(estimate.upper - estimate.lower, 1e-4 * abs(estimate.value), 1e-4)
-    digits = max(1 - math.floor(math.log10(width)), 0)
-    value, lower, upper = (
-        f"{x:.{digits}f}" for x in (estimate.value, estimate.lower, estimate.upper)
-    )
-    partners = [x.removeprefix(CONFOUNDED) for x in estimate.flags if x.startswith(CONFOUNDED)]
+def which_curve(fit: Fit) -> str:
+    """Such as "the typical station, at dark = no". It is empty if the fit has only one curve."""
+    names = fit.source.get("stations", [])
+    place = f"station {names[0]}" if names else ""
+    if len(names) > 1:
+        place = "the typical station" if is_joint(fit) else f"{len(names):,} stations, pooled"
+    levels = {x: y if isinstance(y, str) else f"{y:.4g}" for x, y in fit.conditions.items()}
+    followed = pd.Series(fit.options.vary, dtype=object).explode().unique()
+    at = ", ".join(f"{x} = {levels[x]}" if x in levels else f"the chosen {x}" for x in followed)
+    return ", ".join(filter(None, [place, at and f"at {at}"]))
+
+
+def cautions(estimate: Estimate) -> list[str]:
+    """Its flags but those of confounding. Another flag may have hidden that the prior set it."""
     flags = [x for x in estimate.flags if not x.startswith(CONFOUNDED)]
-    flags += [CONFOUNDED + ", ".join(partners)] if partners else []
-    return name, value, f"{lower} to {upper}", estimate.unit, "; ".join(flags)
+    hidden = (estimate.prior_share or 0) > 0.5 and not {BY_PRIOR, ASSUMED} & set(flags)
+    return flags + [BY_PRIOR] * hidden
 
 
-def findings(fit: Fit, us: bool = False) -> list[str]:
-    """What the scores say, on the rows that were fitted. With `us`, in mph and veh/mi too."""
-
-    def speed(score: float) -> str:
-        return speed_text(score, us, digits=2)
-
-    def part(score: float) -> str:
-        return f"{score:.0%}" if score > 0 else "none"
-
-    def both(name: str, text: Callable[[float], str], where: str = "in congestion") -> list[str]:
-        congested = fit.scores.get(f"{name}_congested")
-        more = "" if congested is None else f", and {text(congested)} {where}"
-        return [text(fit.scores[name]), more]
-
-    congestion = f"in congestion, above {density_text(CONGESTED_ABOVE, us)}"
-    found = ["The speed RMSE is {}{}.".format(*both("rmse", speed, congestion))]
-    if fit.options.objective == LIKELIHOOD:
-        found.append(
-            "The 90% band holds {} of the rows{}.".format(*both("coverage", "{:.1%}".format))
-        )
-    if "rmse_truck" in fit.scores and "rmse_car" in fit.scores:
-        cars, trucks = speed(fit.scores["rmse_car"]), speed(fit.scores["rmse_truck"])
-        found.append(f"The RMSE of the cars' own speed is {cars}, and of the trucks' {trucks}.")
-    if "scatter_explained" in fit.scores and MEASURED in fit.estimates["truck_share"].flags:
-        sentence = "The mix of vehicles explains {} of the variance of speed at a given density{}."
-        found.append(sentence.format(*both("scatter_explained", part)))
-    return found
+def in_percent(estimate: Estimate) -> Estimate:
+    """A change in a logarithm, as the change in percent. Any other estimate stays as it is."""
+    if not estimate.unit.startswith("log"):
+        return estimate
+    ends = {x: 100 * math.expm1(getattr(estimate, x)) for x in ("value", "lower", "upper")}
+    return replace(estimate, **ends, unit=estimate.unit.replace("log", "%", 1))
 
 
-def how_to_replace_assumptions(fit: Fit) -> list[str]:
-    advice = "Replace what is assumed with --fix or --prior, as in --fix truck_share=0.05."
-    return [advice] if fit.trucks_assumed else []
+def rounded(estimate: Estimate) -> tuple[str, str]:
+    """The value and the interval, with no more digits than that bears. A fixed one has none."""
+    if FIXED in estimate.flags:
+        return f"{estimate.value:.6g}", ""
+    width = max(estimate.upper - estimate.lower, 1e-4 * abs(estimate.value), 1e-9)
+    form = f"z.{max(1 - math.floor(math.log10(width)), 0)}f"
+    return f"{estimate.value:{form}}", f"{estimate.lower:{form}} to {estimate.upper:{form}}"
 
 
 def verdicts(scores: pd.DataFrame) -> list[str]:
-    """Where the kinetic model came in a comparison, win or lose, and which fits failed."""
+    """Where each kinetic model came in a comparison, win or lose, and which fits failed."""
     found = [f"{label} {note}." for label, note in scores["note"].items() if note]
-    for label in scores.index[scores.index.str.startswith("Kinetic")]:
-        law = label.partition("), ")[2]
-        for column, name in _CONTESTS.items():
-            ranked = scores[column].dropna().sort_values()
-            if label in ranked and len(ranked) > 1:
+    for column, name in _CONTESTS.items():
+        ranked = scores[column].dropna().sort_values()
+        for place, label in enumerate(ranked.index, 1):
+            if label.startswith(("Kinetic", "Own")) and len(ranked) > 1:
                 rival = ranked.drop(label).index[0]
                 margin = ranked[label] - ranked[rival]
                 found.append(
-                    f"By {name}, the kinetic model{law and ' with the ' + law} is number "
-                    f"{ranked.index.get_loc(label) + 1} of {len(ranked)}: it "
+                    f"By {name}, {label} is number {place} of {len(ranked)}: it "
                     f"{'loses to' if margin > 0 else 'beats'} {rival} by {abs(margin):.3f}."
                 )
     return found

@@ -89,6 +89,9 @@ def _summary_row(station: str, fit: task.Outcome) -> dict[str, Any]:
     for name, estimate in fit.estimates.items():
         row[name] = float(estimate.value)
         row |= {f"{name}_lower": float(estimate.lower), f"{name}_upper": float(estimate.upper)}
+        if estimate.prior_share is not None:
+            row[f"{name}_prior_share"] = float(estimate.prior_share)
+    row["saw_congestion"] = fit.saw_congestion
     row["capacity_flags"] = flags("capacity")
     row["wave_speed_flags"] = flags("wave_speed")
     row["breakdown_flags"] = flags("breakdown_flow", "discharge_flow")
