@@ -98,6 +98,7 @@ def fit_and_study(folder):
     fit.score(data)
     jt.plot_fit(fit, data)
     jt.html_report(fit, data)
+    jt.fit_table({"demo": fit})
     jt.run_study(fit, SAMPLES / "closure.toml", draws=20)
     jt.compare(data, models=["greenshields"])
 

@@ -35,8 +35,6 @@ def run(args: argparse.Namespace) -> None:
     if is_joint(fit):
         known = rows.table.reindex(columns=[STATION])[STATION].isin(fit.source["stations"])
         if unknown := int((~known).sum()):
-            note = (
-                f"{unknown:,} rows name no station of this model, and get the typical one's speeds."
-            )
+            note = f"{unknown:,} of the rows name no station of this model, so get the typical one."
             print(f"Note: {note} A column `station` names each row's.", file=sys.stderr)
     print_csv(predictions)

@@ -18,7 +18,7 @@ from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.samples import CAR_SPEED, DENSITY, FIELD, SHARE, SPEED, STATION, TRUCK_SPEED
 from jaxtraffic.errors import InputError
 from jaxtraffic.report import style
-from jaxtraffic.report.us_units import add_us_scales
+from jaxtraffic.report.us_units import with_us_scales
 from jaxtraffic.report.wording import is_joint, which_curve
 
 _MOST_POINTS = 20_000  # More would only darken the picture.
@@ -72,7 +72,7 @@ def fit_figure(fit: Fit, rows: Observations, predicted: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(10, 4.4))
     legend = _draw_fit(list(figure.subplots(1, 2)), fit, rows, predicted)
     figure.legend(**legend, loc="outside upper center", ncols=4)
-    return _in_units_of(rows, figure)
+    return with_us_scales(figure, rows)
 
 
 def _draw_fit(panels: list[Axes], fit: Fit, rows: Observations, predicted: pd.DataFrame) -> dict:
@@ -89,11 +89,10 @@ def _draw_fit(panels: list[Axes], fit: Fit, rows: Observations, predicted: pd.Da
         for k, alpha, label in ((0, 0.18, "90% band"), (1, 0.3, "50% band"))[: len(quantiles)]:
             band, colour = quantiles[[k, -1 - k]] * at_grid, lines[0].get_color()
             axes.fill_between(grid, *band, color=colour, alpha=alpha, lw=0, label=label, zorder=1.5)
-        bins = speeds.mul(at_rows, axis=0).assign(x=density).groupby(density_bins(density))
-        means = bins.mean()[bins.size() >= _FEWEST_IN_A_BIN]
+        means = _means(density, speeds.mul(at_rows, axis=0))
         marks = {"color": ink, "ms": 5, "mew": 0.9, "zorder": 3}
-        axes.plot(means.x, means.measured, "o", mfc="none", label="Measured mean", **marks)
-        axes.plot(means.x, means.fitted, "+", label="Fitted, at the same rows", **marks)
+        axes.plot(means.density, means.measured, "o", mfc="none", label="Measured mean", **marks)
+        axes.plot(means.density, means.fitted, "+", label="Fitted, at the same rows", **marks)
         _scatter(axes, density, speed * at_rows)
         top = max(np.quantile(speed * at_rows, 0.9995), np.max(lines[0].get_ydata()))
         axes.set(xlabel=style.DENSITY, ylabel=title, xlim=(0, widest), ylim=(0, 1.12 * top))
@@ -121,8 +120,8 @@ def _curves(fit: Fit, rows: Observations, grid: np.ndarray) -> tuple[list[tuple]
         for name in some:
             label, look = f"Station {name:.30}", {"lw": 1.0}
             if len(names) > _MOST_NAMED:
-                label = f"{len(some)} of {len(names):,} stations" * (name == some[0])
-                look = {"lw": 0.5, "color": "grey"}
+                label = f"Stations ({len(some)} of {len(names):,})" * (name == some[0])
+                look = {"lw": 0.5, "color": "C2"}
             curves.append((label, speeds(usual.assign(**{STATION: name})), look))
         return curves, np.empty((0, len(grid)))
     for share in (0.0, 0.2, 0.5) if "truck_share" in fit.estimates else ():
@@ -147,17 +146,18 @@ def plot_residuals(fit: Fit, rows: Observations, predicted: pd.DataFrame) -> Fig
         axes.plot(bins.x, bins.y, color=style.VERMILION, label="Mean by bin")
         axes.set(xlabel=name, ylabel="Measured − fitted speed (km/h)")
     by_density.legend(loc="upper right")
-    ranks.hist(fit.ranks(rows), 20, (0, 1), True, histtype="stepfilled", color=style.SKY)
+    heights, edges = np.histogram(fit.ranks(rows), 20, (0, 1), density=True)
+    ranks.stairs(heights, edges, fill=True, color=style.SKY)
     ranks.axhline(1, color=style.VERMILION, label="If the noise model is right")
     ranks.set(xlabel="Predicted chance of a lower speed", ylabel="Relative frequency", ymargin=0.2)
     ranks.legend(loc="upper center")
-    return _in_units_of(rows, figure)
+    return with_us_scales(figure, rows)
 
 
 @style.styled()
 def plot_mixture(fit: Fit, rows: Observations, predicted: pd.DataFrame) -> Figure | None:
     """The rows coloured by truck share, and each class's speeds where they were measured."""
-    if "truck_share" not in fit.estimates:
+    if "truck_share" not in fit.estimates or fit.trucks_assumed:
         return None
     table, percent = rows.table, 100 * predicted["truck_share_inferred"]
     classes = {"car": CAR_SPEED, "truck": TRUCK_SPEED} if TRUCK_SPEED in table else {}
@@ -170,25 +170,25 @@ def plot_mixture(fit: Fit, rows: Observations, predicted: pd.DataFrame) -> Figur
     scale = {"vmin": max(low - margin, 0), "vmax": high + margin, "linewidths": 0}
     density = table[DENSITY]
     points = axes.scatter(density, density * table[SPEED], _dot(rows) ** 2, percent, **scale)
-    how = "inferred from assumed trucks" if fit.trucks_assumed else "inferred"
-    how = "measured" if SHARE in table and fit.options.use_share else how
-    figure.colorbar(points, label=f"Trucks on the road (%),\n{how}")
+    how = "measured" if SHARE in table and fit.options.use_share else "inferred"
+    figure.colorbar(points, label=f"Trucks on the road (%), {how}")
     axes.set(xlabel=style.DENSITY, ylabel=style.FLOW, xlim=(0, None), ylim=(0, None))
     for axes, (name, column) in zip(panels, classes.items(), strict=True):
         _scatter(axes, density, table[column])
-        both = table[[DENSITY, column]].assign(fitted=predicted[f"{name}_speed_mean"]).dropna()
-        means = both.groupby(density_bins(both[DENSITY].to_numpy())).mean().to_numpy().T
-        axes.plot(means[0], means[1], "o", color="black", ms=4, label="Measured mean")
-        axes.plot(means[0], means[2], label="Fitted, at the same rows")
+        means = _means(density, table[[column]].assign(fitted=predicted[f"{name}_speed_mean"]))
+        axes.plot(means.density, means[column], "o", color="black", ms=4, label="Measured mean")
+        axes.plot(means.density, means.fitted, label="Fitted, at the same rows")
         axes.set(xlabel=style.DENSITY, ylabel=f"Speed of {name}s (km/h)", xlim=(0, None))
         axes.set_ylim(0, 1.12 * table[SPEED].quantile(0.9995))
         axes.legend(loc="upper right")
-    return _in_units_of(rows, figure)
+    return with_us_scales(figure, rows)
 
 
-def _in_units_of(rows: Observations, figure: Figure) -> Figure:
-    add_us_scales(figure.axes if rows.units == "us" else [])
-    return figure
+def _means(density: np.ndarray, columns: pd.DataFrame) -> pd.DataFrame:
+    """Of the columns and the `density`, in each bin of it that has a few whole rows."""
+    table = columns.assign(density=density).dropna()
+    bins = table.groupby(density_bins(table["density"].to_numpy()))
+    return bins.mean()[bins.size() >= _FEWEST_IN_A_BIN]
 
 
 def _dot(rows: Sized) -> float:

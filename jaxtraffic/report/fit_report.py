@@ -7,11 +7,10 @@ from matplotlib.figure import Figure
 
 from jaxtraffic.calibration.diagnosis import CONFOUNDED, NO_CONGESTION, Estimate
 from jaxtraffic.calibration.options import LIKELIHOOD
-from jaxtraffic.calibration.parameters import MEASURED, Parameter
+from jaxtraffic.calibration.parameters import MEASURED, Parameter, Role
 from jaxtraffic.calibration.prediction import CONGESTED_ABOVE
 from jaxtraffic.calibration.result import Fit
 from jaxtraffic.calibration.settings import Data
-from jaxtraffic.data.samples import DENSITY
 from jaxtraffic.report import blocks as b
 from jaxtraffic.report.breakdown_plot import plot_breakdowns
 from jaxtraffic.report.fit_plots import fit_figure, plot_mixture, plot_residuals, shown_rows
@@ -36,11 +35,11 @@ _MEANINGS = {
     "truck_share": "Of the vehicles on the road",
     "share_spread": "The standard deviation of its logit",
     "station_speed_sd": "Spread of the stations' speeds",
-    "station_headway_sd": "Spread of their gaps",
+    "station_headway_sd": "Spread of the gaps that their drivers keep",
 }
 _FINDINGS = {
     "rmse": "The speed RMSE is {}",
-    "rmse_gamma_law": "With the paper's law unbent, it is {}",
+    "rmse_gamma_law": "With the paper's law unbent, the RMSE is {}",
     "rmse_car": "That of the cars' own speed is {}",
     "rmse_truck": "That of the trucks' own speed is {}",
     "rmse_speed_sd": "That of the spread of vehicles' speeds is {}",
@@ -60,9 +59,11 @@ def fit_blocks(fit: Fit, data: Data) -> tuple[list[b.Block], bytes]:
     (rows, predicted), groups, dropped = shown_rows(fit, data), grouped(fit), fit.source["dropped"]
     us, picture = rows.units == "us", render(fit_figure(fit, rows, predicted))
     free = {name for name in groups["model"] if not fit.parameters[name].fixed}
-    law = plot_law(fit, rows.table[DENSITY].max(), region={"alpha", "gamma"} <= free)
+    law = plot_law(fit, rows, region={"alpha", "gamma"} <= free)
     share = "assumed" if fit.trucks_assumed else "mean"
     about = f", and the curve's are at the {share} truck share" * ("truck_share" in fit.estimates)
+    has_priors = any(e.prior_share for e in fit.estimates.values())
+    about += "." + " A prior share is the part of a precision that the priors gave." * has_priors
     bends = "These bend the paper's law. They trade off, so only their curve P means anything."
     return [
         b.Topics(summary(fit, us)),
@@ -70,11 +71,7 @@ def fit_blocks(fit: Fit, data: Data) -> tuple[list[b.Block], bytes]:
         b.Heading("The road"),
         b.Picture(picture, "Flow and speed against density, measured and fitted"),
         _estimates(fit, groups["road"], us),
-        b.Paragraph(
-            f"Figures are per lane{about}."
-            + " A prior share is how much of a figure's precision the priors gave, and not the data."
-            * any(e.prior_share for e in fit.estimates.values())
-        ),
+        b.Paragraph(f"Figures are per lane{about}"),
         _figure(plot_breakdowns(fit), "The chance of a breakdown against flow", "Breakdowns"),
         *(_stations(fit, groups["spread"], us) if is_joint(fit) else ()),
         *[b.Heading("The conditions' effects")] * bool(groups["effect"]),
@@ -98,31 +95,31 @@ def fit_blocks(fit: Fit, data: Data) -> tuple[list[b.Block], bytes]:
 
 def _stations(fit: Fit, spreads: Sequence[str], us: bool) -> list[b.Block]:
     """A station's figures owe the priors about as much as the typical one's."""
-    names = [name for name in fit.stations if name in fit.estimates]
-    typical, rows = [fit.estimates[name] for name in names], []
+    shares = {x: fit.estimates[x].prior_share or 0 for x in fit.stations if x in fit.estimates}
+    rows, titles = [], [x + "*" * int(share > 0.5) for x, share in shares.items()]
     for station, own in fit.stations.iterrows():
-        ends = ([own[name + end] for end in ("", "_lower", "_upper")] for name in names)
+        ends = ([own[name + end] for end in ("", "_lower", "_upper")] for name in shares)
         cells = ["{} ({})".format(*rounded(Estimate(*x, unit=""))) for x in ends]
         unseen = NO_CONGESTION * (not own["saw_congestion"])
         rows.append([station, f"{own['rows']:,}", *cells, f"{own['rmse']:.2f}", unseen])
-    shares = {f"{x}_prior_share": e.prior_share or 0 for x, e in zip(names, typical, strict=True)}
-    titles = [name + ", set by the prior" * (shares[f"{name}_prior_share"] > 0.5) for name in names]
-    header = ["Station", "Rows", *titles, "RMSE", "Caution"]
+    table = fit.stations.assign(**{f"{x}_prior_share": share for x, share in shares.items()})
+    key = "In veh/h/lane, veh/km/lane and km/h, with 90% intervals."
     return [
         b.Heading("The stations"),
-        _figure(plot_stations(fit.stations.assign(**shares)), "Each station's figures"),
+        _figure(plot_stations(table), "Each station's figures"),
+        b.Table(["", "Rows", *titles, "RMSE", "Caution"], rows, most_printed=_MOST_PRINTED),
+        b.Paragraph(key + " *Set by the prior." * (titles != list(shares))),
         _estimates(fit, spreads, us, explained=True),
-        b.Table(header, rows, stacked=True, most_printed=_MOST_PRINTED),
     ]
 
 
 def _remarks(fit: Fit, names: Sequence[str]) -> Iterator[str]:
     yield fit.headline
     if fit.unbent_model is not None:
-        yield "α, γ and the lengths were fitted with the paper's law, which was then bent to the road."
+        yield "α, γ and the lengths are those of the paper's law, which was then bent to the road."
     if "alpha" in names:
-        yield "α and γ belong to this lattice of speeds: with other --classes, they take other values."
-    if any(name.endswith("_length") for name in names):
+        yield "α and γ belong to this lattice of speeds: other --classes give them other values."
+    if any(fit.parameters[name].role is Role.LENGTH for name in names):
         yield "A length is the space taken in a standing queue, gap included."
     if "truck_share_of_flow" in fit.estimates:
         yield "truck_share is of the vehicles on the road, not of those that pass."
@@ -139,11 +136,11 @@ def _findings(fit: Fit, us: bool) -> Iterator[str]:
         if name in scores and applies.get(name, True):
             both = [scores[x] for x in (name, f"{name}_congested") if x in scores]
             whole, *dense = (f"{x:.1%}" if name in applies else speed_text(x, us, 2) for x in both)
-            above = "".join(f" ({x} above {CONGESTED_ABOVE:g} veh/km)" for x in dense)
+            above = "".join(f", and {x} above {CONGESTED_ABOVE:g} veh/km" for x in dense)
             yield f"{sentence.format(whole)}{above}."
-    for name, where in (("peak_bias", "At the peak"), ("queue_bias", "In the densest queues")):
+    for name, where in (("peak_bias", "the busiest density"), ("queue_bias", "the densest queues")):
         if name in scores:
-            yield f"{where}, the fitted flow differs from the measured by {fit.scores[name]:+.1%}."
+            yield f"At {where}, the fitted flow is off the measured by {fit.scores[name]:+.1%}."
 
 
 def _estimates(fit: Fit, names: Sequence[str], us: bool, explained: bool = False) -> b.Table:
@@ -165,11 +162,7 @@ def _estimates(fit: Fit, names: Sequence[str], us: bool, explained: bool = False
 def _meaning(fit: Fit, name: str) -> str:
     for column, base in fit.conditions.items():
         if name.endswith(f"[{column}]") or f"[{column}=" in name:
-            change = (
-                f"from {column} = {base}" if isinstance(base, str) else f"for each 1 of {column}"
-            )
-            e = fit.estimates[name]
-            return f"The change {change}" + ". It may be none" * (e.lower <= 0 <= e.upper)
+            return f"Against {column} = {base}" if isinstance(base, str) else f"Slope on {column}"
     return _MEANINGS.get(name, "")
 
 

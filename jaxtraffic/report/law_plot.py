@@ -1,18 +1,23 @@
 """The law of a kinetic fit: its chance of speeding up, and what the data say of α and γ."""
 
+from functools import partial
+
 import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 from jaxtraffic.calibration.result import Fit
+from jaxtraffic.data.observations import Observations
+from jaxtraffic.data.samples import DENSITY
 from jaxtraffic.kinetic.laws import chances, perceived
 from jaxtraffic.kinetic.model import Model
 from jaxtraffic.report import style
+from jaxtraffic.report.us_units import with_us_scales
 
 
 @style.styled()
-def plot_law(fit: Fit, densest: float, region: bool) -> Figure | None:
-    """P at the usual mixture up to `densest` veh/km, and with `region`, the draws of α and γ."""
+def plot_law(fit: Fit, rows: Observations, region: bool) -> Figure | None:
+    """P at the usual mixture as far as the rows go, and with `region`, the draws of α and γ."""
     if not isinstance(model := fit.model, Model):
         return None
     laws = {"The paper's law" if model.law is None else "Fitted law": model}
@@ -20,7 +25,9 @@ def plot_law(fit: Fit, densest: float, region: bool) -> Figure | None:
         laws["The paper's law, unbent"] = unbent
     figure = Figure(figsize=(10, 3.4) if region else style.ONE_PANEL)
     axes, *others = figure.subplots(1, 1 + region, squeeze=False)[0]
-    density, ups = _chances_of_speeding_up(list(laws.values()), fit.mixture(), densest)
+    jam = fit.estimates["jam_density"].value
+    density = np.linspace(0, min(rows.table[DENSITY].max(), jam), 300)
+    ups = _chances_of_speeding_up(list(laws.values()), density / jam, density)
     for label, up, dashes in zip(laws, ups, ("-", "--"), strict=False):
         axes.plot(density, up, dashes, label=label)
     axes.axhline(0.5, color=style.GREY, lw=0.8, label="P = ½: congestion begins below it")
@@ -34,16 +41,12 @@ def plot_law(fit: Fit, densest: float, region: bool) -> Figure | None:
         inner = distance <= np.quantile(distance, 0.9)
         axes.plot(*drawn[inner].T, ".", ms=4, label="Draws: the 90% region")
         axes.plot(*drawn[~inner].T, ".", ms=4, color="silver", label="The other draws")
-        axes.plot(model.alpha, model.gamma, "D", color="black", label="Estimate")
+        axes.plot(float(model.alpha), float(model.gamma), "D", color="black", label="Estimate")
         axes.set(xlabel=f"α, on the lattice {model.classes}", ylabel="γ")
         axes.legend(loc="upper right")
-    return figure
+    return with_us_scales(figure, rows)
 
 
 @jax.jit
-def _chances_of_speeding_up(models: list[Model], mixture: jax.Array, densest: float) -> tuple:
-    """Densities that end at the jam, if that comes first, and each model's P there."""
-    jam = 1000 / (mixture * models[0].lengths).sum()
-    density = np.linspace(0, 1, 300) * jax.numpy.minimum(densest, jam)
-    ups = [jax.vmap(lambda k, m=m: chances(m, 0, perceived(m, k / jam, k))[0]) for m in models]
-    return density, [up(density) for up in ups]
+def _chances_of_speeding_up(models: list[Model], s: jax.Array, density: jax.Array) -> list:
+    return [jax.vmap(partial(chances, x, 0))(perceived(x, s, density))[0] for x in models]

@@ -15,7 +15,7 @@ def summary(fit: Fit, us: bool = False) -> list[tuple[str, str]]:
     """Each line's topic and text. With `us`, speeds are in mph too."""
     lines = {
         "Stations": _stations(fit),
-        "Conditions": f"The figures below are for {which_curve(fit)}." * bool(fit.options.vary),
+        "Conditions": f"The curve's figures are for {which_curve(fit)}." * bool(fit.options.vary),
         "Capacity": _capacity(fit, us),
         "Breakdown": _breakdown(fit),
         "Queues": " ".join(filter(None, [_discharge(fit), _waves(fit, us)])),
@@ -34,14 +34,12 @@ def _stations(fit: Fit) -> str:
             f"{count:,} were pooled as one road: to be told apart, two must have {FEWEST_ROWS} "
             "rows each."
         )
-    capacities = fit.stations["capacity"]
-    low, high = (
-        f"{_flow(capacities[x])} at {x}" for x in (capacities.idxmin(), capacities.idxmax())
-    )
-    return (
-        f"{count:,} were fitted together. Their capacities run from {low} to {high}. The figures "
-        "below are the typical station's."
-    )
+    text = f"{count:,} were fitted together, and the curve's figures below are the typical one's."
+    seen = fit.stations.query("saw_congestion")["capacity"].sort_values()
+    if len(seen) > 1:
+        low, high = (f"{_flow(seen.iloc[k])} at {seen.index[k]}" for k in (0, -1))
+        text += f" Their capacities run from {low} to {high}."
+    return text + f" No congestion was seen at {count - len(seen):,}." * (len(seen) < count)
 
 
 def _capacity(fit: Fit, us: bool) -> str:
@@ -57,14 +55,14 @@ def _capacity(fit: Fit, us: bool) -> str:
 
 def _breakdown(fit: Fit) -> str:
     if "breakdowns" not in fit.source:
-        return "Not estimated: the release that saved this model did not look for it. Fit again."
+        return "Not estimated: this model has no record of breakdowns. Fit again."
     if "breakdown_flow" not in fit.estimates:
         return f"Not estimated: {fit.source['breakdowns']['left_out']}."
     flow = fit.estimates["breakdown_flow"]
     beyond = " That is more than any flow seen." if EXTRAPOLATED in flow.flags else ""
     return (
-        f"At {_flow(flow.value)} vehicles an hour in each lane, there is a {ACCEPTED_CHANCE:.0%} chance "
-        f"that a queue forms within 15 minutes.{beyond}"
+        f"At {_flow(flow.value)} vehicles an hour in each lane, there is a {ACCEPTED_CHANCE:.0%} "
+        f"chance that a queue forms within 15 minutes.{beyond}"
     )
 
 
@@ -80,9 +78,7 @@ def _discharge(fit: Fit) -> str:
 def _waves(fit: Fit, us: bool) -> str:
     if not (wave := fit.estimates.get("wave_speed")):
         return ""
-    speed = (
-        f"{speed_text(wave.value, us)}, or from {max(wave.lower, 0):.0f} to {wave.upper:.0f} km/h"
-    )
+    speed = f"{speed_text(wave.value, us)}, or from {wave.lower:.0f} to {wave.upper:.0f} km/h"
     if timed := fit.timed_wave_speed:
         return (
             f"Stop-and-go waves were timed between stations at {speed_text(timed, us)} upstream. "
@@ -131,7 +127,7 @@ def _trucks(fit: Fit) -> str:
     return (
         f"{they_are} {share:.0%} of the flow at capacity, each worth {worth.value:.1f} cars, which "
         f"{'costs' if cost >= 0 else 'adds'} {abs(cost):.0%} of the capacity."
-    ) + " Their length is set by the prior." * (BY_PRIOR in cautions(length))
+    ) + " That rests on their length, which is set by the prior." * (BY_PRIOR in cautions(length))
 
 
 def _trust(fit: Fit) -> str:

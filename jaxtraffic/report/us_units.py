@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxtraffic.calibration.diagnosis import Estimate
+from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.report.wording import rounded
 
@@ -30,12 +31,13 @@ def speed_text(km_h: float, us: bool, digits: int = 0) -> str:
     return f"{km_h:.{digits}f} km/h" + (f" ({km_h / KM_PER_MILE:.{digits}f} mph)" if us else "")
 
 
-def add_us_scales(panels: list[Axes]) -> None:
-    """A second scale opposite each axis whose label ends in a metric unit."""
-    for axes in panels:
+def with_us_scales(figure: Figure, rows: Observations) -> Figure:
+    """A second scale opposite each axis whose label ends in a metric unit, if need be."""
+    for axes in figure.axes if rows.units == "us" else ():
         for metric, (unit, factor) in _US_UNITS.items():
             both_ways = (lambda x, by=factor: x * by, lambda x, by=factor: x / by)
             if axes.get_xlabel().endswith(f"({metric})"):
                 axes.secondary_xaxis("top", functions=both_ways).set_xlabel(unit)
             if axes.get_ylabel().endswith(f"({metric})"):
                 axes.secondary_yaxis("right", functions=both_ways).set_ylabel(unit)
+    return figure

@@ -55,7 +55,7 @@ def cautions(estimate: Estimate) -> list[str]:
     """Its flags but those of confounding. Another flag may have hidden that the prior set it."""
     flags = [x for x in estimate.flags if not x.startswith(CONFOUNDED)]
     hidden = (estimate.prior_share or 0) > 0.5 and not {BY_PRIOR, ASSUMED} & set(flags)
-    return flags + [BY_PRIOR] * hidden
+    return [*flags, BY_PRIOR] if hidden else flags
 
 
 def in_percent(estimate: Estimate) -> Estimate:

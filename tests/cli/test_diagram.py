@@ -1,3 +1,5 @@
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -60,19 +62,15 @@ def test_one_population_with_a_name_that_stays_text(tmp_path):
     np.testing.assert_allclose(table["flow_veh_h"], 90 * np.minimum(density, 200 - density))
 
 
-def test_a_saved_model_is_drawn_at_its_typical_mixture(tmp_path, monkeypatch, capsys):
-    class Saved:
-        trucks_assumed, warnings = False, ("No congestion seen.",)
-        model = jt.BenzoniColombo([5.0, 15.0], [100.0, 80.0], ["car", "truck"])
-
-        def mixture(self):
-            return np.array([0.9, 0.1])
-
-    monkeypatch.setattr("jaxtraffic.calibration.saving.load", lambda path: Saved())
-    _, peaks = run(tmp_path, "model.json", "--by", "space")
-    assert list(peaks["mixture"]) == ["car 75%, truck 25%"]
-    assert peaks["flow_veh_h"][0] == pytest.approx(98 * 1000 / 6 / 4)
-    assert "Warning: No congestion seen." in capsys.readouterr().out
+def test_a_saved_model_is_drawn_at_its_typical_mixture_with_its_doubts(tmp_path, capsys):
+    fit = jt.load(Path(__file__).parents[1] / "calibration/fixtures/model-v3.json")
+    vague = {"car_length": replace(fit.estimates["car_length"], prior_share=0.8)}
+    replace(fit, estimates=fit.estimates | vague).save(tmp_path / "model.json")
+    _, peaks = run(tmp_path / "out", tmp_path / "model.json", "--by", "space")
+    assert peaks["flow_veh_h"][0] == pytest.approx(fit.estimates["capacity"].value, 1e-3)
+    printed = capsys.readouterr().out
+    assert "Set by the prior, more than by the data: car_length." in printed
+    assert f"Warning: {fit.warnings[0]}" in printed
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,12 @@ def test_the_terminal_leaves_out_details_and_empty_blocks_and_ends_with_the_warn
     assert [page.count(tag) for tag in ("<table", "<ul", "<p", "<dl")] == [1, 1, 1, 0]
 
 
+def test_the_terminal_caps_a_long_table_and_the_page_does_not():
+    table = b.Table(["n"], [[str(k)] for k in range(1002)], most_printed=2)
+    assert b.as_text([table]) == "n\n0\n1\n... and 1,000 more, in report.html."
+    assert ">1001</td>" in b.as_page("", [table])
+
+
 def test_a_log_gets_each_stage_and_each_tenth(capsys):
     with progress("Work") as show:
         show("start")

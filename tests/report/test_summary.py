@@ -9,11 +9,14 @@ import jaxtraffic as jt
 from experiments.calibration.simulated_bottleneck import bottleneck
 from jaxtraffic.calibration.breakdowns import IN_ANOTHER_QUEUE
 from jaxtraffic.calibration.diagnosis import NO_CONGESTION, FitWarning
+from jaxtraffic.report.blocks import as_text
 from jaxtraffic.report.breakdown_plot import plot_breakdowns
+from jaxtraffic.report.fit_report import fit_blocks
 from jaxtraffic.report.summary import summary
-from jaxtraffic.report.wording import grouped, us_cell
+from jaxtraffic.report.us_units import us_cell
+from jaxtraffic.report.wording import grouped
 
-VERSION_1 = Path(__file__).parents[1] / "calibration/fixtures/model-v1.json"
+FIXTURES = Path(__file__).parents[1] / "calibration/fixtures"
 
 
 @pytest.fixture(scope="module")
@@ -74,22 +77,43 @@ def test_the_plotted_band_meets_the_breakdown_flows_interval(road):
     assert [band.contains_point((x, 15)) for x in probes] == [False, True, True, False]
 
 
-def test_a_learned_laws_parameters_are_set_apart(road):
-    inner = road._internals
-    settings = replace(inner.settings, law="learned")
-    parameters = tuple(settings.family.parameters())
-    fit = replace(
-        road,
-        estimates={p.name: road.estimates["alpha"] for p in parameters},
-        _internals=replace(inner, settings=settings, parameters=parameters),
+def test_a_figure_that_is_mostly_its_prior_says_so_whatever_its_flags(road):
+    def lines(share):
+        each = {"prior_share": share, "flags": ()}
+        return dict(summary(changed(road, capacity=each, wave_speed=each, truck_length=each)))
+
+    for topic in ("Capacity", "Queues"):
+        assert ["set by the prior" in lines(share)[topic] for share in (0.4, 0.6)] == [False, True]
+
+
+def test_a_lopsided_interval_is_given_by_both_ends(road):
+    fit = changed(
+        replace(road, warnings=()), capacity={"value": 2000, "lower": 1920, "upper": 2220}
     )
-    assert {"alpha", "gamma", "warp_1", "warp_8"} <= set(grouped(fit).learned_law)
-    assert {"alpha", "gamma"} <= set(grouped(road).model)
+    assert "1,920 to 2,220 (-4% to +11%)" in dict(summary(fit))["Trust"]
 
 
-def test_a_version_1_model_reports_every_estimate_and_warning(rows):
-    fit = jt.load(VERSION_1)
-    page = jt.html_report(fit, rows)
+def test_the_report_shows_both_laws_and_each_priors_share(road, rows):
+    text = as_text(fit_blocks(road, rows)[0])
+    assert f"unbent, the RMSE is {road.scores['rmse_gamma_law']:.2f} km/h" in text
+    assert re.search(rf"\ngamma .* {road.estimates['gamma'].prior_share:.0%}", text)
+    assert "belong to this lattice" in text
+    assert "timed between" not in text
+
+
+def test_a_timed_wave_speed_says_so(road, monkeypatch):
+    monkeypatch.setattr(jt.Fit, "timed_wave_speed", 15.2)
+    assert "timed between stations at 15 km/h" in dict(summary(road))["Queues"]
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_old_model_reports_every_estimate_and_warning_and_nothing_that_it_lacks(rows, version):
+    fit = jt.load(FIXTURES / f"model-v{version}.json")
+    page = html.unescape(jt.html_report(fit, rows))
     assert all(f">{name}</td>" in page for name in fit.estimates)
-    assert all(warning[:25] in html.unescape(page) for warning in fit.warnings)
-    assert "Fit again" in dict(summary(fit))["Breakdown"]
+    assert all(warning in page for warning in fit.warnings)
+    assert not re.search("then bent|unbent|[Pp]rior share|timed between|Stations", page)
+    # Version 2's law was learned along with α and γ, which are then not the paper's.
+    assert ("alpha" in grouped(fit)["bend"]) == (version == 2)
+    assert ("Fit again" in page) == (version == 1)
+    assert len(jt.fit_table({"old": fit})) > 10

@@ -10,7 +10,7 @@ from jaxtraffic.cli.main import main
 from jaxtraffic.output import Results
 from jaxtraffic.stations import task
 from jaxtraffic.stations.folder import model_path
-from tests.calibration.roads import values
+from tests.calibration.roads import mixed_road, values
 from tests.stations.runs import (
     GOOD,
     assert_expected_models,
@@ -66,6 +66,17 @@ def test_the_summary_has_the_range_of_each_figure_of_the_road(finished_run):
         written = summary.loc["S1", [f"{figure}_lower", figure, f"{figure}_upper"]].tolist()
         assert written == pytest.approx([estimate.lower, estimate.value, estimate.upper], 1e-5)
         assert written[0] < written[1] < written[2]
+
+
+def test_the_summary_says_what_the_prior_set(tmp_path, capsys):
+    light = mixed_road(2000).query("density_veh_km < 10")
+    table = pd.concat([mixed_road(600).assign(station="A"), light.assign(station="B")])
+    table.to_csv(file := tmp_path / "two.csv", index=False)
+    assert main(["fit", str(file), "--by", "station", "--out", str(tmp_path / "out")]) == 0
+    summary = pd.read_csv(tmp_path / "out/summary.csv")
+    assert summary["saw_congestion"].tolist() == [True, False]
+    assert (summary["capacity_prior_share"] > 0.5).tolist() == [False, True]
+    assert "capacity is set by the prior at 1 of them" in capsys.readouterr().out
 
 
 def test_a_stopped_rerun_with_other_flags_leaves_nothing_of_the_first_run(out, monkeypatch):
