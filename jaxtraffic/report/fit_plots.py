@@ -116,12 +116,11 @@ def _curves(fit: Fit, rows: Observations, grid: np.ndarray) -> tuple[list[tuple]
         curves.append(("The paper's law, unbent", speeds(usual, True), {"ls": "--", "zorder": 2.6}))
     if is_joint(fit):  # A band is one station's, and would seem too narrow for the rows of all.
         names = fit.source["stations"]
-        some = names[:: 1 + (len(names) - 1) // _MOST_CURVES]
+        some, few = names[:: 1 + (len(names) - 1) // _MOST_CURVES], len(names) <= _MOST_NAMED
         for name in some:
-            label, look = f"Station {name:.30}", {"lw": 1.0}
-            if len(names) > _MOST_NAMED:
-                label = f"Stations ({len(some)} of {len(names):,})" * (name == some[0])
-                look = {"lw": 0.5, "color": "C2"}
+            label = f"Stations ({len(some)} of {len(names):,})" * (name == some[0])
+            label = f"Station {name:.30}" if few else label
+            look = {"lw": 1.0} if few else {"lw": 0.5, "color": "C2"}
             curves.append((label, speeds(usual.assign(**{STATION: name})), look))
         return curves, np.empty((0, len(grid)))
     for share in (0.0, 0.2, 0.5) if "truck_share" in fit.estimates else ():

@@ -98,8 +98,8 @@ def _stations(fit: Fit, spreads: Sequence[str], us: bool) -> list[b.Block]:
     shares = {x: fit.estimates[x].prior_share or 0 for x in fit.stations if x in fit.estimates}
     rows, titles = [], [x + "*" * int(share > 0.5) for x, share in shares.items()]
     for station, own in fit.stations.iterrows():
-        ends = ([own[name + end] for end in ("", "_lower", "_upper")] for name in shares)
-        cells = ["{} ({})".format(*rounded(Estimate(*x, unit=""))) for x in ends]
+        figures = (Estimate(own[x], own[f"{x}_lower"], own[f"{x}_upper"], "") for x in shares)
+        cells = ["{} ({})".format(*rounded(figure)) for figure in figures]
         unseen = NO_CONGESTION * (not own["saw_congestion"])
         rows.append([station, f"{own['rows']:,}", *cells, f"{own['rmse']:.2f}", unseen])
     table = fit.stations.assign(**{f"{x}_prior_share": share for x, share in shares.items()})

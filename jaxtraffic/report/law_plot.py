@@ -20,7 +20,7 @@ def plot_law(fit: Fit, rows: Observations, region: bool) -> Figure | None:
     """P at the usual mixture as far as the rows go, and with `region`, the draws of α and γ."""
     if not isinstance(model := fit.model, Model):
         return None
-    laws = {"The paper's law" if model.law is None else "Fitted law": model}
+    laws: dict[str, object] = {"The paper's law" if model.law is None else "Fitted law": model}
     if (unbent := fit.unbent_model) is not None:
         laws["The paper's law, unbent"] = unbent
     figure = Figure(figsize=(10, 3.4) if region else style.ONE_PANEL)

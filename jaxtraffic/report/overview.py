@@ -33,7 +33,7 @@ def plot_stations(table: pd.DataFrame) -> Figure:
     """
     few, table = len(table) <= _MOST_NAMED, table.reset_index(names="station")
     figure, panels = _dot_plot([f"{x:.24}" for x in table["station"]], _STATION_PANELS)
-    marks = {}
+    marks, size = {}, 5 if few else 2
     for name, axes in panels.items():
         unseen = ~table["saw_congestion"] & (name != "free_speed")
         kinds = np.where(table.get(f"{name}_prior_share", 0) > 0.5, 1, 0)
@@ -41,10 +41,9 @@ def plot_stations(table: pd.DataFrame) -> Figure:
             label, marker, colour = _STATION_KINDS[kind]
             ends = chosen[f"{name}_lower"], chosen[f"{name}_upper"]
             axes.hlines(chosen.index, *ends, color=colour, lw=1.5 if few else 0.4, alpha=0.6)
-            look = {"color": colour, "ms": 5 if few else 2}
-            (marks[label],) = axes.plot(chosen[name], chosen.index, marker, **look)
+            (marks[label],) = axes.plot(chosen[name], chosen.index, marker, c=colour, ms=size)
         # The wide intervals of guesses must not flatten the rest.
-        axes.set_xlim(np.clip(axes.get_xlim(), 0.7 * table[name].min(), 1.3 * table[name].max()))
+        axes.set_xlim(*np.clip(axes.get_xlim(), 0.7 * table[name].min(), 1.3 * table[name].max()))
     figure.legend(marks.values(), marks, loc="outside upper center", ncols=3)
     return figure
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import pandas as pd
 
@@ -62,8 +62,9 @@ def in_percent(estimate: Estimate) -> Estimate:
     """A change in a logarithm, as the change in percent. Any other estimate stays as it is."""
     if not estimate.unit.startswith("log"):
         return estimate
-    ends = {x: 100 * math.expm1(getattr(estimate, x)) for x in ("value", "lower", "upper")}
-    return replace(estimate, **ends, unit=estimate.unit.replace("log", "%", 1))
+    value, lower, upper = (100 * math.expm1(x) for x in astuple(estimate)[:3])
+    unit = estimate.unit.replace("log", "%", 1)
+    return replace(estimate, value=value, lower=lower, upper=upper, unit=unit)
 
 
 def rounded(estimate: Estimate) -> tuple[str, str]:
