@@ -27,15 +27,16 @@ SPREADS = ("station_speed_sd", "station_headway_sd")
 _LIGHT_ERROR, _DENSE_ERROR = 0.01, 0.04
 """A detector's smooth, relative error of speed: in light traffic, and from the peak on."""
 _ERROR_CENTRES, _ERROR_WIDTH = np.linspace(np.log(4), np.log(110), 10), 0.45  # In log density.
-_ROUNDING = 0.08
+_ROUNDING = 0.06
 """By how much rows of five minutes may lower the peak, where they mix free and queued traffic."""
 _TOWARDS_USUAL = 0.5
 """Of the way. Arithmetic mean speeds can double a diagram's slope without a sign."""
-_PEAK_PLACE = 0.08
-"""A bent law places a peak no better than this part of its density, as its knots are far apart."""
-MATCHED = {"critical_density": 0.04, "capacity": 0.004, "wave_speed": 0.02, "free_speed": 0.003}
+_PEAK_PLACE = (-0.04, 0.08)
+"""The mean and spread of a further error in the log of a critical density. A bent law's knots are
+far apart, and it puts a corner late."""
+MATCHED = {"critical_density": 0.025, "capacity": 0.004, "wave_speed": 0.02, "free_speed": 0.003}
 """The figures that a draw is brought back to, and how nearly, in their logarithms."""
-_VALLEY_STEPS, _LOST = 6, 25.0  # The second is a squared distance, in those tolerances.
+_VALLEY_STEPS, _LOST = 8, 25.0  # The second is a squared distance, in those tolerances.
 
 
 class Covariance(NamedTuple):
@@ -116,11 +117,11 @@ def draws_of(final: Problem, unbent: Problem | None, interval_s: float | None) -
     shifts += drawn_shifts(np.eye(2), rng).clip(0) @ covariance.one_way
     terms = final.cells.points.terms
     furthest = np.unique(terms[np.argmax(terms, axis=0)], axis=0)
-    z, slopes = along_the_valley(final.curve, final.z, varies, shifts, furthest)
+    z, chosen, slopes = along_the_valley(final.curve, final.z, varies, shifts, furthest)
     values = values_at(parameters, z)
 
     noise = np.linalg.cholesky(linear.covariance) @ rng.normal(size=(len(linear.factors), 2, DRAWS))
-    stations = final.curve.factors[:, :2, None] + linear.factors[..., 1:] @ shifts.T + noise
+    stations = final.curve.factors[:, :2, None] + linear.factors[..., 1:] @ shifts[chosen].T + noise
     if len(stations):
         spread, freedom = spread_of(final, linear)
         spreads = spread * np.sqrt(freedom / rng.chisquare(freedom, (DRAWS, 2)))
@@ -148,16 +149,17 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 
 def along_the_valley(
     curve: MeanCurve, z: np.ndarray, varies: np.ndarray, shifts: np.ndarray, terms: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The z (draws, P) near each shift that has the figures which it gives to first order.
 
     Those are `MATCHED`, and the capacity under each row of `terms`. A bent law loses the wiggles
-    that change no figure and no other value. Also returns the figures' slopes (P, figures).
+    that change no figure and no other value. Also returns the shift that each z came from, and
+    the figures' slopes (P, figures).
     """
     roles = np.array([p.role for p in curve.parameters])[varies]
     covariance, bent = shifts.T @ shifts / len(shifts), Role.BEND in roles
     if not varies.any():
-        return np.tile(z, (len(shifts), 1)), shifts[:0].T
+        return np.tile(z, (len(shifts), 1)), np.arange(len(shifts)), shifts[:0].T
     curve = replace(curve, detector=Detector())
     fullness, terms = FULLNESS[2::3], np.vstack([np.zeros(terms.shape[1]), terms])
     points = curve.diagram(np.tile(fullness, len(terms)))
@@ -178,36 +180,23 @@ def along_the_valley(
         each = [x[:, 0] for x in (critical, capacity, wave, speed[..., 0])]
         return np.log(np.column_stack([*each, capacity[:, 1:]]).clip(0.1)) / tolerance
 
-    def given(known: np.ndarray) -> np.ndarray:
-        """Each shift's mean, given only these linear functions (P, known) of it."""
-        return (
-            shifts
-            @ known
-            @ np.linalg.pinv(known.T @ covariance @ known, 1e-12, True)
-            @ known.T
-            @ covariance
-        )
-
     steps = 0.05 * _root(covariance)
     up, down, here = np.split(figures(np.vstack([steps, -steps, 0 * steps[:1]])), [len(steps), -1])
     slopes = np.linalg.lstsq(steps, (up - down) / 2, rcond=None)[0]
     wanted = here + shifts @ slopes
     if bent:
-        wanted[:, 0] += np.random.default_rng(0).normal(0, _PEAK_PLACE / tolerance[0], len(shifts))
-    straight = given(np.column_stack([np.eye(len(roles))[:, roles != Role.BEND], slopes[:, 1:]]))
-    reach = np.sqrt(np.diag(covariance)) * ~np.isin(
-        roles, [Role.MIXTURE, *(OF_THE_PAPER if bent else ())]
-    )
+        wanted[:, 0] += np.random.default_rng(0).normal(*_PEAK_PLACE, len(shifts)) / tolerance[0]
+    known = np.column_stack([np.eye(len(roles))[:, roles != Role.BEND], slopes[:, 1:]])
+    # Each shift's mean, given only those linear functions of it.
+    regression = np.linalg.pinv(known.T @ covariance @ known, 1e-12, True) @ known.T @ covariance
+    straight = shifts @ known @ regression
+    stays = np.isin(roles, [Role.MIXTURE, *(OF_THE_PAPER if bent else ())])
+    reach = np.sqrt(np.diag(covariance)) * ~stays
     best, misses = _broyden(figures, straight, wanted, slopes, reach)
-    # One that can't be brought back lay beyond the valley's end, so it starts again nearer.
-    floor = given(slopes[:, 1:])
-    for part in (0.5, 0.0):
-        if (lost := ~(misses < _LOST)).any():
-            start = (floor + part * (straight - floor))[lost]
-            again, left = _broyden(figures, start, wanted[lost], slopes, reach)
-            better = np.flatnonzero(lost)[gained := ~(left > misses[lost])]
-            best[better], misses[better] = again[gained], left[gained]
-    return moved(best), slopes
+    # One that can't be brought back lay beyond the valley's end, and is drawn again from the rest.
+    kept = misses <= max(_LOST, np.quantile(misses, 0.75))
+    chosen = np.where(kept, np.arange(len(kept)), np.resize(np.flatnonzero(kept), len(kept)))
+    return moved(best[chosen]), chosen, slopes
 
 
 def _broyden(

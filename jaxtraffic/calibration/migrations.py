@@ -102,7 +102,7 @@ def _draws(fitted: Fitted, posterior: dict[str, Any], capacity: Estimate) -> dic
     places = [order.index(p.name) for p in parameters if not p.fixed]
     shifts = drawn_shifts(covariance[np.ix_(places, places)], np.random.default_rng(0))
     z = unconstrained(parameters, curve.values)
-    z, _ = along_the_valley(curve, z, varies, shifts, terms=np.zeros((0, 0)))
+    z, *_ = along_the_valley(curve, z, varies, shifts, terms=np.zeros((0, 0)))
     drawn = values_at(parameters, z)
     reached = figures_of(curve, drawn)["capacity"]
     normal = ndtri((np.argsort(np.argsort(reached)) + 0.5) / len(reached))

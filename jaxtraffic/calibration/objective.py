@@ -31,7 +31,7 @@ from jaxtraffic.calibration.mean_speed import (
 )
 from jaxtraffic.calibration.parameters import Priors, prior_residuals, values_at
 
-USUAL_CAPACITY, USUAL_WAVE_SPEED = (1900.0, 0.2), (17.0, 0.157)
+USUAL_CAPACITY, USUAL_WAVE_SPEED = (1900.0, 0.2), (17.0, 0.15)
 """What is known of roads: the median, in veh/h/lane and km/h, and the logarithm's spread."""
 TIMED_WAVE_SD = 0.03
 """Of the logarithm of a wave speed that was timed between stations."""
