@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxtraffic.calibration.cells import ROW_WORTH
 from jaxtraffic.calibration.figures import FULLNESS, figures_of, peak_of, wave_speed_of
@@ -43,13 +44,14 @@ class Covariance(NamedTuple):
     """Of some of z.
 
     Attributes:
-        whole: With the detector's errors.
+        sampling, detector: What the rows' scatter with the priors leaves, and a detector's errors.
         fitted, prior: The inverse of the objective's curvature, and of the priors' part of it.
-        one_way: (2, P), shifts that go only one way, and in half of the draws. The first undoes a
-            rounded peak. The second takes the diagram's wave speed towards a usual road's.
+        one_way: (3, P), shifts that go one way, in half of the draws: to undo a rounded peak, towards
+            a usual road's waves, and towards the lengths that a bent law would have chosen.
     """
 
-    whole: np.ndarray
+    sampling: np.ndarray
+    detector: np.ndarray
     fitted: np.ndarray
     prior: np.ndarray
     one_way: np.ndarray
@@ -80,10 +82,8 @@ def covariance_of(
 
     cells, critical = problem.cells, figures_of(problem.curve)["critical_density"]
     cell, weighed = np.nonzero(cells.weight)[0], cells.weight > 0
-    density, speeds = (
-        cells.points.density[cell, None] + 1e-3,
-        (cells.weight * cells.target)[weighed],
-    )
+    density = cells.points.density[cell, None] + 1e-3
+    speeds = (cells.weight * cells.target)[weighed]
     # How far z moves when each cell's speed is too high by all of itself.
     response = inverse @ (linear.misses[:, 1:].T * speeds)
     bumps = np.exp(-(((np.log(density) - _ERROR_CENTRES) / _ERROR_WIDTH) ** 2))
@@ -97,7 +97,11 @@ def covariance_of(
         priors = priors[:-1]  # It is data, though it stands among the priors.
     elif problem.pool.options.knows_roads and (wave := priors[-1]).any():
         usual = -_TOWARDS_USUAL * linear.priors[-1, 0] * whole @ wave / (wave @ whole @ wave)
-    return Covariance(whole, inverse, np.linalg.inv(priors.T @ priors), np.array([rounding, usual]))
+    unheld = -inverse @ linear.table[:, 1:].T @ linear.table[:, 0]
+    one_way = np.array([rounding, usual, unheld])
+    return Covariance(
+        sandwich, shifts @ shifts.T, inverse, np.linalg.inv(priors.T @ priors), one_way
+    )
 
 
 def draws_of(final: Problem, unbent: Problem | None, interval_s: float | None) -> Draws:
@@ -109,36 +113,48 @@ def draws_of(final: Problem, unbent: Problem | None, interval_s: float | None) -
         law, bend = (varies & [p.role is x for p in parameters] for x in (Role.LAW, Role.BEND))
         own = varies & ~bend
         linear = linear_at(unbent, unbent.objective, own)
-        whole = covariance_of(unbent, linear, known[np.ix_(own, own)], interval_s).whole
-        known[np.ix_(law, law)] = np.linalg.inv(whole[np.ix_(law[own], law[own])])
+        first = covariance_of(unbent, linear, known[np.ix_(own, own)], interval_s)
+        whole = (first.sampling + first.detector)[np.ix_(law[own], law[own])]
+        known[np.ix_(law, law)] = np.linalg.inv(whole)
     linear = linear_at(final, final.objective, varies)
     covariance = covariance_of(final, linear, known[np.ix_(varies, varies)], interval_s)
-    shifts = drawn_shifts(covariance.whole, rng)
-    shifts += drawn_shifts(np.eye(2), rng).clip(0) @ covariance.one_way
+    count = DRAWS // 4 if final.curve.family.is_dear else DRAWS
+    both = drawn_shifts(block_diag(covariance.sampling, covariance.detector), rng, count)
+    by_chance, by_detector = np.split(both, 2, axis=1)
+    shifts = (
+        by_chance + by_detector + drawn_shifts(np.eye(3), rng, count).clip(0) @ covariance.one_way
+    )
     terms = final.cells.points.terms
     furthest = np.unique(terms[np.argmax(terms, axis=0)], axis=0)
     z, chosen, slopes = along_the_valley(final.curve, final.z, varies, shifts, furthest)
     values = values_at(parameters, z)
 
-    noise = np.linalg.cholesky(linear.covariance) @ rng.normal(size=(len(linear.factors), 2, DRAWS))
-    stations = final.curve.factors[:, :2, None] + linear.factors[..., 1:] @ shifts[chosen].T + noise
+    # A station makes up for the chance part of a shift. The detector's moves all of them alike.
+    stations = final.curve.factors[:, :2, None] + linear.factors[..., 1:] @ by_chance[chosen].T
+    stations += np.linalg.cholesky(linear.covariance) @ rng.normal(size=stations.shape)
     if len(stations):
         spread, freedom = spread_of(final, linear)
-        spreads = spread * np.sqrt(freedom / rng.chisquare(freedom, (DRAWS, 2)))
+        spreads = spread * np.sqrt(freedom / rng.chisquare(freedom, (count, 2)))
         values |= dict(zip(SPREADS, spreads.clip(max=1).T, strict=True))
+
     names = [*(p.name for p in parameters if not p.fixed), *MATCHED]
-    slopes = np.column_stack([np.eye(len(slopes)), slopes])
-    after, before = (
-        np.sum(slopes * (x @ slopes), axis=0) for x in (covariance.fitted, covariance.prior)
-    )
-    shares = {x: min(a / b, 1.0) for x, a, b in zip(names, after, before, strict=False) if b > 0}
+    along = dict(zip(names, np.vstack([np.eye(len(slopes)), slopes.T]), strict=False))
+    if final.pool.options.knows_roads:
+        along["capacity"], along["wave_speed"] = linear.priors[-2:, 1:]
+    shares = {
+        name: min(float(x @ covariance.fitted @ x / (x @ covariance.prior @ x)), 1.0)
+        for name, x in along.items()
+        if x.any()
+    }
     return Draws(values, np.moveaxis(stations, -1, 0), shares)
 
 
-def drawn_shifts(covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def drawn_shifts(
+    covariance: np.ndarray, rng: np.random.Generator, count: int = DRAWS
+) -> np.ndarray:
     """(draws, P), in opposite pairs, and with just this covariance if they are enough."""
-    left, _, right = np.linalg.svd(rng.normal(size=(DRAWS // 2, len(covariance))), False)
-    half = np.sqrt(max(DRAWS // 2, len(covariance))) * left @ right @ _root(covariance)
+    left, _, right = np.linalg.svd(rng.normal(size=(count // 2, len(covariance))), False)
+    half = np.sqrt(max(count // 2, len(covariance))) * left @ right @ _root(covariance)
     return np.vstack([half, -half])
 
 

@@ -116,7 +116,8 @@ def expected_at(
         mean, truck = dot(speeds, mixture) / length_ratio, dot(speeds[1:], parts)
         return jnp.append(jnp.stack([mean, speeds[0], truck, spread, share, density]), speeds[1:])
 
-    return jax.vmap(one)(points)
+    # In a batch, all of the ODE method's points wait for the slowest.
+    return jax.lax.map(one, points, batch_size=8) if family.is_dear else jax.vmap(one)(points)
 
 
 def _logit_normal(mean: Array, spread: Any, node: Array) -> Array:
@@ -163,7 +164,7 @@ class MeanCurve:
     def at(self, points: Points, draws: Values | None = None) -> np.ndarray:
         """(points, columns), or with `draws` in place of the values, (draws, points, columns)."""
         vectors = np.array([(draws or self.values)[p.name] for p in self.parameters], float).T
-        (models, width), count = _TILE, len(points.density)
+        (models, width), count = (1, 64) if self.family.is_dear else _TILE, len(points.density)
         strips, each = -(-count // width), np.atleast_2d(vectors)
         priors, field_ = Priors.of(self.parameters), np.float64(self.detector.inverse_field)
         tiles = []
@@ -221,11 +222,11 @@ class MeanCurve:
             numbers = np.flatnonzero(usable & (hidden == is_hidden))
             for start in range(0, len(numbers), _ROWS_AT_ONCE):
                 block = rows.take(chosen := numbers[start : start + _ROWS_AT_ONCE])
-                if is_hidden:
-                    grid, interpolate = on_grid(block)
-                    states = self.at(self.points(grid).at_nodes(nodes))
-                    states = states.reshape(len(grid.density), len(nodes.at), -1)
-                    yield chosen, nodes.chances, interpolate(states)
+                if is_hidden or (self.family.is_dear and not self.family.has_trucks):
+                    (grid, interpolate), own = on_grid(block), nodes if is_hidden else ONE_NODE
+                    states = self.at(self.points(grid).at_nodes(own))
+                    states = states.reshape(len(grid.density), len(own.at), -1)
+                    yield chosen, own.chances, interpolate(states)
                 else:
                     yield chosen, ONE_NODE.chances, self.at(self.points(block))[:, None]
 

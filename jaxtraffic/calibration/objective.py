@@ -107,7 +107,8 @@ def linearised(objective: Objective, z: np.ndarray, cells: Cells) -> tuple[np.nd
     It holds the residual, its slopes along z, and those along its own station's speed and headway.
     The cells go in blocks of one size, so that no file compiles a program of its own.
     """
-    count, size = len(cells.target), _POINTS_AT_ONCE // len(objective.nodes.at)
+    at_once = 24 if objective.family.is_dear else _POINTS_AT_ONCE
+    count, size = len(cells.target), at_once // len(objective.nodes.at)
     blocks = []
     for start in range(0, count, size):
         chosen = np.minimum(np.arange(start, start + size), count - 1)

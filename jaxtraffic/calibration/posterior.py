@@ -18,7 +18,7 @@ from jaxtraffic.calibration.fitted import Fitted
 from jaxtraffic.calibration.objective import linearised, residuals
 from jaxtraffic.calibration.parameters import OF_THE_PAPER, Role, Values, unconstrained, values_at
 from jaxtraffic.calibration.rows import detector_of
-from jaxtraffic.calibration.search import USUAL_SPREAD, Problem, minimise
+from jaxtraffic.calibration.search import FINE, USUAL_SPREAD, Problem, minimise
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import InputError
 
@@ -111,7 +111,8 @@ def profile_of(
             z = unconstrained(fixed, {**problem.curve.values, name: value})
             z = np.where([bool(p.held) for p in fixed], middle.z, z)
             problem = replace(problem, z=z, curve=replace(problem.curve, parameters=fixed))
-            problem, linear, _ = minimise(problem, searched := problem.searched(but=held))
+            searched = problem.searched(but=held)
+            problem, linear, _ = minimise(problem, searched, FINE)
             miss = np.log(value / own.mean) if own.log_normal else value - own.mean
             records[value] = {
                 "objective": linear.cost + (miss / (own.sd or np.inf)) ** 2 / 2,

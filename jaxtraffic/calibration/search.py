@@ -31,7 +31,8 @@ from jaxtraffic.errors import SolveError
 USUAL_SPREAD = np.array([0.08, 0.2])
 """Of the logarithms of stations' speeds and headways. It counts as one more station."""
 _MOST_ROUNDS, _MOST_STEPS = 8, 60  # Real roads take 2 or 3 rounds, of 5 to 30 steps.
-_NEGLIGIBLE = 0.05  # Of the objective, in which a move of one standard deviation is 0.5.
+ROUGH, FINE, _NEGLIGIBLE = 1.0, 0.002, 0.05
+"""Of the objective, in which a move of one standard deviation is 0.5."""
 _LONGEST_STEP = 0.3  # In a station's logarithms, beyond which the slopes say little.
 _FULL_STATION = 200  # Rows. With fewer, a station has less say in what is typical.
 
@@ -170,7 +171,8 @@ class Minimum(NamedTuple):
     gain: float
 
 
-def minimise(problem: Problem, searched: np.ndarray) -> Minimum:
+def minimise(problem: Problem, searched: np.ndarray, tolerance: float = ROUGH) -> Minimum:
+    """It stops when a step gains less than about `tolerance`."""
     objective, start = problem.objective, problem.z
     linear = linear_at(problem, objective, searched)
     for _ in range(3 if len(linear.factors) else 0):  # Brings the stations near enough to project.
@@ -195,7 +197,7 @@ def minimise(problem: Problem, searched: np.ndarray) -> Minimum:
             lambda x: table(x + start[searched])[:, 0],
             np.zeros(searched.sum()),  # So that the first trust region has a radius of 1.
             lambda x: table(x + start[searched])[:, 1:],
-            ftol=max(0.02 * _NEGLIGIBLE / max(first, 1), 1e-6),
+            ftol=max(tolerance / max(first, 1), 1e-6),
             max_nfev=_MOST_STEPS,
         )
     z, linear = best
@@ -211,7 +213,7 @@ def best_start(problem: Problem, searched: np.ndarray, starts: Sequence[np.ndarr
 def settle(problem: Problem, searched: np.ndarray) -> Problem:
     """The minimum on cells that are pooled about itself, with the stations' spread to match."""
     for _ in range(_MOST_ROUNDS):
-        problem, linear, gain = minimise(problem.again(), searched)
+        problem, linear, gain = minimise(problem.again(), searched, FINE)
         if not np.isfinite(linear.table).all():
             raise not_converged()
         before, problem = problem.spread, replace(problem, spread=spread_of(problem, linear)[0])

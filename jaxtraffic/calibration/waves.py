@@ -59,7 +59,8 @@ def _ripples(seconds: np.ndarray, speed: np.ndarray) -> tuple[np.ndarray, ...]:
         return (sums[last] - sums[first]) / (last - first)
 
     # A station that is nearly always queued has no free speed to show, so slow is under 60 km/h.
-    in_queue = moving_mean(is_queued(speed, max(np.quantile(speed, 0.9), 80))) > 0.5
+    # A queue's edges are left out, since its tail and its head move at other speeds.
+    in_queue = moving_mean(is_queued(speed, max(np.quantile(speed, 0.9), 80))) > 0.9
     return seconds, in_queue * (np.log1p(speed) - moving_mean(np.log1p(speed)))
 
 
