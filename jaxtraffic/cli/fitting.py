@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxtraffic.calibration.options import Options
@@ -67,11 +69,15 @@ def fit_road(data: Observations, out: Results, options: dict[str, Any]) -> None:
         from jaxtraffic.calibration.fit import fit
         from jaxtraffic.cli.terminal import print_report, progress
         from jaxtraffic.report.blocks import as_page
-        from jaxtraffic.report.fit_report import fit_blocks, fit_title
 
-    with progress(f"Fitting {len(data):,} rows") as show:
+    with progress(f"Fitting {len(data):,} rows") as show, ThreadPoolExecutor(1) as beside:
+        # Matplotlib is slow to import, and a second core is idle while XLA compiles and solves.
+        beside.submit(import_module, "matplotlib.figure")
         result = fit(data, progress=show, **options)
         show("report")
+        beside.shutdown()
+        from jaxtraffic.report.fit_report import fit_blocks, fit_title
+
         blocks, picture = fit_blocks(result, data)
     page = as_page(fit_title(result), blocks)
     out.write({"fit.png": picture, "report.html": page, "model.json": result.to_json()})

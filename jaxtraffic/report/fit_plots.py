@@ -21,7 +21,7 @@ from jaxtraffic.report import style
 from jaxtraffic.report.us_units import with_us_scales
 from jaxtraffic.report.wording import is_joint, which_curve
 
-_MOST_POINTS = 20_000  # More would only darken the picture.
+_MOST_POINTS = 60_000  # More would only darken the picture.
 _FEWEST_IN_A_BIN = 5  # The mean of fewer rows shows no more than their own points do.
 _MOST_CURVES, _MOST_NAMED = 40, 4  # Of stations.
 
@@ -94,7 +94,7 @@ def _draw_fit(panels: list[Axes], fit: Fit, rows: Observations, predicted: pd.Da
         axes.plot(means.density, means.measured, "o", mfc="none", label="Measured mean", **marks)
         axes.plot(means.density, means.fitted, "+", label="Fitted, at the same rows", **marks)
         _scatter(axes, density, speed * at_rows)
-        top = max(np.quantile(speed * at_rows, 0.9995), np.max(lines[0].get_ydata()))
+        top = max(np.quantile(speed * at_rows, 0.9995), *(np.nanmax(x.get_ydata()) for x in lines))
         axes.set(xlabel=style.DENSITY, ylabel=title, xlim=(0, widest), ylim=(0, 1.12 * top))
     whose, (handles, labels) = which_curve(fit), panels[-1].get_legend_handles_labels()
     return {"handles": handles, "labels": labels, "title": whose and f"Curves: {whose}"}
@@ -133,7 +133,7 @@ def _curves(fit: Fit, rows: Observations, grid: np.ndarray) -> tuple[list[tuple]
 def plot_residuals(fit: Fit, rows: Observations, predicted: pd.DataFrame) -> Figure:
     """Residuals by density and in file order, and the band's calibration."""
     residual = rows.table[SPEED] - predicted["speed_mean"]
-    figure = Figure(figsize=(10, 3.2))
+    figure = Figure((10, 3.2), layout="tight")  # It is quicker than the usual, constrained one.
     by_density, in_order, ranks = figure.subplots(1, 3)
     for axes, x, name in (
         (by_density, rows.table[DENSITY], style.DENSITY),
@@ -160,7 +160,7 @@ def plot_mixture(fit: Fit, rows: Observations, predicted: pd.DataFrame) -> Figur
         return None
     table, percent = rows.table, 100 * predicted["truck_share_inferred"]
     classes = {"car": CAR_SPEED, "truck": TRUCK_SPEED} if TRUCK_SPEED in table else {}
-    figure = Figure(figsize=(10, 3.2) if classes else style.ONE_PANEL)
+    figure = Figure((10, 3.2) if classes else style.ONE_PANEL, layout="tight")
     axes, *panels = figure.subplots(1, 1 + len(classes), squeeze=False)[0]
     low, high = np.nanquantile(percent, [0.01, 0.99])
     margin = (

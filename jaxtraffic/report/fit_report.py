@@ -22,7 +22,7 @@ from jaxtraffic.report.us_units import speed_text, us_cell
 from jaxtraffic.report.wording import cautions, grouped, in_percent, is_joint, rounded
 
 _MEANINGS = {
-    "capacity": "The peak of the mean curve",
+    "capacity": "The curve's peak",
     "critical_density": "The density at that peak",
     "free_speed": "On an empty road",
     "jam_density": "In a standing queue",
@@ -87,8 +87,8 @@ def fit_blocks(fit: Fit, data: Data) -> tuple[list[b.Block], bytes]:
         _figure(plot_residuals(fit, rows, predicted), "Residuals", "Residuals and noise"),
         b.Details([_estimates(fit, groups["noise"], us)]),
         b.Heading("The input"),
-        b.Paragraph(f"Read as {fit.source['format']}. Rows dropped: {sum(dropped.values()):,}."),
-        b.Table(("Dropped because", "Rows"), [(why, f"{n:,}") for why, n in dropped.items()]),
+        b.Paragraph(f"Read as {fit.source['format']}."),
+        b.Table(("Rows dropped because", ""), [(why, f"{n:,}") for why, n in dropped.items()]),
         b.Notes(fit.source["notes"]),
     ], picture
 
@@ -140,7 +140,7 @@ def _findings(fit: Fit, us: bool) -> Iterator[str]:
             yield f"{sentence.format(whole)}{above}."
     for name, where in (("peak_bias", "the busiest density"), ("queue_bias", "the densest queues")):
         if name in scores:
-            yield f"At {where}, the fitted flow is off the measured by {fit.scores[name]:+.1%}."
+            yield f"At {where}, the fitted flow is off the measured by {fit.scores[name]:+z.1%}."
 
 
 def _estimates(fit: Fit, names: Sequence[str], us: bool, explained: bool = False) -> b.Table:

@@ -23,7 +23,7 @@ def plot_law(fit: Fit, rows: Observations, region: bool) -> Figure | None:
     laws: dict[str, object] = {"The paper's law" if model.law is None else "Fitted law": model}
     if (unbent := fit.unbent_model) is not None:
         laws["The paper's law, unbent"] = unbent
-    figure = Figure(figsize=(10, 3.4) if region else style.ONE_PANEL)
+    figure = Figure((10, 3.4) if region else style.ONE_PANEL, layout="tight")
     axes, *others = figure.subplots(1, 1 + region, squeeze=False)[0]
     jam = fit.estimates["jam_density"].value
     density = np.linspace(0, min(rows.table[DENSITY].max(), jam), 300)

@@ -45,7 +45,7 @@ def test_fit_takes_flags_and_reports_what_was_dropped(demo, tmp_path, capsys):
     assert main(["fit", str(tmp_path / "road.csv"), "--out", str(tmp_path / "out"), *flags]) == 0
     printed = capsys.readouterr().out
     assert re.match(r"Capacity .*\nTrust .*\ncapacity .*\nalpha +0.8 +fixed", printed, re.DOTALL)
-    assert "Rows dropped: 7" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert re.search(r"Rows dropped because\n.* 7\n", printed)
     assert 5 <= jt.load(tmp_path / "out").estimates["car_length"].value <= 9
 
 
