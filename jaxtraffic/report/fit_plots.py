@@ -97,7 +97,7 @@ def _draw_fit(panels: list[Axes], fit: Fit, rows: Observations, predicted: pd.Da
         top = max(np.quantile(speed * at_rows, 0.9995), *(np.nanmax(x.get_ydata()) for x in lines))
         axes.set(xlabel=style.DENSITY, ylabel=title, xlim=(0, widest), ylim=(0, 1.12 * top))
     whose, (handles, labels) = which_curve(fit), panels[-1].get_legend_handles_labels()
-    return {"handles": handles, "labels": labels, "title": whose and f"Curves: {whose}"}
+    return {"handles": handles, "labels": labels, "title": whose and f"Fit for {whose}"}
 
 
 def _curves(fit: Fit, rows: Observations, grid: np.ndarray) -> tuple[list[tuple], np.ndarray]:

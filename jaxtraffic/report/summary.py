@@ -57,7 +57,8 @@ def _breakdown(fit: Fit) -> str:
     if "breakdowns" not in fit.source:
         return "Not estimated: this model has no record of breakdowns. Fit again."
     if "breakdown_flow" not in fit.estimates:
-        return f"Not estimated: {fit.source['breakdowns']['left_out']}."
+        reason = fit.source["breakdowns"]["left_out"] or "only the fit of all conditions has it"
+        return f"Not estimated: {reason}."
     flow = fit.estimates["breakdown_flow"]
     beyond = " That is more than any flow seen." if EXTRAPOLATED in flow.flags else ""
     return (

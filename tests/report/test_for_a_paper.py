@@ -67,7 +67,7 @@ def test_the_law_plot_has_the_papers_formula_and_the_draws(road, rows):
 def test_a_joint_fit_shows_each_station_and_a_stations_fit_only_its_rows(two):
     fit, both = two
     figure = jt.plot_fit(fit, both)
-    assert figure.legends[0].get_title().get_text() == "Curves: the typical station"
+    assert figure.legends[0].get_title().get_text() == "Fit for the typical station"
     peak = np.nanmax(lines(figure.axes[0])[f"Station {ODD}"][1])
     assert peak == pytest.approx(fit.stations.loc[ODD, "capacity"], 0.03)
     own = jt.plot_fit(fit.at(station=ODD), both)
