@@ -28,39 +28,40 @@ UNITS = {
 }
 FULLNESS = np.linspace(0, 1, 192) ** 2
 """Where a diagram is tabulated, as fractions of its jam density."""
-QUEUE_SPEEDS = (0.6, 0.2)
+_QUEUE_SPEEDS = (0.6, 0.2)
 """A queue's waves join states at about these parts of the speed at capacity."""
 _LEAST_DISCHARGE = 1 / 3
 """Of the highest flows. Breakdown leaves a road far more, and a night's traffic is far less."""
 
 
 def _pick(table: Any, index: Any) -> Any:
-    return array_library(table).take_along_axis(table, index[..., None], axis=-1)[..., 0]
+    """The entries (..., picks) of (..., points)."""
+    return array_library(table).take_along_axis(table, index, axis=-1)
 
 
 def peak_of(density: Any, speed: Any) -> tuple[Any, Any]:
     """The capacity and critical density of (..., points): the top of a parabola through three."""
     xp, flow = array_library(speed), density * speed
-    top = xp.argmax(flow, axis=-1).clip(1, flow.shape[-1] - 2)
-    k, q = ([_pick(x, top + step) for step in (-1, 0, 1)] for x in (density, flow))
+    top = xp.argmax(flow, axis=-1, keepdims=True).clip(1, flow.shape[-1] - 2)
+    k, q = (
+        xp.moveaxis(_pick(x, top + np.array([-1, 0, 1], ndmin=top.ndim)), -1, 0)
+        for x in (density, flow)
+    )
     rise, bend = (q[2] - q[0]) / 2, q[0] - 2 * q[1] + q[2]
     shift = xp.clip(rise / xp.maximum(-bend, 1e-9), -1, 1)
     return q[1] + rise * shift / 2, k[1] + shift * (k[2] - k[0]) / 2
 
 
 def wave_speed_of(density: Any, speed: Any, capacity: Any, critical: Any) -> Any:
-    """The slope between where the queued branch first falls to each of `QUEUE_SPEEDS`."""
-    xp, states = array_library(speed), []
+    """The slope between where the queued branch first falls to each of `_QUEUE_SPEEDS`."""
+    xp = array_library(speed)
     queued = xp.where(density > critical[..., None], speed, np.inf)
-    for part in QUEUE_SPEEDS:
-        # A curve that never gets so slow is taken at its slowest.
-        wanted = xp.maximum(part * capacity / critical, queued.min(axis=-1))
-        after = xp.argmax(queued <= wanted[..., None], axis=-1).clip(1)
-        (k0, k1), (v0, v1) = ([_pick(x, after - 1), _pick(x, after)] for x in (density, speed))
-        k = k0 + (k1 - k0) * xp.clip((v0 - wanted) / xp.maximum(v0 - v1, 1e-9), 0, 1)
-        states.append((k, k * wanted))
-    (light, more), (dense, less) = states
-    return (more - less) / xp.maximum(dense - light, 1e-9)
+    wanted = np.array(_QUEUE_SPEEDS, ndmin=speed.ndim) * (capacity / critical)[..., None]
+    wanted = xp.maximum(wanted, queued.min(axis=-1, keepdims=True))  # It may never get so slow.
+    after = xp.argmax(queued[..., None, :] <= wanted[..., None], axis=-1).clip(1)
+    (k0, k1), (v0, v1) = ([_pick(x, after - 1), _pick(x, after)] for x in (density, speed))
+    k = k0 + (k1 - k0) * xp.clip((v0 - wanted) / xp.maximum(v0 - v1, 1e-9), 0, 1)
+    return -xp.diff(k * wanted)[..., 0] / xp.maximum(xp.diff(k)[..., 0], 1e-9)
 
 
 def figures_of(curve: MeanCurve, draws: Values | None = None) -> dict[str, np.ndarray]:
@@ -82,8 +83,10 @@ def figures_of(curve: MeanCurve, draws: Values | None = None) -> dict[str, np.nd
     if not any(p.role is Role.LENGTH for p in curve.parameters):
         del figures["jam_density"]  # A classical curve has it as a parameter, or has none.
     if curve.family.has_trucks:
-        top = np.argmax(density * speed, axis=-1)
-        share = truck_flow_share(*(_pick(states[..., x], top) for x in (ROAD_SHARE, CAR, TRUCK)))
+        top = np.argmax(density * speed, axis=-1, keepdims=True)
+        share = truck_flow_share(
+            *(_pick(states[..., x], top)[..., 0] for x in (ROAD_SHARE, CAR, TRUCK))
+        )
         cars = curve.at(curve.diagram(FULLNESS, 0.0), draws)
         # The Highway Capacity Manual's E: capacity falls by 1 / (1 + p(E − 1)).
         gain = peak_of(cars[..., DENSITY], cars[..., MEAN])[0] / capacity - 1

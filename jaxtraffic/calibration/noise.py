@@ -1,7 +1,7 @@
 """How a measured speed scatters about the model's. Every family is given the same noise.
 
-Each kind has its mean at the model's speed, so that the fitted diagram is the mean one. The
-functions take JAX's arrays for fit_noise.py, and NumPy's for prediction.py, to compile nothing.
+Each kind has its mean at the model's speed, so that the fitted diagram is the mean one. It is
+all NumPy, as it takes less time to run than it would to compile.
 
 A kind of noise has a branch in each of four functions, and what has none is the flexible kind:
 
@@ -27,7 +27,6 @@ from jaxtraffic.calibration.parameters import (
     Parameter,
     Role,
     Values,
-    array_library,
     log_normal,
 )
 
@@ -97,38 +96,37 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
     (speed/reference)², whose Bernstein coefficients are the four regimes, plus a term that grows
     in sparse traffic, where a mean is of few vehicles.
     """
-    xp, reference = array_library(speed, *values.values()), seen.reference_speed
+    reference = seen.reference_speed
     if kind == GAUSSIAN:
-        return Noise(speed, xp.full_like(speed, values["noise_sd"]))
+        return Noise(speed, np.full_like(speed, values["noise_sd"]))
     if kind == SIMPLE:
         factor = (speed / reference + 0.05) ** values["noise_power"]
         return Noise(speed, values["noise_scale"] * factor)
     x = (speed / reference) ** 2
     x = x / _fourth_root(_fourth_root(1 + x**16))  # A smooth stop at 1.
-    density = xp.maximum(density, seen.least_density)
+    density = np.maximum(density, seen.least_density)
     # The logarithm is 0 at 14.5 veh/km/lane, busy free flow, and finite on an empty road.
-    log_scale = values["noise_sparse"] * xp.log(0.5 + 7.5 / (density + 0.5))
+    log_scale = values["noise_sparse"] * np.log(0.5 + 7.5 / (density + 0.5))
     for i, regime in enumerate(_REGIMES):
-        log_scale = log_scale + math.comb(3, i) * x**i * (1 - x) ** (3 - i) * xp.log(values[regime])
+        log_scale = log_scale + math.comb(3, i) * x**i * (1 - x) ** (3 - i) * np.log(values[regime])
     low, high = _tails(values)
-    scale = xp.exp(log_scale)
+    scale = np.exp(log_scale)
     # The mean is over speeds from 0 to twice the model's. A heavy tail's part below zero is in
     # no data, and would drag the whole curve down.
     reach = (speed / scale) ** 2
     down, up = (
-        t / (t - 1) * (1 - xp.exp((1 - t) / 2 * xp.log(1 + reach / t))) for t in (low, high)
+        t / (t - 1) * (1 - np.exp((1 - t) / 2 * np.log(1 + reach / t))) for t in (low, high)
     )
     return Noise(speed - scale * (up - down) / (_half_area(low) + _half_area(high)), scale)
 
 
 def rescale_mixture_scatter(values: Values, speeds: Any, chances: Any, seen: NoiseRange) -> Any:
     """The nodes' speeds, moved about their mean by the `MIXTURE` factors."""
-    xp = array_library(speeds, *values.values())
-    mean = xp.sum(speeds * chances[None, :], axis=1, keepdims=True)
+    mean = np.sum(speeds * chances[None, :], axis=1, keepdims=True)
     free, dense = (values[name] for name in MIXTURE)
     # The eighth power passes from one factor to the other within the top fifth of the speeds.
-    factor = dense + (free - dense) * xp.minimum(mean / seen.reference_speed, 1) ** 8
-    return xp.maximum(mean + factor * (speeds - mean), 0)
+    factor = dense + (free - dense) * np.minimum(mean / seen.reference_speed, 1) ** 8
+    return np.maximum(mean + factor * (speeds - mean), 0)
 
 
 def noise_at_nodes(
@@ -143,19 +141,29 @@ def noise_at_nodes(
     noise = noise_at(kind, values, speeds, density[:, None], seen)
     if noise.mode.shape[-1] == 1:
         return noise
-    spacing = array_library(*noise).gradient(noise.mode, axis=-1)
+    spacing = np.gradient(noise.mode, axis=-1)
     return Noise(noise.mode, _fourth_root(noise.scale**4 + (spacing / 2) ** 4))
 
 
 def log_density(kind: str, values: Values, noise: Noise, measured: Any) -> Any:
     """Of `measured` speeds, per km/h. The two halves of a Student t meet at the mode."""
-    xp = array_library(*noise, measured)
     error = (measured - noise.mode) / noise.scale
     if kind == GAUSSIAN:
-        return -0.5 * error**2 - xp.log(noise.scale * math.sqrt(2 * math.pi))
+        return -0.5 * error**2 - np.log(noise.scale * math.sqrt(2 * math.pi))
     low, high = _tails(values)
-    tail, area = xp.where(error < 0, low, high), _half_area(low) + _half_area(high)
-    return -(tail + 1) / 2 * xp.log(1 + error**2 / tail) - xp.log(noise.scale * area)
+    tail, area = np.where(error < 0, low, high), _half_area(low) + _half_area(high)
+    return -(tail + 1) / 2 * np.log(1 + error**2 / tail) - np.log(noise.scale * area)
+
+
+def node_likelihoods(
+    kind: str, values: Values, noise: Noise, chances: Any, measured: Any
+) -> tuple[Any, Any]:
+    """The log-likelihood (rows,) of each `measured` speed, and the nodes' chances given it."""
+    by_node = log_density(kind, values, noise, measured[:, None])
+    highest = by_node.max(axis=1, keepdims=True)
+    joint = chances * np.exp(by_node - highest)
+    total = joint.sum(axis=1, keepdims=True)
+    return (highest + np.log(total))[:, 0], joint / total if len(chances) > 1 else 1
 
 
 def standard_distribution(kind: str, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -164,15 +172,14 @@ def standard_distribution(kind: str, values: Values) -> tuple[np.ndarray, np.nda
     if kind == GAUSSIAN:
         return errors, ndtr(errors)
     low, high = _tails(values)
-    below, above = (math.sqrt(tail) * beta(0.5, tail / 2) for tail in (low, high))
+    below, above = _half_area(low), _half_area(high)
     past_mode = 2 * stdtr(np.where(errors < 0, low, high), errors) - 1
     return errors, (below + past_mode * np.where(errors < 0, below, above)) / (below + above)
 
 
 def _fourth_root(x: Any) -> Any:
     """Two square roots cost far less than a power."""
-    xp = array_library(x)
-    return xp.sqrt(xp.sqrt(x))
+    return np.sqrt(np.sqrt(x))
 
 
 def _tails(values: Values) -> tuple[Any, Any]:
@@ -181,14 +188,6 @@ def _tails(values: Values) -> tuple[Any, Any]:
     return values["noise_tail_low"], values["noise_tail_high"]
 
 
-def _half_area(tail: Any) -> Any:
-    """The area under one side of (1 + x²/ν)^(−(ν + 1)/2): √(νπ) Γ(ν/2) / 2Γ((ν + 1)/2).
-
-    The ratio is shifted up by 8 and then taken from Stirling's series, which is right to 1e-11.
-    JAX 0.12 never finishes compiling the second derivative of `gammaln` here.
-    """
-    xp = array_library(tail)
-    shifts = xp.sum(xp.log1p(0.5 / (tail / 2 + xp.arange(8, dtype=xp.result_type(tail)))))
-    r = 1 / (tail / 2 + 8)
-    series = r / 8 - r**3 / 192 + r**5 / 640 - 17 * r**7 / 14336
-    return xp.sqrt(tail * xp.pi * r) * xp.exp(shifts + series) / 2
+def _half_area(tail: float) -> float:
+    """The area under one side of (1 + x²/ν)^(−(ν + 1)/2)."""
+    return math.sqrt(tail) * beta(0.5, tail / 2) / 2

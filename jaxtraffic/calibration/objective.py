@@ -29,7 +29,7 @@ from jaxtraffic.calibration.mean_speed import (
     Points,
     expected_at,
 )
-from jaxtraffic.calibration.parameters import Priors, prior_residuals, values_at
+from jaxtraffic.calibration.parameters import Priors
 
 USUAL_CAPACITY, USUAL_WAVE_SPEED = (1900.0, 0.2), (17.0, 0.15)
 """What is known of roads: the median, in veh/h/lane and km/h, and the logarithm's spread."""
@@ -76,8 +76,8 @@ def residuals(
     objective: Objective, z: Float[Array, " P"], cells: Cells
 ) -> tuple[Float[Array, "cells targets"], Float[Array, " priors"]]:
     """How many standard errors the model of z is from each cell's targets, and from each prior."""
-    parameters, nodes, road = objective.priors.parameters, objective.nodes, objective.road
-    values = values_at(parameters, z)
+    parameters, nodes, road = objective.priors.forms, objective.nodes, objective.road
+    values = objective.priors.values(z)
     # The cells and the typical station's diagram are solved together, so as to compile one solver.
     in_cells = cells.points.at_nodes(nodes)
     on_diagram = cells.points.typical(FULLNESS[:0] if road is None else FULLNESS[1::2])
@@ -92,7 +92,7 @@ def residuals(
     scatter = jnp.sqrt(by_mixture + values.get("other_scatter", 1.0) ** 2)
     misses = cells.weight * (jnp.column_stack([means, scatter]) - cells.target)
 
-    priors = prior_residuals(parameters, z, values)
+    priors = objective.priors.residuals(z, values)
     if road is not None:
         density, speed = diagram[:, DENSITY], diagram[:, MEAN]
         capacity, critical = peak_of(density, speed)

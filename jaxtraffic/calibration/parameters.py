@@ -11,6 +11,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import lru_cache
 from typing import Any
 
 import equinox as eqx
@@ -101,54 +102,77 @@ def log_normal(name: str, role: Role, unit: str, prior: Pair, bounds: Pair) -> P
     return Parameter(name, role, unit, *prior, *bounds, logarithmic=True, log_normal=True)
 
 
-class Priors(eqx.Module):
-    """`Parameters` as a pytree, so that other priors and bounds need no new compilation."""
-
-    forms: Parameters = eqx.field(static=True)
-    numbers: Float[Any, "P 4"]
-
-    @classmethod
-    def of(cls, parameters: Parameters) -> Priors:
-        forms = tuple(replace(p.at(0), sd=None, held=None) for p in parameters)
-        numbers = [[p.mean, p.sd or math.inf, p.lower, p.upper] for p in parameters]
-        return cls(forms, jnp.asarray(np.array(numbers)))
-
-    @property
-    def parameters(self) -> Parameters:
-        return tuple(
-            replace(p, mean=mean, sd=sd, lower=lower, upper=upper)
-            for p, (mean, sd, lower, upper) in zip(self.forms, self.numbers, strict=True)
-        )
-
-
 def array_library(*arrays: Any) -> Any:
     """JAX's NumPy if any is a JAX array, and otherwise NumPy, which needs no compiling."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def bounds_given(p: Parameter, earlier: Values) -> tuple[Any, Any]:
+class Priors(eqx.Module):
+    """`Parameters` as a pytree, so that other priors and bounds need no new compilation.
+
+    Attributes:
+        forms: The parameters, with their numbers blanked.
+        numbers: Their means, standard deviations, and lower and upper bounds.
+    """
+
+    forms: Parameters = eqx.field(static=True)
+    numbers: Float[Any, "4 P"]
+
+    @staticmethod
+    @lru_cache(64)
+    def of(parameters: Parameters) -> Priors:
+        forms = tuple(replace(p.at(0), sd=None, held=None) for p in parameters)
+        numbers = [[p.mean, p.sd or math.inf, p.lower, p.upper] for p in parameters]
+        return Priors(forms, np.array(numbers, float).T)
+
+    def values(self, z: Any) -> dict[str, Any]:
+        """The values for z (..., P)."""
+        xp = array_library(z)
+        _, _, lower, upper = xp.expand_dims(self.numbers, tuple(range(1, z.ndim)))
+        fractions = (1 + xp.tanh(z / 2)) / 2
+        logarithmic = np.array([p.logarithmic for p in self.forms], ndmin=z.ndim)
+        ratio = xp.where(logarithmic, upper, 1) / xp.where(logarithmic, lower, 1)
+        plain = xp.where(logarithmic, lower * ratio**fractions, lower + (upper - lower) * fractions)
+        values: dict[str, Any] = {}
+        for i, p in enumerate(self.forms):
+            values[p.name] = plain[..., i]
+            if p.floor or p.ceiling or p.base:
+                (low, high), part = (
+                    _tightened(p, lower[..., i], upper[..., i], values),
+                    fractions[..., i],
+                )
+                values[p.name] = (
+                    low * (high / low) ** part if p.logarithmic else low + (high - low) * part
+                )
+        return values
+
+    def residuals(self, z: Any, values: Values) -> Any:
+        """(2P,) standard deviations from each prior's centre, then from the middle of each range.
+
+        The second half makes a prior on z one on the value, and keeps the value off its bounds.
+        """
+        xp = array_library(z)
+        (mean, sd, _, _), x = (
+            xp.asarray(self.numbers),
+            xp.stack([values[p.name] for p in self.forms]),
+        )
+        log_normal = np.array([p.log_normal for p in self.forms])
+        ratio = xp.where(log_normal, x, 1) / xp.where(log_normal, mean, 1)
+        return xp.concatenate([xp.where(log_normal, xp.log(ratio), x - mean) / sd, z / _FLAT_SD])
+
+
+def _tightened(p: Parameter, lower: Any, upper: Any, earlier: Values) -> tuple[Any, Any]:
     """The bounds, tightened by the value of its floor or ceiling, or raised by its base."""
-    xp = array_library(p.lower, *earlier.values())
+    xp = array_library(lower)
     if p.floor:
-        return xp.maximum(p.lower, FLOOR_RATIO * earlier[p.floor]), p.upper
+        return xp.maximum(lower, FLOOR_RATIO * earlier[p.floor]), upper
     if p.ceiling:
-        return p.lower, xp.minimum(p.upper, CEILING_RATIO * earlier[p.ceiling])
-    if p.base:
-        return p.lower + earlier[p.base], p.upper + earlier[p.base]
-    return p.lower, p.upper
+        return lower, xp.minimum(upper, CEILING_RATIO * earlier[p.ceiling])
+    return (lower + earlier[p.base], upper + earlier[p.base]) if p.base else (lower, upper)
 
 
-def values_at(parameters: Sequence[Parameter], z: Any) -> dict[str, Any]:
-    """The values for z (..., P)."""
-    fractions = (1 + array_library(z).tanh(z / 2)) / 2
-    values: dict[str, Any] = {}
-    for i, p in enumerate(parameters):
-        (lower, upper), fraction = bounds_given(p, values), fractions[..., i]
-        if p.logarithmic:
-            values[p.name] = lower * (upper / lower) ** fraction
-        else:
-            values[p.name] = lower + (upper - lower) * fraction
-    return values
+def values_at(parameters: Parameters, z: Any) -> dict[str, Any]:
+    return Priors.of(parameters).values(z)
 
 
 def unconstrained(parameters: Sequence[Parameter], values: Values, margin: float = 1e-9) -> Any:
@@ -156,7 +180,7 @@ def unconstrained(parameters: Sequence[Parameter], values: Values, margin: float
     z = []
     placed: dict[str, Any] = {}
     for p in parameters:
-        lower, upper = bounds_given(p, placed)
+        lower, upper = _tightened(p, p.lower, p.upper, placed)
         placed[p.name] = value = np.clip(values[p.name], lower, np.maximum(upper, lower))
         scale = np.log if p.logarithmic else np.asarray
         fraction = (scale(value) - scale(lower)) / np.maximum(scale(upper) - scale(lower), 1e-12)
@@ -168,16 +192,3 @@ def unconstrained(parameters: Sequence[Parameter], values: Values, margin: float
 def prior_centre(parameters: Sequence[Parameter], margin: float = 1e-9) -> np.ndarray:
     """The z of the priors' centres."""
     return unconstrained(parameters, {p.name: p.mean for p in parameters}, margin)
-
-
-def prior_residuals(parameters: Sequence[Any], z: Any, values: Values) -> Any:
-    """(2P,) standard deviations from each prior's centre, and then from the middle of each range.
-
-    The second half makes an even spread of z an even spread of the value, and keeps it off a bound.
-    The `parameters` are those of `Priors`, in which a flat prior has an infinite `sd`.
-    """
-    misses = [
-        (jnp.log(values[p.name] / p.mean) if p.log_normal else values[p.name] - p.mean) / p.sd
-        for p in parameters
-    ]
-    return jnp.concatenate([jnp.stack(misses), z / _FLAT_SD])

@@ -26,7 +26,7 @@ from jaxtraffic.calibration.mean_speed import (
 from jaxtraffic.calibration.noise import (
     Noise,
     NoiseRange,
-    log_density,
+    node_likelihoods,
     noise_at_nodes,
     rescale_mixture_scatter,
     standard_distribution,
@@ -59,10 +59,9 @@ class RowSummary(NamedTuple):
 
 
 def range_at(seen: NoiseRange, curve: MeanCurve, rows: Rows) -> NoiseRange:
-    """With a reference speed (rows,) that is in proportion to each row's station's speed."""
-    return seen._replace(
-        reference_speed=seen.reference_speed * np.exp(curve.points(rows).factors[:, 0])
-    )
+    """With a reference speed (rows, 1) that is in proportion to each row's station's speed."""
+    factor = np.exp(curve.points(rows).factors[:, :1])
+    return seen._replace(reference_speed=seen.reference_speed * factor)
 
 
 @dataclass(frozen=True)
@@ -78,14 +77,13 @@ class Predictor:
         for chosen, chances, states, seen, noise in self._blocks(rows):
             means, speed = chances @ states, rows.speed[chosen]
             nodes = rescale_mixture_scatter(self.curve.values, states[..., MEAN], chances, seen)
-            by_node = log_density(self.noise, self.curve.values, noise, speed[:, None])
-            highest = by_node.max(axis=1)
-            joint = chances * np.exp(by_node - highest[:, None])
-            posterior = joint / joint.sum(axis=1, keepdims=True) if len(chances) > 1 else 1
+            likelihood, posterior = node_likelihoods(
+                self.noise, self.curve.values, noise, chances, speed
+            )
             summary[:, chosen] = (
                 *means[:, [MEAN, CAR, TRUCK, SPEED_SD]].T,
                 (nodes - means[:, None, MEAN]) ** 2 @ chances,
-                highest + np.log(joint.sum(axis=1)),
+                likelihood,
                 self._rank(noise, chances, speed),
                 np.sum(posterior * states[..., ROAD_SHARE], axis=1),
             )
@@ -127,8 +125,7 @@ class Predictor:
     def _blocks(self, rows: Rows) -> Iterator[tuple[Any, Any, Any, NoiseRange, Noise]]:
         """Those of `MeanCurve.by_node`, with each row's range and its nodes' noise."""
         for chosen, chances, states in self.curve.by_node(rows):
-            reference, least = range_at(self.seen, self.curve, rows.take(chosen))
-            seen = NoiseRange(reference[:, None], least)
+            seen = range_at(self.seen, self.curve, rows.take(chosen))
             at_rows = states[..., MEAN], chances, rows.density[chosen], seen
             yield (
                 chosen,
