@@ -24,6 +24,7 @@ from jaxtraffic.calibration.parameters import (
     Values,
     array_library,
 )
+from jaxtraffic.data.samples import FLOW, SPEED, STATION
 from jaxtraffic.errors import InputError
 
 _MOST_LEVELS = 24  # The hours of a day. Each costs one more derivative of every equilibrium.
@@ -55,7 +56,7 @@ class Term:
         if not self.levels:
             numbers = pd.to_numeric(cells, errors="coerce").astype(float)
             if (wrong := cells[cells.notna() & ~np.isfinite(numbers)]).size:
-                raise InputError(f"{self.column} must be a number, not {wrong.iloc[0]!r}.")
+                raise InputError(f"{self.column} must be a number, not {wrong.iloc[0]}.")
             return numbers.to_numpy() - self.centre
         levels = _levels_in(cells, yes_no=self.levels == ("no", "yes"))
         if (unknown := levels[levels.notna() & ~levels.isin(self.levels)]).size:
@@ -87,7 +88,7 @@ def effects_for(
     vary: Mapping[str, str | Sequence[str]], parameters: Sequence[Parameter], table: pd.DataFrame
 ) -> tuple[list[Parameter], dict[str, Term]]:
     """The effects that `vary` asks for, each as uncertain at first as its parameter is."""
-    columns = {name: [x] if isinstance(x, str) else list(x) for name, x in vary.items()}
+    columns = {name: list(x) if isinstance(x, list | tuple) else [x] for name, x in vary.items()}
     of_column = {x: _terms_of(x, table) for each in columns.values() for x in each}
     _require_distinct([term for terms in of_column.values() for term in terms], table)
     effects, terms = [], {}
@@ -121,9 +122,11 @@ def _terms_of(column: str, table: pd.DataFrame) -> list[Term]:
     seen = cells.unique()
     if len(seen) < 2:
         raise InputError(f"{column} is {seen[0]} in every row, so its effect can't be measured.")
-    if len(seen) < 9 and all(str(x).strip().lower() in _YES_NO for x in seen):
+    if column in (SPEED, FLOW):
+        raise InputError(f"{column} is what a fit explains, so no parameter can follow it.")
+    if column != STATION and len(seen) < 9 and all(str(x).strip().lower() in _YES_NO for x in seen):
         return [Term(column, ("no", "yes"), "yes")]
-    if pd.api.types.is_numeric_dtype(cells):
+    if column != STATION and pd.api.types.is_numeric_dtype(cells):
         return [Term(column, centre=float(cells.mean()))]
     if len(seen) > _MOST_LEVELS:
         raise InputError(
@@ -138,7 +141,7 @@ def _terms_of(column: str, table: pd.DataFrame) -> list[Term]:
 
 
 def _column(table: pd.DataFrame, column: str) -> pd.Series:
-    if column not in table:
+    if not isinstance(column, str) or column not in table:
         raise InputError(
             f"A parameter follows the column {column!r}, which these rows lack. They have "
             f"{', '.join(map(str, table.columns))}."

@@ -46,8 +46,8 @@ class Covariance(NamedTuple):
     Attributes:
         sampling, detector: What the rows' scatter with the priors leaves, and a detector's errors.
         fitted, prior: The inverse of the objective's curvature, and of the priors' part of it.
-        one_way: (3, P), shifts that go one way, in half of the draws: to undo a rounded peak, towards
-            a usual road's waves, and towards the lengths that a bent law would have chosen.
+        one_way: (3, P), shifts that go one way, in half of the draws: to undo a rounded peak,
+            towards a usual road's waves, and towards the lengths that a bent law would choose.
     """
 
     sampling: np.ndarray

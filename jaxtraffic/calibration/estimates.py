@@ -74,10 +74,11 @@ def estimates_of(curve: MeanCurve, draws: Draws, rows: Rows) -> dict[str, Estima
     free = [p.name for p in parameters if p.free]
     alike = np.abs(np.corrcoef([draws.values[x] for x in free * 2])) > _CONFOUNDING if free else []
     shares = _prior_shares(parameters, draws.prior_shares)
+    assumed = {p.name for p in parameters if p.held == ASSUMED}
     estimates = {}
     for name, (value, drawn) in quantities.items():
         own = flags.get(name, ())
-        share = shares.get(name)
+        share = 1.0 if name in assumed else shares.get(name)
         if share is not None and share > 0.5 and not set(own) - {EXTRAPOLATED}:
             own += (BY_PRIOR,)
         if name in free:

@@ -34,8 +34,6 @@ from jaxtraffic.kinetic.parameters import with_dtype
 from jaxtraffic.macroscopic.benzoni_colombo import BenzoniColombo
 from jaxtraffic.macroscopic.classical import CURVES, ClassicalDiagram
 
-_HIGHEST_DENSITY = 300.0  # veh/km/lane, beyond any jam. Some classical curves never reach one.
-
 
 class Family(eqx.Module):
     """A kind of model. Each one is compiled once.
@@ -114,9 +112,6 @@ class Family(eqx.Module):
         model = self.build(values)
         speeds = model.mean_speeds(shares, _occupancy(model, shares, density))
         return speeds, jnp.zeros_like(density)
-
-    def jam_density(self, values: Values, shares: Float[Array, " M"]) -> Array:
-        return jnp.minimum(1000 / dot(shares, self.build(values).lengths), _HIGHEST_DENSITY)
 
     def at_station(
         self, parameters: Parameters, values: Values, speed: Any, headway: Any
@@ -254,7 +249,8 @@ class Kinetic(Family):
         density = 1000 * s / dot(shares, model.lengths)
         solved = solve_mixtures(model, weights, s, density, choose_method(model, "auto"), False)
         spread, _ = speed_spreads(model, weights, solved.fractions, solved.speeds)
-        return jnp.where(solved.converged, jnp.concatenate(solved.speeds), jnp.nan), spread[0]
+        # Dividing makes XLA keep the speeds' slopes, which it would work out again for each use.
+        return jnp.concatenate(solved.speeds) / jnp.where(solved.converged, 1, jnp.nan), spread[0]
 
     def at_station(
         self, parameters: Parameters, values: Values, speed: Any, headway: Any

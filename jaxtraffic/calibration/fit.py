@@ -10,7 +10,6 @@
 from __future__ import annotations
 
 import inspect
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import MISSING, fields, replace
 from typing import Any, cast
@@ -40,7 +39,14 @@ from jaxtraffic.calibration.parameters import (
 )
 from jaxtraffic.calibration.prediction import Predictor, scores_of
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.calibration.rows import FEWEST_ROWS, Rows, detector_of, field_length_of, rows_of
+from jaxtraffic.calibration.rows import (
+    FEWEST_ROWS,
+    Rows,
+    detector_of,
+    field_length_of,
+    rows_of,
+    station_names,
+)
 from jaxtraffic.calibration.search import USUAL_SPREAD, Problem, best_start, minimise, settle
 from jaxtraffic.calibration.settings import (
     Data,
@@ -51,7 +57,6 @@ from jaxtraffic.calibration.settings import (
 )
 from jaxtraffic.calibration.waves import timed_wave_speed
 from jaxtraffic.data.observations import Observations
-from jaxtraffic.data.samples import STATION
 from jaxtraffic.errors import SolveError
 from jaxtraffic.kinetic.interactions import require_probabilities
 from jaxtraffic.kinetic.model import Model
@@ -88,7 +93,7 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
     settings.check(data)
     parameters, terms = settings.parameters(data.table)
     of_noise = tuple(p for p in parameters if p.role is Role.NOISE)
-    sizes = Counter(map(str, data.table.get(STATION, ())))
+    sizes = station_names(data.table).value_counts(sort=False).to_dict()
     # With a row or two at each, the stations' own effects can't be told from noise.
     names = list(sizes) if sum(size >= FEWEST_ROWS for size in sizes.values()) > 1 else []
     rows = rows_of(data.table, settings.family.names, settings, names, list(terms.values()))
@@ -152,7 +157,7 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
         "rows": len(data),
         "dropped": dict(data.dropped),
         "notes": list(map(str, data.notes)),
-        "stations": list(sizes),
+        "stations": [name for name in sizes if name],
         "breakdowns": breakdowns.record,
     }
     of_the_road = {name: estimate for name, estimate in estimates.items() if name in UNITS}

@@ -129,6 +129,8 @@ class Fitted:
                 f"Nothing in this fit follows {unknown[0]!r}. "
                 + (f"It follows {', '.join(columns)}." if columns else "Fit it with vary=.")
             )
+        if any(np.ndim(x) for x in conditions.values()):
+            raise InputError(f"Each condition takes one value, but got {dict(conditions)}.")
         terms = {
             name: float(term.at(pd.Series([conditions[term.column]]))[0])
             for name, term in self.terms.items()

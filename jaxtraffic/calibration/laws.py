@@ -55,10 +55,14 @@ class WarpedLaw(eqx.Module):
 
 @cache
 def _spline() -> np.ndarray:
-    """The spline, as a matrix from its knots to `_WARP_GRID`."""
-    from scipy.interpolate import CubicSpline  # Slow to import, and only a trace needs it.
+    """The spline, as a matrix from its knots to `_WARP_GRID`, in its basis of cubic distances."""
 
-    return CubicSpline(np.sqrt(KNOTS), np.eye(len(KNOTS)), bc_type="natural")(np.sqrt(_WARP_GRID))
+    def basis(x: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.abs(x[:, None] - np.sqrt(KNOTS)) ** 3, x**0, x])
+
+    at_knots = basis(np.sqrt(KNOTS))
+    natural = np.pad(at_knots[:, -2:].T, ((0, 0), (0, 2)))  # No curvature at the ends.
+    return (basis(np.sqrt(_WARP_GRID)) @ np.linalg.inv(np.vstack([at_knots, natural])))[:, :-2]
 
 
 class Rules(eqx.Module):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +32,7 @@ HIDDEN, USUAL = -1.0, -2.0
 _TILE = 16, 64  # Models, and points for each.
 _ROWS_AT_ONCE = 2**14  # So that a table of rows by nodes stays at some megabytes.
 _LEAST_LENGTH_RATIO = 0.2  # Only a search's wildest steps reach it; it keeps densities positive.
+_HIGHEST_DENSITY = 300.0  # veh/km/lane, beyond any jam. Some classical curves never reach one.
 _DENSITY_GRID = 400.0 * np.linspace(0, 1, 1536) ** 2
 
 
@@ -87,37 +88,52 @@ class Points(NamedTuple):
 
 
 def expected_at(
-    family: Family, parameters: Parameters, values: Values, inverse_field: Any, points: Points
+    family: Family,
+    parameters: Parameters,
+    values: Values,
+    inverse_field: Any,
+    points: Points,
+    spread: bool = True,
 ) -> Float[Array, "points columns"]:
     """Equilibria at reported densities, each at its own station and under its own conditions.
 
-    A loop's occupancy is Σ ρᵖ (body + loop). The field length is that sum's mean over the usual
-    traffic, and bodies differ as the lengths in a queue do, since the gap is taken to be the same
-    for all. So with more trucks than usual, a loop reports too high a density and too low a speed.
+    Without `spread`, that column is 0, and costs nothing to compile.
+    """
+    one = partial(_expected_at_point, family, parameters, dict(values), inverse_field)
+    # In a batch, all of the ODE method's points wait for the slowest.
+    columns = jax.lax.map(one, points, batch_size=8) if family.is_dear else jax.vmap(one)(points)
+    mean, car, truck, speed_sd, *rest = columns
+    return jnp.column_stack([mean, car, truck, speed_sd if spread else 0 * points.density, *rest])
+
+
+@partial(jax.jit, static_argnums=1)  # So that every program shares one trace of the solver.
+def _expected_at_point(
+    family: Family, parameters: Parameters, values: Values, inverse_field: Any, point: Points
+) -> tuple[Array, ...]:
+    """A loop's occupancy is Σ ρᵖ (body + loop), and its field length that sum's usual mean.
+
+    Bodies differ as the lengths in a queue do, since the gap is taken to be the same for all. So
+    with more trucks than usual, a loop reports too high a density and too low a speed.
     """
     effects = [p.name for p in parameters if p.role is Role.EFFECT]
-
-    def one(point: Points) -> Array:
-        speed, headway, trucks = jnp.exp(point.factors)
-        own = under(parameters, values, dict(zip(effects, point.terms, strict=True)))
-        own = family.at_station(parameters, own, speed, headway)
-        typical = jnp.asarray(own.get("truck_share", 0), point.density.dtype)
-        usual, usual_parts = jnp.minimum(trucks * typical, 1), family.truck_parts(own)
-        share = jnp.where(point.share == USUAL, usual, point.share)
-        if family.has_trucks:
-            hidden = trucks * _logit_normal(typical, own["share_spread"], point.node)
-            share = jnp.where(point.share == HIDDEN, jnp.minimum(hidden, 1), share)
-        parts = jnp.where(point.parts == HIDDEN, usual_parts, point.parts)
-        mixture = family.mixture(share, parts)
-        excess = dot(mixture - family.mixture(usual, usual_parts), family.build(own).lengths)
-        length_ratio = jnp.maximum(1 + excess * inverse_field, _LEAST_LENGTH_RATIO)
-        density = point.density + point.fullness * family.jam_density(own, mixture)
-        speeds, spread = family.solve(own, mixture, density / length_ratio)
-        mean, truck = dot(speeds, mixture) / length_ratio, dot(speeds[1:], parts)
-        return jnp.append(jnp.stack([mean, speeds[0], truck, spread, share, density]), speeds[1:])
-
-    # In a batch, all of the ODE method's points wait for the slowest.
-    return jax.lax.map(one, points, batch_size=8) if family.is_dear else jax.vmap(one)(points)
+    speed, headway, trucks = jnp.exp(point.factors)
+    own = under(parameters, values, dict(zip(effects, point.terms, strict=True)))
+    own = family.at_station(parameters, own, speed, headway)
+    typical = jnp.asarray(own.get("truck_share", 0), point.density.dtype)
+    usual, usual_parts = jnp.minimum(trucks * typical, 1), family.truck_parts(own)
+    share = jnp.where(point.share == USUAL, usual, point.share)
+    if family.has_trucks:
+        hidden = trucks * _logit_normal(typical, own["share_spread"], point.node)
+        share = jnp.where(point.share == HIDDEN, jnp.minimum(hidden, 1), share)
+    parts = jnp.where(point.parts == HIDDEN, usual_parts, point.parts)
+    mixture, lengths = family.mixture(share, parts), family.build(own).lengths
+    excess = dot(mixture - family.mixture(usual, usual_parts), lengths)
+    length_ratio = jnp.maximum(1 + excess * inverse_field, _LEAST_LENGTH_RATIO)
+    jam = jnp.minimum(1000 / dot(mixture, lengths), _HIGHEST_DENSITY)
+    density = point.density + point.fullness * jam
+    speeds, spread = family.solve(own, mixture, density / length_ratio)
+    mean, truck = dot(speeds, mixture) / length_ratio, dot(speeds[1:], parts)
+    return mean, speeds[0], truck, spread, share, density, speeds[1:]
 
 
 def _logit_normal(mean: Array, spread: Any, node: Array) -> Array:

@@ -59,6 +59,7 @@ class Objective(eqx.Module):
     Attributes:
         road: The priors of the capacity and the wave speed, as rows like `USUAL_CAPACITY`.
         hidden: Whether any cell's share is hidden, and so averaged over.
+        spread: Whether the spread of speeds is a target.
     """
 
     family: Family
@@ -66,6 +67,7 @@ class Objective(eqx.Module):
     inverse_field: Any
     road: Float[Any, "2 2"] | None
     hidden: bool = eqx.field(static=True)
+    spread: bool = eqx.field(static=True)
 
     @property
     def nodes(self) -> Nodes:
@@ -82,7 +84,9 @@ def residuals(
     in_cells = cells.points.at_nodes(nodes)
     on_diagram = cells.points.typical(FULLNESS[:0] if road is None else FULLNESS[1::2])
     points = Points(*map(jnp.concatenate, zip(in_cells, on_diagram, strict=True)))
-    states = expected_at(objective.family, parameters, values, objective.inverse_field, points)
+    states = expected_at(
+        objective.family, parameters, values, objective.inverse_field, points, objective.spread
+    )
     states, diagram = jnp.split(states, [len(in_cells.density)])
 
     states = states.reshape(len(cells.target), len(nodes.at), -1)[..., :SCATTER]

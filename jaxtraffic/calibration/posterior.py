@@ -64,24 +64,21 @@ def _problem_of(
 def posterior_of(fitted: Fitted, data: Observations, independent_rows: bool) -> Posterior:
     """The density of the residuals. A fixed parameter's z is a spare normal that moves nothing.
 
-    A bent law says little of α and γ, so their draws, which are the paper's law's, are their prior.
+    A bent law keeps its bend, which trades off with α and γ along too curved a valley to sample.
     """
+    kept = (p.at(fitted.values[p.name]) if p.role is Role.BEND else p for p in fitted.parameters)
+    fitted = replace(fitted, parameters=tuple(kept))
     problem = _problem_of(fitted, data, fitted.values, float(independent_rows))
     parameters, objective, start = problem.curve.parameters, problem.objective, problem.z
-    law = np.array([bool(fitted.unbent) and p.role is Role.LAW and p.free for p in parameters])
-    known = np.zeros((len(law),) * 2)
-    drawn = (unconstrained(parameters, fitted.draws) - start)[:, law]
-    known[np.ix_(law, law)] = np.linalg.inv(drawn.T @ drawn / len(drawn))
     cells = jax.tree.map(jnp.asarray, problem.cells)
 
     @jax.jit
     def log_density(z: Array) -> Array:
-        squares = sum(jnp.sum(x**2) for x in residuals(objective, z, cells))
-        return -(squares + jnp.sum(known * jnp.outer(z - start, z - start))) / 2
+        return -sum(jnp.sum(x**2) for x in residuals(objective, z, cells)) / 2
 
     misses, priors = linearised(objective, start, problem.cells)
     slopes = np.vstack([*misses, priors])[:, 1:-2]
-    covariance = jnp.asarray(np.linalg.inv(slopes.T @ slopes + known))
+    covariance = jnp.asarray(np.linalg.inv(slopes.T @ slopes))
     return Posterior(
         log_density, lambda z: values_at(parameters, z), jnp.asarray(start), covariance
     )
@@ -103,6 +100,8 @@ def profile_of(
         i, z = parameters.index(own), np.tile(middle.z, (len(_PROFILE), 1))
         z[:, i] += _PROFILE * unconstrained(parameters, fitted.draws)[:, i].std()
         values = values_at(parameters, z)[name].tolist()
+    if not len(values) or not np.isfinite(values).all():
+        raise InputError(f"values must be finite numbers for {name} to take, not {values!r}.")
     centre, records = middle.curve.values[name], {}
     for side in ([x for x in values if x >= centre], [x for x in values if x < centre]):
         problem = middle

@@ -131,6 +131,10 @@ class Fit:
     def at(self, station: str | None = None, **conditions: Any) -> Fit:
         """The fit for one station, for some of the conditions that `vary` named, or for both."""
         fitted, source, scores, seen = self._fitted, dict(self.source), self.scores, True
+        if conditions:
+            source["conditions"] = source.get("conditions", {}) | {
+                x: np.asarray(y).tolist() for x, y in conditions.items()
+            }
         if station is not None:
             if str(station) not in (known := source.get("stations", [])):
                 names = ", ".join(known[:30]) + ", ..." * (len(known) > 30)
@@ -259,7 +263,7 @@ class Fit:
         """The log density of the mean's parameters given `data`, for BlackJAX and the like.
 
         Correlated rows say less than their number suggests, so they are weighed as in the fit,
-        unless `independent_rows`. Stations keep their fitted speeds and headways.
+        unless `independent_rows`. Stations keep their speeds and headways, and a law its bend.
         """
         return posterior_of(self._fitted, _complete(data), independent_rows)
 

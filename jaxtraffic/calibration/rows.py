@@ -70,6 +70,11 @@ class Detector(NamedTuple):
     by_flow: bool = False
 
 
+def station_names(table: pd.DataFrame) -> pd.Series:
+    """Each row's, as text. It is empty for a row that has none."""
+    return table.reindex(columns=[STATION])[STATION].astype("string").fillna("")
+
+
 def rows_of(
     table: pd.DataFrame,
     names: Sequence[str],
@@ -87,6 +92,11 @@ def rows_of(
         return table.reindex(columns=wanted if used else [None] * len(wanted)).to_numpy(float)
 
     own, counted = [f"{name}_share" for name in names[1:]], options.use_share and len(names) > 1
+    if counted and (lacking := set(own) - set(table)) and set(own) - lacking - {SHARE}:
+        raise InputError(
+            f"Some populations' shares have a column, but there is no {min(lacking)}. `read` takes "
+            "lorry_share and the like for truck_share, so name that population truck."
+        )
     kinds = columns(own, counted)
     share = kinds.sum(axis=1) if own and set(own) <= set(table) else columns([SHARE], counted)[:, 0]
     if (kinds < 0).any() or (share > 1 + 1e-6).any():
@@ -94,9 +104,7 @@ def rows_of(
     parts = kinds / np.where(share > 0, kinds.sum(axis=1), np.nan)[:, None]
     density, speed, speed_sd = columns([DENSITY, SPEED, SPEED_SD]).T
     car, truck = columns([CAR_SPEED, TRUCK_SPEED], counted).T
-    station = np.full(len(table), -1)
-    if STATION in table:
-        station = pd.Index(stations).get_indexer(table[STATION].astype(str))
+    station = pd.Index(stations).get_indexer(station_names(table))
     design = design_of(terms, table)
     return Rows(density, share.clip(0, 1), parts, speed, car, truck, speed_sd, station, design)
 

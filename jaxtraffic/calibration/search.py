@@ -83,7 +83,14 @@ class Problem:
         road = np.array([USUAL_CAPACITY, wave]) if self.pool.options.knows_roads else None
         hidden = curve.family.has_trucks and bool(np.isnan(self.pool.rows.share).any())
         field = np.float64(curve.detector.inverse_field)
-        return Objective(curve.family, Priors.of(curve.parameters), field, road, hidden)
+        return Objective(
+            curve.family,
+            Priors.of(curve.parameters),
+            field,
+            road,
+            hidden,
+            self.pool.options.fit_speed_sd,
+        )
 
     def searched(self, but: Collection[Role] = ()) -> np.ndarray:
         """Which of z are free, and of none of those roles."""
