@@ -39,12 +39,14 @@ class Term:
         levels: Those of the column, with the baseline first. It is empty for a number.
         level: The one at which this term is 1.
         centre: For a number, the value at which the term is 0.
+        span: For a number, the least and the greatest term of the rows.
     """
 
     column: str
     levels: tuple[str, ...] = ()
     level: str = ""
     centre: float = 0.0
+    span: tuple[float, ...] = ()
 
     @property
     def label(self) -> str:
@@ -127,7 +129,8 @@ def _terms_of(column: str, table: pd.DataFrame) -> list[Term]:
     if column != STATION and len(seen) < 9 and all(str(x).strip().lower() in _YES_NO for x in seen):
         return [Term(column, ("no", "yes"), "yes")]
     if column != STATION and pd.api.types.is_numeric_dtype(cells):
-        return [Term(column, centre=float(cells.mean()))]
+        least, centre, most = map(float, cells.agg(["min", "mean", "max"]))
+        return [Term(column, centre=centre, span=(least - centre, most - centre))]
     if len(seen) > _MOST_LEVELS:
         raise InputError(
             f"{column} has {len(seen):,} levels, and the limit is {_MOST_LEVELS}. Group them, or "

@@ -86,6 +86,8 @@ def _each(
 ) -> Iterator[tuple[Any, ...]]:
     """Each parameter's name and `count` numbers. A group takes one number for all, or an array."""
     for name, numbers in given.items():
+        if name == SPACING:
+            raise InputError("The spacing takes no value. Keep a model's with fix=['spacing'].")
         members = named(parameters, name)
         standing = int(name == LATTICE)  # The lattice's first speed is 0, and no parameter.
         try:

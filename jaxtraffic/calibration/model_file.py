@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
-from jaxtraffic.calibration.conditions import Term
+from jaxtraffic.calibration.conditions import Term, under
 from jaxtraffic.calibration.diagnosis import Estimate, FitWarning
 from jaxtraffic.calibration.draws import SPREADS
 from jaxtraffic.calibration.families import Kinetic
@@ -75,7 +75,7 @@ def to_json(
     if isinstance(family, Kinetic) and fitted.options.law_name == OWN:
         tables = dict(fitted.tables)
         if isinstance(family.rules, OwnRules):
-            tables = tabulate(family.build, fitted.values, _steps(fitted))
+            tables = tabulate(family.build, fitted.values, *_visits(fitted))
         own = OwnModel(family.names, family.classes, family.speeds, tables, family.spacing)
     record = Record(
         settings_record(fitted.options),
@@ -98,18 +98,21 @@ def to_json(
     )
 
 
-def _steps(fitted: Fitted) -> dict[str, float]:
-    """How far each parameter that a function may read will move: by an effect, or by its doubt."""
-    read = (p.name for p in fitted.parameters if p.role in (Role.LAW, Role.RULE, Role.SPEED))
-    steps = {
-        name: float(np.median(np.abs(fitted.draws[name] - fitted.values[name]))) for name in read
-    }
-    # Towards the draws' middle, so as to stay inside the bounds.
-    steps = {x: np.copysign(y, fitted.draws[x].mean() - fitted.values[x]) for x, y in steps.items()}
-    for term in fitted.terms.values():
-        moved = fitted.under({term.column: term.level}).values if term.levels else fitted.values
-        steps = {x: moved[x] - fitted.values[x] or step for x, step in steps.items()}
-    return {name: float(step) for name, step in steps.items() if abs(step) > 1e-9}
+def _visits(fitted: Fitted) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The values at which a user's functions will be read, and the weight of each.
+
+    They are the draws, and the estimates, which must hold far better, under each condition.
+    """
+    parameters, count = fitted.parameters, len(fitted.draws["alpha"])
+    both = {x: np.append(y, fitted.values[x]) for x, y in fitted.draws.items()}
+    each = [both] + [
+        under(parameters, both, {name: x})
+        for name, term in fitted.terms.items()
+        for x in ([1] if term.levels else term.span)
+    ]
+    read = [p.name for p in parameters if p.role in (Role.LAW, Role.RULE, Role.SPEED)]
+    visits = {name: np.concatenate([x[name] for x in each]) for name in read}
+    return {x: y for x, y in visits.items() if np.ptp(y)}, np.tile([1] * count + [count], len(each))
 
 
 def fitted_of(record: Record) -> Fitted:

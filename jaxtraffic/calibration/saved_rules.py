@@ -1,12 +1,14 @@
 """A user's laws, rate and games as tables, so that a saved model needs none of their code.
 
-Each function is tabulated at the fitted values, with its slope along each parameter. So a loaded
-model still follows its conditions and has draws, to first order in those parameters.
+Each function is tabulated at the fitted values, with a polynomial in its parameters for how the
+table moves. So a loaded model still follows its conditions, and has draws.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
+from itertools import combinations_with_replacement, compress
+from math import prod
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -18,13 +20,15 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.calibration.laws import Rules
 from jaxtraffic.calibration.parameters import Values
-from jaxtraffic.kinetic.checks import dot
+from jaxtraffic.kinetic.checks import dot, round_off
 from jaxtraffic.kinetic.games import Meeting
 from jaxtraffic.kinetic.interactions import interactions_at
 from jaxtraffic.kinetic.model import Model
 
 _POINTS, _POINTS_OF_GAMES = 2049, 257  # Games have hundreds of outcomes.
 _SLOPES_EVERY = 8
+_MOST_CURVED = 8  # A function that reads more parameters is kept to first order in them.
+_TIMES = " * "
 _LARGEST_DIFFERENCE = 400.0  # km/h: where the table of a rate ends.
 
 Outcome = tuple[str, str, int, int, int]
@@ -36,12 +40,21 @@ class RuleTable(msgspec.Struct, omit_defaults=True):
 
     Attributes:
         heights: P and Q of a law, the one row of a rate, or the chance of each of the `outcomes`.
-        slopes: Those rows' slopes along the parameters that move them, at fewer points.
+        slopes: Those rows' slopes along the parameters that move them, and along products
+            such as "alpha * gamma", at fewer points.
     """
 
     heights: list[list[float]]
     slopes: dict[str, list[list[float]]] = {}
     outcomes: list[Outcome] = []
+
+    def require_whole(self, place: str) -> None:
+        rows = {"games": len(self.outcomes), "rate": 1}.get(place, 2)
+        for each in map(np.array, (self.heights, *self.slopes.values())):
+            if each.shape[0] != rows or each.shape[1] < 2 or not np.isfinite(each).all():
+                raise ValueError(f"the table of its {place} is not whole")
+        if np.min(self.heights) < -1e-5 or (place != "rate" and np.max(self.heights) > 1 + 1e-5):
+            raise ValueError(f"its {place} is not a table of probabilities")
 
 
 def _grid(points: int) -> np.ndarray:
@@ -97,13 +110,15 @@ class SavedRules(Rules):
             fine, coarse = _grid(len(like[0])), _grid(len(rows[0]))
             return jnp.asarray(np.array([np.interp(fine, coarse, row) for row in rows]))
 
+        for place, table in tables.items():
+            table.require_whole(place)
         return cls(
             {place: jnp.asarray(np.array(table.heights)) for place, table in tables.items()},
             {
                 place: {name: refined(rows, table.heights) for name, rows in table.slopes.items()}
                 for place, table in tables.items()
             },
-            {name: values[name] for table in tables.values() for name in table.slopes},
+            {x: values[x] for table in tables.values() for x in table.slopes if _TIMES not in x},
             tuple(tables["games"].outcomes) if "games" in tables else (),
         )
 
@@ -115,8 +130,8 @@ class SavedRules(Rules):
         functions: dict[str, Any] = {}
         for place, heights in self.heights.items():
             if slopes := self.slopes[place]:
-                shifts = jnp.array([values[name] - self.centre[name] for name in slopes])
-                heights = heights + dot(jnp.stack(list(slopes.values()), axis=-1), shifts)
+                terms = [prod(values[x] - self.centre[x] for x in y.split(_TIMES)) for y in slopes]
+                heights = heights + dot(jnp.stack(list(slopes.values()), -1), jnp.array(terms))
             if place == "games":
                 functions[place] = TabulatedGames(heights, self.outcomes)
             else:
@@ -124,25 +139,44 @@ class SavedRules(Rules):
         return functions
 
 
-def tabulate(build: Callable[[Values], Any], values: Values, steps: Values) -> dict[str, RuleTable]:
-    """The tables of the model that `build` makes of `values`, with secants over these `steps`."""
+def tabulate(
+    build: Callable[[Values], Model], values: Values, visits: Values, weights: np.ndarray
+) -> dict[str, RuleTable]:
+    """The tables of the model that `build` makes of `values`.
+
+    Their slopes are fitted by weighted least squares to the tables at the `visits`, which hold an
+    array (visits,) for each parameter that a function may read.
+    """
     model, heights = build(values), jax.jit(lambda moved: _heights(build(moved)))
-    here = jax.device_get(heights(dict(values)))
-    moved = {x: jax.device_get(heights({**values, x: values[x] + steps[x]})) for x in steps}
-    tables = {}
+
+    def at(moved: Values) -> dict[str, np.ndarray]:
+        return jax.device_get(heights({x: float(y) for x, y in {**values, **moved}.items()}))
+
+    here, shifts = at({}), {name: visits[name] - values[name] for name in visits}
+    # Each parameter also moves alone, which tells apart those that the visits move together.
+    alone = [{x: values[x] + y[abs(y).argmax()] / 2} for x, y in shifts.items()]
+    moves = [*alone, *({x: y[i] for x, y in visits.items()} for i in range(len(weights)))]
+    seen = [{x: (y - here[x])[:, ::_SLOPES_EVERY] for x, y in at(move).items()} for move in moves]
+    shifts = {x: np.array([move.get(x, values[x]) - values[x] for move in moves]) for x in visits}
+    weights, tables = np.r_[np.ones(len(alone)), weights], {}
     for place, rows in here.items():
-        slopes = {x: (moved[x][place] - rows)[:, ::_SLOPES_EVERY] / steps[x] for x in steps}
+        changes = np.array([change[place] for change in seen])
+        moved = abs(changes).max(axis=(1, 2)) > 100 * round_off(changes)
+        read = list(compress(visits, moved))
+        terms = [(x,) for x in read]
+        terms += combinations_with_replacement(read, 2) if len(read) <= _MOST_CURVED else ()
+        design = [weights * np.prod([shifts[x] for x in term], axis=0) for term in terms]
+        inverse = np.linalg.pinv(np.reshape(design, (len(terms), len(weights))).T) * weights
         kept, outcomes = np.ones(len(rows), bool), []
         if place == "games":
-            kept = np.any([rows, *(x[place] for x in moved.values())], axis=(0, 2))
+            kept = rows.any(axis=1) | changes.any(axis=(0, 2))
             shape = (len(model.names),) * 2 + (len(model.speeds),) * 3
             places = np.argwhere(kept.reshape(shape)).tolist()
             outcomes = [(model.names[p], model.names[q], h, k, j) for p, q, j, h, k in places]
-        tables[place] = RuleTable(
-            _listed(rows[kept]),
-            {name: _listed(x[kept]) for name, x in slopes.items() if x.any()},
-            outcomes,
+        slopes = zip(
+            map(_TIMES.join, terms), np.tensordot(inverse, changes[:, kept], 1), strict=True
         )
+        tables[place] = RuleTable(_listed(rows[kept]), {x: _listed(y) for x, y in slopes}, outcomes)
     return tables
 
 

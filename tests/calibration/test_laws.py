@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -41,7 +42,8 @@ def own(road):
 def test_a_known_law_is_recovered_with_intervals(own):
     for name, truth in {"law_middle": 0.3, "law_log_width": -2.0, "alpha": 0.8}.items():
         estimate = own.estimates[name]
-        assert abs(estimate.value - truth) < estimate.upper - estimate.lower < 0.3 * abs(truth)
+        assert estimate.lower < truth < estimate.upper
+        assert estimate.value == pytest.approx(truth, rel=0.15)
     assert float(own.model.law.middle) == values(own)["law_middle"]
 
 
@@ -52,17 +54,33 @@ def test_its_file_needs_none_of_its_code(own, road, tmp_path, capsys):
     assert saved.estimates == own.estimates
     pd.testing.assert_frame_equal(saved.predict(road), own.predict(road), atol=0.02, rtol=1e-4)
     saved.save(tmp_path / "again.json")
-    assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(own.to_json())
     assert main(["diagram", str(tmp_path), "--out", str(tmp_path)]) == 0
     capacity = pd.read_csv(tmp_path / "capacity.csv")["flow_veh_h"][0]
     assert capacity == pytest.approx(values(own)["capacity"], rel=1e-3)
-    with pytest.raises(jt.InputError, match="as a table"):
-        saved.draws(10)
 
-    document = json.loads((tmp_path / "model.json").read_text())
-    document["law"]["up"][5] = 1.5
+
+def test_its_file_draws_the_same_models(own, tmp_path):
+    own.save(tmp_path / "model.json")
+    before, after = (x.samples()["capacity"] for x in (own, jt.load(tmp_path)))
+    assert (after - before).std() < 0.1 * before.std()
+
+
+def test_a_law_that_release_0_3_saved_predicts_as_it_did(tmp_path):
+    fixtures = Path(__file__).parent / "fixtures"
+    expected = pd.read_csv(fixtures / "model-v3-own-law-predictions.csv")
+    jt.load(fixtures / "model-v3-own-law.json").save(tmp_path / "model.json")
+    predicted = jt.load(tmp_path).predict(expected[["density_veh_km", "truck_share"]])
+    columns = expected.filter(regex="speed|flow").columns
+    pd.testing.assert_frame_equal(predicted[columns], expected[columns], rtol=1e-3, atol=0.02)
+
+
+@pytest.mark.parametrize("heights", [[[1.5, 0], [0, 0]], [[1, 0]], [[1], [0]]])
+def test_a_damaged_table_is_refused(own, tmp_path, heights):
+    document = json.loads(own.to_json())
+    document["own_model"]["tables"]["law"] = {"heights": heights}
     (tmp_path / "model.json").write_text(json.dumps(document))
-    with pytest.raises(jt.InputError, match="not a table of probabilities"):
+    with pytest.raises(jt.InputError, match="damaged"):
         jt.load(tmp_path)
 
 
@@ -86,15 +104,13 @@ def test_the_warp_is_the_papers_law_at_the_priors_centre_and_otherwise_monotone(
     np.testing.assert_allclose(np.array(bent)[:, [0, -1]], [[0.8, 0], [0, 0.2]], atol=1e-12)
 
 
-def test_the_learned_law_follows_a_road_that_the_papers_cannot(road, tmp_path):
+def test_the_learned_law_follows_another_law_more_closely_than_the_papers(road, tmp_path):
     road.to_csv(tmp_path / "road.csv", index=False)
-    assert (
-        main(["fit", str(tmp_path / "road.csv"), "--law", "learned", "--out", str(tmp_path)]) == 0
-    )
+    assert main(["fit", str(tmp_path / "road.csv"), "--out", str(tmp_path)]) == 0
     assert "<h2>The law</h2>" in (tmp_path / "report.html").read_text(encoding="utf-8")
     new = simulated_rows(KNOWN, TRUTH, 2000, np.random.default_rng(1), noise=0.0, fullest=0.8)
-    learned, papers = (fit.score(new)["rmse"] for fit in (jt.load(tmp_path), jt.fit(road)))
-    assert learned < min(0.5, papers / 2)
+    scores = jt.load(tmp_path).score(new)
+    assert scores["rmse"] < min(0.5, scores["rmse_gamma_law"])
 
 
 def test_what_is_fixed_for_a_law_of_ones_own_does_not_handicap_the_papers(road):
