@@ -26,13 +26,16 @@ import jaxtraffic as jt
 sys.path.insert(0, str(Path(__file__).parents[1] / "sumo"))
 import driver
 
-CLASSES, OTHER_LATTICES = 12, (8, 16)
+CLASSES = 12
 TARGETS = {"mean": False, "both": True}
+OTHER_LATTICES = (*product(["paper"], TARGETS, [4]), *product(RULES, ["both"], [8, 16]))
 MOMENTS = {"rmse": "speed_km_h", "rmse_speed_sd": "speed_sd_km_h"}
 DENSITY = "density_veh_km"
 HELSINKI, SUMO = "Helsinki", "SUMO, simulated"
 BANDS = {HELSINKI: ((10, 15), (25, 30), (35, 50)), SUMO: ((5, 10), (15, 25), (60, 80))}
 """The densities of the histograms, in veh/km/lane."""
+SAMPLE = "simulated_section.csv"
+"""SUMO's rows, as they ship in jaxtraffic/samples for the fourth notebook."""
 COLOURS = dict(zip(RULES, ("#D55E00", "#009E73", "#0072B2"), strict=True))
 
 
@@ -144,6 +147,8 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
 
     roads = {HELSINKI: helsinki(args.vehicles), SUMO: sumo(args.out / "fcd.xml")}
+    sample = pd.concat(rows.table for rows in roads[SUMO][:2]).sort_values("time")
+    sample[[DENSITY, *MOMENTS.values()]].round(2).to_csv(args.out / SAMPLE, index=False)
     figure, records = Figure(figsize=(12, 5.6), layout="constrained"), {}
     for (name, road), part in zip(roads.items(), figure.subfigures(2), strict=True):
         records[name, "binned means", "", 0], models = binned_scores(road), {}
@@ -153,7 +158,7 @@ def main() -> None:
         part.suptitle(name, x=0, ha="left", weight="bold")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(args.out / "speed-distribution.png", dpi=100)
-    for key in product(RULES, ["both"], OTHER_LATTICES):
+    for key in OTHER_LATTICES:
         _, records[HELSINKI, *key] = fitted(roads[HELSINKI], *key)
     table = pd.DataFrame.from_dict(records, orient="index").sort_index().round(2)
     table.rename_axis(["road", "rule", "fitted to", "classes"]).to_csv(args.out / "fits.csv")
