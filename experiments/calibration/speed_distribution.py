@@ -28,7 +28,10 @@ import driver
 
 CLASSES = 12
 TARGETS = {"mean": False, "both": True}
-OTHER_LATTICES = (*product(["paper"], TARGETS, [4]), *product(RULES, ["both"], [8, 16]))
+OTHER_LATTICES = (
+    *product(["paper"], TARGETS, [4]),
+    *product(["paper", "follow the leader"], ["both"], [8, 16]),
+)
 MOMENTS = {"rmse": "speed_km_h", "rmse_speed_sd": "speed_sd_km_h"}
 DENSITY = "density_veh_km"
 HELSINKI, SUMO = "Helsinki", "SUMO, simulated"
@@ -48,8 +51,8 @@ class Road(NamedTuple):
 
 
 def held_out_by(periods: pd.Series, data: jt.Observations, vehicles: pd.DataFrame) -> Road:
-    """Every third of the rows' days or hours is held out."""
-    held = pd.factorize(periods)[0] % 3 == 2
+    """Every second of the rows' days or hours is held out."""
+    held = pd.factorize(periods)[0] % 2 == 1
     return Road(data.filter(~held), data.filter(held), vehicles)
 
 
@@ -135,7 +138,7 @@ def draw(panels: np.ndarray, road: Road, limits: tuple, models: dict[tuple, jt.M
         for axes, f in zip(panels[2:], state.f[:3, 0] if TARGETS[target] else (), strict=False):
             axes.plot(model.speeds, f / f.sum() / model.speeds[1], marker=".", **style)
     panels[0].set(xlabel="Density (veh/km/lane)", ylabel="Mean speed (km/h)")
-    panels[1].set(xlabel="Density (veh/km/lane)", ylabel="Standard deviation (km/h)")
+    panels[1].set(xlabel="Density (veh/km/lane)", ylabel="Spread of speeds (km/h)")
 
 
 def main() -> None:
@@ -149,7 +152,7 @@ def main() -> None:
     roads = {HELSINKI: helsinki(args.vehicles), SUMO: sumo(args.out / "fcd.xml")}
     sample = pd.concat(rows.table for rows in roads[SUMO][:2]).sort_values("time")
     sample[[DENSITY, *MOMENTS.values()]].round(2).to_csv(args.out / SAMPLE, index=False)
-    figure, records = Figure(figsize=(12, 5.6), layout="constrained"), {}
+    figure, records = Figure(figsize=(12, 6.4), layout="constrained"), {}
     for (name, road), part in zip(roads.items(), figure.subfigures(2), strict=True):
         records[name, "binned means", "", 0], models = binned_scores(road), {}
         for key in product(RULES, TARGETS):

@@ -60,7 +60,9 @@ def test_its_file_needs_none_of_its_code(own, road, tmp_path, capsys):
     assert capacity == pytest.approx(values(own)["capacity"], rel=1e-3)
 
 
-def test_its_file_draws_the_same_models(own, tmp_path):
+def test_its_file_draws_the_same_models(road, tmp_path):
+    # The threshold trades exactly with the lengths, over more ground than a parabola covers.
+    own = jt.fit(road, law=Threshold(0.4, -1.5), fix=HELD | {"car_length": 6.0})
     own.save(tmp_path / "model.json")
     before, after = (x.samples()["capacity"] for x in (own, jt.load(tmp_path)))
     assert (after - before).std() < 0.1 * before.std()
