@@ -31,7 +31,7 @@ def plot_stations(table: pd.DataFrame) -> Figure:
 
     `table` is like `Fit.stations`, with each figure's `NAME_prior_share` where it has one.
     """
-    few, table = len(table) <= _MOST_NAMED, table.reset_index(names="station")
+    few, table = len(table) <= _MOST_NAMED, table.copy().reset_index(names="station")
     figure, panels = _dot_plot([f"{x:.24}" for x in table["station"]], _STATION_PANELS)
     marks, size = {}, 5 if few else 2
     for name, axes in panels.items():

@@ -88,7 +88,7 @@ def _waves(fit: Fit, us: bool) -> str:
     if {NO_CONGESTION, EXTRAPOLATED} & set(wave.flags):
         return "The data don't decide the wave speed: they have too few dense queues."
     if wave.upper > 3 * wave.lower:  # That spans nearly any real road.
-        return f"The data don't decide the wave speed: it may be {speed}."
+        return f"The data don't decide the wave speed: it may be {speed}{_doubts(wave)}."
     text = f"Stop-and-go waves move upstream at {speed}{_doubts(wave)}."
     if not _USUAL_WAVE_SPEEDS[0] < wave.value < _USUAL_WAVE_SPEEDS[1]:
         text += " That is the diagram's slope: waves that are timed usually move at 15 to 20 km/h."
