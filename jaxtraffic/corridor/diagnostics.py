@@ -168,16 +168,18 @@ def queue_heads(measured: Measurements) -> list[QueueHead]:
     ]
 
 
+def is_frequent(heads: Sequence[QueueHead], measured: Measurements, least_days: int = 1) -> bool:
+    """Whether these heads are on `_RECURRENT` of the days that have a queue."""
+    days = {measured.days[head.during.start] for head in heads}
+    return len(days) >= max(_RECURRENT * len(set(measured.days[measured.any_queued])), least_days)
+
+
 def _recurs(head: QueueHead, heads: Sequence[QueueHead], measured: Measurements) -> bool:
     """Whether its junction heads a queue at the same time of day on other days, and often."""
     clock = measured.clock_seconds % DAY_S // FLOW_MEAN_S
-    days = {
-        measured.days[other.during.start]
-        for other in heads
-        if other.junction == head.junction
-        and np.isin(clock[other.during], clock[head.during]).any()
-    }
-    return len(days) >= max(_RECURRENT * len(np.unique(measured.days[measured.any_queued])), 2)
+    own = (other for other in heads if other.junction == head.junction)
+    alike = [other for other in own if np.isin(clock[other.during], clock[head.during]).any()]
+    return is_frequent(alike, measured, least_days=2)
 
 
 def _z_score(earlier: np.ndarray, later: np.ndarray) -> float:

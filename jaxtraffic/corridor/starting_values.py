@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtraffic.corridor.diagnostics import QueueHead
+from jaxtraffic.corridor.diagnostics import QueueHead, is_frequent
 from jaxtraffic.corridor.diagram import Lane, SampledDiagram
 from jaxtraffic.corridor.measurements import FLOW_MEAN_S, QUEUED_BELOW, Measurements
 from jaxtraffic.corridor.road import RoadValues
@@ -32,8 +32,10 @@ def starting_values(
 ) -> RoadValues:
     """Stretch the shared diagram to each station's highest flow, free speed and queues."""
     lane = jax.device_get(lane)
-    heads = [head for head in heads if not head.is_incident]
-    capacity = capacities(measured, lane, wave_speed) * (_HEADROOM if heads else 1)
+    discharges = _discharges(measured, heads)
+    capacity = capacities(measured, lane, wave_speed) * (
+        _HEADROOM if discharges.min() < np.inf else 1
+    )
     speed_factor = _speed_factors(measured, lane, capacity)
     critical_speed = speed_factor * lane.capacity / lane.density
     # An end that is mostly queued hardly shows its free speed, so the diagram's counts too.
@@ -41,7 +43,8 @@ def starting_values(
     first, last = QUEUED_BELOW * free_speed[[0, -1]]
     flowing = np.where(measured.queued, np.nan, measured.speed)
     after_junctions = (capacity * measured.lanes)[1:]
-    bottleneck = _bottlenecks(heads, after_junctions)
+    # The next station's highest flow did pass a bottleneck, so that can't be far lower.
+    bottleneck = (discharges / (1 - _USUAL_DROP) / after_junctions).clip(0.85 / _HEADROOM, 1)
     values = {
         "speed_factor": speed_factor,
         "capacity_factor": capacity / lane.capacity,
@@ -99,16 +102,14 @@ def capacities(measured: Measurements, lane: Lane, wave_speed: float) -> np.ndar
     return np.where(has_queues, highest, np.maximum(highest, usual))
 
 
-def _bottlenecks(heads: Sequence[QueueHead], capacity: np.ndarray) -> np.ndarray:
-    """The factor on each junction's `capacity` (veh/h) with which it lets out what its queues did.
-
-    The next station's highest flow did pass there, so the result can't be far below that.
-    """
-    factors = np.ones(len(capacity))
-    for junction in range(len(capacity)):
-        if flows := [x.discharge for x in heads if x.junction == junction]:
-            factors[junction] = np.median(flows) / (1 - _USUAL_DROP) / capacity[junction]
-    return factors.clip(0.85 / _HEADROOM, 1)
+def _discharges(measured: Measurements, heads: Sequence[QueueHead]) -> np.ndarray:
+    """The veh/h that each junction's queues let out. Infinite unless it often heads one."""
+    flows = np.full(len(measured.names) - 1, np.inf)
+    for junction in range(len(flows)):
+        own = [head for head in heads if head.junction == junction and not head.is_incident]
+        if is_frequent(own, measured):
+            flows[junction] = np.median([head.discharge for head in own])
+    return flows
 
 
 def _speed_factors(measured: Measurements, lane: Lane, capacity: np.ndarray) -> np.ndarray:
