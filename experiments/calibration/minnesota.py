@@ -1,7 +1,7 @@
 """From MnDOT's stations and dates, or local files, to a fit, a comparison and the paper's plot.
 
-With --by-station, each station is fitted alone. The paper's own data (I-35W, 2003) are not
-included.
+Where a configuration gives the stations different speed limits, the speeds follow them. With
+--by-station, each station is fitted alone. The paper's own data (I-35W, 2003) are not included.
 """
 
 import argparse
@@ -43,12 +43,13 @@ def like_the_paper(fit: jt.Fit, data: jt.Observations) -> Figure:
         fit.estimates[x].value for x in ("jam_density", "truck_share", "share_spread")
     )
     drawn = logit_normal(share, spread, np.random.default_rng(0).standard_normal(len(data)))
-    model = fit.predict(pd.DataFrame({"density_veh_km": density, "truck_share": drawn}))
+    rows = pd.DataFrame({"density_veh_km": density, "truck_share": drawn})
+    model = fit.predict(rows.assign(**fit.conditions))
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
     for axes, flow, colour, title in (
         (left, density * speed, GREY, "Measured (MnDOT)"),
-        (right, model["flow_mean"], BLUE, "Fitted model: random truck shares, no noise"),
+        (right, model["flow_mean"], BLUE, "The paper's law: random truck shares, no noise"),
     ):
         axes.plot(density / jam, flow, ".", color=colour, ms=3, alpha=0.6, rasterized=True)
         axes.set(xlabel="Density / fitted jam density", title=title, xlim=(0, 1))
@@ -57,10 +58,20 @@ def like_the_paper(fit: jt.Fit, data: jt.Observations) -> Figure:
 
 
 def fit_together(data: jt.Observations, models: Sequence[str], out: Path) -> None:
-    fit = jt.fit(data)
+    limits = data.table.get("speed_limit", pd.Series())
+    vary = {"speeds": "speed_limit"} if limits.nunique() > 1 else {}
+    if vary and limits.isna().any():
+        print(f"Left out {limits.isna().sum():,} rows whose speed limit is unknown.")
+        data = data.filter(limits.notna())
+    fit, paper = jt.fit(data, vary=vary), jt.fit(data, vary=vary, law="gamma")
+    print(fit, pd.DataFrame({x.label: x.scores for x in (fit, paper)}).round(3), sep="\n\n")
+    # No classical curve follows a column, so the models meet without the limits.
     scores = jt.compare(data, models=models)
-    print(fit, pd.Series(fit.scores).round(3).to_string(), scores.round(3).to_string(), sep="\n\n")
-    picture, report = like_the_paper(fit, data), jt.html_report(fit, data)
+    if vary:
+        limited = jt.compare(data, models=["learned"], vary=vary)
+        scores = pd.concat([scores, limited.rename(lambda x: f"{x}, with speed limits")])
+    print(scores.round(3).to_string())
+    picture, report = like_the_paper(paper, data), jt.html_report(fit, data)
     fit.save(out / "model.json")
     (out / "report.html").write_text(report, encoding="utf-8")
     scores.to_csv(out / "comparison.csv")
@@ -75,7 +86,7 @@ def station_summary(outcome: jt.Fit | Exception, data: jt.Observations) -> dict[
         return summary | {"note": str(outcome)}
     capacity = outcome.estimates["capacity"]
     summary |= {"free_speed": outcome.estimates["free_speed"].value}
-    if "no congestion seen" not in capacity.flags:
+    if outcome.saw_congestion:
         summary |= {"capacity": capacity.value, "lower": capacity.lower, "upper": capacity.upper}
     return summary | {"note": "; ".join(capacity.flags)}
 
