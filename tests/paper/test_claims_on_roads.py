@@ -6,6 +6,7 @@ import pytest
 
 import jaxtraffic as jt
 from experiments.calibration.claim_measures import CLAIMED, measure, verdict
+from experiments.calibration.stations_together import PLACES, sun_elevation
 from experiments.calibration.synthetic import model_of, simulated_rows
 from tests.calibration.roads import TRUTH
 
@@ -60,3 +61,13 @@ def test_rows_that_repeat_within_a_day_do_not_narrow_an_interval():
 def test_an_interval_that_straddles_a_claim_leaves_it_open():
     intervals = [(2.5, 3.5), (1.5, 3.5), (1.0, 1.9), (-np.inf, np.inf)]
     assert [verdict(TRANSITION, *x) for x in intervals] == ["holds", "open", "fails", "open"]
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_the_sun_is_where_the_solstices_put_it(place):
+    for day, declination in (("2014-06-21", 23.44), ("2014-12-21", -23.44)):
+        times = pd.Series(pd.date_range(day, periods=1440, freq="min"))
+        elevation = sun_elevation(times, *PLACES[place])
+        assert elevation.max() == pytest.approx(90 - PLACES[place][0] + declination, abs=0.2)
+        summer_time = declination > 0  # Both places are near the meridians of their zones.
+        assert elevation.idxmax() / 60 == pytest.approx(12 + summer_time, abs=0.25)
