@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from coverage_table import summary
 from scipy.signal import lfilter
 
 import jaxtraffic as jt
@@ -74,22 +75,11 @@ def main() -> None:
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
-    rng, records = np.random.default_rng(args.seed), []
-    for curve in np.repeat(list(RANGES), args.repeats):
-        rows, truth = simulated_road(str(curve), rng)
-        estimates = jt.fit(rows).table()
-        records += [
-            {"curve": curve, "figure": name, "truth": value, **estimates.loc[name]}
-            for name, value in truth.items()
-        ]
-    table = pd.DataFrame(records)
-    table["held"] = table["truth"].between(table["lower"], table["upper"])
-    table["error"] = (table["value"] / table["truth"] - 1).abs()
-    table["half_width"] = (table["upper"] - table["lower"]) / (2 * table["truth"])
-    args.out.mkdir(parents=True, exist_ok=True)
-    table.to_csv(args.out / "intervals.csv", index=False)
-    summary = table.groupby("figure").agg({"held": "mean", "half_width": "median", "error": "mean"})
-    print(summary.round(3), table.pivot_table("held", "curve", "figure").round(2), sep="\n\n")
+    rng, cases = np.random.default_rng(args.seed), []
+    for curve in np.repeat(list(RANGES), args.repeats).tolist():
+        rows, truth = simulated_road(curve, rng)
+        cases.append((curve, jt.fit(rows), truth))
+    print(summary(cases, args.out))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,9 @@ FORMATS = {
     "discharge_flow": ",.0f",
     "capacity_drop": ".0%",
     "wave_speed": ".0f",
+    "alpha": ".2f",
+    "gamma": ".2f",
+    "truck_length": ".1f",
     "truck_equivalent": ".1f",
 }
 

@@ -1,10 +1,11 @@
 """The default fit on a folder of real roads, beside gradient boosting and the 5PL curve.
 
 Each file is cut, in its order, into blocks of min(288, rows // 12) rows, and every third block is
-held out. Every prediction sees a row's density and truck share, and nothing else.
+held out. Every prediction sees a row's density and truck share, and nothing else: not its station.
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -20,12 +21,9 @@ import jaxtraffic as jt
 FITS = {
     "default": {},
     "default, blind": {"use_class_speeds": False},
-    "equal weights": {"weights": "equal"},
-    "learned": {"law": "learned"},
-    "learned, blind": {"law": "learned", "use_class_speeds": False},
+    "paper's law": {"law": "gamma"},
 }
 """A blind fit never sees the classes' own speeds, just as the rivals' mean speeds don't."""
-REPORTED = ("default", "equal weights", "learned")
 CLASSES = {"car": "car_speed_km_h", "truck": "truck_speed_km_h"}
 PHYSICAL = ["capacity", "car_length", "truck_length", "top_speed", "speed_3", "truck_share"]
 
@@ -68,7 +66,7 @@ def assess(fit: jt.Fit, held_out: jt.Observations) -> dict[str, object]:
     scores = fit.score(held_out)
     return {
         **{x: scores.get(x) for x in ("rmse", "nll", "coverage", "rmse_car", "rmse_truck")},
-        "peak_bias": scores.get("peak_bias"),
+        **{x: scores.get(x) for x in ("peak_bias", "queue_bias")},
         **{name: fit.estimates[name].value for name in PHYSICAL},
         "at_a_bound": " ".join(x for x in PHYSICAL if "at a bound" in fit.estimates[x].flags),
         "warnings": "; ".join(warning.kind for warning in fit.warnings),
@@ -77,6 +75,7 @@ def assess(fit: jt.Fit, held_out: jt.Observations) -> dict[str, object]:
 
 def one_road(file: Path) -> dict[str, dict[str, object]]:
     data = jt.read(file)
+    data = replace(data, table=data.table.drop(columns="station", errors="ignore"))
     fitted, held_out = split(data, min(288, len(data) // 12))
     tables, classes = (fitted.table, held_out.table), CLASSES["truck"] in data.table
     by_class = {f"rmse_{x}": boosting(*tables, column) for x, column in CLASSES.items() if classes}
@@ -85,8 +84,6 @@ def one_road(file: Path) -> dict[str, dict[str, object]]:
         "5PL": {"rmse": five_parameter_logistic(*tables)},
     }
     records |= {name: assess(jt.fit(fitted, **how), held_out) for name, how in FITS.items()}
-    for name in REPORTED:  # Dense queues are too few to hold out, so this is of a fit of all rows.
-        records[name]["queue_bias"] = jt.fit(data, **FITS[name]).scores.get("queue_bias")
     if classes:
         records["Benzoni-Gavage-Colombo"] = jt.fit(fitted, curve="benzoni-colombo").score(held_out)
     return records
@@ -109,7 +106,7 @@ def main() -> None:
     errors = table["rmse"].unstack()[["boosting", "5PL", *FITS]]
     errors.loc["over boosting"] = np.exp(np.log(errors.div(errors["boosting"], axis=0)).mean())
     print("Held-out RMSE of speed (km/h)", errors.round(3).to_string(), sep="\n")
-    for name in REPORTED:
+    for name in ("default", "paper's law"):
         shown = ["peak_bias", "queue_bias", "coverage", "nll", *PHYSICAL, "at_a_bound", "warnings"]
         print(
             f"\nThe {name} fit", table.xs(name, level="model")[shown].round(3).to_string(), sep="\n"

@@ -64,7 +64,7 @@ def contenders(rows: pd.DataFrame) -> dict[str, Contender]:
     print(f"A truck is fitted as {units:.2f} passenger-car units.")
     return {
         "kinetic": Contender(jt.fit(rows).model),
-        "kinetic, learned law": Contender(jt.fit(rows, law="learned").model),
+        "kinetic, paper's law": Contender(jt.fit(rows, law="gamma").model),
         "triangular": Contender(triangular(1).model),
         "triangular, car units": Contender(triangular(units).model, units),
     }

@@ -8,6 +8,7 @@ within a cell biases nothing, once the search has brought the two curves togethe
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
@@ -90,7 +91,7 @@ class Pool:
         worth = 1.0 if options.objective == LEAST_SQUARES else worth
         return cls(rows.take(kept), cell[kept], count, weight, worth, options)
 
-    @property
+    @cached_property
     def stations(self) -> np.ndarray:
         """Each cell's station."""
         stations = np.empty(self.cell.max() + 1, int)

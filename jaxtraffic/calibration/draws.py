@@ -22,7 +22,7 @@ from jaxtraffic.calibration.parameters import OF_THE_PAPER, Role, values_at
 from jaxtraffic.calibration.rows import Detector
 from jaxtraffic.calibration.search import Linear, Problem, linear_at, spread_of
 
-DRAWS = 256
+DRAWS = 192
 SPREADS = ("station_speed_sd", "station_headway_sd")
 """The standard deviations of the logarithms of the stations' speeds and headways."""
 _LIGHT_ERROR, _DENSE_ERROR = 0.01, 0.04

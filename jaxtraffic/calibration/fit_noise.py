@@ -16,7 +16,7 @@ from jaxtraffic.calibration.diagnosis import Estimate
 from jaxtraffic.calibration.draws import drawn_shifts
 from jaxtraffic.calibration.estimates import interval_of, parameter_flags
 from jaxtraffic.calibration.mean_speed import GAUSS_HERMITE, MEAN, MeanCurve
-from jaxtraffic.calibration.noise import NoiseRange, node_likelihoods, noise_at_nodes
+from jaxtraffic.calibration.noise import Noise, NoiseRange, node_likelihoods, noise_at_nodes
 from jaxtraffic.calibration.parameters import Parameters, Priors, prior_centre, values_at
 from jaxtraffic.calibration.prediction import range_at
 from jaxtraffic.calibration.rows import Rows, group_numbers, thinned
@@ -37,11 +37,18 @@ def fit_noise(
         np.quantile(as_if_typical, 0.9).item(), np.quantile(rows.density, 0.01).item()
     )
     residual = rows.speed - curve.at_rows(rows, GAUSS_HERMITE)[:, MEAN]
-    kept, count = thinned(group_numbers((2 * np.sqrt(rows.density)).astype(int)), residual, _SAMPLE)
+    density_bin = (6 * np.sqrt(rows.density)).astype(int)
+    kept, count = thinned(group_numbers(density_bin // 3), residual, _SAMPLE)
     rows, priors, blocks = rows.take(kept), Priors.of(parameters), []
-    for chosen, chances, states in curve.by_node(rows):
-        own = rows.take(chosen)
-        blocks.append((own, chances, states[..., MEAN], range_at(seen, curve, own), count[chosen]))
+    # One row stands for all that are like it, and each of them keeps its own residual about it.
+    alike = group_numbers(density_bin[kept], rows.share, rows.station, *rows.terms.T)
+    leaders = rows.take(np.unique(alike, return_index=True)[1])
+    for chosen, chances, states in curve.by_node(leaders):
+        own, members = leaders.take(chosen), np.isin(alike, chosen)
+        leader = np.searchsorted(chosen, alike[members])
+        speed = (states[..., MEAN] @ chances)[leader] + residual[kept][members]
+        at_nodes = states[..., MEAN], chances, own.density, range_at(seen, curve, own)
+        blocks.append((at_nodes, leader, speed, count[members]))
     count, free = np.concatenate([x[-1] for x in blocks]), np.array([p.free for p in parameters])
 
     def whole(x: np.ndarray) -> np.ndarray:
@@ -52,9 +59,9 @@ def fit_noise(
     def terms(x: np.ndarray) -> np.ndarray:
         """Each row's negative log-likelihood, and then the priors' residuals."""
         values, losses = priors.values(whole(x)), []
-        for own, chances, speeds, reach, _ in blocks:
-            noise = noise_at_nodes(kind, values, speeds, chances, own.density, reach)
-            losses.append(-node_likelihoods(kind, values, noise, chances, own.speed)[0])
+        for at_nodes, leader, speed, _ in blocks:
+            noise = Noise(*(column[leader] for column in noise_at_nodes(kind, values, *at_nodes)))
+            losses.append(-node_likelihoods(kind, values, noise, at_nodes[1], speed)[0])
         return np.concatenate([*losses, priors.residuals(whole(x), values)])
 
     @lru_cache(2)

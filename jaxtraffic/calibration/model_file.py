@@ -157,6 +157,7 @@ def require_whole(record: Record) -> None:
     of_mean = [p for p in record.priors if p.role is not Role.NOISE]
     counts = {len(record.draws[x]) for x in [p.name for p in of_mean] + list(record.draws)}
     counts |= {len(x) for s in record.stations.values() for x in (s.speed_draws, s.headway_draws)}
+    _ = record.unbent and [record.unbent[p.name] for p in of_mean]
     if len(counts) != 1 or 0 in counts:
         raise ValueError("its draws are not all of one length")
     if [p.name for p in of_mean if p.role is Role.EFFECT] != list(record.conditions):

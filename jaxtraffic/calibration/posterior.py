@@ -111,7 +111,7 @@ def profile_of(
             z = np.where([bool(p.held) for p in fixed], middle.z, z)
             problem = replace(problem, z=z, curve=replace(problem.curve, parameters=fixed))
             searched = problem.searched(but=held)
-            problem, linear, _ = minimise(problem, searched, FINE)
+            problem, linear, *_ = minimise(problem, searched, FINE)
             miss = np.log(value / own.mean) if own.log_normal else value - own.mean
             records[value] = {
                 "objective": linear.cost + (miss / (own.sd or np.inf)) ** 2 / 2,

@@ -279,7 +279,7 @@ class Fit:
     def draws(
         self, count: int, seed: int = 0, *, between_stations: bool = False
     ) -> tuple[SpeedModel, Array]:
-        """`count` of the fit's 256 drawn models and their mixtures, stacked for `jax.vmap`.
+        """`count` of the fit's drawn models and their mixtures, stacked for `jax.vmap`.
 
         With `between_stations`, each is also moved as a station differs from the typical one.
         """

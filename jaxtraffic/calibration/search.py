@@ -99,11 +99,10 @@ class Problem:
     def moved(self, z: np.ndarray, factors: np.ndarray) -> Problem:
         """With the same cells, at another z and other speeds and headways (stations, 2)."""
         factors = np.column_stack([factors, self.curve.factors[:, 2]])
-        values = values_at(self.curve.parameters, z)
         points = self.cells.points._replace(
-            factors=np.vstack([factors, np.zeros(3)])[self.pool.stations]
+            factors=np.vstack([factors, [0] * 3])[self.pool.stations]
         )
-        curve = replace(self.curve, values=values, factors=factors)
+        curve = replace(self.curve, values=values_at(self.curve.parameters, z), factors=factors)
         return replace(self, z=z, curve=curve, cells=self.cells._replace(points=points))
 
 
@@ -176,6 +175,7 @@ class Minimum(NamedTuple):
     problem: Problem
     linear: Linear
     gain: float
+    converged: bool
 
 
 def minimise(problem: Problem, searched: np.ndarray, tolerance: float = ROUGH) -> Minimum:
@@ -199,16 +199,17 @@ def minimise(problem: Problem, searched: np.ndarray, tolerance: float = ROUGH) -
             last = z, here.table if usable else np.full_like(last[1], 1e30)
         return last[1]
 
-    if searched.any() and np.isfinite(linear.table).all():
-        least_squares(
+    converged = bool(np.isfinite(linear.table).all())
+    if searched.any() and converged:
+        converged = least_squares(
             lambda x: table(x + start[searched])[:, 0],
             np.zeros(searched.sum()),  # So that the first trust region has a radius of 1.
             lambda x: table(x + start[searched])[:, 1:],
             ftol=max(tolerance / max(first, 1), 1e-6),
             max_nfev=_MOST_STEPS,
-        )
+        ).success
     z, linear = best
-    return Minimum(problem.moved(z, linear.factors[..., 0]), linear, first - linear.cost)
+    return Minimum(problem.moved(z, linear.factors[..., 0]), linear, first - linear.cost, converged)
 
 
 def best_start(problem: Problem, searched: np.ndarray, starts: Sequence[np.ndarray]) -> Problem:
@@ -220,12 +221,15 @@ def best_start(problem: Problem, searched: np.ndarray, starts: Sequence[np.ndarr
 def settle(problem: Problem, searched: np.ndarray) -> Problem:
     """The minimum on cells that are pooled about itself, with the stations' spread to match."""
     for _ in range(_MOST_ROUNDS):
-        problem, linear, gain = minimise(problem.again(), searched, FINE)
+        problem, linear, gain, converged = minimise(problem.again(), searched, FINE)
         if not np.isfinite(linear.table).all():
-            raise not_converged()
+            break
         before, problem = problem.spread, replace(problem, spread=spread_of(problem, linear)[0])
         if gain < _NEGLIGIBLE and np.allclose(problem.spread, before, rtol=0.2):
-            break
+            return problem
+    # Rounds may go on gaining a little, where a sharp transition falls within a cell.
+    if not converged:
+        raise not_converged()
     return problem
 
 

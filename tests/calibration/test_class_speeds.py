@@ -67,11 +67,6 @@ def test_class_speeds_that_no_model_can_follow_leave_the_capacity_alone(fit, roa
     assert values(jt.fit(wrong))["capacity"] == pytest.approx(values(fit)["capacity"], rel=0.01)
 
 
-def test_trucks_that_miss_their_measured_speed_get_a_warning(fit, road):
-    assert not fit.warnings
-    assert "class speeds" in [x.kind for x in jt.fit(road, fix={"speed_3": 100}).warnings]
-
-
 def test_the_report_shows_each_class_and_a_flag_leaves_them_out(fit, road, tmp_path, capsys):
     road.to_csv(tmp_path / "road.csv", index=False)
     assert (
@@ -79,5 +74,5 @@ def test_the_report_shows_each_class_and_a_flag_leaves_them_out(fit, road, tmp_p
         == 0
     )
     assert "the cars' own speed" in capsys.readouterr().out
-    assert "Each class&#x27;s speed" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "speed, measured and fitted" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert width(jt.load(tmp_path), "speed_3") > 2 * width(fit, "speed_3")

@@ -1,16 +1,24 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.calibration.figures import saw_congestion
-from jaxtraffic.calibration.rows import rows_at
+from jaxtraffic.calibration.options import Options
+from jaxtraffic.calibration.rows import rows_of
+
+
+def rows_with(density, speed):
+    return rows_of(
+        pd.DataFrame({"density_veh_km": density, "speed_km_h": speed}), ["car"], Options()
+    )
 
 
 def congested(density, flow):
     """Whether a road is so, that has these rows beside 2,000 free ones of up to 1,800 veh/h."""
     free = np.linspace(1, 18, 2000)
-    rows = rows_at(np.r_[free, density])._replace(speed=np.r_[np.full(2000, 100), flow / density])
-    return saw_congestion(rows, {"critical_density": 18.0, "free_speed": 100.0})
+    rows = rows_with(np.r_[free, density], np.r_[np.full(2000, 100), flow / density])
+    return saw_congestion(rows, 18.0, 100.0)
 
 
 def test_a_branch_that_starts_near_capacity_is_congestion_however_deep_it_goes():
@@ -28,15 +36,14 @@ def test_a_loop_that_sticks_on_at_any_hour_is_not():
 def test_the_papers_abrupt_drop_in_flow_is_congestion():
     curve = jt.diagram(jt.Model.paper(), [0.9, 0.1])
     density, speed = np.asarray(curve.density), np.asarray(curve.speed)
-    figures = {"critical_density": density[np.argmax(density * speed)], "free_speed": speed[0]}
-    assert saw_congestion(rows_at(density)._replace(speed=speed), figures)
+    assert saw_congestion(rows_with(density, speed), density[np.argmax(density * speed)], speed[0])
 
 
 def test_th_610_tells_daily_queues_from_free_flow_and_from_a_faulty_loop(real_data):
     data = jt.read(real_data / "mndot/th610_2019.csv.gz", station=["S965", "S966", "S1961"])
-    flags = {name: fit.estimates["capacity"].flags for name, fit in jt.fit_stations(data)}
-    unseen = ("no congestion seen",)
-    assert flags == {"S965": unseen, "S966": unseen, "S1961": ()}
+    seen = {"S965": False, "S966": False, "S1961": True}
+    assert {name: fit.saw_congestion for name, fit in jt.fit_stations(data)} == seen
+    assert jt.fit(data).stations["saw_congestion"].to_dict() == seen
 
 
 @pytest.mark.parametrize("file", ["mndot/station_sample.xml", "roads/sp280.csv"])

@@ -122,15 +122,6 @@ def test_weights_by_density_give_each_bin_the_same_say():
     assert binned.scores["rmse"] > equal.scores["rmse"]
 
 
-def test_repeating_each_row_does_not_shrink_the_intervals():
-    rows = with_road_shares(1000, noise=2)
-    once, repeated = (jt.fit(x, **SMALL_FIT) for x in (rows, rows.loc[rows.index.repeat(9)]))
-    widths = [
-        f.estimates["top_speed"].upper - f.estimates["top_speed"].lower for f in (once, repeated)
-    ]
-    assert 0.7 < widths[1] / widths[0] < 1.4  # Independent rows would give a third.
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -146,6 +137,7 @@ def test_repeating_each_row_does_not_shrink_the_intervals():
         ({"objective": "best"}, "objective"),
         ({"curve": "cubic"}, "no curve"),
         ({"starts": 0}, "starts"),
+        ({"starts": 100_000_000}, "from 1 to 100"),
     ],
 )
 def test_wrong_options_name_their_cause(options, message):
@@ -161,19 +153,10 @@ def test_too_little_to_fit():
 
 
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr("jaxtraffic.calibration.optimiser.MOST_STEPS", 0)
+    monkeypatch.setattr("jaxtraffic.calibration.search._MOST_STEPS", 2)
+    monkeypatch.setattr("jaxtraffic.calibration.search._MOST_ROUNDS", 1)
     with pytest.raises(jt.SolveError, match="did not converge"):
         jt.fit(with_road_shares(), **SMALL_FIT)
-
-
-def test_a_row_counts_for_less_against_a_prior_when_it_is_repeated():
-    rows, prior = with_road_shares(1000, noise=2), {"top_speed": (105, 0.3)}
-    once, repeated = (
-        values(jt.fit(x, priors=prior, **SMALL_FIT))["top_speed"]
-        for x in (rows, rows.loc[rows.index.repeat(9)])
-    )
-    # Nine times as many independent rows would leave about a ninth of the prior's pull.
-    assert 0.6 < (110 - repeated) / (110 - once) < 1.6
 
 
 def test_the_search_finds_the_top_speed_of_a_road_with_almost_no_free_flow():

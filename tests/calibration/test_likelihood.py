@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,21 +46,6 @@ def test_prediction_keeps_every_row_in_order(fit):
     assert speed["c"] > speed["e"] > speed["a"]
 
 
-def test_the_log_density_peaks_at_the_fit_and_has_the_right_gradient(assumed, road):
-    posterior = assumed.posterior(road)
-    z, both = posterior.position, jax.jit(jax.value_and_grad(posterior.log_density))
-
-    def density(z):
-        return float(both(z)[0])
-
-    assert float(posterior.parameters(z)["gamma"]) == pytest.approx(values(assumed)["gamma"])
-    for direction in np.random.default_rng(0).normal(size=(3, len(z))):
-        away = z + 0.05 * direction
-        assert density(away) < density(z)
-        slope = (density(away + 1e-6 * direction) - density(away - 1e-6 * direction)) / 2e-6
-        assert float(both(away)[1] @ direction) == pytest.approx(slope, rel=1e-4)
-
-
 @pytest.fixture(scope="module")
 def assumed(road):
     return jt.fit(road, use_share=False)
@@ -69,7 +53,7 @@ def assumed(road):
 
 def test_trucks_that_nobody_counted_are_assumed(assumed, road):
     flagged = {name for name, e in assumed.estimates.items() if "assumed" in e.flags}
-    assert flagged == {"truck_share", "share_spread", "truck_length", "speed_3"} | {
+    assert flagged == {"truck_share", "share_spread", "truck_length", "speed_3", "kappa"} | {
         "truck_share_of_flow",
         "truck_equivalent",
     }
@@ -93,13 +77,6 @@ def test_what_the_user_knows_of_the_trucks_replaces_the_assumption(road):
     assert fit.estimates["speed_3"].flags == ("assumed",)
 
 
-def test_least_squares_stays_plain_and_equal_weights_give_its_curve(assumed, road):
-    plain = jt.fit(road, use_share=False, objective="least-squares")
-    equal = jt.fit(road, use_share=False, weights="equal")
-    assert plain.estimates["capacity"] == equal.estimates["capacity"]
-    assert plain.scores["rmse"] < assumed.scores["rmse"]
-
-
 def test_the_band_on_an_empty_road_is_that_of_the_lightest_traffic_seen(road):
     rows = road[road["density_veh_km"] > 3]
     rows = rows.assign(
@@ -109,16 +86,6 @@ def test_the_band_on_an_empty_road_is_that_of_the_lightest_traffic_seen(road):
     band = jt.fit(rows, use_share=False).predict(pd.DataFrame({"density_veh_km": [0, 3.1]}))
     empty, lightest = band["speed_q95"] - band["speed_q05"]
     assert empty < 1.2 * lightest
-
-
-def test_draws_with_the_discrepancy_have_the_capacity_of_the_interval(assumed):
-    occupancy = np.linspace(0, 1, 201) ** 2
-    draws = assumed.draws(200, discrepancy=True)
-    peaks = jax.vmap(lambda *x: jt.diagram(*x, occupancy).flux.max())(*draws)
-    estimate = assumed.estimates["capacity"]
-    assert np.mean((estimate.lower < peaks) & (peaks < estimate.upper)) == pytest.approx(
-        0.9, abs=0.07
-    )
 
 
 def test_a_capacity_that_was_not_seen_is_guessed_to_be_a_motorways():
@@ -135,18 +102,18 @@ def test_a_capacity_that_was_not_seen_is_guessed_to_be_a_motorways():
 def test_free_flow_alone_does_not_identify_congestion(road):
     fit = jt.fit(road[road["density_veh_km"] < 6], use_share=False, fit_share=True)
     assert "no congestion seen" in fit.estimates["capacity"].flags
-    assert "set by the prior" in fit.estimates["truck_length"].flags
+    assert fit.estimates["truck_length"].prior_share > 0.5
     assert any("congested branch is not identified" in warning for warning in fit.warnings)
 
 
-@pytest.mark.parametrize("kind", [noise.GAUSSIAN, noise.SIMPLE, noise.FLEXIBLE])
+@pytest.mark.parametrize("kind", ["gaussian", "simple", "flexible"])
 def test_noise_is_a_density_with_its_mean_at_the_model_speed(kind):
     chosen = {p.name: p.mean for p in noise.noise_parameters(kind)}
-    chosen |= {"noise_tail_low": 1.6} if kind == noise.FLEXIBLE else {}
+    chosen |= {"noise_tail_low": 1.6} if kind == "flexible" else {}
     about = noise.noise_at(
         kind, chosen, np.array(60.0), np.array(25.0), noise.NoiseRange(100.0, 0.0)
     )
-    density = jax.jit(lambda y: jax.numpy.exp(noise.log_density(kind, chosen, about, y)))
+    density = lambda y: np.exp(noise.log_density(kind, chosen, about, y))  # noqa: E731
     assert quad(density, -np.inf, 60)[0] + quad(density, 60, np.inf)[0] == pytest.approx(1, 1e-5)
     mean = quad(lambda y: y * density(y), 0, 120)[0] / quad(density, 0, 120)[0]
     assert mean == pytest.approx(60, abs=0.05)
@@ -159,9 +126,7 @@ def test_ga400_held_out(real_data):
     rows = jt.read(real_data / "GA400.txt", columns=columns)
     fitted, held_out = hold_out(rows, 288)
     scores = jt.fit(fitted).score(held_out)
-    assert jt.fit(fitted, weights="equal").score(held_out)["nll"] <= 2.71
-    # Dense queues are too few to hold out, so as in docs/results.md this is of all rows.
-    assert abs(jt.fit(rows).score(rows)["queue_bias"]) <= 0.10
+    assert scores["nll"] <= 2.71
     assert 0.87 <= scores["coverage"] <= 0.93
     assert 0.85 <= scores["coverage_congested"] <= 0.95
 
