@@ -25,7 +25,8 @@ ROW_WORTH = 0.1
 """Neighbouring rows share their weather and their queue, so ten count as one independent row."""
 _MOST_INDEPENDENT_ROWS = 600
 """More would not average out a detector's errors, and would only let those outweigh the priors."""
-_CLASS_WEIGHT = 0.05  # Of each class's speed beside the mean speed, which the two repeat.
+TARGET_WEIGHTS = np.array([1, 0.05, 0.05, 1, 1])
+"""The classes' own speeds repeat the mean speed, so they count little beside it."""
 _MOST_ROWS = 2**17  # Beyond this, full cells are thinned.
 _LEAST_ERROR = 0.01  # km/h. It keeps the weight of noiseless, simulated rows finite.
 _BUSY_DENSITY = 15.0  # veh/km/lane, about where daytime traffic begins.
@@ -126,23 +127,23 @@ class Pool:
         # A class's speed is a mean of its own vehicles, so it counts in proportion to them.
         trucks, flow, options = states[:, ROAD_SHARE], rows.density * rows.speed, self.options
         vehicles = {CAR: (1 - trucks) * flow, TRUCK: trucks * flow}
-        wanted = [1, *[_CLASS_WEIGHT * options.use_class_speeds] * 2, options.fit_speed_sd]
+        wanted = [True, *[options.use_class_speeds] * 2, options.fit_speed_sd]
         target, precision = np.zeros((2, cells, TARGETS))
         for column, miss in enumerate(misses.T):
             weight = self.weight * np.isfinite(miss)
             if column in vehicles:
                 weight = weight * vehicles[column] / (vehicles[column].mean() + 1e-9)
             if wanted[column] and np.count_nonzero(weight) >= min(FEWEST_ROWS, len(miss)):
-                variance = max(
-                    np.average(np.nan_to_num(miss) ** 2, weights=weight), _LEAST_ERROR**2
-                )
+                variance = _variance(np.nan_to_num(miss), weight, rows.density > _BUSY_DENSITY)
                 target[:, column] = np.nan_to_num(at_centres[:, column] + mean(miss, weight))
-                precision[:, column] = wanted[column] * np.bincount(self.cell, weight) / variance
+                precision[:, column] = np.bincount(self.cell, weight) / variance
         if "other_scatter" in curve.values:
             # The standard error of a standard deviation is that of the mean, over √2.
             target[:, SCATTER] = np.sqrt(mean(misses[:, MEAN] ** 2))
             precision[:, SCATTER] = 2 * precision[:, MEAN]
-        return Cells(curve.points(centres), target, np.sqrt(self.worth * precision))
+        return Cells(
+            curve.points(centres), target, np.sqrt(self.worth * TARGET_WEIGHTS * precision)
+        )
 
     def with_measured_shares(
         self, curve: MeanCurve, rows: Rows
@@ -186,6 +187,16 @@ class Pool:
             for x in (weight * rows.share / share, weight)
         )
         return tuple(map(held, curve.parameters)), np.log((sums + 1) / (counts + 1))
+
+
+def _variance(miss: np.ndarray, weight: np.ndarray, busy: np.ndarray) -> float:
+    """Of all the rows, or of the busy ones if that is less.
+
+    A night's means of one or two vehicles scatter widely, and must not leave a few clear rows of
+    queues too weak to stand against the priors.
+    """
+    chosen = [weight, weight * busy] if np.count_nonzero(weight * busy) >= FEWEST_ROWS else [weight]
+    return max(min(np.average(miss**2, weights=x) for x in chosen), _LEAST_ERROR**2)
 
 
 def _logit_spread(mean: float, variance: float) -> float:

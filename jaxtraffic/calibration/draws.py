@@ -10,12 +10,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxtraffic.calibration.cells import ROW_WORTH
+from jaxtraffic.calibration.cells import ROW_WORTH, TARGET_WEIGHTS
 from jaxtraffic.calibration.figures import FULLNESS, figures_of, peak_of, wave_speed_of
 from jaxtraffic.calibration.mean_speed import DENSITY, MEAN, MeanCurve
 from jaxtraffic.calibration.parameters import OF_THE_PAPER, Role, values_at
@@ -30,8 +31,9 @@ _LIGHT_ERROR, _DENSE_ERROR = 0.01, 0.04
 _ERROR_CENTRES, _ERROR_WIDTH = np.linspace(np.log(4), np.log(110), 10), 0.45  # In log density.
 _ROUNDING = 0.06
 """By how much rows of five minutes may lower the peak, where they mix free and queued traffic."""
-_TOWARDS_USUAL = 0.5
-"""Of the way. Arithmetic mean speeds can double a diagram's slope without a sign."""
+_TOWARDS = 0.45
+"""Of the way to another answer, as a standard deviation. Arithmetic mean speeds can double a
+diagram's slope without a sign, and a law of the wrong form can move a length."""
 _PEAK_PLACE = (-0.04, 0.08)
 """The mean and spread of a further error in the log of a critical density. A bent law's knots are
 far apart, and it puts a corner late."""
@@ -72,16 +74,23 @@ class Draws(NamedTuple):
 
 
 def covariance_of(
-    problem: Problem, linear: Linear, known: np.ndarray, interval_s: float | None
+    problem: Problem,
+    linear: Linear,
+    varies: np.ndarray,
+    known: np.ndarray,
+    interval_s: float | None,
 ) -> Covariance:
     """`known` is a precision of z from elsewhere, and `interval_s` the length of a row."""
-    rows, priors = np.vstack([linear.misses, linear.stations])[:, 1:], linear.priors[:, 1:]
-    of_rows, of_priors = rows.T @ rows, priors.T @ priors + known
-    inverse = np.linalg.inv(of_rows + of_priors)
-    sandwich = inverse @ (problem.pool.worth / ROW_WORTH * of_rows + of_priors) @ inverse
-
+    known = known[np.ix_(varies, varies)]
     cells, critical = problem.cells, figures_of(problem.curve)["critical_density"]
-    cell, weighed = np.nonzero(cells.weight)[0], cells.weight > 0
+    (cell, target), weighed = np.nonzero(cells.weight), cells.weight > 0
+    slopes, priors = linear.table[:, 1:], linear.priors[:, 1:]
+    inverse = np.linalg.inv(slopes.T @ slopes + known)
+    # A residual that was weighed down varies that much less.
+    variances = np.r_[TARGET_WEIGHTS[target], np.ones(len(linear.stations))]
+    variances = np.r_[problem.pool.worth / ROW_WORTH * variances, np.ones(len(priors))]
+    sandwich = inverse @ (slopes.T * variances @ slopes + known) @ inverse
+
     density = cells.points.density[cell, None] + 1e-3
     speeds = (cells.weight * cells.target)[weighed]
     # How far z moves when each cell's speed is too high by all of itself.
@@ -96,9 +105,13 @@ def covariance_of(
     if problem.pool.options.knows_roads and problem.timed_wave:
         priors = priors[:-1]  # It is data, though it stands among the priors.
     elif problem.pool.options.knows_roads and (wave := priors[-1]).any():
-        usual = -_TOWARDS_USUAL * linear.priors[-1, 0] * whole @ wave / (wave @ whole @ wave)
-    unheld = -inverse @ linear.table[:, 1:].T @ linear.table[:, 0]
-    one_way = np.array([rounding, usual, unheld])
+        usual = -_TOWARDS * linear.priors[-1, 0] * whole @ wave / (wave @ whole @ wave)
+    varied = list(compress(problem.curve.parameters, varies))
+    pull = slopes.T @ linear.table[:, 0] * [p.free and p.role is Role.LENGTH for p in varied]
+    # These errors are the same under all conditions, so they move no effect.
+    one_way = np.array([rounding, usual, -_TOWARDS * inverse @ pull]) * [
+        p.role is not Role.EFFECT for p in varied
+    ]
     return Covariance(
         sandwich, shifts @ shifts.T, inverse, np.linalg.inv(priors.T @ priors), one_way
     )
@@ -113,11 +126,11 @@ def draws_of(final: Problem, unbent: Problem | None, interval_s: float | None) -
         law, bend = (varies & [p.role is x for p in parameters] for x in (Role.LAW, Role.BEND))
         own = varies & ~bend
         linear = linear_at(unbent, unbent.objective, own)
-        first = covariance_of(unbent, linear, known[np.ix_(own, own)], interval_s)
+        first = covariance_of(unbent, linear, own, known, interval_s)
         whole = (first.sampling + first.detector)[np.ix_(law[own], law[own])]
         known[np.ix_(law, law)] = np.linalg.inv(whole)
     linear = linear_at(final, final.objective, varies)
-    covariance = covariance_of(final, linear, known[np.ix_(varies, varies)], interval_s)
+    covariance = covariance_of(final, linear, varies, known, interval_s)
     count = DRAWS // 4 if final.curve.family.is_dear else DRAWS
     both = drawn_shifts(block_diag(covariance.sampling, covariance.detector), rng, count)
     by_chance, by_detector = np.split(both, 2, axis=1)
@@ -210,7 +223,8 @@ def along_the_valley(
     reach = np.sqrt(np.diag(covariance)) * ~stays
     best, misses = _broyden(figures, straight, wanted, slopes, reach)
     # One that can't be brought back lay beyond the valley's end, and is drawn again from the rest.
-    kept = misses <= max(_LOST, np.quantile(misses, 0.75))
+    distance = np.sum(misses[:, 1:] ** 2, axis=1)  # A corner may be unable to move.
+    kept = distance <= max(_LOST, np.quantile(distance, 0.25))
     chosen = np.where(kept, np.arange(len(kept)), np.resize(np.flatnonzero(kept), len(kept)))
     return moved(best[chosen]), chosen, slopes
 
@@ -224,7 +238,7 @@ def _broyden(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Broyden's method for each row, by the shortest steps in units of `reach` (P,).
 
-    Returns the best points, and their squared distances from `wanted`.
+    Returns the best points, and by how much they miss `wanted`.
     """
     best, misses = start.copy(), np.nan_to_num(function(start) - wanted, nan=1e3)
     jacobians, stride = np.tile(slopes.T * reach, (len(start), 1, 1)), np.ones((len(start), 1))
@@ -248,4 +262,4 @@ def _broyden(
         best[going[better]] += (step * reach)[better]
         misses[going[better]] = left[better]
         stride[going] = np.minimum(stride[going] * np.where(better, 2, 0.5)[:, None], 1)
-    return best, np.sum(misses**2, axis=1)
+    return best, misses

@@ -83,9 +83,9 @@ def figures_of(curve: MeanCurve, draws: Values | None = None) -> dict[str, np.nd
     if not any(p.role is Role.LENGTH for p in curve.parameters):
         del figures["jam_density"]  # A classical curve has it as a parameter, or has none.
     if curve.family.has_trucks:
-        top = np.argmax(density * speed, axis=-1, keepdims=True)
+        at_peak = np.vectorize(np.interp, signature="(),(n),(n)->()")
         share = truck_flow_share(
-            *(_pick(states[..., x], top)[..., 0] for x in (ROAD_SHARE, CAR, TRUCK))
+            *(at_peak(critical, density, states[..., x]) for x in (ROAD_SHARE, CAR, TRUCK))
         )
         cars = curve.at(curve.diagram(FULLNESS, 0.0), draws)
         # The Highway Capacity Manual's E: capacity falls by 1 / (1 + p(E − 1)).

@@ -29,7 +29,7 @@ MODEL_FILE = FileFormat("model", command="fit", version=4)
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 
 
-class Detector(msgspec.Struct):
+class Measurement(msgspec.Struct):
     reference_speed: Positive
     least_density: Annotated[float, msgspec.Meta(ge=0)]
     field_length: Positive | None
@@ -54,7 +54,7 @@ class Record(msgspec.Struct):
     warnings: list[str]
     warning_kinds: list[str]
     source: dict[str, Any]
-    detector: Detector
+    detector: Measurement
     priors: list[Parameter]
     draws: dict[str, list[float]]
     unbent: dict[str, float] | None = None
@@ -84,7 +84,7 @@ def to_json(
         list(map(str, warnings)),
         [warning.kind for warning in warnings],
         dict(source),
-        Detector(*fitted.seen, fitted.field_length),
+        Measurement(*fitted.seen, fitted.field_length),
         list(fitted.parameters),
         dict(fitted.draws),
         dict(fitted.unbent) if fitted.unbent else None,

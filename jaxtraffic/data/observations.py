@@ -103,7 +103,7 @@ class Observations:
         table = self.table.copy(deep=False)
         if SHARE_OF in table and (table[SHARE_OF] == "flow").any():
             object.__setattr__(self, "share_of", "flow")
-        elif self.share_of == "flow" and SHARE in table:
+        elif self.share_of == "flow" and any(str(name).endswith("_share") for name in table):
             table[SHARE_OF] = pd.Categorical.from_codes(np.zeros(len(table), np.int8), ["flow"])
         # As text, which pandas can copy, compare and save along with the table.
         facts = {"interval_s": self.interval_s, "units": self.units}

@@ -74,5 +74,5 @@ def test_the_report_shows_each_class_and_a_flag_leaves_them_out(fit, road, tmp_p
         == 0
     )
     assert "the cars' own speed" in capsys.readouterr().out
-    assert "speed, measured and fitted" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Truck shares, and each class" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert width(jt.load(tmp_path), "speed_3") > 2 * width(fit, "speed_3")

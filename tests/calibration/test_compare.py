@@ -45,7 +45,7 @@ def test_a_loss_is_reported_and_baselines_get_their_best_fit(rows, tmp_path, cap
     ]
     assert main(["compare", str(tmp_path / "road.csv"), *flags, "--out", str(tmp_path)]) == 0
     assert (
-        "By RMSE, the kinetic model is number 2 of 2: it loses to Drake" in capsys.readouterr().out
+        "By RMSE, Kinetic (2) is number 2 of 2: it loses to Drake" in capsys.readouterr().out
     )
     scores = pd.read_csv(tmp_path / "comparison.csv", index_col="model")
     fitted, held_out = (part.table for part in hold_out(jt.read(rows), 100))

@@ -46,6 +46,11 @@ def test_th_610_tells_daily_queues_from_free_flow_and_from_a_faulty_loop(real_da
     assert jt.fit(data).stations["saw_congestion"].to_dict() == seen
 
 
+def test_a_few_queued_rows_outweigh_the_priors_beside_many_noisy_nights(real_data):
+    data = jt.read(real_data / "mndot/th610_2019.csv.gz", station="S1961")
+    assert jt.fit(data).estimates["capacity"].value < data.table["flow_veh_h"].max()
+
+
 @pytest.mark.parametrize("file", ["mndot/station_sample.xml", "roads/sp280.csv"])
 def test_real_roads_with_few_or_deep_queues_are_congested(real_data, file):
     assert "no congestion seen" not in jt.fit(real_data / file).estimates["capacity"].flags

@@ -103,7 +103,7 @@ def test_the_log_density_has_the_right_gradient_and_its_peak_is_near_the_fit(fit
     assert slope @ posterior.covariance @ slope < len(z)  # No further than a sample is.
     for step in 1e-6 * np.random.default_rng(0).normal(size=(3, len(z))):
         rise = both(z + step)[0] - both(z - step)[0]
-        assert float(slope @ step) == pytest.approx(rise / 2, rel=1e-3)
+        assert float(slope @ step) == pytest.approx(float(rise) / 2, rel=1e-3)
 
 
 def test_the_intervals_hold_a_road_of_the_model_itself():

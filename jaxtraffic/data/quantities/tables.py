@@ -115,7 +115,7 @@ def read_table(
 
     convert_units(grid.name, samples, values, options, dialect.units)
     classes.settle_share(grid.name, samples, values)
-    if "truck_share_of" in cells and values.of("truck_share"):
+    if "truck_share_of" in cells:
         _read_share_kind(samples, grid.name, cells["truck_share_of"])
     classes.speed_from_classes(samples, values)
     lanes.describe_stations(samples, values, options.lanes)
