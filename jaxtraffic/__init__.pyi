@@ -4,10 +4,10 @@ from .calibration.fit import fit as fit
 from .calibration.posterior import Posterior as Posterior
 from .calibration.result import Fit as Fit
 from .calibration.saving import load as load
-from .corridor.replay import Replay as Replay
-from .corridor.replay import replay as replay
 from .corridor.corridor import Corridor as Corridor
 from .corridor.corridor import load_corridor as load_corridor
+from .corridor.replay import Replay as Replay
+from .corridor.replay import replay as replay
 from .data.mndot.mayfly import Mayfly as Mayfly
 from .data.observations import Observations as Observations
 from .data.read import read as read

@@ -209,9 +209,11 @@ def along_the_valley(
         each = [x[:, 0] for x in (critical, capacity, wave, speed[..., 0])]
         return np.log(np.column_stack([*each, capacity[:, 1:]]).clip(0.1)) / tolerance
 
-    steps = 0.05 * _root(covariance)
+    steps = 0.02 * _root(covariance)
     up, down, here = np.split(figures(np.vstack([steps, -steps, 0 * steps[:1]])), [len(steps), -1])
-    slopes = np.linalg.lstsq(steps, (up - down) / 2, rcond=None)[0]
+    # The lesser of two one-sided differences, in case a flat top's peak jumps on one side.
+    rises = np.where(abs(up - here) < abs(here - down), up - here, here - down)
+    slopes = np.linalg.lstsq(steps, rises, rcond=None)[0]
     wanted = here + shifts @ slopes
     if bent:
         wanted[:, 0] += np.random.default_rng(0).normal(*_PEAK_PLACE, len(shifts)) / tolerance[0]

@@ -19,7 +19,6 @@ from jaxtraffic.data.samples import (
     LANES,
     OCCUPANCY,
     POSITION,
-    SHARE,
     SHARE_OF,
     SPEED,
     STATION,

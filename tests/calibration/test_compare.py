@@ -44,9 +44,7 @@ def test_a_loss_is_reported_and_baselines_get_their_best_fit(rows, tmp_path, cap
         "100",
     ]
     assert main(["compare", str(tmp_path / "road.csv"), *flags, "--out", str(tmp_path)]) == 0
-    assert (
-        "By RMSE, Kinetic (2) is number 2 of 2: it loses to Drake" in capsys.readouterr().out
-    )
+    assert "By RMSE, Kinetic (2) is number 2 of 2: it loses to Drake" in capsys.readouterr().out
     scores = pd.read_csv(tmp_path / "comparison.csv", index_col="model")
     fitted, held_out = (part.table for part in hold_out(jt.read(rows), 100))
     best, _ = curve_fit(drake, fitted["density_veh_km"], fitted["speed_km_h"], (90, 25))
