@@ -97,6 +97,17 @@ def test_text_gives_levels_about_the_commonest(tmp_path):
         fit.at(weather="fog")
 
 
+def test_numbered_stations_are_levels_and_can_each_have_an_alpha():
+    data = together(
+        {1: station(900, 1), 2: station(800, 2), 3: station(800, 3, alpha=ALPHA + RAIN)}
+    )
+    fit = jt.fit(data, vary={"alpha": "station"}, **QUICK)
+    assert holds(fit.estimates["alpha[station=2]"], 0)
+    assert holds(fit.estimates["alpha[station=3]"], RAIN)
+    capacity = fit.at(station=3).estimates["capacity"].value
+    assert capacity == pytest.approx(true_capacity(alpha=ALPHA + RAIN), rel=0.03)
+
+
 def test_a_joint_fit_with_conditions_saves_and_opens_whole(tmp_path):
     headways = {80: 1.1, 100: 1.0, 120: 0.9}
     data = together({f"at {x}": road(x, limits=[x], headway=y) for x, y in headways.items()})
@@ -119,6 +130,8 @@ def test_a_joint_fit_with_conditions_saves_and_opens_whole(tmp_path):
         ({"alpha": "rain"}, r"column 'rain', which these rows lack.*wet"),
         ({"alfa": "wet"}, "Did you mean alpha"),
         ({"noise_free": "wet"}, "can't vary"),
+        ({"alpha": None}, "which these rows lack"),
+        ({"speeds": "speed_km_h"}, "is what a fit explains"),
         ({"alpha": "sky"}, "No row has sky = 'snow'"),
         ({"alpha": "year"}, "year is 2024 in every row"),
         ({"alpha": "gaps"}, "gaps is empty in"),
@@ -171,6 +184,8 @@ def test_a_profile_is_least_at_the_estimate_and_fits_the_others_again(fit, data)
     assert low["alpha"] == pytest.approx(again.estimates["alpha"].value, abs=0.02)
     with pytest.raises(jt.InputError, match="was not fitted"):
         again.profile(data, "gamma")
+    with pytest.raises(jt.InputError, match="finite numbers"):
+        fit.profile(data, "gamma", [])
 
 
 def test_the_prior_share_tells_what_the_rows_did_not_decide(fit, data):
