@@ -21,8 +21,7 @@ BLIND, HIDDEN = {"use_class_speeds": False}, {"use_share": False}
 FITS = {
     "kinetic, share given": BLIND,
     "kinetic, class speeds too": {},
-    "kinetic, learned law, share given": {"law": "learned", **BLIND},
-    "kinetic, learned law, class speeds too": {"law": "learned"},
+    "kinetic, paper's law, class speeds too": {"law": "gamma"},
     "kinetic, trucks assumed": HIDDEN,
     "kinetic, share hidden": {"fit_share": True, **HIDDEN},
     "Van Aerde": {"curve": "van-aerde"},
