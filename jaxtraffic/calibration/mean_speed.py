@@ -133,7 +133,7 @@ def _expected_at_point(
     density = point.density + point.fullness * jam
     speeds, spread = family.solve(own, mixture, density / length_ratio)
     mean, truck = dot(speeds, mixture) / length_ratio, dot(speeds[1:], parts)
-    return mean, speeds[0], truck, spread, share, density, speeds[1:]
+    return mean, speeds[0], truck, spread, share, density, *speeds[1:]
 
 
 def _logit_normal(mean: Array, spread: Any, node: Array) -> Array:
