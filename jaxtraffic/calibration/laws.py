@@ -134,7 +134,7 @@ class OwnRules(Rules):
             elif place not in fix or isinstance(fix, Mapping):
                 raise InputError(
                     f"A fit takes at most {_MOST_OWN_PARAMETERS} floats of a function, and {place} "
-                    f"has {count:,}. Train it with Optax, and keep it as it is with fix=[{place!r}]."
+                    f"has {count:,}. Train it with Optax, and then keep it with fix=[{place!r}]."
                 )
         return cls(functions, tuple(labels.items()))
 
