@@ -105,22 +105,17 @@ class Pool:
         def mean(x: np.ndarray, weight: np.ndarray = self.weight) -> np.ndarray:
             """Of each cell's known values."""
             weight = weight * np.isfinite(x)
-            total = np.bincount(self.cell, weight)
-            return np.bincount(self.cell, weight * np.nan_to_num(x)) / np.where(
-                total, total, np.nan
-            )
+            sums, total = (np.bincount(self.cell, y) for y in (weight * np.nan_to_num(x), weight))
+            return sums / np.where(total, total, np.nan)
+
+        def centre(x: np.ndarray) -> np.ndarray:
+            means = [mean(column) for column in np.atleast_2d(x.T)]
+            return np.reshape(means, (*x.shape[1:], len(self.stations))).T
 
         states = curve.at_rows(rows, GAUSS_HERMITE)
         if not np.isfinite(states[:, MEAN]).all():
             raise SolveError("The model can't be solved at every row. Try fewer speed classes.")
-        cells = len(self.stations)
-        centres = Rows(
-            *(
-                np.reshape([mean(c) for c in np.atleast_2d(x.T)], (*x.shape[1:], cells)).T
-                for x in rows
-            )
-        )
-        centres = centres._replace(station=self.stations)
+        centres = Rows(*map(centre, rows))._replace(station=self.stations)
         at_centres = curve.at_rows(centres, GAUSS_HERMITE)
         misses = np.transpose([rows.speed, rows.car_speed, rows.truck_speed, rows.speed_sd])
         misses = misses - states[:, :SCATTER]
@@ -128,7 +123,7 @@ class Pool:
         trucks, flow, options = states[:, ROAD_SHARE], rows.density * rows.speed, self.options
         vehicles = {CAR: (1 - trucks) * flow, TRUCK: trucks * flow}
         wanted = [True, *[options.use_class_speeds] * 2, options.fit_speed_sd]
-        target, precision = np.zeros((2, cells, TARGETS))
+        target, precision = np.zeros((2, len(self.stations), TARGETS))
         for column, miss in enumerate(misses.T):
             weight = self.weight * np.isfinite(miss)
             if column in vehicles:
@@ -141,9 +136,8 @@ class Pool:
             # The standard error of a standard deviation is that of the mean, over √2.
             target[:, SCATTER] = np.sqrt(mean(misses[:, MEAN] ** 2))
             precision[:, SCATTER] = 2 * precision[:, MEAN]
-        return Cells(
-            curve.points(centres), target, np.sqrt(self.worth * TARGET_WEIGHTS * precision)
-        )
+        precision *= self.worth * TARGET_WEIGHTS
+        return Cells(curve.points(centres), target, np.sqrt(precision))
 
     def with_measured_shares(
         self, curve: MeanCurve, rows: Rows
@@ -157,16 +151,11 @@ class Pool:
         known, options = np.isfinite(rows.share), self.options
         if known.sum() < FEWEST_ROWS:
             return curve.parameters, 0.0
-        rows, weight = (
-            rows.take(known),
-            (self.count * rows.density.clip(1e-9, _BUSY_DENSITY))[known],
-        )
+        rows, count = rows.take(known), self.count[known]
+        weight = count * rows.density.clip(1e-9, _BUSY_DENSITY)
         share = float(np.clip(np.average(rows.share, weights=weight), 1e-4, 1 - 1e-4))
         variance = np.average((rows.share - share) ** 2, weights=weight)
-        spread, error = (
-            _logit_spread(share, variance),
-            (ROW_WORTH * self.count[known].sum()) ** -0.5,
-        )
+        spread, error = _logit_spread(share, variance), (ROW_WORTH * count.sum()) ** -0.5
         measured = {
             "truck_share": (share, np.sqrt(variance) * error, (0.0, 1.0)),
             "share_spread": (spread, spread * error, _SPREADS),

@@ -2,14 +2,11 @@
 
 1. `covariance_of` is the sandwich covariance of z, plus what a detector's smooth errors would do.
 2. `drawn_shifts` samples it.
-3. `along_the_valley` bends those straight shifts, since the data fix the diagram far better than
-   α, γ or a length, along a curved valley that a normal distribution strays from.
+3. valley.py bends those straight shifts, so that each gives a diagram that the data allow.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -17,11 +14,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxtraffic.calibration.cells import ROW_WORTH, TARGET_WEIGHTS
-from jaxtraffic.calibration.figures import FULLNESS, figures_of, peak_of, wave_speed_of
-from jaxtraffic.calibration.mean_speed import DENSITY, MEAN, MeanCurve
-from jaxtraffic.calibration.parameters import OF_THE_PAPER, Role, values_at
-from jaxtraffic.calibration.rows import Detector
+from jaxtraffic.calibration.figures import figures_of
+from jaxtraffic.calibration.parameters import Role, values_at
 from jaxtraffic.calibration.search import Linear, Problem, linear_at, spread_of
+from jaxtraffic.calibration.valley import MATCHED, along_the_valley, root_of
 
 DRAWS = 192
 SPREADS = ("station_speed_sd", "station_headway_sd")
@@ -34,12 +30,6 @@ _ROUNDING = 0.06
 _TOWARDS = 0.45
 """Of the way to another answer, as a standard deviation. Arithmetic mean speeds can double a
 diagram's slope without a sign, and a law of the wrong form can move a length."""
-_PEAK_PLACE = (-0.04, 0.08)
-"""The mean and spread of a further error in the log of a critical density. A bent law's knots are
-far apart, and it puts a corner late."""
-MATCHED = {"critical_density": 0.025, "capacity": 0.004, "wave_speed": 0.02, "free_speed": 0.003}
-"""The figures that a draw is brought back to, and how nearly, in their logarithms."""
-_VALLEY_STEPS, _LOST = 8, 25.0  # The second is a squared distance, in those tolerances.
 
 
 class Covariance(NamedTuple):
@@ -167,101 +157,5 @@ def drawn_shifts(
 ) -> np.ndarray:
     """(draws, P), in opposite pairs, and with just this covariance if they are enough."""
     left, _, right = np.linalg.svd(rng.normal(size=(count // 2, len(covariance))), False)
-    half = np.sqrt(max(count // 2, len(covariance))) * left @ right @ _root(covariance)
+    half = np.sqrt(max(count // 2, len(covariance))) * left @ right @ root_of(covariance)
     return np.vstack([half, -half])
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    variances, directions = np.linalg.eigh(covariance)
-    return directions * np.sqrt(variances.clip(0)) @ directions.T
-
-
-def along_the_valley(
-    curve: MeanCurve, z: np.ndarray, varies: np.ndarray, shifts: np.ndarray, terms: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The z (draws, P) near each shift that has the figures which it gives to first order.
-
-    Those are `MATCHED`, and the capacity under each row of `terms`. A bent law loses the wiggles
-    that change no figure and no other value. Also returns the shift that each z came from, and
-    the figures' slopes (P, figures).
-    """
-    roles = np.array([p.role for p in curve.parameters])[varies]
-    covariance, bent = shifts.T @ shifts / len(shifts), Role.BEND in roles
-    if not varies.any():
-        return np.tile(z, (len(shifts), 1)), np.arange(len(shifts)), shifts[:0].T
-    curve = replace(curve, detector=Detector())
-    fullness, terms = FULLNESS[2::3], np.vstack([np.zeros(terms.shape[1]), terms])
-    points = curve.diagram(np.tile(fullness, len(terms)))
-    points = points._replace(terms=terms.repeat(len(fullness), axis=0))
-    tolerance = np.array([*MATCHED.values(), *[MATCHED["capacity"]] * (len(terms) - 1)])
-
-    def moved(by: np.ndarray) -> np.ndarray:
-        whole = np.tile(z, (len(by), 1))
-        whole[:, varies] += by
-        return whole
-
-    def figures(by: np.ndarray) -> np.ndarray:
-        states = curve.at(points, values_at(curve.parameters, moved(by)))
-        states = states.reshape(len(by), len(terms), len(fullness), -1)
-        density, speed = states[..., DENSITY], states[..., MEAN]
-        capacity, critical = peak_of(density, speed)
-        wave = wave_speed_of(density, speed, capacity, critical)
-        each = [x[:, 0] for x in (critical, capacity, wave, speed[..., 0])]
-        return np.log(np.column_stack([*each, capacity[:, 1:]]).clip(0.1)) / tolerance
-
-    steps = 0.02 * _root(covariance)
-    up, down, here = np.split(figures(np.vstack([steps, -steps, 0 * steps[:1]])), [len(steps), -1])
-    # The lesser of two one-sided differences, in case a flat top's peak jumps on one side.
-    rises = np.where(abs(up - here) < abs(here - down), up - here, here - down)
-    slopes = np.linalg.lstsq(steps, rises, rcond=None)[0]
-    wanted = here + shifts @ slopes
-    if bent:
-        wanted[:, 0] += np.random.default_rng(0).normal(*_PEAK_PLACE, len(shifts)) / tolerance[0]
-    known = np.column_stack([np.eye(len(roles))[:, roles != Role.BEND], slopes[:, 1:]])
-    # Each shift's mean, given only those linear functions of it.
-    regression = np.linalg.pinv(known.T @ covariance @ known, 1e-12, True) @ known.T @ covariance
-    straight = shifts @ known @ regression
-    stays = np.isin(roles, [Role.MIXTURE, *(OF_THE_PAPER if bent else ())])
-    reach = np.sqrt(np.diag(covariance)) * ~stays
-    best, misses = _broyden(figures, straight, wanted, slopes, reach)
-    # One that can't be brought back lay beyond the valley's end, and is drawn again from the rest.
-    distance = np.sum(misses[:, 1:] ** 2, axis=1)  # A corner may be unable to move.
-    kept = distance <= max(_LOST, np.quantile(distance, 0.25))
-    chosen = np.where(kept, np.arange(len(kept)), np.resize(np.flatnonzero(kept), len(kept)))
-    return moved(best[chosen]), chosen, slopes
-
-
-def _broyden(
-    function: Callable[[np.ndarray], np.ndarray],
-    start: np.ndarray,
-    wanted: np.ndarray,
-    slopes: np.ndarray,
-    reach: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Broyden's method for each row, by the shortest steps in units of `reach` (P,).
-
-    Returns the best points, and by how much they miss `wanted`.
-    """
-    best, misses = start.copy(), np.nan_to_num(function(start) - wanted, nan=1e3)
-    jacobians, stride = np.tile(slopes.T * reach, (len(start), 1, 1)), np.ones((len(start), 1))
-    for _ in range(_VALLEY_STEPS):
-        if not len(going := np.flatnonzero(np.sum(misses**2, axis=1) > 1)):
-            break
-        jacobian, miss = jacobians[going], misses[going, :, None]
-        step = (
-            -stride[going]
-            * (
-                jacobian.mT
-                @ np.linalg.solve(jacobian @ jacobian.mT + np.eye(wanted.shape[1]), miss)
-            )[..., 0]
-        )
-        left = np.nan_to_num(function(best[going] + step * reach) - wanted[going], nan=1e3)
-        surprise = left[..., None] - miss - jacobian @ step[..., None]
-        jacobians[going] += (
-            surprise * (step / (np.sum(step**2, axis=1, keepdims=True) + 1e-30))[:, None]
-        )
-        better = np.sum(left**2, axis=1) < np.sum(misses[going] ** 2, axis=1)
-        best[going[better]] += (step * reach)[better]
-        misses[going[better]] = left[better]
-        stride[going] = np.minimum(stride[going] * np.where(better, 2, 0.5)[:, None], 1)
-    return best, misses

@@ -140,9 +140,8 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
     if not np.isfinite([*scores.values(), *ends]).all():
         raise SolveError("The fitted model can't be solved at every density. Try fewer classes.")
 
-    congested = saw_congestion(
-        rows, *(estimates[x].value for x in ("critical_density", "free_speed"))
-    )
+    critical, free = estimates["critical_density"].value, estimates["free_speed"].value
+    congested = saw_congestion(rows, critical, free)
     congested |= any(station.saw_congestion for station in fitted.stations.values())
     estimates = with_congestion(estimates, curve.parameters, congested)
     warnings = (
@@ -157,13 +156,12 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
         "rows": len(data),
         "dropped": dict(data.dropped),
         "notes": list(map(str, data.notes)),
-        "stations": [name for name in sizes if name],
+        "stations": [name for name in sizes if name or names],
         "breakdowns": breakdowns.record,
     }
     of_the_road = {name: estimate for name, estimate in estimates.items() if name in UNITS}
-    return Fit(
-        of_the_road | breakdowns.estimates | estimates | noise, scores, warnings, source, fitted
-    )
+    estimates = of_the_road | breakdowns.estimates | estimates | noise
+    return Fit(estimates, scores, warnings, source, fitted)
 
 
 def _floats(values: Values) -> dict[str, float]:
@@ -205,9 +203,7 @@ def _starts(settings: Settings, parameters: Parameters, fast: float) -> list[np.
     # An assumed truck keeps the priors' proportion to the cars, whatever those become.
     starts[0] = np.where([bool(p.held) for p in parameters], prior_centre(parameters), starts[0])
     if settings.law_name == LEARNED:
-        unbent = unconstrained(
-            parameters, {p.name: p.mean for p in parameters} | {**LearnedLaw.unbent}
-        )
+        unbent = unconstrained(parameters, {**centres, **LearnedLaw.unbent})
         starts[0] = np.where([p.role is Role.BEND for p in parameters], unbent, starts[0])
     return starts
 
@@ -215,17 +211,14 @@ def _starts(settings: Settings, parameters: Parameters, fast: float) -> list[np.
 def _declare_options(function: Any) -> None:
     """Put `Options` in the signature and the docstring, so that `help` shows each."""
     data, progress, _ = inspect.signature(function).parameters.values()
-    keywords = [
-        progress.replace(
-            name=x.name, default=None if x.default is MISSING else x.default, annotation=x.type
-        )
-        for x in fields(Options)
-    ]
+    keywords, lines = [], []
+    for option in fields(Options):
+        default = None if option.default is MISSING else option.default
+        keywords.append(progress.replace(name=option.name, default=default, annotation=option.type))
+        lines.append(f"    {option.name}: {option.metadata['help']}")
     function.__signature__ = inspect.Signature([data, *keywords, progress], return_annotation="Fit")
-    lines = (f"    {option.name}: {option.metadata['help']}" for option in fields(Options))
-    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace(
-        "{options}", "\n".join(lines)
-    )
+    text = inspect.cleandoc(function.__doc__ or "")
+    function.__doc__ = text.replace("{options}", "\n".join(lines))
 
 
 _declare_options(fit)

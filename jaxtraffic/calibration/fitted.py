@@ -139,6 +139,15 @@ class Fitted:
         if not np.isfinite(list(terms.values())).all():
             raise InputError(f"Each condition needs a value, but got {dict(conditions)}.")
 
+        for name, at in terms.items():
+            term = self.terms[name]
+            low, high = term.span or (0, 1)
+            if abs(at - (low + high) / 2) > high - low:
+                raise InputError(
+                    f"{term.column} was only fitted from {term.centre + low:g} to "
+                    f"{term.centre + high:g}, so {term.centre + at:g} is too far. Check its unit."
+                )
+
         def moved(values: Values) -> Values:
             return {
                 x: y for x, y in under(self.parameters, values, terms).items() if x not in terms

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxtraffic.calibration.diagnosis import FIXED, NORMAL_QUANTILE, Estimate
-from jaxtraffic.calibration.draws import along_the_valley, drawn_shifts
+from jaxtraffic.calibration.draws import drawn_shifts
 from jaxtraffic.calibration.families import Kinetic
 from jaxtraffic.calibration.figures import figures_of
 from jaxtraffic.calibration.fitted import Fitted
@@ -26,6 +26,7 @@ from jaxtraffic.calibration.parameters import (
     values_at,
 )
 from jaxtraffic.calibration.settings import family_for
+from jaxtraffic.calibration.valley import along_the_valley
 
 _KINDS_IN_VERSION_1 = {
     "The model matches the speeds worse": "poor fit",

@@ -150,10 +150,8 @@ def thinned(group: np.ndarray, order: np.ndarray, most: int) -> tuple[np.ndarray
     kept_at = np.cumsum(rising) + rising * np.arange(len(rising))[::-1]
     kept = np.minimum(sizes, max(int(np.interp(most, [0, *kept_at], [0, *rising])), 1))
     own = np.repeat(np.arange(len(sizes)), kept)
-    step, rank = (
-        (sizes / np.maximum(kept, 1))[own],
-        np.arange(len(own)) - (np.cumsum(kept) - kept)[own],
-    )
+    step = (sizes / np.maximum(kept, 1))[own]
+    rank = np.arange(len(own)) - (np.cumsum(kept) - kept)[own]
     places = (np.cumsum(sizes) - sizes)[own] + ((rank + 0.5) * step).astype(int)
     return np.lexsort((order, group))[places], step
 

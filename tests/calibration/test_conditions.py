@@ -203,3 +203,8 @@ def test_compare_scores_other_lattices():
     scores = jt.compare(station(1500, noise=1), models=["2", (3,)], starts=1)
     assert list(scores.index) == ["Kinetic (3)", "Kinetic (2)"]
     assert scores["rmse"].iloc[0] == pytest.approx(1, rel=0.1)
+
+
+def test_a_number_far_outside_those_fitted_is_refused(fit):
+    with pytest.raises(jt.InputError, match="only fitted from 80 to 120"):
+        fit.at(limit=30)
