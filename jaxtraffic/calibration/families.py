@@ -150,9 +150,9 @@ class Kinetic(Family):
     @classmethod
     def of(cls, model: Model, fix: Collection[str]) -> Kinetic:
         """The family of a user's model. `parameters_about` gives its priors."""
-        rules, speeds = OwnRules.of(model, fix, dotted=True), np.asarray(model.speeds, float)
+        own, speeds = OwnRules.of(model, fix, dotted=True), np.asarray(model.speeds, float)
         spacing = tuple((speeds / speeds[-1]).tolist()) * (SPACING in fix)
-        rules = rules if rules.places else Rules()
+        rules = own if own.places else Rules()
         return cls(model.names, model.classes, len(speeds), rules, spacing)
 
     @property

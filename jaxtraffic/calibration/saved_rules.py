@@ -163,13 +163,13 @@ def tabulate(
         changes = np.array([change[place] for change in seen])
         moved = abs(changes).max(axis=(1, 2)) > 100 * round_off(changes)
         read = list(compress(visits, moved))
-        terms = [(x,) for x in read]
+        terms: list[tuple[str, ...]] = [(x,) for x in read]
         terms += combinations_with_replacement(read, 2) if len(read) <= _MOST_CURVED else ()
         design = [weights * np.prod([shifts[x] for x in term], axis=0) for term in terms]
         inverse = np.linalg.pinv(np.reshape(design, (len(terms), len(weights))).T) * weights
         kept, outcomes = np.ones(len(rows), bool), []
         if place == "games":
-            kept = rows.any(axis=1) | changes.any(axis=(0, 2))
+            kept &= rows.any(axis=1) | changes.any(axis=(0, 2))
             shape = (len(model.names),) * 2 + (len(model.speeds),) * 3
             places = np.argwhere(kept.reshape(shape)).tolist()
             outcomes = [(model.names[p], model.names[q], h, k, j) for p, q, j, h, k in places]
