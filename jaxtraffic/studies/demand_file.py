@@ -21,7 +21,7 @@ from jaxtraffic.data.samples import (
     TRUCK_SPEED,
     Fault,
 )
-from jaxtraffic.errors import InputError
+from jaxtraffic.errors import InputError, Remark
 from jaxtraffic.macroscopic.queue_rule import is_queued
 from jaxtraffic.macroscopic.shares import truck_flow_share
 from jaxtraffic.studies.notation import DAY_MINUTES, Notation
@@ -109,8 +109,8 @@ def read_demand(path: Path, table: CountsTable, road_lanes: float) -> DailyDeman
     try:
         data = _read_counts(path, table, road_lanes)
     except InputError as error:
-        advice = " In a scenario, such a flag is a key of [demand]." * ("--" in str(error))
-        raise InputError(f"{error}{advice}") from None
+        advice = [Remark("In a scenario, such an option is a key of [demand].")] * bool(error.flags)
+        raise InputError([*error.questions, *advice]) from None
     if len(data.stations) > 1:
         raise InputError(
             f'{path.name} has several stations. Add station = "{data.stations.index[0]}".'

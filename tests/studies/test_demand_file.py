@@ -128,3 +128,10 @@ def test_trucks_on_the_road_become_trucks_in_the_flow(scenario_file, fitted):
 def test_counts_that_can_t_be_used_are_explained(scenario, times, counts, keys, message):
     with pytest.raises(jt.InputError, match=message):
         scenario({"time": times, "count": counts}, keys)
+
+
+def test_the_readers_options_are_named_as_keys(scenario):
+    with pytest.raises(jt.InputError, match=r"a key of \[demand\]"):
+        scenario({"time": TIMES, "count": COUNTS, "speed": SPEEDS})
+    with pytest.raises(jt.InputError, match=r"Choose one of: A--B$"):
+        scenario({"time": TIMES, "count": COUNTS, "site": "A--B"}, 'station = "C"')
