@@ -9,6 +9,7 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Self
 
 Answer = tuple[str, str] | tuple[str, str, str]
 """An option's keyword, its value, and perhaps when it applies. Capitals are placeholders."""
@@ -50,7 +51,7 @@ class Remark(str):
     kind: str
     flags: tuple[tuple[str, str], ...]
 
-    def __new__(cls, text: str, *answers: Answer, kind: str | None = None) -> Remark:
+    def __new__(cls, text: str, *answers: Answer, kind: str | None = None) -> Self:
         """Without a `kind`, it is that of the first answer's option."""
         ways = [" ".join([flag(option, value), *when]) for option, value, *when in answers]
         advice = "; ".join([*ways[:-1], *(f"or {way}" for way in ways[1:][-1:])]) or "".join(ways)

@@ -24,6 +24,7 @@ from jaxtraffic.data.samples import (
     STATION,
     TIME,
     Fault,
+    concerning,
 )
 from jaxtraffic.errors import Answer, InputError, Remark
 
@@ -131,6 +132,7 @@ class Observations:
         return replace(
             self,
             table=table,
+            warnings=concerning(names, self.warnings),
             stations=self.stations[self.stations.index.isin(names)],
             dropped_by_station={name: self.dropped_by_station.get(name, {}) for name in names},
             empty_rows=empty[empty[STATION].isin(names)] if len(empty) else empty,
@@ -147,12 +149,12 @@ class Observations:
             table = self.table.assign(**columns)
         except ValueError as error:
             raise InputError(f"assign needs a value for each of the rows: {error}.") from None
-        if STATION in columns:  # What was known of the old stations is not true of these.
-            unknown = pd.DataFrame()
-            return replace(
-                self, table=table, stations=unknown, dropped_by_station={}, empty_rows=unknown
-            )
-        return replace(self, table=table)
+        if STATION not in columns:
+            return replace(self, table=table)
+        # What was known of the old stations is not true of these, and a warning may be of any.
+        unknown = pd.DataFrame()
+        data = replace(self, table=table, warnings=tuple(map(Remark, self.warnings)))
+        return replace(data, stations=unknown, dropped_by_station={}, empty_rows=unknown)
 
     @property
     def rows_read(self) -> int:
@@ -194,7 +196,7 @@ class Observations:
         raise InputError(said, *answers)
 
     def by_station(self) -> dict[str, Observations]:
-        """Each station's rows, in first-seen order. Without stations, one entry: "all"."""
+        """Each station's rows and warnings, in first-seen order. Without stations, one: "all"."""
         if STATION not in self.table:
             return {"all": self}
         rows = self.table.groupby(STATION, sort=False).indices
@@ -210,6 +212,7 @@ class Observations:
                 self,
                 table=table,
                 dropped=dropped,
+                warnings=concerning([name], self.warnings),
                 empty_rows=self.empty_rows.take(empty.get(name, [])),
                 dropped_by_station={name: dropped},
                 stations=self.stations.reindex([name]),

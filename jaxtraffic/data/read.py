@@ -41,6 +41,7 @@ from jaxtraffic.data.samples import (
     TIME,
     Fault,
     Samples,
+    concerning,
     group_codes,
     kept_columns,
     not_observations,
@@ -214,6 +215,8 @@ def _keep_stations(samples: Samples, wanted: Sequence[str]) -> None:
     if absent := [name for name in wanted if name not in present]:
         raise InputError(f"There is no station {absent[0]}. Choose one of: {listing(present)}")
     samples.table = table[table[STATION].isin(wanted)].reset_index(drop=True)
+    samples.warnings = [*concerning(wanted, samples.warnings)]
+    samples.questions = [*concerning(wanted, samples.questions)]
 
 
 def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:

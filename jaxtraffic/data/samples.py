@@ -4,11 +4,11 @@ Every reader returns `Samples`: a table in our units, and what is known about it
 faulty row. It marks the row with a `Fault`, so that the user can be told how many went, and why.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum
 from pathlib import PurePath
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -174,6 +174,32 @@ def between_neighbours(
     return blockwise(compute, len(order) - 1, dtype)
 
 
+class Finding(Remark):
+    """What looks wrong with the values: a sentence for each station, or under "" for all rows."""
+
+    texts: dict[str, str]
+    answers: tuple[Answer, ...]
+
+    def __new__(cls, said: str | dict[str, str], *answers: Answer, kind: str | None = None) -> Self:
+        texts = {"": said} if isinstance(said, str) else said
+        first, *others = texts
+        more = f" So too at {len(others):,} more station(s), such as {others[0]}." if others else ""
+        finding = super().__new__(cls, texts[first] + more, *answers, kind=kind)
+        finding.texts, finding.answers = texts, answers
+        return finding
+
+
+def concerning(stations: Sequence[str], remarks: Iterable[Remark]) -> tuple[Remark, ...]:
+    """The `remarks`, less what they say of other stations than these."""
+    kept = []
+    for remark in remarks:
+        if not isinstance(remark, Finding) or "" in remark.texts:
+            kept.append(remark)
+        elif own := {name: remark.texts[name] for name in stations if name in remark.texts}:
+            kept.append(Finding(own, *remark.answers, kind=remark.kind))
+    return tuple(kept)
+
+
 @dataclass
 class Samples:
     """A source's rows, in our units, and what is known of them.
@@ -217,17 +243,18 @@ class Samples:
     def ask(self, text: str, *answers: Answer, kind: str | None = None) -> None:
         self.questions.append(Remark(text, *answers, kind=kind))
 
-    def doubt(self, quantity: str, text: str, *cures: Answer) -> None:
+    def doubt(self, quantity: str, text: str | dict[str, str], *cures: Answer) -> None:
         """A question that confirming the quantity's unit also answers. Once that is sure, warn."""
         read_as = self.read_as.get(quantity, self.read_as.get("density"))
         cures = tuple(cure for cure in cures if cure[1] != read_as and not self.fixed_units)
         if read_as and cures and {SPEED, DENSITY, OCCUPANCY} & set(self.table):
-            self.ask(text, *cures, ("units", read_as, "if it is so"), kind=DOUBT)
+            confirmed = ("units", read_as, "if it is so")
+            self.questions.append(Finding(text, *cures, confirmed, kind=DOUBT))
         else:
             self.warn(text, *cures)
 
-    def warn(self, text: str, *answers: Answer) -> None:
-        self.warnings.append(Remark(text, *answers, kind=None if answers else "detector"))
+    def warn(self, text: str | dict[str, str], *answers: Answer) -> None:
+        self.warnings.append(Finding(text, *answers, kind=None if answers else "detector"))
 
 
 def highest_flow(interval_s: float | np.ndarray | None) -> float | np.ndarray:

@@ -163,4 +163,4 @@ def test_files_of_unequal_intervals(save):
 def test_one_station_in_another_unit():
     rows = [pd.DataFrame(RIGHT).assign(site=site) for site in range(30)]
     rows[7]["speed_km_h"] /= 10
-    assert "such as 7" in read(pd.concat(rows)).warnings[0]
+    assert "of station 7 " in read(pd.concat(rows)).warnings[0]

@@ -28,6 +28,7 @@ from jaxtraffic.data.samples import (
     SPEED,
     STATION,
     TIME,
+    Finding,
     Samples,
     group_codes,
 )
@@ -59,12 +60,21 @@ def merge(parts: Sequence[tuple[str, Samples]]) -> Samples:
             )
         if STATION not in part.table:
             part.table[STATION] = pd.Series(station, part.table.index, TEXT)
+        part.warnings = [_of_its_stations(part, warning) for warning in part.warnings]
     every = [part for _, part in parts]
     if len({part.interval_s for part in every}) > 1:
         for part in (part for part in every if part.interval_s):
             part.table[INTERVAL] = part.interval_s
     tables = _with_one_kind_of_time([part.table for part in every])
     return combined_samples(every, pd.concat(tables, ignore_index=True))
+
+
+def _of_its_stations(part: Samples, warning: Remark) -> Remark:
+    """What was said of all the rows of one file is not true of another's."""
+    if not isinstance(warning, Finding) or "" not in warning.texts:
+        return warning
+    texts = {name: f"{name}: {warning.texts['']}" for name in part.table[STATION].unique()}
+    return Finding(texts, *warning.answers, kind=warning.kind)
 
 
 def settle_interval(samples: Samples) -> None:

@@ -57,10 +57,8 @@ def check_plausible(table: pd.DataFrame, samples: Samples) -> None:
         stations = rows.groupby(STATION, sort=False, observed=True)
         top = stations[[SPEED, FLOW]].quantile(0.8)[stations.size() >= _LEAST_ROWS]
         if len(odd := top.index[~top[SPEED].between(15, _HIGH_SPEED) | (top[FLOW] > HIGH_FLOW)]):
-            samples.warn(
-                f"The usual speeds or flows of {len(odd):,} station(s), such as {odd[0]}, are not "
-                "those of one lane of a road. They may be faulty, or differ in lanes or units."
-            )
+            said = "are not those of one lane. It may be faulty, or differ in lanes or units."
+            samples.warn({x: f"The usual speeds or flows of station {x} {said}" for x in odd})
     if not samples.simulated:
         warn_of_breaks(table, samples)
 

@@ -7,7 +7,6 @@ at one value. One that is failing has days, or a whole record, that break from t
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.quantities.parsing import listing
 from jaxtraffic.data.samples import (
     DENSITY,
     FAULT,
@@ -50,27 +49,27 @@ def warn_of_speed_pile(samples: Samples) -> None:
     nearby = np.fmax.reduce([own.shift(by).to_numpy() for by in (-3, -2, -1, 1, 2, 3)])
     least = np.maximum(_FEWEST_ROWS, _PILE_SHARE * own.transform("sum"))
     piles = counts[(counts >= least) & (counts > _PILE_HEIGHT * nearby)]
-    if piles.empty:
-        return
-    name, value = piles.idxmax()
-    theirs = rows[station == name]
-    piled = theirs[SPEED] == value
-    if (piled & ~piled.shift(fill_value=False)).sum() < 2:
-        return  # One unbroken run is a stuck detector, which faults.py drops.
-    meaning = "as if it were a default for when nothing was measured"
-    if value == theirs[SPEED].max():
-        meaning = "and none is faster. If speeds stop there, the free flow is lost or too slow"
-    elif value == theirs[SPEED].min():
-        meaning = "and none is slower. If speeds stop there, the density of every jam is too low"
-    speed = f"{value / KM_PER_MILE:.4g} mph" if samples.units == "us" else f"{value:.4g} km/h"
-    when = f" ({_dates(theirs[TIME][piled])})" if dated else ""
-    samples.doubt(
-        "speed",
-        f"{piled.mean():.0%} of the rows{f' of {name}' * bool(name)} have a speed of exactly "
-        f"{speed}{when}, {meaning}.",
-        ("omit", f"NAME={speed.split()[0]}", "to leave out those rows"),
-        *[("columns", "_=NAME", "for the speed, to use the occupancy")] * (OCCUPANCY in table),
-    )
+    seen: dict[str, dict[str, str]] = {}  # by the speed, and then by the station
+    for name, value in piles.groupby(level=0, observed=True).idxmax():
+        theirs = rows[station == name]
+        piled = theirs[SPEED] == value
+        if (piled & ~piled.shift(fill_value=False)).sum() < 2:
+            continue  # One unbroken run is a stuck detector, which faults.py drops.
+        meaning = "as if it were a default for when nothing was measured"
+        if value == theirs[SPEED].max():
+            meaning = "and none is faster. If speeds stop there, the free flow is lost or too slow"
+        elif value == theirs[SPEED].min():
+            meaning = "and none is slower. If speeds stop there, every jam's density is too low"
+        speed = f"{value / KM_PER_MILE:.4g} mph" if samples.units == "us" else f"{value:.4g} km/h"
+        when = f" ({_dates(theirs[TIME][piled])})" if dated else ""
+        seen.setdefault(speed, {})[name] = (
+            f"{piled.mean():.0%} of the rows{f' of {name}' * bool(name)} have a speed of exactly "
+            f"{speed}{when}, {meaning}."
+        )
+    unused = [("columns", "_=NAME", "for the speed, to use the occupancy")] * (OCCUPANCY in table)
+    for speed, texts in seen.items():
+        omit = ("omit", f"NAME={speed.split()[0]}", "to leave out those rows")
+        samples.doubt("speed", texts, omit, *unused)
 
 
 def warn_of_breaks(table: pd.DataFrame, samples: Samples) -> None:
@@ -96,13 +95,15 @@ def warn_of_breaks(table: pd.DataFrame, samples: Samples) -> None:
         days = measure.groupby(keys, observed=True).agg(["median", "count"])
         days = days["median"][days["count"] >= _FEWEST_ROWS]
         usual = days.quantile(0.5, "higher") if len(days) >= _FEWEST_DAYS else np.nan
-        if len(odd := days[(days < least * usual) | (days > most * usual)]):
-            names, dates = (odd.index.get_level_values(level) for level in (0, 1))
-            where = f" at {listing(names.unique(), 3)}" * bool(names[0])
-            samples.warn(
-                f"{words} {form.format(odd.iloc[0])}{where} on {_dates(dates.to_series())}, "
-                f"against the usual {form.format(usual)}. The detector may have failed."
-            )
+        odd = days[(days < least * usual) | (days > most * usual)]
+        texts = {
+            name: f"{words} {form.format(own.iloc[0])}{f' at {name}' * bool(name)} on "
+            f"{_dates(own.index.get_level_values(1).to_series())}, against the usual "
+            f"{form.format(usual)}. The detector may have failed."
+            for name, own in odd.groupby(level=0, observed=True)
+        }
+        if texts:
+            samples.warn(texts)
 
 
 def _dates(times: pd.Series) -> str:
