@@ -19,14 +19,11 @@ from jaxtraffic.data.cells.files import SourceFile
 from jaxtraffic.data.cells.grid import CellGrid
 from jaxtraffic.data.headers import meaning
 from jaxtraffic.data.mndot import bins, config, exports
-from jaxtraffic.data.mndot.bins import describe
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities.columns import locate
 from jaxtraffic.data.quantities.tables import Dialect, read_table
 from jaxtraffic.data.samples import Samples
 from jaxtraffic.errors import InputError, flag
-
-Parts = Iterator[tuple[str, Samples]]
 
 # Of the files in a folder or an archive, only these are opened.
 _DATA_NAME = re.compile(
@@ -34,7 +31,7 @@ _DATA_NAME = re.compile(
 )
 _NUMBER_LIST = re.compile(rb"\s*\[\s*(?:-?\d|null|\])")
 _MAX_NESTING = 2
-_DIALECTS = (*agencies.DIALECTS, sumo.sumo_dialect, exports.live_dialect)
+_DIALECTS = (*agencies.DIALECTS, sumo.sumo_dialect)
 
 
 @dataclass
@@ -56,7 +53,7 @@ class FileReader:
         if (matrix := exports.find_matrix(grid)) is not None:
             return exports.read_matrix(grid, matrix, self.metro, self.options)
         found = (recognise(grid) for recognise in _DIALECTS)
-        dialect = next(filter(None, found), Dialect())
+        dialect = exports.LIVE if grid.kind == "MnDOT" else next(filter(None, found), Dialect())
         samples = read_table(grid, dialect, self._options_for(grid), every_row=self.every_row)
         if dialect is exports.LIVE:
             config.place_detectors(samples, self.metro, self.options.stations)
@@ -76,7 +73,7 @@ class FileReader:
                     self._columns_found.add(place)
         return replace(self.options, columns=kept)
 
-    def _read_table(self, path: PurePath, grid: CellGrid) -> Parts:
+    def _read_table(self, path: PurePath, grid: CellGrid) -> Iterator[Samples]:
         """The table's samples, unless it is a piece of a larger one and must wait for the rest."""
         grid.origin = path / grid.origin
         structured.add_partitions(path, grid)
@@ -85,9 +82,9 @@ class FileReader:
         if grid.piece_of:
             self._pieces.setdefault((grid.piece_of, *grid.header), []).append(grid)
         else:
-            yield grid.name, self.read_grid(grid)
+            yield self.read_grid(grid)
 
-    def read_files(self, paths: Sequence[Path]) -> Parts:
+    def read_files(self, paths: Sequence[Path]) -> Iterator[Samples]:
         """Each file's samples. MnDOT's loose files, and its snapshots, are read together."""
         named = [path for path in paths if config.is_config(path)]
         paths = [path for path in paths if path not in named]
@@ -99,7 +96,7 @@ class FileReader:
         if named and not self.metro:
             self.metro = config.read_config(files.file_entry(named[0]))
         self._several = len(paths) > 1
-        loose = [path for path in paths if describe(path) and not path.is_dir()]
+        loose = [path for path in paths if bins.describe(path) and not path.is_dir()]
         if loose:
             metro = self.metro or config.config_beside(loose[0])
             yield from bins.read_bins(bins.with_companions(loose), metro, self.options)
@@ -118,16 +115,18 @@ class FileReader:
         for pieces in self._pieces.values():
             body = pd.concat([piece.body for piece in pieces], ignore_index=True)
             files.check_rows(pieces[0].name, len(body))
-            yield pieces[0].name, self.read_grid(replace(pieces[0], body=body))
+            yield self.read_grid(replace(pieces[0], body=body))
         for _, place in self.options.column_names if self._several else []:
             if place and place not in self._columns_found:
                 raise InputError(f'{flag("columns")}: none of the files has a column "{place}".')
 
-    def _read_collection(self, name: str, entries: list[SourceFile], depth: int) -> Parts:
+    def _read_collection(
+        self, name: str, entries: list[SourceFile], depth: int
+    ) -> Iterator[Samples]:
         own = [entry for entry in entries if config.USUAL_NAME.fullmatch(entry.name)]
         outer = self.metro
         self.metro = outer or (config.read_config(own[0]) if own else None)
-        if binned := [entry for entry in entries if describe(entry.path)]:
+        if binned := [entry for entry in entries if bins.describe(entry.path)]:
             yield from bins.read_bins(binned, self.metro, self.options)
         elif others := [e for e in entries if _DATA_NAME.fullmatch(e.name) and e not in own]:
             self._several |= len(others) > 1
@@ -138,7 +137,7 @@ class FileReader:
         if not self._pieces:  # Those are read last, and may need it.
             self.metro = outer
 
-    def _read_entry(self, entry: SourceFile, depth: int) -> Parts:
+    def _read_entry(self, entry: SourceFile, depth: int) -> Iterator[Samples]:
         name, data = entry.name, entry.load()
         if files.is_zip(data):
             with files.archive_entries(entry.path, data) as members:

@@ -19,7 +19,6 @@ from jaxtraffic.data.cells.grid import frame_grid
 from jaxtraffic.data.cleaning import faults, occupancy, pooling
 from jaxtraffic.data.cleaning.merging import join_quantities, merge, settle_interval
 from jaxtraffic.data.cleaning.plausibility import check_plausible
-from jaxtraffic.data.cleaning.pooling import pool_classes, pool_lanes
 from jaxtraffic.data.formats import FileReader
 from jaxtraffic.data.observations import Observations, with_facts_of
 from jaxtraffic.data.options import ReadOptions, with_options
@@ -129,24 +128,23 @@ def _read_samples(
     source: Source, options: ReadOptions, *, every_row: bool, length: float | None = None
 ) -> tuple[Samples, tuple[str, ...]]:
     """Run every stage on the source. Return its samples, and the names of its files."""
-    is_frame = isinstance(source, pd.DataFrame)
-    paths = [] if is_frame else _paths(source)
-    reader = FileReader(options, every_row)
-    parts: Iterable[tuple[str, Samples]] = reader.read_files(paths)
-    if is_frame:
-        parts = [("The table", reader.read_grid(frame_grid("The table", "DataFrame", source)))]
+    reader, paths = FileReader(options, every_row), []
+    if isinstance(source, pd.DataFrame):
+        parts = iter([reader.read_grid(frame_grid("The table", "DataFrame", source))])
+    else:
+        parts = reader.read_files(paths := _paths(source))
     prepared, tables, rows = [], [], 0
-    for name, part in parts:
+    for part in parts:
         _set_aside(part, every_row)
-        pool_classes(part)
+        pooling.pool_classes(part)
         if part.usual_aggregate_s:  # MnDOT's bins would fill the memory if they all waited.
-            prepared.append((name, _prepare(part, options, every_row)))
+            prepared.append(_prepare(part, options, every_row))
         else:
-            tables.append((name, part))
+            tables.append(part)
         rows += len(part.table)
         check_rows("The input", rows)
     tables = join_quantities(tables, lambda part: _pool(part, options, lanes=True))
-    prepared += [(name, _prepare(part, options, every_row)) for name, part in tables]
+    prepared += [_prepare(part, options, every_row) for part in tables]
     if not prepared:
         said = f"No detector of {', '.join(options.stations)} has data here."
         raise InputError(said, ("station", "ID"), ("config", "FILE", "to use stations' names"))
@@ -192,7 +190,7 @@ def _pool(samples: Samples, options: ReadOptions, *, lanes: bool) -> None:
     if period_s := options.aggregate or samples.usual_aggregate_s:
         pooling.pool_intervals(samples, period_s)
     if lanes or period_s or SOURCE_ROW in samples.table:
-        pool_lanes(samples)
+        pooling.pool_lanes(samples)
 
 
 def _prepare(samples: Samples, options: ReadOptions, every_row: bool) -> Samples:

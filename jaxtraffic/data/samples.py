@@ -52,6 +52,7 @@ INTERVAL = "interval_s"  # the seconds that the row covers, where rows differ
 CLASS = "class"  # the source's name for the vehicles that the row is for
 KIND = "kind"  # the `VehicleKind` of those vehicles
 SINGLE_LOOP = "single_loop"  # whether the row's station measures no speed, though others do
+TURN = "turn"  # see `with_turns`
 BODY = "body_m"  # a single vehicle's length
 KEPT = "+"  # before the name of a column of the user's own, which then clashes with none of these
 
@@ -155,6 +156,12 @@ def group_codes(table: pd.DataFrame, *columns: str) -> np.ndarray:
     return table.groupby(present, sort=False, dropna=False, observed=True).ngroup().to_numpy()
 
 
+def with_turns(table: pd.DataFrame) -> pd.DataFrame:
+    """Number a detector's rows of one time, as the hour that repeats in autumn has two."""
+    turns = table.groupby(group_codes(table, STATION, LANE, CLASS, TIME)).cumcount()
+    return table.assign(**{TURN: turns})
+
+
 class Timeline(NamedTuple):
     """Each detector's rows in order of time. `steps` is one shorter than `order`."""
 
@@ -207,6 +214,7 @@ class Samples:
     `table` has those of `COLUMNS` that the source gives, and the working columns above.
     """
 
+    name: str  # of the source, for messages
     table: pd.DataFrame
     format: str
     interval_s: float | None = None
@@ -255,16 +263,6 @@ class Samples:
 
     def warn(self, text: str | dict[str, str], *answers: Answer) -> None:
         self.warnings.append(Finding(text, *answers, kind=None if answers else "detector"))
-
-
-def highest_flow(interval_s: float | np.ndarray | None) -> float | np.ndarray:
-    """MnDOT's limit for 30 s, where 38 vehicles are a fault, carried over to other intervals.
-
-    Chance lifts a count above what a lane can sustain, by the square root of the count.
-    """
-    if interval_s is None:
-        return HIGHEST[FLOW]
-    return HIGH_FLOW + (HIGHEST[FLOW] - HIGH_FLOW) * np.sqrt(30 / interval_s)
 
 
 def subsample(table: pd.DataFrame) -> pd.DataFrame:

@@ -114,7 +114,7 @@ def passing_vehicles():
     ("column", "car", "truck", "options"),
     [
         ("length_m", 4.5, 12, {}),
-        ("length", 15, 40, {}),
+        ("length", 15, 40, {"columns": "length_ft=length"}),
         ("vehicle_type", "car", "bus", {}),
         ("class", 2, 9, {"truck_classes": [8, 9]}),
     ],
@@ -125,6 +125,13 @@ def test_single_vehicles(column, car, truck, options):
     assert_mix(read_lane(table, aggregate=300, **options))
     both_lanes = pd.concat([table.assign(lane=1), table.assign(lane=2)] * 2)
     assert_mix(read(both_lanes, aggregate=300, **options))
+
+
+def test_a_length_with_no_unit_is_a_question():
+    lorries = passing_vehicles()[0].assign(length=12)
+    with pytest.raises(InputError, match="length_m=length; --columns length_ft=length"):
+        read_lane(lorries)
+    assert (read_lane(lorries, columns="length_m=length").table["truck_share"] == 1).all()
 
 
 def test_an_interval_that_a_record_only_partly_covers_is_not_light_traffic():

@@ -110,13 +110,22 @@ class TestNamedColumns:
 
 
 class TestNotObservations:
-    @pytest.mark.parametrize("column", ["run", "station", "lane", "direction"])
+    @pytest.mark.parametrize("column", ["station", "lane", "direction"])
     @pytest.mark.parametrize("labels", [["Total"], ["AVG", "STDDEV", "MIN", "MAX"]])
     def test_summaries_however_many(self, column, labels):
         summaries = [LOOP.assign(count=4, speed_km_h=2.0, **{column: label}) for label in labels]
         found = read(pd.concat([*summaries, LOOP.assign(**{column: "1"})]), lanes=1)
         assert_is(found, LOOP)
         assert (len(found.by_station()), found.rows_read) == (1, 24 * (1 + len(labels)))
+
+    def test_summaries_in_an_unknown_column_are_a_question(self):
+        summaries = [LOOP.assign(count=4, speed_km_h=2.0, run=x) for x in ("Total", "AVG", "MAX")]
+        rows = pd.concat([*summaries, LOOP.assign(run="1")])
+        with pytest.raises(InputError, match="--columns station=run"):
+            read(rows)
+        found = read(rows, columns="station=run")
+        assert_is(found, LOOP)
+        assert (len(found.by_station()), found.rows_read) == (1, 96)
 
     def test_of_statistics_alone_one_is_chosen(self):
         spread = LOOP.assign(count=4, speed_km_h=2.0, statistic="std")

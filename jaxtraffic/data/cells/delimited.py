@@ -143,10 +143,7 @@ def _regular_body(
         )
     except pa.ArrowInvalid:
         return None
-    return _numbered(table.to_pandas(split_blocks=True, types_mapper={pa.large_string(): TEXT}.get))
-
-
-def _numbered(body: pd.DataFrame) -> pd.DataFrame:
+    body = table.to_pandas(split_blocks=True, types_mapper={pa.large_string(): TEXT}.get)
     body.columns = pd.RangeIndex(body.shape[1])
     return body
 

@@ -73,10 +73,13 @@ def unpacking(name: str) -> Iterator[None]:
 
 def read_bytes(path: Path) -> bytes:
     """The content of a file or a pipe, unpacked if it is gzip, bzip2 or xz."""
-    with _opened(path) as file:
-        size = path.stat().st_size
-        check_size(path.name, size, xml=file.peek(8).lstrip(codecs.BOM_UTF8).startswith(b"<"))
-        data = file.read() if size else _read_stream(path.name, file, None)
+    try:
+        with path.open("rb") as file:
+            size = path.stat().st_size
+            check_size(path.name, size, xml=file.peek(8).lstrip(codecs.BOM_UTF8).startswith(b"<"))
+            data = file.read() if size else _read_stream(path.name, file, None)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
     return unpack(path.name, data)
 
 
@@ -96,32 +99,12 @@ def map_plain_table(path: Path) -> mmap.mmap | None:
     return None
 
 
-def read_start(path: Path) -> bytes:
-    """The first few kilobytes of a file's content."""
-    with _opened(path) as file:
-        packer = _packer(file.peek(16))
-        with unpacking(path.name):
-            return (packer(file) if packer else file).read(2**14)
-
-
 def unpack(name: str, data: bytes) -> bytes:
-    if (packer := _packer(data)) is None:
-        return data
-    with unpacking(name), packer(io.BytesIO(data)) as stream:
-        return _read_stream(name, stream, len(data))
-
-
-def _packer(start: bytes) -> Callable[..., Any] | None:
-    return next((packer for magic, packer in _PACKERS.items() if start.startswith(magic)), None)
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[io.BufferedReader]:
-    try:
-        with path.open("rb") as file:
-            yield file
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+    for magic, packer in _PACKERS.items():
+        if data.startswith(magic):
+            with unpacking(name), packer(io.BytesIO(data)) as stream:
+                return _read_stream(name, stream, len(data))
+    return data
 
 
 def _read_stream(name: str, stream: IO[bytes], packed: int | None) -> bytes:

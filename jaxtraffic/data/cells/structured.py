@@ -1,7 +1,6 @@
 """Files with a structure of their own, to cells: Parquet, NumPy, xlsx, XML and JSON.
 
-Some come in pieces, as a data set's partitions or a web service's pages. `formats.py` collects
-those, and reads them as one table.
+A data set may come in partitions. `formats.py` collects those, and reads them as one table.
 """
 
 import datetime
@@ -36,12 +35,9 @@ from jaxtraffic.data.cells.grid import (
 from jaxtraffic.data.headers import meaning
 from jaxtraffic.errors import InputError
 
-_ABOUT_ROWS = 40
-
-
 Element = tuple[str, Mapping[str, str]]
 
-
+_ABOUT_ROWS = 40
 _PARTITION = re.compile(r"(\w+)=(.+)")
 _PIECE_NAME = re.compile(r"part[-_.]\d|[0-9a-f]{32}-\d")
 
@@ -220,6 +216,5 @@ def json_grid(name: str, text: bytes) -> CellGrid:
     header = content.get("Header") if isinstance(content, dict) else None
     total = header.get("row_count") if isinstance(header, dict) else None
     if isinstance(total, int) and total > len(rows):
-        grid.piece_of = "pages"
         grid.notes.append(f"{name} is one page of a reply that has {total:,} rows in all.")
     return grid

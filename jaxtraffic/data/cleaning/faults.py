@@ -20,6 +20,7 @@ from jaxtraffic.data.samples import (
     FAULT,
     FIELD,
     FLOW,
+    HIGH_FLOW,
     HIGHEST,
     INTERVAL,
     MEASURED,
@@ -35,7 +36,6 @@ from jaxtraffic.data.samples import (
     Samples,
     Timeline,
     between_neighbours,
-    highest_flow,
     looks_like_totals,
     mark,
     mask_of,
@@ -104,7 +104,9 @@ def limits(samples: Samples) -> dict[str, float | np.ndarray]:
     if samples.questions or looks_like_totals(table, _MANY if samples.per_lane else RARE):
         return {**HIGHEST, FLOW: 20 * HIGHEST[FLOW], DENSITY: 10 * HIGHEST[DENSITY]}
     interval_s = table[INTERVAL].to_numpy() if INTERVAL in table else samples.interval_s
-    return {**HIGHEST, FLOW: highest_flow(interval_s)}
+    # Chance lifts a count above what a lane sustains by its square root. MnDOT's limit is for 30 s.
+    chance = 1 if interval_s is None else np.sqrt(30 / interval_s)
+    return {**HIGHEST, FLOW: HIGH_FLOW + (HIGHEST[FLOW] - HIGH_FLOW) * chance}
 
 
 def _blank_speed_markers(table: pd.DataFrame, trusted: bool) -> None:

@@ -5,8 +5,7 @@ pooling (`join_quantities`). Files that hold the same quantities are stacked, af
 """
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import PurePath
 
 import numpy as np
@@ -28,45 +27,39 @@ from jaxtraffic.data.samples import (
     SPEED,
     STATION,
     TIME,
+    TURN,
     Finding,
     Samples,
     group_codes,
+    with_turns,
 )
 from jaxtraffic.errors import InputError, Remark
 
 _MUST_AGREE = {SPEED: "speed", DENSITY: "density", FLOW: "flow"}
 
 
-Part = tuple[str, Samples]
-_TURN = "turn"
-
-
-def merge(parts: Sequence[tuple[str, Samples]]) -> Samples:
+def merge(parts: list[Samples]) -> Samples:
     """One table, in the order given. A file with no station column is a station of its own."""
-    first_name, first = parts[0]
+    first = parts[0]
     if len(parts) == 1:
         return first
-    stations = _file_stations([part for _, part in parts])
-    for (name, part), station in zip(parts, stations, strict=True):
+    for part, station in zip(parts, _file_stations(parts), strict=True):
+        both = f"{first.name} and {part.name}"
         for column, word in _MUST_AGREE.items():
             if (column in part.table) != (column in first.table):
-                raise InputError(
-                    f"Only one of {first_name} and {name} gives {word}. Read each alone."
-                )
+                raise InputError(f"Only one of {both} gives {word}. Read each alone.")
         if SPEED in first.table and (FIELD in part.table) != (FIELD in first.table):
             raise InputError(
-                f"One of {first_name} and {name} has measured speeds, and the other nominal ones. "
-                "Read each alone."
+                f"One of {both} has measured speeds, and the other nominal ones. Read each alone."
             )
         if STATION not in part.table:
             part.table[STATION] = pd.Series(station, part.table.index, TEXT)
         part.warnings = [_of_its_stations(part, warning) for warning in part.warnings]
-    every = [part for _, part in parts]
-    if len({part.interval_s for part in every}) > 1:
-        for part in (part for part in every if part.interval_s):
+    if len({part.interval_s for part in parts}) > 1:
+        for part in (part for part in parts if part.interval_s):
             part.table[INTERVAL] = part.interval_s
-    tables = _with_one_kind_of_time([part.table for part in every])
-    return combined_samples(every, pd.concat(tables, ignore_index=True))
+    tables = _with_one_kind_of_time([part.table for part in parts])
+    return _combined(first.name, parts, pd.concat(tables, ignore_index=True))
 
 
 def _of_its_stations(part: Samples, warning: Remark) -> Remark:
@@ -111,32 +104,34 @@ def _held(part: Samples) -> tuple[str, ...]:
     return tuple(column for column in MEASURED if column in part.table)
 
 
-def combined_samples(every: list[Samples], table: pd.DataFrame) -> Samples:
+def _combined(name: str, parts: list[Samples], table: pd.DataFrame) -> Samples:
     """`table`, with what is known of all the files that it was made from."""
-    shares = {part.share_of for part in every if SHARE in part.table}
+    shares = {part.share_of for part in parts if SHARE in part.table}
     if len(shares) > 1:
         raise InputError(
             "Some files give trucks as a share of the road, others of the flow. Read each alone."
         )
-    intervals = {part.interval_s for part in every} - {None}
+    intervals = {part.interval_s for part in parts} - {None}
     return Samples(
+        name,
         table,
-        ", ".join(dict.fromkeys(part.format for part in every)),
+        ", ".join(dict.fromkeys(part.format for part in parts)),
         interval_s=next(iter(intervals)) if len(intervals) == 1 else None,
         share_of=shares.pop() if shares else "road",
-        units="us" if any(part.units == "us" for part in every) else "metric",
-        trusted=all(part.trusted for part in every),
-        simulated=all(part.simulated for part in every),
-        fixed_units=all(part.fixed_units for part in every),
-        fixed_lanes=all(part.fixed_lanes for part in every),
-        corridors={name: x for part in every for name, x in part.corridors.items()},
-        per_lane=all(part.per_lane for part in every),
-        usual_field_length_m=min(part.usual_field_length_m or 0 for part in every) or None,
-        read_as={name: x for part in every for name, x in part.read_as.items()},
-        roles={name: role for part in every for name, role in part.roles.items()},
-        notes=[note for part in every for note in part.notes],
-        warnings=[warning for part in every for warning in part.warnings],
-        questions=[question for part in every for question in part.questions],
+        units="us" if any(part.units == "us" for part in parts) else "metric",
+        trusted=all(part.trusted for part in parts),
+        simulated=all(part.simulated for part in parts),
+        fixed_units=all(part.fixed_units for part in parts),
+        fixed_lanes=all(part.fixed_lanes for part in parts),
+        corridors={name: x for part in parts for name, x in part.corridors.items()},
+        per_lane=all(part.per_lane for part in parts),
+        usual_field_length_m=min(part.usual_field_length_m or 0 for part in parts) or None,
+        read_as={name: x for part in parts for name, x in part.read_as.items()},
+        set_aside=[rows for part in parts for rows in part.set_aside],
+        roles={name: role for part in parts for name, role in part.roles.items()},
+        notes=[note for part in parts for note in part.notes],
+        warnings=[warning for part in parts for warning in part.warnings],
+        questions=[question for part in parts for question in part.questions],
     )
 
 
@@ -149,69 +144,66 @@ def _with_one_kind_of_time(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
     return [table.astype({TIME: common}) if TIME in table else table for table in tables]
 
 
-def join_quantities(parts: list[Part], pool: Callable[[Samples], None]) -> list[Part]:
+def join_quantities(parts: list[Samples], pool: Callable[[Samples], None]) -> list[Samples]:
     """One part, if the files hold different quantities. Otherwise `parts` as they are.
 
     `pool` averages a file's lanes and intervals, for where the files don't have the same ones.
     """
-    groups: dict[tuple[str, ...], list[Part]] = {}
-    for name, part in parts:
-        groups.setdefault(_held(part), []).append((name, part))
-    every = [part for _, part in parts]
+    groups: dict[tuple[str, ...], list[Samples]] = {}
+    for part in parts:
+        groups.setdefault(_held(part), []).append(part)
     quantities = [column for held in groups for column in held]
-    stations = {frozenset(p.table[STATION].unique() if STATION in p.table else ()) for p in every}
+    stations = {frozenset(p.table[STATION].unique() if STATION in p.table else ()) for p in parts}
     same_stations = len(stations) == 1 and all(stations)
     # Files that share a quantity are more likely of different stations, unless they say otherwise.
     if len(groups) < 2 or (
         len(set(quantities)) < len(quantities)
-        and not (same_stations and _overlap([p.table[TIME] for p in every if TIME in p.table]))
+        and not (same_stations and _overlap([p.table[TIME] for p in parts if TIME in p.table]))
     ):
         return parts
-    title = " and ".join(group[0][0] for group in groups.values())
-    for name, part in parts:
+    title = " and ".join(group[0].name for group in groups.values())
+    for part in parts:
         if TIME not in part.table:
             raise InputError(
-                f"{title} hold different quantities, but {name} has no time to join them on.",
+                f"{title} hold different quantities, but {part.name} has no time to join them on.",
                 ("columns", "time=NAME"),
             )
-    lanes = {frozenset(p.table[LANE].astype(str) if LANE in p.table else ()) for p in every}
-    if len(lanes) > 1 or len({part.interval_s for part in every}) > 1:
-        for part in every:
+    lanes = {frozenset(p.table[LANE].astype(str) if LANE in p.table else ()) for p in parts}
+    if len(lanes) > 1 or len({part.interval_s for part in parts}) > 1:
+        for part in parts:
             pool(part)
-    intervals = {part.interval_s for part in every} - {None}
+    intervals = {part.interval_s for part in parts} - {None}
     if len(intervals) > 1:
         seconds = sorted(int(each or 0) for each in intervals)
         raise InputError(
             f"{title} have rows of {' and '.join(map(str, seconds))} s.",
             ("aggregate", str(np.lcm.reduce(seconds)), "to join them"),
         )
-    _name_stations(title, list(groups.values()))
-    tables = [pd.concat([_keyed(part) for _, part in group]) for group in groups.values()]
-    joined = combined_samples(every, _join(title, tables))
+    _name_stations(title, parts)
+    tables = [pd.concat(map(_keyed, group)) for group in groups.values()]
+    joined = _combined(title, parts, _join(title, tables))
     joined.notes.append(f"{title} were joined on their stations and times.")
-    return [(title, replace(joined, set_aside=[t for part in every for t in part.set_aside]))]
+    return [joined]
 
 
-def _name_stations(title: str, groups: list[list[Part]]) -> None:
+def _name_stations(title: str, parts: list[Samples]) -> None:
     """Files with no station column are of one station, unless their times overlap."""
-    unnamed = [[(name, p) for name, p in group if STATION not in p.table] for group in groups]
-    every = [part for group in groups for _, part in group]
-    stated = {part.about_station for part in every}
+    unnamed = [part for part in parts if STATION not in part.table]
+    stated = {part.about_station for part in parts}
+    alike = ([p.table[TIME] for p in unnamed if _held(p) == held] for held in {*map(_held, parts)})
     if len(stated - {None}) > 1 and None not in stated:
-        labels = [part.about_station for group in unnamed for _, part in group]
-    elif any(_overlap([part.table[TIME] for _, part in group]) for group in unnamed):
-        labels = [*_file_stations([part for group in unnamed for _, part in group])]
+        labels = [part.about_station for part in unnamed]
+    elif any(map(_overlap, alike)):
+        labels = [*_file_stations(unnamed)]
     else:
-        named = {name for p in every if STATION in p.table for name in p.table[STATION].unique()}
-        if len(named) > 1 and any(unnamed):
+        named = {name for p in parts if STATION in p.table for name in p.table[STATION].unique()}
+        if len(named) > 1 and unnamed:
             raise InputError(
                 f"Only some of {title} name their stations. Name that column in each of them "
                 "station, or choose files of one station."
             )
-        labels = [*named] * sum(map(len, unnamed))
-    for (_, part), label in zip(
-        [item for group in unnamed for item in group], labels, strict=False
-    ):
+        labels = [*named] * len(unnamed)
+    for part, label in zip(unnamed, labels, strict=False):
         part.table[STATION] = label
 
 
@@ -223,10 +215,7 @@ def _overlap(times: list[pd.Series]) -> bool:
 def _keyed(part: Samples) -> pd.DataFrame:
     table = part.table.drop(columns=SOURCE_ROW, errors="ignore").reset_index(drop=True)
     table = table.assign(**{key: names(table[key]) for key in (STATION, LANE) if key in table})
-    # The hour that repeats in autumn gives the same time twice.
-    return table.assign(
-        **{_TURN: table.groupby(group_codes(table, STATION, LANE, TIME)).cumcount()}
-    )
+    return with_turns(table)
 
 
 def _join(title: str, tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -235,7 +224,7 @@ def _join(title: str, tables: list[pd.DataFrame]) -> pd.DataFrame:
         raise InputError(
             f"{title} spell their times in ways that can't be matched. Make them alike."
         )
-    keys = [key for key in (STATION, LANE, TIME, _TURN) if key in tables[0]]
+    keys = [key for key in (STATION, LANE, TIME, TURN) if key in tables[0]]
     stacked = pd.concat(tables, ignore_index=True)
     groups = stacked.groupby(group_codes(stacked, *keys))
     joined = groups.first().reset_index(drop=True)
@@ -247,4 +236,4 @@ def _join(title: str, tables: list[pd.DataFrame]) -> pd.DataFrame:
         )
     if INTERVAL in joined:
         joined[INTERVAL] = joined[INTERVAL].fillna(joined[INTERVAL].median())
-    return joined.drop(columns=_TURN)
+    return joined.drop(columns=TURN)

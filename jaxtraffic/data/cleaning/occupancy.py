@@ -93,13 +93,11 @@ def mark_contradictions(samples: Samples) -> None:
         return empty_jam | ((o > _FULL_PCT) & (v > _FAST_KM_H) & (q > 0) & (ratio > _TOLERANCE))
 
     with np.errstate(all="ignore"):
-        at = np.flatnonzero(blockwise(contradicts, len(table), bool))
-    if len(at):
+        wrong = blockwise(contradicts, len(table), bool)
+    if wrong.any():
         station = group_codes(table, STATION)
         reports_occupancy = np.bincount(station, table[OCCUPANCY] > 0) > 0
-        wrong = np.zeros(len(table), bool)
-        wrong[at] = reports_occupancy[station[at]]
-        mark(table, wrong, Fault.CONTRADICTION)
+        mark(table, wrong & reports_occupancy[station], Fault.CONTRADICTION)
 
 
 def complete_diagram(samples: Samples) -> None:

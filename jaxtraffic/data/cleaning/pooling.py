@@ -34,12 +34,14 @@ from jaxtraffic.data.samples import (
     STRAY_SHARE,
     TIME,
     TRUCK_SPEED,
+    TURN,
     Fault,
     Samples,
     VehicleKind,
     group_codes,
     kept_columns,
     mark,
+    with_turns,
 )
 from jaxtraffic.errors import InputError, flag
 
@@ -53,9 +55,8 @@ def pool_classes(samples: Samples) -> None:
     table = samples.table
     if KIND not in table or table.empty:
         return
-    if CLASS in table:  # The hour that repeats in autumn gives a class the same time twice.
-        turn = table.groupby(group_codes(table, STATION, LANE, CLASS, TIME)).cumcount()
-        group = group_codes(table.assign(turn=turn), STATION, LANE, TIME, "turn")
+    if CLASS in table:
+        group = group_codes(with_turns(table), STATION, LANE, TIME, TURN)
     else:
         group = group_codes(table, STATION, TIME)
     kind = table[KIND].to_numpy()
@@ -296,11 +297,10 @@ def pool_lanes(samples: Samples) -> None:
         samples.notes.append(
             "Lanes that gave hardly a usable vehicle were left out of their station's mean."
         )
-    group = group_codes(table, SOURCE_ROW) if SOURCE_ROW in table else None
-    if group is None:
-        # The hour that repeats in autumn gives a lane the same time twice.
-        turn = table.groupby(group_codes(table, STATION, LANE, TIME)).cumcount()
-        group = group_codes(table.assign(turn=turn), STATION, TIME, "turn")
+    if SOURCE_ROW in table:
+        group = group_codes(table, SOURCE_ROW)
+    else:
+        group = group_codes(with_turns(table), STATION, TIME, TURN)
     first = np.unique(group, return_index=True)[1]
     table = table.assign(**{FAULT: table[FAULT].where(kept, LEFT_OUT)})
     if LANES not in table:

@@ -61,8 +61,6 @@ _DETECTORS_AT_ONCE = 100  # A whole archive has 13 million bins.
 _SPEED_COVERAGE = 0.9  # With fewer, most stations would lack the speed of some lane.
 NO_LENGTHS = "None of these detectors logs the lengths of vehicles, so there is no truck share."
 
-Parts = Iterator[tuple[str, Samples]]
-
 
 @dataclass(frozen=True)
 class BinFile:
@@ -149,7 +147,7 @@ def with_companions(paths: Sequence[Path]) -> list[SourceFile]:
 
 def read_bins(
     entries: Sequence[SourceFile], metro: MetroConfig | None, options: ReadOptions
-) -> Parts:
+) -> Iterator[Samples]:
     described = [(series, entry) for entry in entries if (series := describe(entry.path))]
     days: dict[datetime.date | None, dict[str, dict[str, DetectorDay]]] = {}
     for series, entry in described:
@@ -164,10 +162,10 @@ def read_bins(
         notes.append(Remark("Each detector stands alone.", ("config", "FILE", "to make stations")))
     for day in sorted(days, key=lambda day: day or datetime.date.min):
         for batch in _batches(days[day]):
-            samples = _samples(day, batch, quantities)
+            samples = _samples(str(day or described[0][1].name), day, batch, quantities)
             samples.notes += notes + [NO_LENGTHS] * no_lengths
             place_detectors(samples, metro, options.stations)
-            yield str(day or described[0][1].name), samples
+            yield samples
 
 
 def _add(detector: DetectorDay, series: BinFile, entry: SourceFile) -> None:
@@ -209,7 +207,7 @@ def _load(detector: DetectorDay, quantity: str) -> np.ndarray:
 
 
 def _samples(
-    day: datetime.date | None, detectors: dict[str, DetectorDay], quantities: set[str]
+    name: str, day: datetime.date | None, detectors: dict[str, DetectorDay], quantities: set[str]
 ) -> Samples:
     def column(quantity: str) -> np.ndarray:
         return np.concatenate([_load(detector, quantity) for detector in detectors.values()])
@@ -219,7 +217,7 @@ def _samples(
     table = pd.DataFrame(
         {TIME: np.tile(times, len(detectors)), STATION: pd.Index(list(detectors)).repeat(BINS)}
     )
-    samples = Samples(table, "MnDOT 30 s bins", BIN_S, usual_aggregate_s=USUAL_AGGREGATE_S)
+    samples = Samples(name, table, "MnDOT 30 s bins", BIN_S, usual_aggregate_s=USUAL_AGGREGATE_S)
     counts = column("counts")
     if quantities & {"trucks", "medium", "long"}:
         long, classified = np.hstack([_classes(detector) for detector in detectors.values()])

@@ -58,10 +58,10 @@ class MetroConfig:
 
 
 def is_config(path: Path) -> bool:
-    """Look at the start of a file, but never of a pipe, which can be read only once."""
+    """Never look into a pipe, which can be read only once."""
     if not path.is_file() or ".xml" not in path.name.lower():
         return False
-    return b"tms_config" in files.read_start(path).replace(b"\x00", b"")
+    return b"tms_config" in files.read_bytes(path)[: 2**14].replace(b"\x00", b"")
 
 
 def config_beside(path: Path) -> MetroConfig | None:

@@ -116,15 +116,15 @@ def read_matrix(
         }
     ).drop_duplicates([STATION, TIME, "quantity"])
     wide = long.pivot(index=[STATION, TIME], columns="quantity", values="value")
-    samples = Samples(_quantities(grid.name, wide, interval_s), "MnDOT DataExtract", interval_s)
-    samples.notes += grid.notes
+    table = _quantities(grid.name, wide, interval_s)
+    samples = Samples(grid.name, table, "MnDOT DataExtract", interval_s, notes=grid.notes)
     if USUAL_AGGREGATE_S % interval_s == 0:
         samples.usual_aggregate_s = USUAL_AGGREGATE_S
     if not is_time.all():
         samples.notes.append("The export's sums and averages were skipped.")
     if SPEED in samples.table:
         samples.notes.append("DataExtract estimates speed from flow and occupancy.")
-    _divide_stations(grid.name, samples, metro, options.lanes)
+    _divide_stations(samples, metro, options.lanes)
     place_detectors(samples, metro, options.stations)
     return samples
 
@@ -140,9 +140,7 @@ def _quantities(name: str, wide: pd.DataFrame, interval_s: float) -> pd.DataFram
     return pd.DataFrame(columns).reset_index()
 
 
-def _divide_stations(
-    name: str, samples: Samples, metro: MetroConfig | None, lanes: int | None
-) -> None:
+def _divide_stations(samples: Samples, metro: MetroConfig | None, lanes: int | None) -> None:
     """A station's volume is the sum of its detectors'."""
     table = samples.table
     stations = metro.stations if metro else {}
@@ -152,7 +150,7 @@ def _divide_stations(
         return
     counts = {each: lanes or (each in stations and len(stations[each].detectors)) for each in whole}
     if not all(counts.values()):
-        said = f"{name} has the totals of stations, but not their lanes."
+        said = f"{samples.name} has the totals of stations, but not their lanes."
         samples.ask(said, ("config", "metro_config.xml"), ("lanes", "N"), kind="lanes")
         return
     table[FLOW] /= table[STATION].map(counts).astype(float).fillna(1)
@@ -168,7 +166,3 @@ def live_grid(name: str, root: Mapping[str, str], stream: Iterator[Element]) -> 
         raise InputError(f"{name} has no readable time_stamp and period. Get it again.") from None
     grid = frame_grid(name, "MnDOT", cells.astype(TEXT).assign(time=start, end=end))
     return replace(grid, piece_of="live samples")
-
-
-def live_dialect(grid: CellGrid) -> Dialect | None:
-    return LIVE if grid.kind == "MnDOT" else None

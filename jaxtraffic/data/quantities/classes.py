@@ -86,21 +86,21 @@ def class_column(grid: CellGrid, trucks: Sequence[str]) -> int | None:
     return None
 
 
-def kinds_of_rows(
-    name: str, samples: Samples, labels: pd.Series, trucks: Sequence[str]
-) -> np.ndarray:
+def kinds_of_rows(samples: Samples, labels: pd.Series, trucks: Sequence[str]) -> np.ndarray:
     """Each row's `VehicleKind`, from its label. `trucks` are the labels of the trucks, if given."""
     kinds = {label: kind_of(label) for label in labels.unique()}
     shown, wanted = parsing.listing(sorted(kinds), 15), {label.casefold() for label in trucks}
     parts = [label for label, kind in kinds.items() if kind is not VehicleKind.ALL]
     if trucks:
         if not wanted & {label.casefold() for label in kinds}:
-            raise InputError(f"{name} has no class {trucks[0]}, only {shown}.", _WHICH_TRUCKS)
+            raise InputError(
+                f"{samples.name} has no class {trucks[0]}, only {shown}.", _WHICH_TRUCKS
+            )
         kinds |= {
             x: VehicleKind.TRUCK if x.casefold() in wanted else VehicleKind.CAR for x in parts
         }
     elif None in kinds.values():
-        said = f"{name} doesn't say which of the classes {shown} are trucks."
+        said = f"{samples.name} doesn't say which of the classes {shown} are trucks."
         samples.notes.append(Remark(said, _WHICH_TRUCKS))
         kinds |= dict.fromkeys(parts, VehicleKind.OTHER)
     if heavy := sorted(label for label, kind in kinds.items() if kind is VehicleKind.TRUCK):
@@ -122,12 +122,12 @@ def add_up_columns(values: Values) -> None:
             whole = [c for c in columns if not c.meaning.part and c.meaning.lane == lane]
             parts = whole or columns
             numbers = _sum([c.numbers for c in parts]) if len(parts) > 1 else parts[0].numbers
-            values.append(Column(replace(parts[0].meaning, lane=lane), parts[0].label, numbers))
+            values.add(replace(parts[0].meaning, lane=lane), parts[0].label, numbers)
     trucks = values.by_lane("trucks")
     for cars in [] if flow_lanes else values.of("cars"):
         if (lane := cars.meaning.lane) in trucks:
             flow = replace(cars.meaning, role="flow")
-            values.append(Column(flow, cars.label, _sum([cars.numbers, trucks[lane]])))
+            values.add(flow, cars.label, _sum([cars.numbers, trucks[lane]]))
 
 
 def _sum(parts: list[np.ndarray]) -> np.ndarray:
@@ -135,18 +135,18 @@ def _sum(parts: list[np.ndarray]) -> np.ndarray:
     return np.sum([np.where(part >= 0, part, np.nan) for part in parts], axis=0)
 
 
-def settle_share(name: str, samples: Samples, values: Values) -> None:
+def settle_share(samples: Samples, values: Values) -> None:
     """Turn flows of trucks into a share. Only our own column is a share of the road."""
     flows, has_share = values.by_lane("flow"), bool(values.of("truck_share"))
     for column in values.of("trucks"):
         if not has_share and (flow := flows.get(column.meaning.lane)) is not None:
             share = column.numbers / np.where(flow > 0, flow, np.nan)
             share = np.where(column.numbers < 0, np.nan, share)
-            values.append(Column(Meaning("truck_share", lane=column.meaning.lane), "", share))
+            values.add(Meaning("truck_share", lane=column.meaning.lane), "", share)
     for column in values.of("truck_share"):
         if column.meaning.own and (column.numbers > 1).sum() > 0.5 * (column.numbers > 0).sum():
             raise InputError(
-                f"{name}: truck_share must be 0 to 1, but most of it is above 1.",
+                f"{samples.name}: truck_share must be 0 to 1, but most of it is above 1.",
                 ("units", "truck_share=percent"),
             )
         if not column.meaning.own:

@@ -196,18 +196,12 @@ def _choose_among_rivals(grid: CellGrid, known: dict[int, Meaning]) -> dict[int,
             is_twin = contested and known[i].unit == known[best].unit
             if known[i].asked or (is_twin and not grid.body[best].equals(grid.body[i])):
                 one, other = grid.place(best), grid.place(i)
-                both = f"{role}={one}+{other}" if role in _SEVERAL else "count_1=NAME,count_2=NAME"
-                raise InputError(
-                    f"In {grid.name}, {grid.label(best)} and {grid.label(i)} could both be the "
-                    f"{role}.",
-                    ("columns", f"{role}={one}"),
-                    ("columns", f"{role}={other}"),
-                    (
-                        "columns",
-                        both,
-                        "to add them up" if role in _SEVERAL else "and so on for lanes",
-                    ),
-                )
+                both = ("columns", "count_1=NAME,count_2=NAME", "and so on for lanes")
+                if role in _SEVERAL:
+                    both = ("columns", f"{role}={one}+{other}", "to add them up")
+                said = f"{grid.label(best)} and {grid.label(i)} could both be the {role}."
+                each = (("columns", f"{role}={name}") for name in (one, other))
+                raise InputError(f"In {grid.name}, {said}", *each, both)
     return chosen
 
 

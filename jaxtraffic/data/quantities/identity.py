@@ -32,20 +32,14 @@ def require_identity(
         spare: The grid's columns that have no role.
         values: The measurements, each of shape (rows,).
     """
-    table = samples.table
     _mark_second_versions(samples)
-    if (column := _telling_column(samples, grid, spare)) is not None:
-        summary = parsing.is_summary(grid.body[column])  # as in Vissim's runs 1, 2, AVG and MAX
-        if summary.any() and not summary.all():
-            mark(table, summary, Fault.SUMMARY)
-            samples.timeline = timeline_of(table)
-            column = _telling_column(samples, grid, spare)
+    column = _telling_column(samples, grid, spare)
     shared, moment = shared_times(samples.timeline)
     if len(shared) == 0 or (column is None and _are_rounded(samples, moment, options.interval_s)):
         return
     is_skipped = _telling_column(samples, grid, grid.skipped) is not None
     clashing = mark_repeats(samples, values)
-    if column is not None and (len(clashing) or 2 * len(shared) > len(table)):
+    if column is not None and (len(clashing) or 2 * len(shared) > len(grid.body)):
         clock = ("columns", f"time={grid.place(column)}", "if it is the time of day")
         _ask_for_role(samples, grid, [column], "rows of one time", clock)
     elif not is_skipped:

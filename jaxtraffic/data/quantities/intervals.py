@@ -125,7 +125,7 @@ def mark_longer_rows(samples: Samples, stated: np.ndarray) -> np.ndarray:
 
 
 def set_intervals(
-    samples: Samples, name: str, options: ReadOptions, stated: np.ndarray | None, *, counts: bool
+    samples: Samples, options: ReadOptions, stated: np.ndarray | None, *, counts: bool
 ) -> None:
     """Set `interval_s`, or an INTERVAL column where stations or periods differ.
 
@@ -149,7 +149,7 @@ def set_intervals(
                 lengths[last] = np.maximum(lengths[last], rest[0])
     elif changes and counts and not options.interval:
         samples.ask(
-            f"In {name}, the step from one row to the next changes for long periods.",
+            f"In {samples.name}, the step from one row to the next changes for long periods.",
             ("interval", STEPS, "if each count covers its step"),
             ("interval", f"{np.min(lengths):g}", "if rows are missing"),  # type: ignore[arg-type]
         )

@@ -210,11 +210,9 @@ def stack_lanes(samples: Samples, values: Values) -> None:
     samples.table = table
 
 
-def divide_by_lanes(
-    grid: CellGrid, samples: Samples, values: Values, lanes: int | None, *, totals: bool
-) -> None:
+def divide_by_lanes(samples: Samples, values: Values, lanes: int | None, *, totals: bool) -> None:
     """Divide totals by the lanes, or ask how many there are."""
-    table, name = samples.table, grid.name
+    table, name = samples.table, samples.name
     found = {role: values.of(role) for role in _SUMMED if values.of(role)}
     # Totals can stand beside columns for lanes, but not in a table with a row for each lane.
     row_is_lane = LANE in table and SOURCE_ROW not in table

@@ -130,10 +130,9 @@ def parse_numbers(
     if decimal == "comma" or (decimal is None and (delimiter == ";" or awkward)):
         # A column that looked plain may have points between its thousands.
         for key in parsed:
-            if columns[key].dtype.kind not in "iuf":
-                cells = text(columns[key])
-                if cells.str.contains(".", regex=False).any():
-                    awkward[key] = _normalised(cells)
+            is_written = columns[key].dtype.kind not in "iuf"
+            if is_written and text(columns[key]).str.contains(".", regex=False).any():
+                awkward[key] = _normalised(columns[key])
     shown = {key: _mark_shown(cells) for key, cells in awkward.items()}
     in_file = set(shown.values()) - {None}
     for key, cells in awkward.items():

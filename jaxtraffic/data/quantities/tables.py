@@ -109,20 +109,20 @@ def read_table(
             samples.interval_s = dialect.interval_s
         else:
             counts = _are_counts(values, dialect, options)
-            intervals.set_intervals(samples, grid.name, options, stated, counts=counts)
+            intervals.set_intervals(samples, options, stated, counts=counts)
     if dialect.adjust:
         dialect.adjust(samples, values)
 
-    convert_units(grid.name, samples, values, options, dialect.units)
-    classes.settle_share(grid.name, samples, values)
+    convert_units(samples, values, options, dialect.units)
+    classes.settle_share(samples, values)
     if "truck_share_of" in cells:
-        _read_share_kind(samples, grid.name, cells["truck_share_of"])
+        _read_share_kind(samples, cells["truck_share_of"])
     classes.speed_from_classes(samples, values)
     lanes.describe_stations(samples, values, options.lanes)
     if not values.of(*MEASUREMENTS):
         raise unknown_columns(grid)
     lanes.stack_lanes(samples, values)
-    lanes.divide_by_lanes(grid, samples, values, options.lanes, totals=dialect.totals)
+    lanes.divide_by_lanes(samples, values, options.lanes, totals=dialect.totals)
     return samples
 
 
@@ -130,6 +130,7 @@ def _empty_samples(grid: CellGrid, dialect: Dialect) -> Samples:
     measurements = [grid.meanings[i] for i in grid.with_role(*MEASUREMENTS)]
     own = bool(measurements) and all(found.own and not found.asked for found in measurements)
     return Samples(
+        grid.name,
         pd.DataFrame(index=grid.body.index),
         dialect.format or ("jaxtraffic CSV" if own and grid.kind == "CSV" else grid.kind),
         trusted=dialect.simulated or (own and dialect.format is None),
@@ -198,11 +199,11 @@ def _read_classes(
         table[CLASS], table[KIND] = labels, int(VehicleKind.OTHER)
     else:
         table[CLASS] = labels
-        table[KIND] = classes.kinds_of_rows(grid.name, samples, labels, options.truck_labels)
+        table[KIND] = classes.kinds_of_rows(samples, labels, options.truck_labels)
 
 
-def _read_share_kind(samples: Samples, name: str, column: pd.Series) -> None:
+def _read_share_kind(samples: Samples, column: pd.Series) -> None:
     kinds = set(parsing.text(pd.Series(column.unique())).dropna().str.lower())
     if kinds not in (set(), {"road"}, {"flow"}):
-        raise InputError(f"{name}: truck_share_of must be road on every row, or flow on every row.")
+        raise InputError(f"{samples.name}: truck_share_of must be all road, or all flow.")
     samples.share_of = "flow" if "flow" in kinds else "road"

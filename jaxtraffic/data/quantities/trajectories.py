@@ -42,7 +42,7 @@ def read_trajectories(
 ) -> Samples:
     """A row for each section and interval. What was read as a station names a road."""
     table, position = samples.table, values.of("position")[0]
-    vehicles.require_times(samples, grid)
+    vehicles.require_times(samples)
     if position.meaning.unit is None:
         name = grid.place(grid.with_role("position")[0])
         answers = (("columns", f"position_{unit}={name}") for unit in ("m", "km", "ft"))
@@ -207,13 +207,10 @@ def _edie(
     rows[STATION] = rows["road"].astype(TEXT) + (section * rows["section"]).map("{:.10g} m".format)
     rows[columns.POSITION] = (start + end) / 2000
     rows[columns.LANES] = float(lanes or 1)
-    if LANE in pieces and not lanes:  # Those that carry traffic there.
-        by_lane = pieces.groupby(["road", "section", LANE], observed=True)["dt"].sum()
-        busiest = by_lane.groupby(level=[0, 1], observed=True).transform("max")
-        used = (by_lane > columns.STRAY_SHARE * busiest).groupby(level=[0, 1], observed=True).sum()
-        rows[columns.LANES] = used[pd.MultiIndex.from_frame(rows[["road", "section"]])].to_numpy(
-            float
-        )
+    if LANE in pieces and not lanes:
+        place = group_codes(pieces, "road", "section")
+        used = vehicles.lanes_in_use(place, pieces[LANE], pieces["dt"])
+        rows[columns.LANES] = pd.Series(used).groupby(cell).first()
     area = (end - start) * seconds * rows[columns.LANES]
     rows[columns.DENSITY] = 1000 * np.bincount(cell, time) / area
     speed = 3.6 * distance / time

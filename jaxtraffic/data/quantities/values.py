@@ -69,7 +69,7 @@ class Values(list[Column]):
 
 
 def convert_units(
-    name: str, samples: Samples, values: Values, options: ReadOptions, usual: Mapping[str, str]
+    samples: Samples, values: Values, options: ReadOptions, usual: Mapping[str, str]
 ) -> None:
     """Convert `values` in place. Where a unit is in doubt, add a question to `samples`.
 
@@ -100,13 +100,13 @@ def convert_units(
                 column.numbers = _without_marker(column.numbers)
             if unit == "mph":
                 samples.units = "us"
-            factor = _factor(name, samples, quantity, unit)
+            factor = _factor(samples, quantity, unit)
             if np.ndim(factor) or factor != 1:
                 column.numbers = column.numbers * factor
     if unknown:
         counts = [("units", "metric,flow=count", "(or us,flow=count) for counts in each interval")]
         samples.ask(
-            f"{name} gives no unit for {' or '.join(unknown.values())}.",
+            f"{samples.name} gives no unit for {' or '.join(unknown.values())}.",
             ("units", "metric", "(km/h, veh/km, veh/h)"),
             ("units", "us", "(mph, veh/mi, veh/h)"),
             *counts * ("flow" in unknown),
@@ -124,7 +124,7 @@ def _without_marker(counts: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _factor(name: str, samples: Samples, quantity: str, unit: str) -> float | np.ndarray:
+def _factor(samples: Samples, quantity: str, unit: str) -> float | np.ndarray:
     table = samples.table
     if unit != units.COUNT:
         if INTERVAL not in table:
@@ -135,7 +135,7 @@ def _factor(name: str, samples: Samples, quantity: str, unit: str) -> float | np
         return 3600 / table[INTERVAL].to_numpy()
     if samples.interval_s is None:
         samples.ask(
-            f"{name} has counts, but no regular times to show how long each took.",
+            f"{samples.name} has counts, but no regular times to show how long each took.",
             ("interval", "SECONDS"),
             ("units", "flow=veh/h", "if they are hourly rates"),
         )

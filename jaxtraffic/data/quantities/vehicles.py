@@ -16,7 +16,7 @@ from jaxtraffic.data.quantities.classes import TRUCK_LENGTH_M, kind_of, kinds_of
 from jaxtraffic.data.quantities.identity import mark_repeats, require_one_stream
 from jaxtraffic.data.quantities.intervals import timeline_of, usual_step
 from jaxtraffic.data.quantities.times import as_seconds, period_starts
-from jaxtraffic.data.quantities.values import Column, Values
+from jaxtraffic.data.quantities.values import Values
 from jaxtraffic.data.samples import (
     BODY,
     CLASS,
@@ -24,6 +24,7 @@ from jaxtraffic.data.samples import (
     KIND,
     LANE,
     STATION,
+    STRAY_SHARE,
     TIME,
     Fault,
     Samples,
@@ -36,11 +37,8 @@ from jaxtraffic.errors import InputError, flag
 
 USUAL_PERIOD_S = 60
 _LEAST_VEHICLES = 10
-_STRAY_SHARE = 0.01  # A lane with less of its station's traffic has only vehicles that strayed.
 _SILENT_HEADWAYS = 5  # So long with no vehicle is under 1% likely while the detector records.
 OUTAGE_S = 600  # After a silence this long, the record may have stopped and begun again.
-# The median vehicle is a car, which tells the unit of a length that names none.
-_LENGTH_UNITS = ((2, 9, 1.0), (9, 25, units.METRES_PER_FOOT), (25, 90, 0.1), (200, 900, 0.01))
 
 
 def are_single(table: pd.DataFrame, values: Values, cells: dict[str, pd.Series]) -> bool:
@@ -83,7 +81,7 @@ def prepare(
 ) -> None:
     """Give each vehicle its interval, its part of that interval's flow, and its kind."""
     table = samples.table
-    require_times(samples, grid)
+    require_times(samples)
     samples.timeline = timeline_of(table)
     steps = samples.timeline.steps if samples.timeline else np.array([])
     if (steps[np.isfinite(steps)] % 60).any():  # Within a whole minute, many vehicles look alike.
@@ -102,13 +100,15 @@ def prepare(
         )
     if LANE in table:
         if not options.lanes and not values.of("lanes"):
-            values.add(Meaning("lanes"), "the lanes", _lanes_in_use(table))
+            counted = (table[FAULT] == 0) & (table[LANE] != parsing.UNNAMED)
+            lanes = lanes_in_use(group_codes(table, STATION), table[LANE], counted)
+            values.add(Meaning("lanes"), "the lanes", lanes)
         del table[LANE]
     covered = _covered_s(table, starts, period)
     mark(table, covered < period / 2, Fault.GAPS)
     table[TIME] = starts
     values.forget("flow", "occupancy", "cars", "trucks", "truck_share")
-    values.append(Column(Meaning("flow", "veh/h"), "the vehicles", 3600 / covered))
+    values.add(Meaning("flow", "veh/h"), "the vehicles", 3600 / covered)
     samples.interval_s, samples.timeline, samples.single_vehicles = period, None, True
     samples.notes.append(
         f"{len(table):,} single vehicles were pooled into intervals of {period:g} s, with the "
@@ -116,10 +116,10 @@ def prepare(
     )
 
 
-def require_times(samples: Samples, grid: CellGrid) -> None:
+def require_times(samples: Samples) -> None:
     if TIME not in samples.table or samples.table[TIME].dtype.kind not in "Mf":
         raise InputError(
-            f"{grid.name} lists vehicles, but has no times that can be read.",
+            f"{samples.name} lists vehicles, but has no times that can be read.",
             ("columns", "time=NAME"),
             ("columns", "time_s=NAME", "for a number of seconds"),
         )
@@ -135,13 +135,18 @@ def describe_vehicles(
     """Add each one's body, and its kind: by class where we know the trucks', else by length."""
     table, cells = samples.table, grid.cells()
     labels = parsing.names(cells["class"]) if "class" in cells else None
-    if values.of("length") and (lengths := _metres(values.of("length")[0])) is not None:
-        table[BODY] = lengths
+    for length in values.of("length"):
+        if unit := length.meaning.unit:
+            table[BODY] = length.numbers * units.factor("length", unit)
+        else:
+            name = grid.place(grid.with_role("length")[0])
+            answers = (("columns", f"length_{each}={name}") for each in ("m", "ft", "cm"))
+            samples.ask(f"{grid.name} gives no unit for {length.label}.", *answers)
     if labels is not None and agency_trucks and not trucks:  # A file may well have none of them.
         samples.notes.append(f"Trucks are the vehicles of class {', '.join(agency_trucks)}.")
         table[KIND] = np.where(labels.isin(agency_trucks), VehicleKind.TRUCK, VehicleKind.CAR)
     elif labels is not None and (trucks or BODY not in table or all(map(kind_of, labels.unique()))):
-        kinds = kinds_of_rows(grid.name, samples, labels, trucks)
+        kinds = kinds_of_rows(samples, labels, trucks)
         table[KIND] = np.where(kinds == VehicleKind.ALL, VehicleKind.OTHER, kinds)
     elif BODY in table:
         samples.notes.append(f"Trucks are the vehicles over {TRUCK_LENGTH_M} m.")
@@ -151,20 +156,11 @@ def describe_vehicles(
         table[KIND] = int(VehicleKind.OTHER)
 
 
-def _metres(length: Column) -> np.ndarray | None:
-    if length.meaning.unit:
-        return length.numbers * units.factor("length", length.meaning.unit)
-    typical = pd.Series(length.numbers[length.numbers > 0]).median()
-    factor = next((factor for low, high, factor in _LENGTH_UNITS if low <= typical < high), None)
-    return None if factor is None else length.numbers * factor
-
-
-def _lanes_in_use(table: pd.DataFrame) -> np.ndarray:
-    station, lane = group_codes(table, STATION), group_codes(table, STATION, LANE)
-    sound = (table[FAULT] == 0) & table[TIME].notna() & (table[LANE] != parsing.UNNAMED)
-    vehicles = np.bincount(lane, sound)[lane]
-    in_use = (vehicles > 1) & (vehicles >= _STRAY_SHARE * np.bincount(station, sound)[station])
-    return np.maximum(np.bincount(station, in_use / np.bincount(lane)[lane]).round(), 1)[station]
+def lanes_in_use(place: np.ndarray, lane: pd.Series, traffic: pd.Series) -> np.ndarray:
+    """For each row, how many lanes at its `place`, a number, have more than stray `traffic`."""
+    by_lane = traffic.groupby([place, lane.array], observed=True).sum()
+    stray = (STRAY_SHARE * by_lane.groupby(level=0).transform("max")).clip(lower=1)
+    return (by_lane > stray).groupby(level=0).sum().clip(lower=1).to_numpy(float)[place]
 
 
 def _covered_s(table: pd.DataFrame, starts: pd.Series, period: float) -> np.ndarray:
