@@ -87,7 +87,7 @@ def _levels_in(cells: pd.Series, yes_no: bool) -> pd.Series:
 
 
 def effects_for(
-    vary: Mapping[str, str | Sequence[str]], parameters: Sequence[Parameter], table: pd.DataFrame
+    vary: Mapping[str, Any], parameters: Sequence[Parameter], table: pd.DataFrame
 ) -> tuple[list[Parameter], dict[str, Term]]:
     """The effects that `vary` asks for, each as uncertain at first as its parameter is."""
     columns = {name: list(x) if isinstance(x, list | tuple) else [x] for name, x in vary.items()}

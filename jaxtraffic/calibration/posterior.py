@@ -74,7 +74,8 @@ def posterior_of(fitted: Fitted, data: Observations, independent_rows: bool) -> 
 
     @jax.jit
     def log_density(z: Array) -> Array:
-        return -sum(jnp.sum(x**2) for x in residuals(objective, z, cells)) / 2
+        misses, priors = residuals(objective, z, cells)
+        return -(jnp.sum(misses**2) + jnp.sum(priors**2)) / 2
 
     misses, priors = linearised(objective, start, problem.cells)
     slopes = np.vstack([*misses, priors])[:, 1:-2]
