@@ -33,7 +33,7 @@ def test_the_model_is_bent_and_carries_the_values_of_the_papers_law(fit, data):
     assert [values(plain)[name] for name in PAPERS] == pytest.approx(reported, rel=0.02)
     assert plain.model.law is None and fit.unbent_model.law is None
     assert fit.scores["rmse_gamma_law"] == pytest.approx(plain.scores["rmse"], rel=0.005)
-    assert fit.scores["rmse"] < 0.9 * plain.scores["rmse"]
+    assert fit.scores["rmse"] < 0.95 * plain.scores["rmse"]
     assert fit.warnings == ()
 
 

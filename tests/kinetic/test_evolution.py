@@ -168,4 +168,4 @@ def test_invalid_values_are_errors_where_known(wrong, message):
 def test_a_negative_rate_is_an_error():
     model = jt.Model(CARS.speeds, CARS.vehicles, rate=lambda difference: jnp.cos(difference / 40))
     with pytest.raises(jt.SolveError, match="rate is positive"):
-        jt.evolve(model, np.ones((4, 1, 3)), [0, 0.001], length_km=0.1, look_ahead_m=50)
+        jt.evolve(model, np.ones((4, 1, 3)), [0, 0.001], length_km=0.1, look_ahead_m=50, eta=1)

@@ -49,7 +49,7 @@ def test_van_aerde_inverts_the_usual_form():
 def test_values_and_gradients_are_finite_in_every_corner_even_in_float32(name):
     curve = CURVES[name]
     densities = [0, 1e-9, 0.1, 15, 22, 30, 140, 200, 1e4, 1e5]
-    grid = itertools.product(densities, *(p[1:] for p in curve.parameters))
+    grid = itertools.product(densities, *(p[1:4] for p in curve.parameters))
     k, *columns = np.array(list(grid), np.float32).T
     values = dict(zip(typical(name), columns, strict=True))
     evaluate = jax.value_and_grad(lambda k, values: curve.speed(k, **values), (0, 1))
@@ -71,7 +71,7 @@ def test_values_and_gradients_are_finite_in_every_corner_even_in_float32(name):
 )
 def test_bounds_admit_the_best_fit_of_ga400(name, rmse, real_data):
     _, k, v = np.loadtxt(real_data / "GA400.txt").T
-    names, start, lower, upper = zip(*CURVES[name].parameters, strict=True)
+    names, start, lower, upper, _ = zip(*CURVES[name].parameters, strict=True)
     error = jax.jit(lambda x: CURVES[name].speed(k, **dict(zip(names, x, strict=True))) - v)
     best = least_squares(error, start, bounds=(lower, upper), x_scale=start)
     assert np.sqrt(np.mean(best.fun**2)) < rmse + 0.001
