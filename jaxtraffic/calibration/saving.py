@@ -27,11 +27,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
     return MODEL_FILE.load(path, _fit_of)
 
 
-def from_json(text: str | bytes, origin: str) -> Fit:
-    """`origin` says in an error where the text came from."""
-    return MODEL_FILE.from_text(text, origin, _fit_of)
-
-
 def _fit_of(document: dict[str, Any]) -> Fit:
     record = msgspec.convert(migrated(document), Record)
     require_whole(record)
