@@ -22,10 +22,10 @@ from jaxtraffic.calibration.parameters import (
     Parameters,
     Role,
     Values,
-    array_library,
 )
 from jaxtraffic.data.samples import FLOW, SPEED, STATION
 from jaxtraffic.errors import InputError
+from jaxtraffic.kinetic.checks import array_library
 
 _MOST_LEVELS = 24  # The hours of a day. Each costs one more derivative of every equilibrium.
 _YES_NO = {"yes": 1, "no": 0, "true": 1, "false": 0, "1": 1, "0": 0, "1.0": 1, "0.0": 0}

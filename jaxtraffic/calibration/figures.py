@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from jaxtraffic.calibration.mean_speed import CAR, DENSITY, MEAN, ROAD_SHARE, TRUCK, MeanCurve
-from jaxtraffic.calibration.parameters import Role, Values, array_library
+from jaxtraffic.calibration.parameters import Role, Values
 from jaxtraffic.calibration.rows import Detector, Rows
+from jaxtraffic.kinetic.capacity import peak_of
+from jaxtraffic.kinetic.checks import array_library
 from jaxtraffic.macroscopic.queue_rule import is_queued
 from jaxtraffic.macroscopic.shares import truck_flow_share
 
@@ -39,19 +41,6 @@ def _pick(table: Any, index: Any) -> Any:
     return array_library(table).take_along_axis(table, index, axis=-1)
 
 
-def peak_of(density: Any, speed: Any) -> tuple[Any, Any]:
-    """The capacity and critical density of (..., points): the top of a parabola through three."""
-    xp, flow = array_library(speed), density * speed
-    top = xp.argmax(flow, axis=-1, keepdims=True).clip(1, flow.shape[-1] - 2)
-    k, q = (
-        xp.moveaxis(_pick(x, top + np.array([-1, 0, 1], ndmin=top.ndim)), -1, 0)
-        for x in (density, flow)
-    )
-    rise, bend = (q[2] - q[0]) / 2, q[0] - 2 * q[1] + q[2]
-    shift = xp.clip(rise / xp.maximum(-bend, 1e-9), -1, 1)
-    return q[1] + rise * shift / 2, k[1] + shift * (k[2] - k[0]) / 2
-
-
 def wave_speed_of(density: Any, speed: Any, capacity: Any, critical: Any) -> Any:
     """The slope between where the queued branch first falls to each of `_QUEUE_SPEEDS`."""
     xp = array_library(speed)
@@ -72,7 +61,7 @@ def figures_of(curve: MeanCurve, draws: Values | None = None) -> dict[str, np.nd
     curve = replace(curve, detector=Detector())
     states = curve.at(curve.diagram(FULLNESS), draws)
     density, speed = states[..., DENSITY], states[..., MEAN]
-    capacity, critical = peak_of(density, speed)
+    capacity, critical = peak_of(density, density * speed)
     figures = {
         "capacity": capacity,
         "critical_density": critical,
@@ -89,7 +78,7 @@ def figures_of(curve: MeanCurve, draws: Values | None = None) -> dict[str, np.nd
         )
         cars = curve.at(curve.diagram(FULLNESS, 0.0), draws)
         # The Highway Capacity Manual's E: capacity falls by 1 / (1 + p(E − 1)).
-        gain = peak_of(cars[..., DENSITY], cars[..., MEAN])[0] / capacity - 1
+        gain = peak_of(cars[..., DENSITY], cars[..., DENSITY] * cars[..., MEAN])[0] / capacity - 1
         figures["truck_share_of_flow"] = share
         figures["truck_equivalent"] = 1 + gain / np.where(share > 1e-5, share, np.nan)
     return figures

@@ -17,12 +17,13 @@ from jaxtraffic.calibration.figures import figures_of, saw_congestion
 from jaxtraffic.calibration.mean_speed import MeanCurve
 from jaxtraffic.calibration.noise import NoiseRange
 from jaxtraffic.calibration.options import Options
-from jaxtraffic.calibration.parameters import Parameter, Parameters, Role, Values, array_library
+from jaxtraffic.calibration.parameters import Parameter, Parameters, Role, Values
 from jaxtraffic.calibration.prediction import Predictor
 from jaxtraffic.calibration.rows import Detector, Rows, detector_of, rows_of
 from jaxtraffic.calibration.saved_rules import RuleTable
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import InputError
+from jaxtraffic.kinetic.checks import array_library
 
 
 class Station(msgspec.Struct, frozen=True):

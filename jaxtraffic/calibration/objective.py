@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.calibration.compiled import jit_small_program
 from jaxtraffic.calibration.families import Family
-from jaxtraffic.calibration.figures import FULLNESS, peak_of, wave_speed_of
+from jaxtraffic.calibration.figures import FULLNESS, wave_speed_of
 from jaxtraffic.calibration.mean_speed import (
     DENSITY,
     GAUSS_HERMITE,
@@ -30,6 +30,7 @@ from jaxtraffic.calibration.mean_speed import (
     expected_at,
 )
 from jaxtraffic.calibration.parameters import Priors
+from jaxtraffic.kinetic.capacity import peak_of
 
 USUAL_CAPACITY, USUAL_WAVE_SPEED = (1900.0, 0.2), (17.0, 0.15)
 """What is known of roads: the median, in veh/h/lane and km/h, and the logarithm's spread."""
@@ -99,7 +100,7 @@ def residuals(
     priors = objective.priors.residuals(z, values)
     if road is not None:
         density, speed = diagram[:, DENSITY], diagram[:, MEAN]
-        capacity, critical = peak_of(density, speed)
+        capacity, critical = peak_of(density, density * speed)
         figures = jnp.stack([capacity, wave_speed_of(density, speed, capacity, critical)])
         priors = jnp.append(priors, jnp.log(figures.clip(0.1) / road[:, 0]) / road[:, 1])
     return misses, priors

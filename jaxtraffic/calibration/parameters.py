@@ -15,10 +15,10 @@ from functools import lru_cache
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+
+from jaxtraffic.kinetic.checks import array_library
 
 Values = Mapping[str, Any]
 Pair = tuple[float, float]
@@ -100,11 +100,6 @@ Parameters = tuple[Parameter, ...]
 def log_normal(name: str, role: Role, unit: str, prior: Pair, bounds: Pair) -> Parameter:
     """`prior` is the median, and the standard deviation of the logarithm."""
     return Parameter(name, role, unit, *prior, *bounds, logarithmic=True, log_normal=True)
-
-
-def array_library(*arrays: Any) -> Any:
-    """JAX's NumPy if any is a JAX array, and otherwise NumPy, which needs no compiling."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 class Priors(eqx.Module):

@@ -12,10 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxtraffic.calibration.figures import FULLNESS, peak_of, wave_speed_of
+from jaxtraffic.calibration.figures import FULLNESS, wave_speed_of
 from jaxtraffic.calibration.mean_speed import DENSITY, MEAN, MeanCurve
 from jaxtraffic.calibration.parameters import OF_THE_PAPER, Role, values_at
 from jaxtraffic.calibration.rows import Detector
+from jaxtraffic.kinetic.capacity import peak_of
 
 _PEAK_PLACE = (-0.04, 0.08)
 """The mean and spread of a further error in the log of a critical density. A bent law's knots are
@@ -59,7 +60,7 @@ def along_the_valley(
         states = curve.at(points, values_at(curve.parameters, moved(by)))
         states = states.reshape(len(by), len(terms), len(fullness), -1)
         density, speed = states[..., DENSITY], states[..., MEAN]
-        capacity, critical = peak_of(density, speed)
+        capacity, critical = peak_of(density, density * speed)
         wave = wave_speed_of(density, speed, capacity, critical)
         each = [x[:, 0] for x in (critical, capacity, wave, speed[..., 0])]
         return np.log(np.column_stack([*each, capacity[:, 1:]]).clip(0.1)) / tolerance

@@ -1,13 +1,15 @@
 """The highest flux of a mixture, and where it is reached.
 
-A search zooms in on the peak, and is never differentiated. The derivatives come from the condition
-that holds there: at a smooth peak the slope is zero, and at a corner two branches cross. The phase
+`peak_of` finds the peak of a tabulated diagram, for a fit as for `capacity`, which gives it ever
+finer tables. That zoom is never differentiated. The derivatives come from the condition that holds
+at the peak: at a smooth one the slope is zero, and at a corner two branches cross. The phase
 transition at α = 1 is such a corner.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,17 +17,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtraffic.kinetic.checks import dot, nan_unless, round_off
+from jaxtraffic.kinetic.checks import array_library, dot, nan_unless, round_off
 from jaxtraffic.kinetic.diagram import Diagram, SpeedModel, diagram_points, vehicle_shares
 from jaxtraffic.kinetic.interactions import require_probabilities
 from jaxtraffic.kinetic.laws import as_pytree
 from jaxtraffic.kinetic.model import Model, check_model
 from jaxtraffic.kinetic.parameters import with_dtype
 
-_POINTS = 128
+_POINTS = 129
+_ZOOM = (_POINTS - 1) / 3  # A corner lies within a step and a half of the parabola's top.
 
 Curve = Callable[[Float[Array, " points"]], tuple[Array, Float[Array, "points M"]]]
 """One mixture's occupancies to numbers in proportion to the flux, and each population's speed."""
+
+
+def peak_of(x: Any, height: Any) -> tuple[Any, Any]:
+    """The greatest height and its x, by a parabola through the top three of (..., points).
+
+    The points' spacing may change smoothly. NumPy's arrays give NumPy's, with nothing to compile.
+    """
+    xp = array_library(height)
+    top = xp.argmax(height, axis=-1, keepdims=True).clip(1, height.shape[-1] - 2)
+    three = top + np.array([-1, 0, 1], ndmin=top.ndim)
+    x, y = (xp.moveaxis(xp.take_along_axis(z, three, axis=-1), -1, 0) for z in (x, height))
+    rise, bend = (y[2] - y[0]) / 2, 2 * y[1] - y[0] - y[2]
+    steps = rise / xp.maximum(xp.maximum(bend, abs(rise)), 1e-15)
+    return y[1] + rise * steps / 2, x[1] + steps * (x[2] - x[0]) / 2
 
 
 def capacity(
@@ -65,7 +82,7 @@ def _peak_of_mixture(model: SpeedModel, weights: Array) -> tuple[Array, Array]:
         speeds = model.mean_speeds(jnp.broadcast_to(weights[None], (len(s), len(weights))), s)
         return s * dot(speeds, weights), speeds
 
-    grid = jnp.linspace(0, 1, _POINTS, dtype=weights.dtype)
+    grid = jnp.linspace(-1, 1, _POINTS, dtype=weights.dtype)
     # As a pytree of the values that it closes over, so that the rule below sees them move.
     return _peak(as_pytree(eqx.filter_closure_convert(curve, grid), "curve"), grid)
 
@@ -78,21 +95,21 @@ def _with_slopes(curve: Curve, s: Array) -> tuple:
 def _peak(curve: Curve, grid: Array) -> tuple[Float[Array, ""], Float[Array, " M"]]:
     """The peak's occupancy, to round-off, and the speeds there.
 
-    Each round spreads the grid between the best point's neighbours, so the solver is compiled once.
+    Each round spreads the grid about the last one's peak, so the solver is compiled once.
     """
     noise = round_off(grid)
 
-    def zoom(window: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
-        s = window[0] + (window[1] - window[0]) * grid
-        (heights, speeds), (slopes, _) = _with_slopes(curve, s)
-        # Heights near a smooth peak differ only by round-off. The slope's sign breaks the tie.
-        turns = jnp.append((slopes[:-1] >= 0) & (slopes[1:] < 0), False)
-        best = jnp.nanargmax(jnp.where(turns, heights * (1 + 4 * noise), heights))
-        around = s[jnp.maximum(best - 1, 0)], s[jnp.minimum(best + 1, _POINTS - 1)]
-        return around, (s[best], speeds[best], jnp.mean(jnp.isfinite(heights)))
+    def zoom(centre: Array, reach: Array) -> tuple[Array, tuple]:
+        s = jnp.clip(centre + reach * grid, 0, 1)
+        heights, speeds = curve(s)
+        solved = jnp.isfinite(heights)
+        # Heights near a smooth peak differ only by round-off, so the centre wins a tie.
+        heights = jnp.where(solved, heights, 0) * jnp.where(abs(grid) < noise, 1 + noise, 1)
+        best = jnp.argmax(heights)
+        return peak_of(s, heights)[1], (s[best], speeds[best], jnp.mean(solved))
 
-    rounds = math.ceil(math.log(noise, 2 / _POINTS))
-    _, (places, speeds, solved) = jax.lax.scan(zoom, (grid[0], grid[-1]), length=rounds)
+    reaches = 0.5 / _ZOOM ** np.arange(math.ceil(-math.log(noise, _ZOOM)))
+    _, (places, speeds, solved) = jax.lax.scan(zoom, grid[-1] / 2, reaches.astype(grid.dtype))
     # A solver may fail at a few occupancies. More gaps than that could hide the peak.
     seen = solved[0] > 0.95
     return nan_unless(seen, places[-1]), nan_unless(seen, speeds[-1])

@@ -56,6 +56,11 @@ def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def array_library(*arrays: Any) -> Any:
+    """JAX's NumPy if any is a JAX array, and otherwise NumPy, which needs no compiling."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
 def round_off(like: Any) -> float:
     """How far a sum of a few terms of size one may be from its exact value."""
     # A handful of operations, each of which may lose one unit in the last place.
