@@ -38,45 +38,37 @@ class FileFormat:
     def name(self) -> str:
         return f"jaxtraffic {self.noun}"
 
-    def to_text(self, fields: Mapping[str, Any], version: int | None = None) -> str:
+    def to_text(self, fields: Mapping[str, Any]) -> str:
         """The file's text. Arrays become lists, and NaN is refused."""
-        document = {"format": self.name, "format_version": version or self.version, **fields}
+        document = {"format": self.name, "format_version": self.version, **fields}
         return _indented(document, levels=2) + "\n"
 
     def load(self, path: str | os.PathLike[str], build: Callable[[dict], Content]) -> Content:
-        """`from_text` for a file, or for the folder that holds it under its usual name."""
+        """`build(document)` for a file of ours, or the folder that holds it under its usual name.
+
+        `build` may raise any of Python's usual errors for a damaged document. Each becomes an
+        `InputError` that names the file.
+        """
         file = Path(path) / f"{self.noun}.json" if Path(path).is_dir() else Path(path)
         try:
             with file.open("rb") as stream:
-                text = stream.read(_LARGEST_FILE)
+                document = json.loads(stream.read(_LARGEST_FILE))
         except OSError as error:
             raise InputError(f"{file}: {error.strerror}. {self._advice}") from None
-        return self.from_text(text, str(file), build)
-
-    def from_text(
-        self, text: str | bytes, origin: str, build: Callable[[dict], Content]
-    ) -> Content:
-        """`build(document)`, once the format and version are known to be ours.
-
-        `build` may raise any of Python's usual errors for a damaged document. Each becomes an
-        `InputError` that names the `origin` of the text.
-        """
-        try:
-            document = json.loads(text)
         except (ValueError, RecursionError):
-            raise InputError(f"{origin} is not JSON, or is cut short. {self._advice}") from None
+            raise InputError(f"{file} is not JSON, or is cut short. {self._advice}") from None
         if not isinstance(document, dict) or document.get("format") != self.name:
-            raise InputError(f"{origin} is not a {self.name}. {self._advice}")
+            raise InputError(f"{file} is not a {self.name}. {self._advice}")
         if (version := document.get("format_version")) not in range(1, self.version + 1):
             raise InputError(
-                f"{origin} has format version {version!r}, and this release reads versions up to "
+                f"{file} has format version {version!r}, and this release reads versions up to "
                 f"{self.version}. Upgrade jaxtraffic."
             )
         try:
             return build(document)
         except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-            raise InputError(f"{origin} is damaged: {cause}. Restore it, or fit again.") from None
+            raise InputError(f"{file} is damaged: {cause}. Restore it, or fit again.") from None
 
     @property
     def _advice(self) -> str:

@@ -100,7 +100,7 @@ def _contenders(
 ) -> dict[str, Settings]:
     """Each model's settings, by its label."""
     asked = Settings(**options)
-    asked.check(data)  # A name that this model lacks is an error. The others just skip it.
+    asked.checked_parameters(data)  # A name that it lacks is an error. The others just skip it.
     chosen = [asked] if {"law", "model"} & set(options) else []
     for name in models:
         plain = replace(asked, model=None, law=GAMMA, fix={}, bounds={}, priors={}, vary={})

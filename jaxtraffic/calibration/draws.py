@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxtraffic.calibration.cells import ROW_WORTH, TARGET_WEIGHTS
-from jaxtraffic.calibration.figures import figures_of
+from jaxtraffic.calibration.figures import figures_at
 from jaxtraffic.calibration.parameters import Role, values_at
 from jaxtraffic.calibration.search import Linear, Problem, linear_at, spread_of
 from jaxtraffic.calibration.valley import MATCHED, along_the_valley, root_of
@@ -72,7 +72,7 @@ def covariance_of(
 ) -> Covariance:
     """`known` is a precision of z from elsewhere, and `interval_s` the length of a row."""
     known = known[np.ix_(varies, varies)]
-    cells, critical = problem.cells, figures_of(problem.curve)["critical_density"]
+    cells, critical = problem.cells, figures_at(problem.curve)["critical_density"]
     (cell, target), weighed = np.nonzero(cells.weight), cells.weight > 0
     slopes, priors = linear.table[:, 1:], linear.priors[:, 1:]
     inverse = np.linalg.inv(slopes.T @ slopes + known)

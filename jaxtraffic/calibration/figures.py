@@ -11,7 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxtraffic.calibration.mean_speed import CAR, DENSITY, MEAN, ROAD_SHARE, TRUCK, MeanCurve
+from jaxtraffic.calibration.mean_speed import (
+    CAR,
+    DENSITY,
+    MEAN,
+    ROAD_SHARE,
+    STRIP,
+    TRUCK,
+    USUAL,
+    MeanCurve,
+)
 from jaxtraffic.calibration.parameters import Role, Values
 from jaxtraffic.calibration.rows import Detector, Rows
 from jaxtraffic.kinetic.capacity import peak_of
@@ -28,8 +37,6 @@ UNITS = {
     "truck_share_of_flow": "",
     "truck_equivalent": "cars",
 }
-FULLNESS = np.linspace(0, 1, 192) ** 2
-"""Where a diagram is tabulated, as fractions of its jam density."""
 _QUEUE_SPEEDS = (0.6, 0.2)
 """A queue's waves join states at about these parts of the speed at capacity."""
 _LEAST_DISCHARGE = 1 / 3
@@ -49,38 +56,54 @@ def wave_speed_of(density: Any, speed: Any, capacity: Any, critical: Any) -> Any
     wanted = xp.maximum(wanted, queued.min(axis=-1, keepdims=True))  # It may never get so slow.
     after = xp.argmax(queued[..., None, :] <= wanted[..., None], axis=-1).clip(1)
     (k0, k1), (v0, v1) = ([_pick(x, after - 1), _pick(x, after)] for x in (density, speed))
-    k = k0 + (k1 - k0) * xp.clip((v0 - wanted) / xp.maximum(v0 - v1, 1e-9), 0, 1)
+    above, below = k0 * (v0 - wanted), k1 * (wanted - v1)  # It is the flow that is nearly straight.
+    k = k0 + (k1 - k0) * xp.clip(above / xp.maximum(above + below, 1e-9), 0, 1)
     return -xp.diff(k * wanted)[..., 0] / xp.maximum(xp.diff(k)[..., 0], 1e-9)
 
 
-def figures_of(curve: MeanCurve, draws: Values | None = None) -> dict[str, np.ndarray]:
-    """Each figure of `UNITS` that the model has, for its values or for each of the `draws`.
+def figures_at(
+    curve: MeanCurve, draws: Values | None = None, share: float = USUAL, terms: Any = 0
+) -> dict[str, np.ndarray]:
+    """The figures of one mixture's diagram, for the curve's values or for each of the `draws`.
 
-    They are of real densities, whatever kind of detector the rows came from.
+    They are of real densities, whatever kind of detector the rows came from. One table spans the
+    diagram, and finer ones close in on its peak, to 1% of a corner for a draw and 0.1% otherwise.
     """
-    curve = replace(curve, detector=Detector())
-    states = curve.at(curve.diagram(FULLNESS), draws)
-    density, speed = states[..., DENSITY], states[..., MEAN]
-    capacity, critical = peak_of(density, density * speed)
-    figures = {
+    curve, reach, tables = replace(curve, detector=Detector()), 0.5, []
+    # The points are evenly spaced in the square root of the density over the jam's.
+    root = np.full(np.shape((draws or curve.values)[curve.parameters[0].name]), reach)
+    for _ in range(2 if draws else 3):
+        roots = np.clip(root[..., None] + reach * np.linspace(-1, 1, STRIP), 0, 1)
+        tables.append(table := curve.diagram(roots**2, draws, share, terms))
+        capacity, root = peak_of(roots, table[..., DENSITY] * table[..., MEAN])
+        reach *= 3 / (STRIP - 1)
+    density, speed = tables[0][..., DENSITY], tables[0][..., MEAN]
+    critical = root**2 * density[..., -1]
+    nearest = np.argmin(abs(roots - root[..., None]), axis=-1, keepdims=True)
+    return {
         "capacity": capacity,
         "critical_density": critical,
         "free_speed": speed[..., 0],
         "jam_density": density[..., -1],
         "wave_speed": wave_speed_of(density, speed, capacity, critical),
+        "truck_share_of_flow": truck_flow_share(
+            *(_pick(table[..., x], nearest)[..., 0] for x in (ROAD_SHARE, CAR, TRUCK))
+        ),
     }
+
+
+def figures_of(curve: MeanCurve, draws: Values | None = None) -> dict[str, np.ndarray]:
+    """Each figure of `UNITS` that the model has."""
+    figures = figures_at(curve, draws)
     if not any(p.role is Role.LENGTH for p in curve.parameters):
         del figures["jam_density"]  # A classical curve has it as a parameter, or has none.
     if curve.family.has_trucks:
-        at_peak = np.vectorize(np.interp, signature="(),(n),(n)->()")
-        share = truck_flow_share(
-            *(at_peak(critical, density, states[..., x]) for x in (ROAD_SHARE, CAR, TRUCK))
-        )
-        cars = curve.at(curve.diagram(FULLNESS, 0.0), draws)
         # The Highway Capacity Manual's E: capacity falls by 1 / (1 + p(E − 1)).
-        gain = peak_of(cars[..., DENSITY], cars[..., DENSITY] * cars[..., MEAN])[0] / capacity - 1
-        figures["truck_share_of_flow"] = share
+        gain = figures_at(curve, draws, share=0.0)["capacity"] / figures["capacity"] - 1
+        share = figures["truck_share_of_flow"]
         figures["truck_equivalent"] = 1 + gain / np.where(share > 1e-5, share, np.nan)
+    else:
+        del figures["truck_share_of_flow"]
     return figures
 
 

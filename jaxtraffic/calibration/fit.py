@@ -90,8 +90,7 @@ def fit(data: Data, *, progress: Progress | None = None, **options: Any) -> Fit:
 def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
     """`fit`, for data that are read and settings that are built."""
     require_fittable(data)
-    settings.check(data)
-    parameters, terms = settings.parameters(data.table)
+    parameters, terms = settings.checked_parameters(data)
     of_noise = tuple(p for p in parameters if p.role is Role.NOISE)
     sizes = station_names(data.table).value_counts(sort=False).to_dict()
     # With a row or two at each, the stations' own effects can't be told from noise.

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import approx_fprime, minimize
+from scipy.optimize import minimize
 
 from jaxtraffic.calibration.cells import ROW_WORTH
 from jaxtraffic.calibration.diagnosis import Estimate
@@ -23,6 +23,7 @@ from jaxtraffic.calibration.rows import Rows, group_numbers, thinned
 from jaxtraffic.calibration.search import not_converged
 
 _SAMPLE = 1024  # Evenly spaced residuals give a dozen parameters as well as a whole year would.
+_STEP = 1e-6  # Of the finite differences, in z.
 
 
 def fit_noise(
@@ -56,21 +57,19 @@ def fit_noise(
         z[..., free] = x
         return z
 
-    def terms(x: np.ndarray) -> np.ndarray:
-        """Each row's negative log-likelihood, and then the priors' residuals."""
-        values, losses = priors.values(whole(x)), []
-        for at_nodes, leader, speed, _ in blocks:
-            noise = Noise(*(column[leader] for column in noise_at_nodes(kind, values, *at_nodes)))
-            losses.append(-node_likelihoods(kind, values, noise, at_nodes[1], speed)[0])
-        return np.concatenate([*losses, priors.residuals(whole(x), values)])
-
     @lru_cache(2)
     def expansion(x: tuple[float, ...]) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The negative log posterior, its gradient, and the rows' and the priors' curvature."""
-        losses, errors = np.split(terms(np.array(x)), [len(count)])
-        scores, slopes = np.split(approx_fprime(np.array(x), terms, 1e-6), [len(count)])
-        loss, gradient = count @ losses + errors @ errors / 2, count @ scores + errors @ slopes
-        return loss, gradient, scores.T * count @ scores, slopes.T @ slopes
+        z = whole(x + _STEP * np.eye(len(x) + 1, len(x), -1))
+        values, likelihoods = priors.values(z[:, None, None]), []
+        for at_nodes, leader, speed, _ in blocks:
+            noise = Noise(*(each[:, leader] for each in noise_at_nodes(kind, values, *at_nodes)))
+            likelihoods.append(node_likelihoods(kind, values, noise, at_nodes[1], speed)[0])
+        losses, errors = -np.hstack(likelihoods), priors.residuals(z, priors.values(z))
+        scores, slopes = ((each[1:] - each[0]) / _STEP for each in (losses, errors))
+        loss = losses[0] @ count + errors[0] @ errors[0] / 2
+        gradient = scores @ count + slopes @ errors[0]
+        return loss, gradient, scores * count @ scores.T, slopes @ slopes.T
 
     best, drawn = prior_centre(parameters, margin=0.03)[free], np.zeros((1, 0))
     if free.any():

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtraffic.calibration.conditions import Terms, columns_of, under
 from jaxtraffic.calibration.draws import SPREADS, Draws
 from jaxtraffic.calibration.families import Family
-from jaxtraffic.calibration.figures import figures_of, saw_congestion
+from jaxtraffic.calibration.figures import figures_at, saw_congestion
 from jaxtraffic.calibration.mean_speed import MeanCurve
 from jaxtraffic.calibration.noise import NoiseRange
 from jaxtraffic.calibration.options import Options
@@ -55,7 +55,7 @@ def stations_of(
     """`predicted` is each row's mean speed, and `conditions` are its columns that are followed."""
     if not names:
         return {}
-    typical, groups = figures_of(curve), conditions.groupby(rows.station)
+    typical, groups = figures_at(curve), conditions.groupby(rows.station)
     steady = groups.first().loc[:, (groups.nunique() == 1).all()].to_dict("index")
     stations = {}
     for number, chosen in groups.indices.items():

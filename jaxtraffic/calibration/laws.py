@@ -46,11 +46,23 @@ class WarpedLaw(eqx.Module):
         # The warp is the integral of a slope that is straight between the points of the grid.
         areas = widths * (slopes[:-1] + slopes[1:]) / 2
         i = jnp.clip(jnp.sqrt(jax.lax.stop_gradient(u)) * len(widths), 0, len(widths) - 1)
-        i = i.astype(int)
-        past = u - grid[i]
-        within = past * (slopes[i] + past * (jnp.diff(slopes) / widths)[i] / 2)
-        warp = ((jnp.cumsum(areas) - areas)[i] + within) / areas.sum()
+        pieces = [jnp.cumsum(areas) - areas, slopes[:-1], jnp.diff(slopes) / widths / 2]
+        before, slope, bend = _column(jnp.stack(pieces) / areas.sum(), i.astype(int))
+        past = u - grid[i.astype(int)]
+        warp = before + past * (slope + past * bend)
         return gamma_law(jnp.minimum(warp, 1), alpha, gamma)
+
+
+@jax.custom_jvp
+def _column(table: Array, i: Array) -> Array:
+    return table[:, i]
+
+
+@_column.defjvp
+def _column_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """XLA vectorises no loop that looks up a table, so a product halves a fit's Jacobian."""
+    table, i = primals
+    return _column(table, i), dot(tangents[0], jax.nn.one_hot(i, table.shape[1], dtype=table.dtype))
 
 
 @cache

@@ -29,7 +29,8 @@ MEAN, CAR, TRUCK, SPEED_SD, ROAD_SHARE, DENSITY, KINDS = range(7)
 km/h, the trucks' share of the road, the density, and from `KINDS` on, each truck's speed."""
 HIDDEN, USUAL = -1.0, -2.0
 """Mark a share that was not measured, and the mean one. NaN would spoil the derivatives."""
-_TILE = 16, 64  # Models, and points for each.
+STRIP, _STRIPS = 32, 16
+"""A tile is some strips of points, each of which has values of its own."""
 _ROWS_AT_ONCE = 2**14  # So that a table of rows by nodes stays at some megabytes.
 _LEAST_LENGTH_RATIO = 0.2  # Only a search's wildest steps reach it; it keeps densities positive.
 _HIGHEST_DENSITY = 300.0  # veh/km/lane, beyond any jam. Some classical curves never reach one.
@@ -178,21 +179,17 @@ class MeanCurve:
     factors: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
 
     def at(self, points: Points, draws: Values | None = None) -> np.ndarray:
-        """(points, columns), or with `draws` in place of the values, (draws, points, columns)."""
+        """(points, columns). With `draws` in place of the values, each has a `STRIP` in turn."""
+        count, size = len(points.density), 1 if self.family.is_dear else _STRIPS
         vectors = np.array([(draws or self.values)[p.name] for p in self.parameters], float).T
-        (models, width), count = (1, 64) if self.family.is_dear else _TILE, len(points.density)
-        strips, each = -(-count // width), np.atleast_2d(vectors)
-        priors, field_ = Priors.of(self.parameters), np.float64(self.detector.inverse_field)
-        tiles = []
-        for start in range(0, len(each) * strips, models):
-            model, strip = np.divmod((start + np.arange(models)) % (len(each) * strips), strips)
-            chosen = np.minimum(strip[:, None] * width + np.arange(width), count - 1)
-            tile = each[model], points.take(chosen)
-            tiles.append(_tile_program()(self.family, priors, field_, *tile))
-        columns = KINDS + len(self.family.names) - 1
-        states = np.concatenate([np.empty((0, width, columns)), *tiles])[: len(each) * strips]
-        states = states.reshape(len(each), strips * width, columns)[:, :count]
-        return states if draws else states[0]
+        vectors = np.broadcast_to(vectors, (-(-count // STRIP), len(self.parameters)))
+        model = self.family, Priors.of(self.parameters), np.float64(self.detector.inverse_field)
+        tiles = [np.empty((0, STRIP, KINDS + len(self.family.names) - 1))]
+        for start in range(0, len(vectors), size):
+            strips = np.arange(start, start + size).clip(max=len(vectors) - 1)
+            chosen = np.minimum(strips[:, None] * STRIP + np.arange(STRIP), count - 1)
+            tiles.append(_tile_program()(*model, vectors[strips], points.take(chosen)))
+        return np.concatenate(tiles).reshape(-1, tiles[0].shape[-1])[:count]
 
     def points(self, rows: Rows) -> Points:
         """Those of rows whose shares are of the road."""
@@ -200,10 +197,16 @@ class MeanCurve:
         share, parts = (np.nan_to_num(x, nan=HIDDEN) for x in (rows.share, rows.parts))
         return Points(rows.density, zeros, share, parts, zeros, factors, rows.terms)
 
-    def diagram(self, fullness: np.ndarray, share: Any = USUAL) -> Points:
+    def diagram(
+        self, fullness: np.ndarray, draws: Values | None, share: float, terms: Any
+    ) -> np.ndarray:
+        """The typical station at `fullness` (`STRIP`,), or (draws, `STRIP`), then the columns."""
         effects = sum(p.role is Role.EFFECT for p in self.parameters)
         widths = (), (), (), (len(self.family.names) - 1,), (), (3,), (effects,)
-        return Points(*(np.zeros((0, *width)) for width in widths)).typical(fullness, share)
+        blank = Points(*(np.zeros((0, *width)) for width in widths))
+        points = blank.typical(fullness.ravel(), share)
+        states = self.at(points._replace(terms=points.terms + terms), draws)
+        return states.reshape(*fullness.shape, -1)
 
     def on_the_road(self, rows: Rows) -> Rows:
         """The rows with shares of the road, if the detector's are of the flow.

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from jaxtraffic.calibration.diagnosis import FIXED, NORMAL_QUANTILE, Estimate
 from jaxtraffic.calibration.draws import drawn_shifts
 from jaxtraffic.calibration.families import Kinetic
-from jaxtraffic.calibration.figures import figures_of
+from jaxtraffic.calibration.figures import figures_at
 from jaxtraffic.calibration.fitted import Fitted
 from jaxtraffic.calibration.laws import Rules
 from jaxtraffic.calibration.model_file import Record, fitted_of
@@ -105,7 +105,7 @@ def _draws(fitted: Fitted, posterior: dict[str, Any], capacity: Estimate) -> dic
     z = unconstrained(parameters, curve.values)
     z, *_ = along_the_valley(curve, z, varies, shifts, terms=np.zeros((0, 0)))
     drawn = values_at(parameters, z)
-    reached = figures_of(curve, drawn)["capacity"]
+    reached = figures_at(curve, drawn)["capacity"]
     normal = ndtri((np.argsort(np.argsort(reached)) + 0.5) / len(reached))
     end = np.where(normal < 0, max(capacity.lower, 0), capacity.upper) / capacity.value
     ratio = (end ** (np.abs(normal) / NORMAL_QUANTILE)).clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)

@@ -1,7 +1,8 @@
 """How a measured speed scatters about the model's. Every family is given the same noise.
 
 Each kind has its mean at the model's speed, so that the fitted diagram is the mean one. It is
-all NumPy, as it takes less time to run than it would to compile.
+all NumPy, as it takes less time to run than it would to compile. Values may have the shape
+(sets, 1, 1), which gives results a first axis of sets.
 
 A kind of noise has a branch in each of four functions, and what has none is the flexible kind:
 
@@ -98,7 +99,7 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
     """
     reference = seen.reference_speed
     if kind == GAUSSIAN:
-        return Noise(speed, np.full_like(speed, values["noise_sd"]))
+        return Noise(speed, 0 * speed + values["noise_sd"])
     if kind == SIMPLE:
         factor = (speed / reference + 0.05) ** values["noise_power"]
         return Noise(speed, values["noise_scale"] * factor)
@@ -122,7 +123,7 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
 
 def rescale_mixture_scatter(values: Values, speeds: Any, chances: Any, seen: NoiseRange) -> Any:
     """The nodes' speeds, moved about their mean by the `MIXTURE` factors."""
-    mean = np.sum(speeds * chances[None, :], axis=1, keepdims=True)
+    mean = (speeds @ chances)[:, None]
     free, dense = (values[name] for name in MIXTURE)
     # The eighth power passes from one factor to the other within the top fifth of the speeds.
     factor = dense + (free - dense) * np.minimum(mean / seen.reference_speed, 1) ** 8
@@ -160,10 +161,10 @@ def node_likelihoods(
 ) -> tuple[Any, Any]:
     """The log-likelihood (rows,) of each `measured` speed, and the nodes' chances given it."""
     by_node = log_density(kind, values, noise, measured[:, None])
-    highest = by_node.max(axis=1, keepdims=True)
+    highest = by_node.max(axis=-1, keepdims=True)
     joint = chances * np.exp(by_node - highest)
-    total = joint.sum(axis=1, keepdims=True)
-    return (highest + np.log(total))[:, 0], joint / total if len(chances) > 1 else 1
+    total = joint.sum(axis=-1, keepdims=True)
+    return (highest + np.log(total))[..., 0], joint / total if len(chances) > 1 else 1
 
 
 def standard_distribution(kind: str, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -188,6 +189,6 @@ def _tails(values: Values) -> tuple[Any, Any]:
     return values["noise_tail_low"], values["noise_tail_high"]
 
 
-def _half_area(tail: float) -> float:
+def _half_area(tail: Any) -> Any:
     """The area under one side of (1 + x²/ν)^(−(ν + 1)/2)."""
-    return math.sqrt(tail) * beta(0.5, tail / 2) / 2
+    return np.sqrt(tail) * beta(0.5, tail / 2) / 2

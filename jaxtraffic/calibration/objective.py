@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.calibration.compiled import jit_small_program
 from jaxtraffic.calibration.families import Family
-from jaxtraffic.calibration.figures import FULLNESS, wave_speed_of
+from jaxtraffic.calibration.figures import wave_speed_of
 from jaxtraffic.calibration.mean_speed import (
     DENSITY,
     GAUSS_HERMITE,
@@ -38,7 +38,8 @@ TIMED_WAVE_SD = 0.03
 """Of the logarithm of a wave speed that was timed between stations."""
 TARGETS, SCATTER = SPEED_SD + 2, SPEED_SD + 1
 """A cell's targets are the columns of `expected_at` up to `SPEED_SD`, and then its scatter."""
-_POINTS_AT_ONCE = 288
+_POINTS_AT_ONCE = 192
+_FULLNESS = np.linspace(0, 1, 64) ** 2  # Where the priors read the diagram, as parts of its jam.
 
 
 class Cells(NamedTuple):
@@ -83,7 +84,7 @@ def residuals(
     values = objective.priors.values(z)
     # The cells and the typical station's diagram are solved together, so as to compile one solver.
     in_cells = cells.points.at_nodes(nodes)
-    on_diagram = cells.points.typical(FULLNESS[:0] if road is None else FULLNESS[1::2])
+    on_diagram = cells.points.typical(_FULLNESS[:0] if road is None else _FULLNESS)
     points = Points(*map(jnp.concatenate, zip(in_cells, on_diagram, strict=True)))
     states = expected_at(
         objective.family, parameters, values, objective.inverse_field, points, objective.spread

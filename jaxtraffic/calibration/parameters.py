@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import lru_cache
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -102,7 +102,9 @@ def log_normal(name: str, role: Role, unit: str, prior: Pair, bounds: Pair) -> P
     return Parameter(name, role, unit, *prior, *bounds, logarithmic=True, log_normal=True)
 
 
-class Priors(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Priors:
     """`Parameters` as a pytree, so that other priors and bounds need no new compilation.
 
     Attributes:
@@ -110,7 +112,7 @@ class Priors(eqx.Module):
         numbers: Their means, standard deviations, and lower and upper bounds.
     """
 
-    forms: Parameters = eqx.field(static=True)
+    forms: Parameters = field(metadata={"static": True})
     numbers: Float[Any, "4 P"]
 
     @staticmethod
@@ -142,18 +144,17 @@ class Priors(eqx.Module):
         return values
 
     def residuals(self, z: Any, values: Values) -> Any:
-        """(2P,) standard deviations from each prior's centre, then from the middle of each range.
+        """(..., 2P) standard deviations from each prior's centre, then from each range's middle.
 
         The second half makes a prior on z one on the value, and keeps the value off its bounds.
         """
         xp = array_library(z)
-        (mean, sd, _, _), x = (
-            xp.asarray(self.numbers),
-            xp.stack([values[p.name] for p in self.forms]),
-        )
-        log_normal = np.array([p.log_normal for p in self.forms])
+        mean, sd, _, _ = xp.expand_dims(self.numbers, tuple(range(1, z.ndim)))
+        x = xp.stack([values[p.name] for p in self.forms], axis=-1)
+        log_normal = np.array([p.log_normal for p in self.forms], ndmin=z.ndim)
         ratio = xp.where(log_normal, x, 1) / xp.where(log_normal, mean, 1)
-        return xp.concatenate([xp.where(log_normal, xp.log(ratio), x - mean) / sd, z / _FLAT_SD])
+        misses = xp.where(log_normal, xp.log(ratio), x - mean) / sd
+        return xp.concatenate([misses, z / _FLAT_SD], axis=-1)
 
 
 def _tightened(p: Parameter, lower: Any, upper: Any, earlier: Values) -> tuple[Any, Any]:

@@ -89,7 +89,11 @@ def rows_of(
     """
 
     def columns(wanted: list[str], used: bool = True) -> np.ndarray:
-        return table.reindex(columns=wanted if used else [None] * len(wanted)).to_numpy(float)
+        found = np.full((len(wanted), len(table)), np.nan)
+        for column, name in zip(found, wanted, strict=True):
+            if used and name in table:
+                column[:] = table[name].to_numpy(float)
+        return found.T
 
     own, counted = [f"{name}_share" for name in names[1:]], options.use_share and len(names) > 1
     if counted and (lacking := set(own) - set(table)) and set(own) - lacking - {SHARE}:

@@ -99,9 +99,9 @@ class Settings(Options):
         held = (replace(p, held=ASSUMED) if p.name in assumed and p.free else p for p in parameters)
         return tuple(p.at(1.0) if p.name in needless else p for p in held), terms
 
-    def check(self, data: Observations) -> None:
-        """Raise `InputError` for a wrong parameter or column, or a law that is no probability."""
-        parameters, _ = self.parameters(data.table)
+    def checked_parameters(self, data: Observations) -> tuple[Parameters, Terms]:
+        """`parameters`. A wrong name or column, or a law that is no probability, is an error."""
+        parameters, terms = self.parameters(data.table)
         if self.law_name == OWN:
             centres = values_at(parameters, prior_centre(parameters))
             require_probabilities(cast(Model, self.family.build(centres)))
@@ -110,6 +110,7 @@ class Settings(Options):
                 f"Fitting the spread of speeds needs a kinetic model, and a column {SPEED_SD}. "
                 "Single vehicles and trajectories give it."
             )
+        return parameters, terms
 
 
 def family_for(options: Options, own: Rules | None = None) -> Family:

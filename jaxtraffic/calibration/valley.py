@@ -8,22 +8,20 @@ normal distribution of the road's figures, to first order, is sound. So each dra
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from jaxtraffic.calibration.figures import FULLNESS, wave_speed_of
-from jaxtraffic.calibration.mean_speed import DENSITY, MEAN, MeanCurve
+from jaxtraffic.calibration.figures import figures_at
+from jaxtraffic.calibration.mean_speed import MeanCurve
 from jaxtraffic.calibration.parameters import OF_THE_PAPER, Role, values_at
-from jaxtraffic.calibration.rows import Detector
-from jaxtraffic.kinetic.capacity import peak_of
 
 _PEAK_PLACE = (-0.04, 0.08)
 """The mean and spread of a further error in the log of a critical density. A bent law's knots are
 far apart, and it puts a corner late."""
-MATCHED = {"critical_density": 0.025, "capacity": 0.004, "wave_speed": 0.02, "free_speed": 0.003}
-"""The figures that a draw is brought back to, and how nearly, in their logarithms."""
-_VALLEY_STEPS, _LOST = 8, 25.0  # The second is a squared distance, in those tolerances.
+MATCHED = ("critical_density", "capacity", "wave_speed", "free_speed")
+"""The figures that a draw is brought back to."""
+_NEAR, _LOST = 0.25, 0.75  # In standard deviations of those figures.
+_VALLEY_STEPS = 6
 
 
 def root_of(covariance: np.ndarray) -> np.ndarray:
@@ -45,11 +43,6 @@ def along_the_valley(
     covariance, bent = shifts.T @ shifts / len(shifts), Role.BEND in roles
     if not varies.any():
         return np.tile(z, (len(shifts), 1)), np.arange(len(shifts)), shifts[:0].T
-    curve = replace(curve, detector=Detector())
-    fullness, terms = FULLNESS[2::3], np.vstack([np.zeros(terms.shape[1]), terms])
-    points = curve.diagram(np.tile(fullness, len(terms)))
-    points = points._replace(terms=terms.repeat(len(fullness), axis=0))
-    tolerance = np.array([*MATCHED.values(), *[MATCHED["capacity"]] * (len(terms) - 1)])
 
     def moved(by: np.ndarray) -> np.ndarray:
         whole = np.tile(z, (len(by), 1))
@@ -57,13 +50,10 @@ def along_the_valley(
         return whole
 
     def figures(by: np.ndarray) -> np.ndarray:
-        states = curve.at(points, values_at(curve.parameters, moved(by)))
-        states = states.reshape(len(by), len(terms), len(fullness), -1)
-        density, speed = states[..., DENSITY], states[..., MEAN]
-        capacity, critical = peak_of(density, density * speed)
-        wave = wave_speed_of(density, speed, capacity, critical)
-        each = [x[:, 0] for x in (critical, capacity, wave, speed[..., 0])]
-        return np.log(np.column_stack([*each, capacity[:, 1:]]).clip(0.1)) / tolerance
+        values = values_at(curve.parameters, moved(by))
+        usual = figures_at(curve, values)
+        others = (figures_at(curve, values, terms=x)["capacity"] for x in terms)
+        return np.log(np.column_stack([*map(usual.get, MATCHED), *others]).clip(0.1))
 
     steps = 0.02 * root_of(covariance)
     up, down, here = np.split(figures(np.vstack([steps, -steps, 0 * steps[:1]])), [len(steps), -1])
@@ -72,16 +62,19 @@ def along_the_valley(
     slopes = np.linalg.lstsq(steps, rises, rcond=None)[0]
     wanted = here + shifts @ slopes
     if bent:
-        wanted[:, 0] += np.random.default_rng(0).normal(*_PEAK_PLACE, len(shifts)) / tolerance[0]
+        wanted[:, 0] += np.random.default_rng(0).normal(*_PEAK_PLACE, len(shifts))
     known = np.column_stack([np.eye(len(roles))[:, roles != Role.BEND], slopes[:, 1:]])
     # Each shift's mean, given only those linear functions of it.
     regression = np.linalg.pinv(known.T @ covariance @ known, 1e-12, True) @ known.T @ covariance
     straight = shifts @ known @ regression
     stays = np.isin(roles, [Role.MIXTURE, *(OF_THE_PAPER if bent else ())])
     reach = np.sqrt(np.diag(covariance)) * ~stays
-    best, misses = _broyden(figures, straight, wanted, slopes, reach)
+    near = _NEAR * wanted.std(axis=0) + 1e-3
+    best, misses = _broyden(
+        lambda by: figures(by) / near, straight, wanted / near, slopes / near, reach
+    )
     # One that can't be brought back lay beyond the valley's end, and is drawn again from the rest.
-    distance = np.sum(misses[:, 1:] ** 2, axis=1)  # A corner may be unable to move.
+    distance = _NEAR * abs(misses[:, 1:]).max(axis=1)  # A corner may be unable to move.
     kept = distance <= max(_LOST, np.quantile(distance, 0.25))
     chosen = np.where(kept, np.arange(len(kept)), np.resize(np.flatnonzero(kept), len(kept)))
     return moved(best[chosen]), chosen, slopes
@@ -94,18 +87,19 @@ def _broyden(
     slopes: np.ndarray,
     reach: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Broyden's method for each row, by the shortest steps in units of `reach` (P,).
+    """Broyden's method for each row, by the shortest steps in units of `reach` (P,), up to one.
 
     Returns the best points, and by how much they miss `wanted`.
     """
     best, misses = start.copy(), np.nan_to_num(function(start) - wanted, nan=1e3)
     jacobians, stride = np.tile(slopes.T * reach, (len(start), 1, 1)), np.ones((len(start), 1))
     for _ in range(_VALLEY_STEPS):
-        if not len(going := np.flatnonzero(np.sum(misses**2, axis=1) > 1)):
+        if not len(going := np.flatnonzero(abs(misses).max(axis=1) > 1)):
             break
         jacobian, miss = jacobians[going], misses[going, :, None]
         damped = jacobian @ jacobian.mT + np.eye(wanted.shape[1])
-        step = -stride[going] * (jacobian.mT @ np.linalg.solve(damped, miss))[..., 0]
+        step = -(jacobian.mT @ np.linalg.solve(damped, miss))[..., 0]
+        step *= stride[going] / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1)
         left = np.nan_to_num(function(best[going] + step * reach) - wanted[going], nan=1e3)
         surprise = left[..., None] - miss - jacobian @ step[..., None]
         length = np.sum(step**2, axis=1, keepdims=True) + 1e-30

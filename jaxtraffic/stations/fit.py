@@ -78,7 +78,7 @@ def split_by_station(data: Observations, settings: Settings) -> dict[str, Observ
     data.require_diagram()
     if STATION not in data.table:
         raise InputError("The data have no station column. Name it with --columns station=NAME.")
-    settings.check(data)
+    settings.checked_parameters(data)
     return dict(data.by_station())
 
 
