@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxtraffic.calibration.conditions import under
 from jaxtraffic.calibration.diagnosis import (
     AT_BOUND,
     BY_PRIOR,
@@ -69,7 +70,7 @@ def estimates_of(curve: MeanCurve, draws: Draws, rows: Rows) -> dict[str, Estima
     """The road's figures, and then the parameters of the mean `curve`."""
     quantities, parameters = drawn_quantities(curve, draws.values), curve.parameters
     flags = _figure_flags({x: value for x, (value, _) in quantities.items()}, parameters, rows)
-    flags |= parameter_flags(parameters, curve.values)
+    flags |= parameter_flags(parameters, curve.values) | _stopped_effects(curve, rows)
     units = UNITS | dict.fromkeys(SPREADS, "log") | {p.name: p.unit for p in parameters}
     free = [p.name for p in parameters if p.free]
     alike = np.abs(np.corrcoef([draws.values[x] for x in free * 2])) > _CONFOUNDING if free else []
@@ -87,6 +88,19 @@ def estimates_of(curve: MeanCurve, draws: Draws, rows: Rows) -> dict[str, Estima
         estimate = interval_of(value, drawn, units[name])
         estimates[name] = replace(estimate, flags=own, prior_share=share)
     return estimates
+
+
+def _stopped_effects(curve: MeanCurve, rows: Rows) -> dict[str, tuple[str, ...]]:
+    """Flags for those that take a parameter to its limit in some rows, as α to 1."""
+    effects = [p for p in curve.parameters if p.role is Role.EFFECT]
+    terms = {p.name: column for p, column in zip(effects, rows.terms.T, strict=True)}
+    moved = under(curve.parameters, curve.values, terms)
+    stopped = {
+        p.name
+        for p in curve.parameters
+        if curve.values[p.name] not in p.limits and np.isin(moved[p.name], p.limits).any()
+    }
+    return {p.name: (AT_BOUND,) for p in effects if stopped & set(p.moves)}
 
 
 def _prior_shares(parameters: Parameters, shares: Mapping[str, float]) -> dict[str, float | None]:

@@ -67,18 +67,17 @@ def figures_at(
     """The figures of one mixture's diagram, for the curve's values or for each of the `draws`.
 
     They are of real densities, whatever kind of detector the rows came from. One table spans the
-    diagram, and finer ones close in on its peak, to 1% of a corner for a draw and 0.1% otherwise.
+    diagram and a second its peak, which finds a corner to 2% for a draw, and otherwise to 0.03%.
     """
-    curve, reach, tables = replace(curve, detector=Detector()), 0.5, []
+    curve, count = replace(curve, detector=Detector()), STRIP if draws else 8 * STRIP
     # The points are evenly spaced in the square root of the density over the jam's.
-    root = np.full(np.shape((draws or curve.values)[curve.parameters[0].name]), reach)
-    for _ in range(2 if draws else 3):
-        roots = np.clip(root[..., None] + reach * np.linspace(-1, 1, STRIP), 0, 1)
+    root, tables = np.full(np.shape((draws or curve.values)[curve.parameters[0].name]), 0.5), []
+    for reach in (0.5, 1.5 / (count - 1)):
+        roots = np.clip(root[..., None] + reach * np.linspace(-1, 1, count), 0, 1)
         tables.append(table := curve.diagram(roots**2, draws, share, terms))
         capacity, root = peak_of(roots, table[..., DENSITY] * table[..., MEAN])
-        reach *= 3 / (STRIP - 1)
     density, speed = tables[0][..., DENSITY], tables[0][..., MEAN]
-    critical = root**2 * density[..., -1]
+    critical = np.maximum(root**2 * density[..., -1], 1e-9)
     nearest = np.argmin(abs(roots - root[..., None]), axis=-1, keepdims=True)
     return {
         "capacity": capacity,

@@ -22,7 +22,7 @@ from jaxtraffic.calibration.prediction import range_at
 from jaxtraffic.calibration.rows import Rows, group_numbers, thinned
 from jaxtraffic.calibration.search import not_converged
 
-_SAMPLE = 1024  # Evenly spaced residuals give a dozen parameters as well as a whole year would.
+_SAMPLE = 512  # Evenly spaced residuals give a dozen parameters as well as a whole year would.
 _STEP = 1e-6  # Of the finite differences, in z.
 
 

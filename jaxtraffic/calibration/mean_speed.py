@@ -184,7 +184,7 @@ class MeanCurve:
         vectors = np.array([(draws or self.values)[p.name] for p in self.parameters], float).T
         vectors = np.broadcast_to(vectors, (-(-count // STRIP), len(self.parameters)))
         model = self.family, Priors.of(self.parameters), np.float64(self.detector.inverse_field)
-        tiles = [np.empty((0, STRIP, KINDS + len(self.family.names) - 1))]
+        tiles: list[Any] = [np.empty((0, STRIP, KINDS + len(self.family.names) - 1))]
         for start in range(0, len(vectors), size):
             strips = np.arange(start, start + size).clip(max=len(vectors) - 1)
             chosen = np.minimum(strips[:, None] * STRIP + np.arange(STRIP), count - 1)
@@ -200,7 +200,7 @@ class MeanCurve:
     def diagram(
         self, fullness: np.ndarray, draws: Values | None, share: float, terms: Any
     ) -> np.ndarray:
-        """The typical station at `fullness` (`STRIP`,), or (draws, `STRIP`), then the columns."""
+        """The typical station at `fullness` (points,), or (draws, `STRIP`), then the columns."""
         effects = sum(p.role is Role.EFFECT for p in self.parameters)
         widths = (), (), (), (len(self.family.names) - 1,), (), (3,), (effects,)
         blank = Points(*(np.zeros((0, *width)) for width in widths))

@@ -16,7 +16,7 @@ from jaxtraffic.calibration.figures import figures_at
 from jaxtraffic.calibration.fitted import Fitted
 from jaxtraffic.calibration.laws import Rules
 from jaxtraffic.calibration.model_file import Record, fitted_of
-from jaxtraffic.calibration.noise import MIXTURE, noise_parameters
+from jaxtraffic.calibration.noise import MIXTURE, SHIFT, noise_parameters
 from jaxtraffic.calibration.options import GAMMA, KINETIC, OWN, Options
 from jaxtraffic.calibration.parameters import (
     ANY_NUMBER,
@@ -82,7 +82,8 @@ def _from_3(document: dict[str, Any]) -> dict[str, Any]:
         kinetic, heights = cast(Kinetic, family), [document["law"][x] for x in ("up", "down")]
         own = {x: getattr(kinetic, x) for x in ("names", "classes", "speeds")}
         own["tables"] = {"law": {"heights": heights}}
-    priors = [replace(p, **saved[p.name]) for p in known + noise_parameters(options.noise_kind)]
+    known += [p for p in noise_parameters(options.noise_kind) if p.name != SHIFT]
+    priors = [replace(p, **saved[p.name]) for p in known]
     document = document | {"priors": msgspec.to_builtins(priors), "draws": {}, "own_model": own}
     record = msgspec.convert(document, Record)
     draws = _draws(fitted_of(record), document["posterior"], record.estimates["capacity"])

@@ -17,7 +17,7 @@ from jaxtraffic.calibration.draws import SPREADS
 from jaxtraffic.calibration.families import Kinetic
 from jaxtraffic.calibration.fitted import Fitted, Station
 from jaxtraffic.calibration.laws import OwnRules, Rules
-from jaxtraffic.calibration.noise import NoiseRange, noise_parameters
+from jaxtraffic.calibration.noise import SHIFT, NoiseRange, noise_parameters
 from jaxtraffic.calibration.options import OWN, Options
 from jaxtraffic.calibration.parameters import Parameter, Role
 from jaxtraffic.calibration.saved_rules import RuleTable, SavedRules, tabulate
@@ -129,7 +129,7 @@ def fitted_of(record: Record) -> Fitted:
         rules = SavedRules.of(own.tables, values) if own.tables else Rules()
         family = Kinetic(own.names, own.classes, own.speeds, rules, own.spacing)
     needed = family.mixture_parameters() + noise_parameters(options.noise_kind)
-    _ = family.build(values), [values[p.name] for p in needed]
+    _ = family.build(values), [values[p.name] for p in needed if p.name != SHIFT]
     detector, unbent = record.detector, record.unbent
     return Fitted(
         options,

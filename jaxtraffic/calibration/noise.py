@@ -1,7 +1,7 @@
 """How a measured speed scatters about the model's. Every family is given the same noise.
 
-Each kind has its mean at the model's speed, so that the fitted diagram is the mean one. It is
-all NumPy, as it takes less time to run than it would to compile. Values may have the shape
+Each kind has its mean at the model's speed, but for the flexible kind's shift in queues. It is all
+NumPy, as it takes less time to run than it would to compile. Values may have the shape
 (sets, 1, 1), which gives results a first axis of sets.
 
 A kind of noise has a branch in each of four functions, and what has none is the flexible kind:
@@ -33,6 +33,8 @@ from jaxtraffic.calibration.parameters import (
 
 MIXTURE = ("noise_mixture_free", "noise_mixture_dense")
 """Factors on the scatter that a hidden share causes. Assumed trucks must not dictate the band."""
+SHIFT = "noise_shift"
+"""Of measured speeds from the model's, in a standing queue. A saved fit may lack it."""
 
 _REGIMES = ("noise_jam", "noise_slow", "noise_dense", "noise_free")
 _STANDARD_ERRORS = np.sinh(np.linspace(-12, 12, 3001))  # Fine at 0, and out to a heavy tail's end.
@@ -84,6 +86,7 @@ def noise_parameters(kind: str) -> list[Parameter]:
         *mixture,
         *map(scale, _REGIMES),
         sparse,
+        Parameter(SHIFT, Role.NOISE, "km/h", 0.0, 5.0, -30.0, 30.0, limits=ANY_NUMBER),
         tail("noise_tail_low"),
         tail("noise_tail_high"),
     ]
@@ -95,7 +98,8 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
     Simple: a Student t whose scale is a power of the speed. Flexible: a Student t with a tail for
     each side, since rain and incidents only slow traffic. Its log scale is a cubic in
     (speed/reference)², whose Bernstein coefficients are the four regimes, plus a term that grows
-    in sparse traffic, where a mean is of few vehicles.
+    in sparse traffic, where a mean is of few vehicles. In a dense queue the model heeds its prior
+    on the waves more than the detector, so the band is shifted to where the detector reads.
     """
     reference = seen.reference_speed
     if kind == GAUSSIAN:
@@ -118,7 +122,8 @@ def noise_at(kind: str, values: Values, speed: Any, density: Any, seen: NoiseRan
     down, up = (
         t / (t - 1) * (1 - np.exp((1 - t) / 2 * np.log(1 + reach / t))) for t in (low, high)
     )
-    return Noise(speed - scale * (up - down) / (_half_area(low) + _half_area(high)), scale)
+    centre = speed + values.get(SHIFT, 0) * np.maximum(1 - speed / reference, 0) ** 4
+    return Noise(centre - scale * (up - down) / (_half_area(low) + _half_area(high)), scale)
 
 
 def rescale_mixture_scatter(values: Values, speeds: Any, chances: Any, seen: NoiseRange) -> Any:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtraffic.calibration.draws import SPREADS
 from jaxtraffic.calibration.families import Kinetic
 from jaxtraffic.calibration.mean_speed import (
     CAR,
@@ -124,16 +125,22 @@ class Predictor:
 
     def _blocks(self, rows: Rows) -> Iterator[tuple[Any, Any, Any, NoiseRange, Noise]]:
         """Those of `MeanCurve.by_node`, with each row's range and its nodes' noise."""
+        further = self._between_stations(rows)
         for chosen, chances, states in self.curve.by_node(rows):
             seen = range_at(self.seen, self.curve, rows.take(chosen))
             at_rows = states[..., MEAN], chances, rows.density[chosen], seen
-            yield (
-                chosen,
-                chances,
-                states,
-                seen,
-                noise_at_nodes(self.noise, self.curve.values, *at_rows),
-            )
+            mode, scale = noise_at_nodes(self.noise, self.curve.values, *at_rows)
+            yield chosen, chances, states, seen, Noise(mode, np.hypot(scale, further[chosen, None]))
+
+    def _between_stations(self, rows: Rows) -> np.ndarray:
+        """The km/h by which stations differ, at each row of one that a joint fit does not know."""
+        further, unknown = np.zeros(len(rows.density)), rows.station < 0
+        if len(self.curve.factors) and unknown.any():
+            steps = np.diag([*(self.curve.values[name] for name in SPREADS), 0])[:2]
+            curve, own = replace(self.curve, factors=np.vstack([steps, -steps])), rows.take(unknown)
+            each = [curve.at_rows(own._replace(station=own.station + 1 + k)) for k in range(4)]
+            further[unknown] = np.hypot(*(each[k][:, MEAN] - each[k + 2][:, MEAN] for k in (0, 1)))
+        return further / 2
 
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -198,8 +198,8 @@ class Fit:
         share of the road, and `truck_share_of_flow` that of the flow. Where it has the spread of
         speeds, `speed_sd_mean` is the model's. An unusable row gives NaN.
 
-        A row's own station is used if the fit knows it, and otherwise the typical one. With
-        `unbent`, the speeds are those of `unbent_model`.
+        A row's own station is used if the fit knows it. Otherwise it is the typical one, with a
+        band that spans the stations. With `unbent`, the speeds are those of `unbent_model`.
         """
         fitted, given = self._fitted, data if isinstance(data, Observations) else self.read(data)
         if DENSITY not in given.table:

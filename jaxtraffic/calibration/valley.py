@@ -51,9 +51,12 @@ def along_the_valley(
 
     def figures(by: np.ndarray) -> np.ndarray:
         values = values_at(curve.parameters, moved(by))
-        usual = figures_at(curve, values)
-        others = (figures_at(curve, values, terms=x)["capacity"] for x in terms)
-        return np.log(np.column_stack([*map(usual.get, MATCHED), *others]).clip(0.1))
+        usual, others = (
+            figures_at(curve, values),
+            (figures_at(curve, values, terms=x) for x in terms),
+        )
+        each = [usual[name] for name in MATCHED] + [x["capacity"] for x in others]
+        return np.log(np.column_stack(each).clip(0.1))
 
     steps = 0.02 * root_of(covariance)
     up, down, here = np.split(figures(np.vstack([steps, -steps, 0 * steps[:1]])), [len(steps), -1])

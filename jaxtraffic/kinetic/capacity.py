@@ -109,7 +109,7 @@ def _peak(curve: Curve, grid: Array) -> tuple[Float[Array, ""], Float[Array, " M
         return peak_of(s, heights)[1], (s[best], speeds[best], jnp.mean(solved))
 
     reaches = 0.5 / _ZOOM ** np.arange(math.ceil(-math.log(noise, _ZOOM)))
-    _, (places, speeds, solved) = jax.lax.scan(zoom, grid[-1] / 2, reaches.astype(grid.dtype))
+    _, (places, speeds, solved) = jax.lax.scan(zoom, grid[-1] / 2, jnp.array(reaches, grid.dtype))
     # A solver may fail at a few occupancies. More gaps than that could hide the peak.
     seen = solved[0] > 0.95
     return nan_unless(seen, places[-1]), nan_unless(seen, speeds[-1])

@@ -59,6 +59,13 @@ def test_an_effects_interval_holds_in_four_seeds_of_five(rain):
     assert not rain or all(effect.upper < 0 for effect in effects)
 
 
+def test_an_effect_that_takes_alpha_to_one_is_flagged(fit):
+    assert "at a bound" not in fit.estimates["alpha[wet]"].flags
+    table = road(rain=1 - ALPHA)
+    table.loc[table["wet"], "speed_km_h"] *= 1.1  # More than any α can give.
+    assert "at a bound" in jt.fit(table, vary=VARY, **QUICK).estimates["alpha[wet]"].flags
+
+
 def test_at_gives_the_fit_for_those_conditions(fit):
     wet = fit.at(wet=1, limit=120)
     truth = true_capacity(np.exp(20 * SLOPE), alpha=ALPHA + RAIN)

@@ -125,10 +125,15 @@ def test_ga400_held_out(real_data):
     columns = ["flow_veh_h", "density_veh_km", "speed_km_h"]
     rows = jt.read(real_data / "GA400.txt", columns=columns)
     fitted, held_out = hold_out(rows, 288)
-    scores = jt.fit(fitted).score(held_out)
+    fit = jt.fit(fitted)
+    scores = fit.score(held_out)
     assert scores["nll"] <= 2.71
     assert 0.87 <= scores["coverage"] <= 0.93
     assert 0.85 <= scores["coverage_congested"] <= 0.95
+    # Its detectors read far above the curve in the densest queues, and the band follows them.
+    ranks = fit.ranks(held_out.filter(held_out.table["density_veh_km"] > 70))
+    assert np.mean(ranks > 0.95) < 0.15
+    assert 0.3 < np.median(ranks) < 0.7
 
 
 def test_minnesota_files(real_data):

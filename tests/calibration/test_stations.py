@@ -126,6 +126,16 @@ def test_predict_uses_a_rows_station_or_else_the_typical_one(fit):
     )
 
 
+def test_the_band_of_an_unknown_station_spans_the_stations(fit):
+    rng = np.random.default_rng(2)
+    logs = rng.normal(
+        0, [value(fit, "station_speed_sd"), value(fit, "station_headway_sd")], (2000, 2)
+    )
+    speed, headway = np.exp(logs.T)
+    elsewhere = station(2000, 9, speed=speed, headway=headway)
+    assert fit.score(jt.Observations(elsewhere))["coverage"] == pytest.approx(0.9, abs=0.05)
+
+
 def test_the_scores_are_of_each_row_at_its_own_station(fit, data):
     assert fit.score(data)["rmse"] == pytest.approx(fit.scores["rmse"])
     assert fit.scores["rmse"] == pytest.approx(3, rel=0.1)  # The noise.
