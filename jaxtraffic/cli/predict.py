@@ -28,8 +28,10 @@ def run(args: argparse.Namespace) -> None:
     fit = load(args.model)
     rows = fit.read(args.file, **reading_options(args))
     predictions = fit.predict(rows)
-    for warning in (*fit.warnings, *rows.warnings):
+    for warning in fit.warnings:
         print(printable(f"Warning: {warning}"), file=sys.stderr)
+    for remark in (x for x in rows.notes if x.kind in ("unusable", "suspect")):
+        print(printable(f"Note: {remark}"), file=sys.stderr)
     if fit.trucks_assumed:
         print("Note: this model's trucks are assumed, and so are their columns.", file=sys.stderr)
     if is_joint(fit):

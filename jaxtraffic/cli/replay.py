@@ -12,7 +12,10 @@ from jaxtraffic.cli.runtime import start_jax
 from jaxtraffic.output import Results, csv_text, results_in
 
 _DECIMALS = {"speed_km_h": 3, "flow_veh_h": 2, "density_veh_km": 4}
-_FOR_RAMPS_TOO = ("date_order", "decimal", "encoding", "units", "interval", "aggregate")
+_FOR_RAMPS_TOO = (
+    *("date_order", "decimal", "encoding", "units", "interval", "aggregate"),
+    *("keep_suspect", "drop_suspect"),
+)
 """How an agency writes its files. The other reading flags are about the main road's columns."""
 
 

@@ -16,7 +16,7 @@ from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.parsing import plain_numbers, text
 from jaxtraffic.data.quantities.tables import Dialect
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import INTERVAL, STATION, TIME, Fault, Samples, group_codes, mark
+from jaxtraffic.data.samples import Fault, Samples, group_codes, mark
 from jaxtraffic.data.units import COUNT, period_s, words
 
 # Of two names for one role, the first that a table has is used.
@@ -264,12 +264,12 @@ def _spread_arrays(grid: CellGrid) -> None:
 def _adjust_pems(samples: Samples, values: Values) -> None:
     periods = [period_s(column.meaning.unit) for column in values.of("flow")]
     samples.interval_s = samples.interval_s or next(iter(periods), None)
-    interval_s = next(filter(None, periods), samples.table.get(INTERVAL, samples.interval_s))
+    interval_s = next(filter(None, periods), samples.table.get("interval", samples.interval_s))
     if values.of("lane_points") and interval_s is not None:
         lanes = np.ceil(values.of("lane_points")[0].numbers * _POINT_S / np.asarray(interval_s))
         values.add(Meaning("lanes"), "the lane points", lanes)
     if values.of("speed"):
-        samples.notes.append("At single loops, PeMS estimates speed from flow and occupancy.")
+        samples.note("At single loops, PeMS estimates speed from flow and occupancy.")
 
 
 def webtris_dialect(grid: CellGrid) -> Dialect | None:
@@ -296,9 +296,9 @@ def midas_dialect(grid: CellGrid) -> Dialect | None:
     def adjust(samples: Samples, values: Values) -> None:
         _add_share_of_long_vehicles(samples, values)
         # An address ends in A or B on a main carriageway, and in J to M on a slip road.
-        sites = samples.table[STATION].unique() if STATION in samples.table else []
+        sites = samples.table["station"].unique() if "station" in samples.table else []
         if 0 < len(slips := [x for x in sites if re.search(r"\d[J-M]$", x)]) < len(sites):
-            samples.notes.append(f"The sites {parsing.listing(slips, 4)} are on slip roads.")
+            samples.note(f"The sites {parsing.listing(slips, 4)} are on slip roads.")
 
     meanings = _with_length_classes(grid) | {names.index("geographic address"): Meaning("station")}
     units = {"flow": COUNT, "speed": "km/h", "occupancy": "percent"}
@@ -326,16 +326,16 @@ def _site(grid: CellGrid) -> str | None:
 
 def _adjust_webtris(samples: Samples, values: Values) -> None:
     table = samples.table
-    if INTERVAL not in table:
+    if "interval" not in table:
         samples.interval_s = samples.interval_s or _WEBTRIS_INTERVAL_S
     for flow in values.of("flow"):
         mark(table, flow.numbers % 1 > 0, Fault.IMPUTED)  # No detector counts half a vehicle.
-    if TIME in table and table[TIME].dtype.kind == "M":
+    if "time" in table and table["time"].dtype.kind == "M":
         # Newer reports stamp a row with the last minute that it covers.
-        table[TIME] = table[TIME].dt.floor(f"{_WEBTRIS_INTERVAL_S}s")
+        table["time"] = table["time"].dt.floor(f"{_WEBTRIS_INTERVAL_S}s")
     if (unclassified := _add_share_of_long_vehicles(samples, values)) is not None:
         # Where a site classifies at all, a total without classes is the agency's estimate.
-        site = group_codes(table, STATION)
+        site = group_codes(table, "station")
         classifies = (np.bincount(site, ~unclassified) > 0)[site]
         for flow in values.of("flow"):
             mark(table, classifies & unclassified & (flow.numbers > 0), Fault.IMPUTED)
@@ -350,7 +350,7 @@ def _add_share_of_long_vehicles(samples: Samples, values: Values) -> np.ndarray 
     )
     share = long / np.where((short >= 0) & (short + long > 0), short + long, np.nan)
     values.add(Meaning("truck_share", "fraction"), "the length classes", share)
-    samples.notes.append("Trucks are the vehicles over 6.6 m.")
+    samples.note("Trucks are the vehicles over 6.6 m.")
     return np.isnan(short + long)
 
 

@@ -7,6 +7,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
 
@@ -39,7 +40,6 @@ class FileReader:
     """Reads the files of one call of `read`, and keeps what they share."""
 
     options: ReadOptions
-    every_row: bool
     metro: config.MetroConfig | None = None
     _several: bool = False
     _columns_found: set[str] = field(default_factory=set)
@@ -54,9 +54,9 @@ class FileReader:
             return exports.read_matrix(grid, matrix, self.metro, self.options)
         found = (recognise(grid) for recognise in _DIALECTS)
         dialect = exports.LIVE if grid.kind == "MnDOT" else next(filter(None, found), Dialect())
-        samples = read_table(grid, dialect, self._options_for(grid), every_row=self.every_row)
+        samples = read_table(grid, dialect, self._options_for(grid))
         if dialect is exports.LIVE:
-            config.place_detectors(samples, self.metro, self.options.stations)
+            config.place_detectors(samples, self.metro)
         elif self.metro:
             config.place_table(samples, self.metro)
         return samples
@@ -69,14 +69,15 @@ class FileReader:
         for name, place in self.options.column_names:
             with suppress(InputError):
                 if not place or locate(grid, place):
-                    kept.append(f"{name}={place}")
+                    kept.append((name, place))
                     self._columns_found.add(place)
-        return replace(self.options, columns=kept)
+        options = copy(self.options)
+        options.column_names = kept
+        return options
 
     def _read_table(self, path: PurePath, grid: CellGrid) -> Iterator[Samples]:
         """The table's samples, unless it is a piece of a larger one and must wait for the rest."""
         grid.origin = path / grid.origin
-        structured.add_partitions(path, grid)
         if self._several and not grid.piece_of and _is_one_interval(grid):
             grid.piece_of = "a series"
         if grid.piece_of:

@@ -8,25 +8,10 @@ import re
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
-from jaxtraffic.data import samples
-from jaxtraffic.data.units import COUNT, find_unit, quantity_of, words
+from jaxtraffic.data.samples import MEASURED, QUANTITIES
+from jaxtraffic.data.units import COUNT, SYSTEMS, find_unit, quantity_of, words
 
-# A quantity's column in our own CSV.
-OWN_COLUMNS = {
-    "density": samples.DENSITY,
-    "speed": samples.SPEED,
-    "flow": samples.FLOW,
-    "occupancy": samples.OCCUPANCY,
-    "truck_share": samples.SHARE,
-    "field_length": samples.FIELD,
-    "car_speed": samples.CAR_SPEED,
-    "truck_speed": samples.TRUCK_SPEED,
-    "speed_sd": samples.SPEED_SD,
-    "car_body": samples.CAR_BODY,
-    "truck_body": samples.TRUCK_BODY,
-}
-MEASUREMENTS = ("density", "speed", "flow", "occupancy")
-SIGNS_OF_TRAFFIC = (*MEASUREMENTS, "cars", "car_speed", "vehicle")  # A table needs one of these.
+SIGNS_OF_TRAFFIC = (*MEASURED, "cars", "car_speed", "vehicle")  # A table needs one of these.
 
 _TRUCKS = r"(?:trucks?|hgvs?|hv|heavy(?: vehicles?)?|lorry|lorries|lkw)"
 _CARS = r"(?:(?:passenger )?cars?|light(?: vehicles?)?|lv|pkw)"
@@ -39,7 +24,7 @@ _TRUCK_PARTS = (
 _EVENT = (
     r"(?:start|begin|read|reading|sample|measurement|observation|record|collection|count|report)"
 )
-_VEHICLE_CLASS = r"(?:vehicle|veh|length|fhwa) ?(?:class|category|type)(?: id)?|v ?class|v ?type"
+_VEHICLE_CLASS = r"(?:vehicle|veh|length|fhwa) ?(?:class|category|type)(?: id)?|v? ?class|v ?type"
 _NAMES = {
     "time": rf"time|time ?stamp|date ?time|{_EVENT} ?(?:date ?)?time|time (?:start|of day)"
     r"|(?:interval|period) (?:start|begin)|time period ending|begin|start|unix ?time|epoch"
@@ -69,7 +54,7 @@ _NAMES = {
     "faulty": r"(?:is |data )?(?:faulty|error|invalid)(?: flag)?",
     "not_faulty": r"(?:is )?valid",
     "status": r"(?:data |quality )?(?:status|quality|flag|source)",
-    "class": rf"{_VEHICLE_CLASS}|class|category|type",
+    "class": rf"{_VEHICLE_CLASS}|category|type",
     "vehicle": r"(?:vehicle|veh|track|trajectory) ?(?:id|no|number)",
     "detail": r"axles?|(?:time )?(?:gap|headway)|width|height|weight|acceleration|frame(?: id)?",
     "length": r"(?:(?:vehicle|veh|v) )?length",
@@ -116,17 +101,10 @@ class Meaning:
     asked: str | None = field(default=None, compare=False)  # its label, if --columns named it
 
 
+_OWN_UNITS = SYSTEMS["metric"] | {"occupancy": "percent", "truck_share": "fraction"}
 _OWN = {
-    words(name): Meaning(role, unit, own=True)
-    for name, role, unit in [
-        (samples.DENSITY, "density", "veh/km"),
-        (samples.SPEED, "speed", "km/h"),
-        (samples.FLOW, "flow", "veh/h"),
-        (samples.OCCUPANCY, "occupancy", "percent"),
-        (samples.SHARE, "truck_share", "fraction"),
-        (samples.FIELD, "field_length", "m"),
-        *((name, name, None) for name in ("time", "station", "lanes")),
-    ]
+    words(QUANTITIES.get(role, role)): Meaning(role, _OWN_UNITS.get(role), own=True)
+    for role in (*_OWN_UNITS, "time", "station", "lanes")
 }
 _OWN |= {name.replace(" ", ""): own for name, own in _OWN.items()}
 
@@ -148,7 +126,7 @@ def meaning(header: str) -> Meaning | None:
         return found
     # A measurement may be in the plural, and may begin with what made it: SensorVehicleCounts.
     found = _with_lane(_PLURAL.sub("", _PREFIX.sub("", name).replace("ies", "y")))
-    return found if found and found.role in (*OWN_COLUMNS, "cars", "trucks") else None
+    return found if found and found.role in (*QUANTITIES, "cars", "trucks") else None
 
 
 def _with_lane(name: str) -> Meaning | None:
@@ -158,7 +136,7 @@ def _with_lane(name: str) -> Meaning | None:
     for pattern, per_lane in ((_LANE_NUMBER, True), (_PER_LANE, True), (_TOTAL, False)):
         if match := pattern.search(name):
             found = _with_unit(" ".join(pattern.sub("", name, count=1).split()))
-            if found and found.role in (*OWN_COLUMNS, "cars", "trucks"):
+            if found and found.role in (*QUANTITIES, "cars", "trucks"):
                 lane = int(match[1] or match[2]) if pattern is _LANE_NUMBER else None
                 return replace(found, lane=lane, per_lane=per_lane)
     return None

@@ -12,24 +12,29 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cleaning.occupancy import FIELD_ANSWERS
+from jaxtraffic.data.quantities.parsing import spelled_out
 from jaxtraffic.data.samples import (
+    CORRIDOR,
     DENSITY,
     FIELD,
     FLOW,
+    KEPT,
     LANES,
+    MEASURED,
     OCCUPANCY,
     POSITION,
-    SHARE_OF,
+    QUANTITIES,
     SPEED,
     STATION,
     TIME,
     Fault,
-    concerning,
+    Samples,
+    group_codes,
+    kept_columns,
 )
 from jaxtraffic.errors import Answer, InputError, Remark
 
-_FACTS = "jaxtraffic"
-_WORDS = {FLOW: "flow", DENSITY: "density", SPEED: "speed", OCCUPANCY: "occupancy"}
+_FACTS, _SHARE_OF = "jaxtraffic", "truck_share_of"
 # What may help when most rows were dropped for one reason.
 _CURES: dict[str, list[Answer]] = {
     Fault.MALFORMED.value: [("decimal", "comma", "if the numbers have commas")],
@@ -58,7 +63,7 @@ class Observations:
         share_of: Whether `truck_share` is a share of the vehicles on the road or of the flow.
         dropped: How many rows were left out, by reason.
         notes: What was derived or left out. Each sentence has a `kind`, and any `flags`.
-        warnings: What looks wrong with the values themselves, in sentences of the same kind.
+        warnings: Always empty. Values that may be wrong stop the reading with a question.
         sources: The files' names, without their folders.
         format: The kind of file that was recognised.
         interval_s: The time that one row covers, where it is known.
@@ -97,14 +102,12 @@ class Observations:
 
     def __post_init__(self) -> None:
         if self.stations.columns.empty:
-            names = self.table[STATION].unique().tolist() if STATION in self.table else ["all"]
-            unknown = pd.DataFrame(np.nan, pd.Index(names, name=STATION), [POSITION, LANES])
-            object.__setattr__(self, "stations", unknown)
+            object.__setattr__(self, "stations", _stations(self.table.filter([STATION])))
         table = self.table.copy(deep=False)
-        if SHARE_OF in table and (table[SHARE_OF] == "flow").any():
+        if _SHARE_OF in table and (table[_SHARE_OF] == "flow").any():
             object.__setattr__(self, "share_of", "flow")
         elif self.share_of == "flow" and any(str(name).endswith("_share") for name in table):
-            table[SHARE_OF] = pd.Categorical.from_codes(np.zeros(len(table), np.int8), ["flow"])
+            table[_SHARE_OF] = pd.Categorical.from_codes(np.zeros(len(table), np.int8), ["flow"])
         # As text, which pandas can copy, compare and save along with the table.
         facts = {"interval_s": self.interval_s, "units": self.units}
         table.attrs = {_FACTS: json.dumps(facts | {"stations": self.stations.to_dict()})}
@@ -132,7 +135,6 @@ class Observations:
         return replace(
             self,
             table=table,
-            warnings=concerning(names, self.warnings),
             stations=self.stations[self.stations.index.isin(names)],
             dropped_by_station={name: self.dropped_by_station.get(name, {}) for name in names},
             empty_rows=empty[empty[STATION].isin(names)] if len(empty) else empty,
@@ -151,10 +153,10 @@ class Observations:
             raise InputError(f"assign needs a value for each of the rows: {error}.") from None
         if STATION not in columns:
             return replace(self, table=table)
-        # What was known of the old stations is not true of these, and a warning may be of any.
-        unknown = pd.DataFrame()
-        data = replace(self, table=table, warnings=tuple(map(Remark, self.warnings)))
-        return replace(data, stations=unknown, dropped_by_station={}, empty_rows=unknown)
+        unknown = pd.DataFrame()  # What was known of the old stations is not true of these.
+        return replace(
+            self, table=table, stations=unknown, dropped_by_station={}, empty_rows=unknown
+        )
 
     @property
     def rows_read(self) -> int:
@@ -181,7 +183,8 @@ class Observations:
             if not np.isfinite(self.table[[DENSITY, SPEED]].to_numpy(float)).all():
                 raise InputError(f"{self._name} has rows with no density or speed. Use `read`.")
             return
-        said = f"{self._name} has {' and '.join(x for c, x in _WORDS.items() if c in self.table)}"
+        held = (name for name in MEASURED if QUANTITIES[name] in self.table)
+        said = f"{self._name} has {' and '.join(held)}"
         if OCCUPANCY in self.table and (FLOW in self.table or SPEED in self.table):
             said += ", but no field length to turn occupancy into density."
             raise InputError(said, *FIELD_ANSWERS[: 1 + (FLOW in self.table)])
@@ -196,7 +199,7 @@ class Observations:
         raise InputError(said, *answers)
 
     def by_station(self) -> dict[str, Observations]:
-        """Each station's rows and warnings, in first-seen order. Without stations, one: "all"."""
+        """Each station's rows, in first-seen order. Without stations, one: "all"."""
         if STATION not in self.table:
             return {"all": self}
         rows = self.table.groupby(STATION, sort=False).indices
@@ -212,7 +215,6 @@ class Observations:
                 self,
                 table=table,
                 dropped=dropped,
-                warnings=concerning([name], self.warnings),
                 empty_rows=self.empty_rows.take(empty.get(name, [])),
                 dropped_by_station={name: dropped},
                 stations=self.stations.reindex([name]),
@@ -232,22 +234,81 @@ class Observations:
         )
 
     def _repr_html_(self) -> str:
-        remarks = [
-            *(f"Dropped {count:,}: {why}." for why, count in self.dropped.items()),
-            *(f"Warning: {warning}" for warning in self.warnings),
-            *self.notes,
-        ]
+        dropped = [f"Dropped {count:,}: {why}." for why, count in self.dropped.items()]
         title = f"{self._name} ({self.format}): {len(self):,} usable rows of {self.rows_read:,}"
-        items = "".join(f"<li>{html.escape(remark)}</li>" for remark in remarks)
+        items = "".join(f"<li>{html.escape(remark)}</li>" for remark in (*dropped, *self.notes))
         rows = self.table.head().to_html(index=False, float_format="{:.4g}".format)
         return f"<p><b>{html.escape(title)}</b></p><ul>{items}</ul>{rows}"
 
 
-def with_facts_of(frame: pd.DataFrame, found: Observations) -> Observations:
-    """`found`, read from `frame`, with what was known of it if it was an `Observations.table`."""
-    if _FACTS not in frame.attrs:
-        return found
-    facts = json.loads(frame.attrs[_FACTS])
+def to_observations(samples: Samples, sources: tuple[str, ...]) -> Observations:
+    """Keep the rows with no fault, and count the others by reason and by station."""
+    table, codes = samples.table, samples.table["fault"].to_numpy()
+    names = {x: y for x, y in ({TIME: TIME, STATION: STATION} | QUANTITIES).items() if x in table}
+    if "truck_share" in table and not samples.trusted and table["truck_share"].isna().all():
+        del names["truck_share"]
+    names |= {
+        x: y for x in kept_columns(table) if (y := x.removeprefix(KEPT)) not in names.values()
+    }
+    good, faulty = (
+        codes == 0 if codes.any() else slice(None),
+        table.filter([TIME, STATION])[codes > 0],
+    )
+    usable = pd.DataFrame({new: table[old].array[good] for old, new in names.items()}, copy=False)
+    reasons = pd.Series(codes[codes > 0], faulty.index).map({x.code: x.value for x in Fault})
+    if "truck_share" in names and samples.share_of == "flow":
+        samples.note("The truck share is a share of the flow, as a detector counts it.")
+    by_station: dict[str, dict[str, int]] = {}
+    stations = _stations(table)
+    if STATION in table:
+        by_station = {name: {} for name in stations.index}
+        for (name, why), count in (
+            reasons.groupby([faulty[STATION], reasons], observed=True).size().items()
+        ):
+            by_station[name][why] = int(count)
+        for name, dropped in list(by_station.items()):
+            if set(dropped) == {Fault.SUMMARY.value} and not (usable[STATION] == name).any():
+                del by_station[name]  # "Total" is no station.
+        stations, usable[STATION] = stations.loc[list(by_station)], spelled_out(usable[STATION])
+    if (corridors := stations.index.map(samples.corridors)).nunique() > 1:
+        stations[CORRIDOR] = corridors
+    return Observations(
+        usable,
+        share_of=samples.share_of,
+        dropped=reasons.value_counts().to_dict(),
+        notes=tuple(dict.fromkeys(samples.notes)),
+        sources=sources,
+        format=samples.format,
+        interval_s=float(samples.interval_s) if samples.interval_s else None,
+        dropped_by_station=by_station,
+        stations=stations,
+        units=samples.units,
+        roles=samples.roles,
+        empty_rows=faulty[reasons == Fault.EMPTY_ROAD.value],
+    )
+
+
+def _stations(table: pd.DataFrame) -> pd.DataFrame:
+    """Each station's position, if it has just one, and its usual number of lanes."""
+    names = table[STATION].unique().tolist() if STATION in table else ["all"]
+    stations = pd.DataFrame(np.nan, pd.Index(names, name=STATION), [POSITION, LANES])
+    if "position" in table or "lanes" in table:
+        groups = table.groupby(group_codes(table, STATION))
+        if "position" in table:
+            low, high = groups["position"].min(), groups["position"].max()
+            stations[POSITION] = low.where((low == high) & np.isfinite(low)).to_numpy()
+        if "lanes" in table:
+            stations[LANES] = groups["lanes"].quantile(0.5, interpolation="higher").to_numpy()
+    return stations
+
+
+def facts_of(source: object) -> dict[str, Any] | None:
+    """What was known of a source that is an `Observations.table`."""
+    text = source.attrs.get(_FACTS) if isinstance(source, pd.DataFrame) else None
+    return json.loads(text) if text else None
+
+
+def with_facts(found: Observations, facts: dict[str, Any]) -> Observations:
     known = pd.DataFrame(facts["stations"]).reindex(found.stations.index)
     return replace(
         found,

@@ -21,7 +21,8 @@ STEPS = "steps"  # as an interval: each row lasts until its detector's next
 
 def _option(metavar: str | None, help: str, **rest: Any) -> Any:
     """`rest` holds more of argparse's keywords, and the `limits` of a number."""
-    return field(default=None, metadata={"metavar": metavar, "help": help, **rest})
+    shown = {"metavar": metavar} if metavar else {}
+    return field(default=None, metadata={"help": help, **shown, **rest})
 
 
 def seconds(text: str) -> float | str:
@@ -77,6 +78,12 @@ class ReadOptions:
     section: float | None = _option(
         "METRES", "cut trajectories at this length (default: 100)", type=float, limits=(5, 100_000)
     )
+    drop_suspect: bool | None = _option(
+        None, "drop the rows that a question calls suspect", action="store_true"
+    )
+    keep_suspect: bool | None = _option(
+        None, "confirm that values that a question calls suspect are real", action="store_true"
+    )
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -97,6 +104,7 @@ class ReadOptions:
         if not all(column and value for column, value in self.omitted):
             raise InputError("Say which rows to leave out.", ("omit", "COLUMN=VALUE"))
         self.interval_s = None if isinstance(self.interval, str) else self.interval
+        self.every_row = False  # `predict` answers each row of its input, so none may go.
 
 
 def with_options(function: Function) -> Function:

@@ -7,7 +7,6 @@ the usable rows and counts the others. `read`, `survey` (for `inspect`) and `rea
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -16,35 +15,12 @@ import pandas as pd
 
 from jaxtraffic.data.cells.files import check_rows
 from jaxtraffic.data.cells.grid import frame_grid
-from jaxtraffic.data.cleaning import faults, occupancy, pooling
-from jaxtraffic.data.cleaning.merging import join_quantities, merge, settle_interval
-from jaxtraffic.data.cleaning.plausibility import check_plausible
+from jaxtraffic.data.cleaning import faults, merging, occupancy, pooling, suspects
 from jaxtraffic.data.formats import FileReader
-from jaxtraffic.data.observations import Observations, with_facts_of
+from jaxtraffic.data.observations import Observations, facts_of, to_observations, with_facts
 from jaxtraffic.data.options import ReadOptions, with_options
-from jaxtraffic.data.quantities.parsing import listing, spelled_out
-from jaxtraffic.data.samples import (
-    COLUMNS,
-    CORRIDOR,
-    DENSITY,
-    DOUBT,
-    FAULT,
-    KEPT,
-    KIND,
-    LANES,
-    OCCUPANCY,
-    POSITION,
-    SHARE,
-    SOURCE_ROW,
-    STATION,
-    TIME,
-    Fault,
-    Samples,
-    concerning,
-    group_codes,
-    kept_columns,
-    not_observations,
-)
+from jaxtraffic.data.quantities.parsing import listing
+from jaxtraffic.data.samples import Fault, Samples, not_observations
 from jaxtraffic.errors import InputError, Remark, flag
 
 FilePath = str | os.PathLike[str]
@@ -71,11 +47,13 @@ def read(source: Source, **options: Any) -> Observations:
         >>> jt.read(counts, lanes=3, interval=300).table["density_veh_km"].tolist()
         [12.0, 20.0]
     """
-    observations, questions = survey(source, **options)
+    facts = facts_of(source)
+    # The values of an `Observations.table` have been asked about already.
+    observations, questions = survey(source, **{"keep_suspect": bool(facts)} | options)
     if questions:
         raise InputError(needs(observations, questions))
     observations.require_rows()
-    return with_facts_of(source, observations) if isinstance(source, pd.DataFrame) else observations
+    return with_facts(observations, facts) if facts else observations
 
 
 def survey(source: Source, **options: Any) -> tuple[Observations, list[Remark]]:
@@ -83,8 +61,9 @@ def survey(source: Source, **options: Any) -> tuple[Observations, list[Remark]]:
 
     While there are questions, the values may not be right.
     """
-    samples, names = _read_samples(source, ReadOptions(**options), every_row=False)
+    samples, names = _read_samples(source, ReadOptions(**options))
     faults.mark_unusable(samples)
+    suspects.check_values(samples)
     return to_observations(samples, names), list(dict.fromkeys(samples.questions))
 
 
@@ -106,55 +85,58 @@ def read_every_row(
     density where the source and the options, which are those of `read`, give no other way.
     """
     chosen = ReadOptions(**options)
-    samples, names = _read_samples(source, chosen, every_row=True, length=default_field_length)
+    chosen.every_row = True
+    samples, names = _read_samples(source, chosen, default_field_length)
     table, name = samples.table, ", ".join(names[:3]) or "The table"
-    if questions := [each for each in dict.fromkeys(samples.questions) if each.kind != DOUBT]:
-        raise InputError(questions)
-    if DENSITY not in table and OCCUPANCY in table:
+    # Without a flow, the densities may be any that the user wonders about.
+    if "flow" in table and not facts_of(source):
+        suspects.check_values(samples)
+    if samples.questions:
+        raise InputError(list(dict.fromkeys(samples.questions)))
+    if "density" not in table and "occupancy" in table:
         raise InputError(f"{name} has occupancy, but no field length.", occupancy.FIELD_ANSWERS[0])
-    if DENSITY not in table:
+    if "density" not in table:
         said = f"{name} has no density or occupancy, nor both flow and speed."
         raise InputError(said, ("columns", "density_veh_km=NAME", "or the like, if it has one"))
-    table[DENSITY] = table[DENSITY].where(table[DENSITY] <= faults.limits(samples)[DENSITY])
-    if faulty := int(((table[FAULT] > 0) | table[DENSITY].isna()).sum()):
-        samples.warn(f"{faulty:,} of {len(table):,} rows have an unusable value.")
-    table[FAULT] = np.uint8(0)
-    observations = to_observations(samples, names)
-    # Any density may be predicted for, so a doubt about the units doesn't stop it.
-    return replace(observations, warnings=(*observations.warnings, *samples.questions))
+    unusable = table["density"] > faults.limits(samples)["density"]
+    table["density"] = table["density"].mask(unusable | (table["fault"] == Fault.SUSPECT.code))
+    if faulty := int(((table["fault"] > 0) | table["density"].isna()).sum()):
+        samples.note(f"{faulty:,} of {len(table):,} rows have an unusable value.", kind="unusable")
+    table["fault"] = np.uint8(0)
+    return to_observations(samples, names)
 
 
 def _read_samples(
-    source: Source, options: ReadOptions, *, every_row: bool, length: float | None = None
+    source: Source, options: ReadOptions, field_length: float | None = None
 ) -> tuple[Samples, tuple[str, ...]]:
     """Run every stage on the source. Return its samples, and the names of its files."""
-    reader, paths = FileReader(options, every_row), []
+    reader, paths = FileReader(options), []
     if isinstance(source, pd.DataFrame):
         parts = iter([reader.read_grid(frame_grid("The table", "DataFrame", source))])
     else:
         parts = reader.read_files(paths := _paths(source))
     prepared, tables, rows = [], [], 0
     for part in parts:
-        _set_aside(part, every_row)
+        _set_aside(part)
         pooling.pool_classes(part)
         if part.usual_aggregate_s:  # MnDOT's bins would fill the memory if they all waited.
-            prepared.append(_prepare(part, options, every_row))
+            prepared.append(_prepare(part))
         else:
             tables.append(part)
         rows += len(part.table)
         check_rows("The input", rows)
-    tables = join_quantities(tables, lambda part: _pool(part, options, lanes=True))
-    prepared += [_prepare(part, options, every_row) for part in tables]
+    tables = merging.join_quantities(tables, lambda part: _pool(part, lanes=True))
+    if len(prepared) + len(tables) > 1:
+        merging.name_after_files(tables)
+    prepared += map(_prepare, tables)
     if not prepared:
         said = f"No detector of {', '.join(options.stations)} has data here."
         raise InputError(said, ("station", "ID"), ("config", "FILE", "to use stations' names"))
-    samples = merge(prepared)
-    if not every_row and len(prepared) > 1:
-        faults.mark_overlap(samples)
+    samples = merging.merge(prepared)
     if options.stations:
         _keep_stations(samples, options.stations)
-    settle_interval(samples)
-    occupancy.use_occupancy(samples, options, length)
+    merging.settle_interval(samples)
+    occupancy.use_occupancy(samples, field_length)
     return samples, tuple(path.name for path in paths)
 
 
@@ -166,37 +148,38 @@ def _paths(source: Any) -> list[Path]:
     return [Path(item).expanduser() for item in items]
 
 
-def _set_aside(samples: Samples, every_row: bool) -> None:
+def _set_aside(samples: Samples) -> None:
     """Take out the rows that must not be pooled with the others. They return to be counted."""
-    table = samples.table
+    table, codes = samples.table, samples.table["fault"]
     aside = not_observations(table)
-    if samples.single_vehicles:
-        # A vehicle with an unreadable speed has passed all the same.
-        table[FAULT] = table[FAULT].mask(table[FAULT] == Fault.BAD_NUMBER.code, np.uint8(0))
-        aside = (table[FAULT] > 0).to_numpy() & (table[FAULT] != Fault.GAPS.code).to_numpy()
-    if every_row and KIND not in table:
-        table[FAULT] = table[FAULT].mask(table[FAULT] == Fault.DUPLICATE.code, np.uint8(0))
+    if "kind" in table and "class" not in table:  # A faulty vehicle doesn't cost its interval.
+        aside = (codes > 0) & (codes != Fault.GAPS.code)
+    if samples.options.every_row and "kind" not in table:
+        table["fault"] = codes.mask(codes == Fault.DUPLICATE.code, np.uint8(0))
     elif aside.any() and not aside.all():
-        rows = table[aside].drop_duplicates(SOURCE_ROW) if SOURCE_ROW in table else table[aside]
-        if not every_row:
-            samples.set_aside.append(rows[[name for name in (STATION, FAULT) if name in rows]])
+        rows = table[aside].drop_duplicates("source_row") if "source_row" in table else table[aside]
+        if not samples.options.every_row:
+            samples.set_aside.append(rows.filter(["station", "fault"]))
         samples.table, samples.timeline = table[~aside].reset_index(drop=True), None
 
 
-def _pool(samples: Samples, options: ReadOptions, *, lanes: bool) -> None:
+def _pool(samples: Samples, *, lanes: bool) -> None:
     """Mark faults, then average over `aggregate` and, with `lanes`, over a station's lanes."""
-    occupancy.check_scale(samples, unit_given="occupancy" in options.unit_of)
+    occupancy.check_scale(samples)
+    occupancy.find_single_loops(samples)
+    suspects.check_speed_piles(samples)
     faults.mark_faults(samples)
-    if period_s := options.aggregate or samples.usual_aggregate_s:
+    occupancy.mark_contradictions(samples)
+    if period_s := samples.options.aggregate or samples.usual_aggregate_s:
         pooling.pool_intervals(samples, period_s)
-    if lanes or period_s or SOURCE_ROW in samples.table:
+    if lanes or period_s or "source_row" in samples.table:
         pooling.pool_lanes(samples)
 
 
-def _prepare(samples: Samples, options: ReadOptions, every_row: bool) -> Samples:
+def _prepare(samples: Samples) -> Samples:
     """Bring one file's samples to their final rows, with flow, density and speed."""
-    _pool(samples, options, lanes=not every_row)
-    if not every_row:
+    _pool(samples, lanes=not samples.options.every_row)
+    if not samples.options.every_row:
         faults.ask_for_longer_intervals(samples)
     occupancy.complete_diagram(samples)
     table = samples.table
@@ -207,77 +190,9 @@ def _prepare(samples: Samples, options: ReadOptions, every_row: bool) -> Samples
 
 def _keep_stations(samples: Samples, wanted: Sequence[str]) -> None:
     table = samples.table
-    if STATION not in table:
+    if "station" not in table:
         raise InputError(f"{flag('station')} needs a station column.", ("columns", "station=NAME"))
-    present = table[STATION].unique().tolist()
+    present = table["station"].unique().tolist()
     if absent := [name for name in wanted if name not in present]:
         raise InputError(f"There is no station {absent[0]}. Choose one of: {listing(present)}")
-    samples.table = table[table[STATION].isin(wanted)].reset_index(drop=True)
-    samples.warnings = [*concerning(wanted, samples.warnings)]
-    samples.questions = [*concerning(wanted, samples.questions)]
-
-
-def to_observations(samples: Samples, names: tuple[str, ...]) -> Observations:
-    """Keep the rows with no fault, and count the others by reason and by station."""
-    table = samples.table
-    codes = table[FAULT].to_numpy()
-    reasons = {fault.code: fault.value for fault in Fault}
-    counts = np.bincount(codes)
-    by_station: dict[str, dict[str, int]] = {}
-    if STATION in table:
-        by_station = {name: {} for name in table[STATION].unique().tolist()}
-        faulty = table.loc[codes > 0, [STATION, FAULT]]
-        for (name, code), count in faulty.groupby([STATION, FAULT], observed=True).size().items():
-            by_station[name][reasons[code]] = int(count)
-    columns = [column for column in COLUMNS if column in table]
-    if SHARE in table and not samples.trusted and table[SHARE].isna().all():
-        columns.remove(SHARE)
-    columns += [name for name in kept_columns(table) if name[1:] not in columns]
-    usable = pd.DataFrame({name.removeprefix(KEPT): table[name] for name in columns}, copy=False)
-    if codes.any():
-        good = codes == 0
-        usable = pd.DataFrame({name: usable[name].array[good] for name in usable}, copy=False)
-    if not samples.questions:
-        check_plausible(usable, samples)
-    if STATION in usable:
-        usable[STATION] = spelled_out(usable[STATION])
-    stations = _stations(table, list(by_station) or ["all"])
-    for name, dropped in list(by_station.items()):
-        only_summaries = set(dropped) == {Fault.SUMMARY.value}
-        if only_summaries and not (usable[STATION] == name).any():  # "Total" is no station.
-            del by_station[name]
-            stations = stations.drop(name)
-    if (corridors := stations.index.map(samples.corridors)).nunique() > 1:
-        stations[CORRIDOR] = corridors
-    return Observations(
-        usable,
-        share_of=samples.share_of,
-        dropped={reasons[c]: int(counts[c]) for c in np.argsort(-counts) if c and counts[c]},
-        notes=tuple(
-            x if isinstance(x, Remark) else Remark(x) for x in dict.fromkeys(samples.notes)
-        ),
-        warnings=tuple(dict.fromkeys(samples.warnings)),
-        sources=names,
-        format=samples.format,
-        interval_s=float(samples.interval_s) if samples.interval_s else None,
-        dropped_by_station=by_station,
-        stations=stations,
-        units=samples.units,
-        roles=samples.roles,
-        empty_rows=table.loc[
-            codes == Fault.EMPTY_ROAD.code, table.columns.intersection([TIME, STATION])
-        ],
-    )
-
-
-def _stations(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """Each station's position, if it has just one, and its usual number of lanes."""
-    stations = pd.DataFrame(np.nan, pd.Index(names, name=STATION), [POSITION, LANES])
-    if POSITION in table or LANES in table:
-        groups = table.groupby(group_codes(table, STATION))
-        if POSITION in table:
-            low, high = groups[POSITION].min(), groups[POSITION].max()
-            stations[POSITION] = low.where((low == high) & np.isfinite(low)).to_numpy()
-        if LANES in table:
-            stations[LANES] = groups[LANES].quantile(0.5, interpolation="higher").to_numpy()
-    return stations
+    samples.table = table[table["station"].isin(wanted)].reset_index(drop=True)

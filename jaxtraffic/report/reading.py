@@ -7,9 +7,9 @@ from jaxtraffic.data.quantities.columns import UNUSED
 from jaxtraffic.data.quantities.parsing import listing
 from jaxtraffic.data.quantities.times import as_text
 from jaxtraffic.data.read import needs
-from jaxtraffic.data.samples import COLUMNS, LANES, POSITION, SHARE, STATION, TIME
+from jaxtraffic.data.samples import LANES, POSITION, QUANTITIES, SHARE, STATION, TIME
 from jaxtraffic.errors import Remark
-from jaxtraffic.report.blocks import Block, Notes, Table, Topics, Warnings
+from jaxtraffic.report.blocks import Block, Notes, Table, Topics
 
 
 def reading_summary(data: Observations, questions: list[Remark]) -> dict[str, Any]:
@@ -19,8 +19,7 @@ def reading_summary(data: Observations, questions: list[Remark]) -> dict[str, An
     if times is not None and len(times) and times.dtype.kind in "Mf":
         span = as_text(times.loc[[times.idxmin(), times.idxmax()]]).tolist()
     # While a unit or the lanes are in doubt, so are the values.
-    numeric = [] if questions else table.columns.intersection(COLUMNS[2:])
-    remarks = [*wanted, *data.warnings]
+    numeric = [] if questions else table.columns.intersection(list(QUANTITIES.values()))
     return {
         "files": list(data.sources),
         "format": data.format,
@@ -45,7 +44,7 @@ def reading_summary(data: Observations, questions: list[Remark]) -> dict[str, An
         "needs": wanted,
         "questions": [{"kind": each.kind, "flags": each.flags} for each in wanted],
         "roles": dict(data.roles),
-        "suggested_flags": list(dict.fromkeys(pair for each in remarks for pair in each.flags)),
+        "suggested_flags": list(dict.fromkeys(pair for each in wanted for pair in each.flags)),
     }
 
 
@@ -73,10 +72,10 @@ def reading_report(data: Observations, questions: list[Remark]) -> list[Block]:
 
 
 def account(data: Observations) -> list[Block]:
-    """The rows that were kept and dropped, the notes and the warnings."""
+    """The rows that were kept and dropped, and the notes."""
     dropped = [f"  dropped {count:,}: {why}" for why, count in data.dropped.items()]
     rows = Notes([f"{len(data):,} usable rows of {data.rows_read:,}", *dropped])
-    return [rows, Notes(data.notes), Warnings(data.warnings)]
+    return [rows, Notes(data.notes)]
 
 
 def _span(by_station: dict[str, float], unit: str) -> str:

@@ -94,6 +94,8 @@ class CountsTable(Struct):
     encoding: str | None = None
     sheet: str | None = None
     truck_classes: Label | list[Label] | None = None
+    keep_suspect: bool | None = None
+    drop_suspect: bool | None = None
 
 
 class InitialTable(Struct):

@@ -1,6 +1,5 @@
 import pytest
 
-from jaxtraffic.data.cells import files
 from jaxtraffic.errors import spelled_as_flags
 
 
@@ -15,13 +14,6 @@ def save(tmp_path):
         return path
 
     return write
-
-
-@pytest.fixture(params=["copied", "in place"])
-def both_routes(request, monkeypatch):
-    """Run a test again as if its files were large enough to be read where they lie."""
-    if request.param == "in place":
-        monkeypatch.setattr(files, "LEAST_MAPPED_BYTES", 1)
 
 
 @pytest.fixture(autouse=True)

@@ -142,13 +142,13 @@ def test_advice_works(case):
     table, options, advice, followed = CASES[case]
     try:
         first = read(pd.DataFrame(table), **options)
-        said = " ".join(first.warnings + first.notes)
+        said = " ".join(first.notes)
     except InputError as error:
         said = str(error)
     assert advice in said
     found = read(pd.DataFrame(table), **options | followed)
     assert_is(found, ROAD)
-    assert (found.warnings, found.dropped) == ((), {})
+    assert found.dropped == {}
 
 
 def test_files_of_unequal_intervals(save):
@@ -163,4 +163,8 @@ def test_files_of_unequal_intervals(save):
 def test_one_station_in_another_unit():
     rows = [pd.DataFrame(RIGHT).assign(site=site) for site in range(30)]
     rows[7]["speed_km_h"] /= 10
-    assert "of station 7 " in read(pd.concat(rows)).warnings[0]
+    with pytest.raises(InputError, match=r"of station 7 .*--drop-suspect"):
+        read(pd.concat(rows))
+    found = read(pd.concat(rows), drop_suspect=True)
+    assert [name for name, own in found.by_station().items() if own.dropped] == ["7"]
+    assert len(found) == 29 * len(ROAD)

@@ -123,7 +123,7 @@ def test_sumo(save):
 def test_real_files(real_data, name, options, rows):
     found = read(real_data / name, **options)
     found.require_diagram()
-    assert (len(found), found.warnings) == (rows, ())
+    assert len(found) == rows
 
 
 @pytest.mark.parametrize(

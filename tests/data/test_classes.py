@@ -67,7 +67,7 @@ def test_a_column_for_each_class(names):
     [
         ("class", ("car", "truck"), {}),
         ("Fahrzeugart", ("Pkw", "Lkw", "Kfz"), {"columns": "class=Fahrzeugart"}),
-        ("category", ("< 5.6 m", ">= 5.6 m", "Total"), {}),
+        ("category", ("< 5.6 m", ">= 5.6 m", "Total"), {"columns": "class=category"}),
         ("code", (1, 2, 0), {"columns": "class=code", "truck_classes": 2, "omit": "code=0"}),
         ("code", ("a", "b"), {"columns": "class=code", "truck_classes": "b"}),
     ],
@@ -80,6 +80,37 @@ def test_a_row_for_each_class(column, labels, options, copies):
         for label, (count, speed) in zip(labels, values, strict=False)
     ]
     assert_mix(read_lane(pd.concat(rows * copies), **options))
+
+
+def class_rows(times):
+    values = {"car": (CARS, 110), "truck": (TRUCKS, 80)}
+    return [
+        pd.DataFrame(
+            {"time": times, "class": name, "count": count, "speed_km_h": speed, "error": 0}
+        )
+        for name, (count, speed) in values.items()
+    ]
+
+
+@pytest.mark.parametrize("fault", [{"error": 1}, {"count": "n0"}])
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_faulty_row_beside_a_sound_one_takes_no_other_class_with_it(fault, step):
+    cars, trucks = class_rows(TIMES)
+    faulty = cars[3:5].assign(speed_km_h=50, **fault)
+    assert_mix(read_lane(pd.concat([faulty, cars, trucks][::step])))
+
+
+def test_the_classes_of_the_hour_that_repeats_are_paired_in_order_or_not_at_all():
+    night = TIMES - TIMES[0] + pd.Timestamp("2024-10-27 02:00")
+    cars, trucks = class_rows(night)
+    later = [each.assign(count=2 * each["count"]) for each in (cars, trucks)]
+    cars.loc[3, "error"], later[1].loc[0, "speed_km_h"] = 1, 0
+    found = read_lane(pd.concat([cars.drop(5), trucks, *later]))
+    flows = 12 * (CARS + TRUCKS)
+    assert sorted(found.table["flow_veh_h"]) == [
+        *np.delete(flows, [3, 5]),
+        *np.delete(2 * flows, 5),
+    ]
 
 
 @pytest.mark.parametrize("ids", [("d_car", "d_truck"), ("d", "truck_d")])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import InputError
-from jaxtraffic.data.read import read, survey
+from jaxtraffic.data.read import read
 
 FOLDER = Path(__file__).parent / "faults"
 ONE, US = {"lanes": "1"}, {"units": "us"}
@@ -94,7 +94,7 @@ def reading(name, options):
         found.require_diagram()
     except InputError as error:
         return None, [error]
-    return found, found.warnings + found.notes
+    return found, found.notes
 
 
 def is_right(found, rows, flow, others):
@@ -137,30 +137,38 @@ def test_a_message_carries_its_flags(name, options, flag):
 
 
 @pytest.mark.parametrize(
-    ("name", "lanes", "words"),
+    ("name", "lanes", "words", "dates"),
     [
-        ("default_speed.csv", 1, "exactly 65 mph"),
-        ("speed_floor.csv", 1, "exactly 30 km/h (2025-03-18), and none is slower"),
-        ("speed_capped.csv", 1, "100 km/h (2025-03-18 and 2025-03-19), and none is faster"),
-        ("days_undercounted.csv", 3, "on 2025-03-20 and 2025-03-21"),
-        ("cars_drop_to_zero.csv", 2, "share is 0% on 2025-03-19"),
-        ("daily_rows.csv", 1, "mean over 24 hours"),
-        ("slow_day_and_night.csv", 1, "km/h at B on"),
+        ("default_speed.csv", 1, "exactly 65 mph, as if it were a default", None),
+        ("speed_floor.csv", 1, "exactly 30 km/h, and none is slower", None),
+        ("speed_capped.csv", 1, "exactly 100 km/h, and none is faster", None),
+        ("days_undercounted.csv", 3, "on 2025-03-20, 2025-03-21,", {20, 21}),
+        ("cars_drop_to_zero.csv", 2, "share is 0% on 2025-03-19,", {19}),
+        ("slow_day_and_night.csv", 1, "km/h at B on", {18, 19}),
     ],
 )
-def test_values_that_nobody_measured_are_named(name, lanes, words):
-    assert words in " ".join(map(str, reading(name, {"lanes": lanes})[1]))
-    confirmed = {"units": "speed=" + ("mph" if "mph" in words else "km/h"), "lanes": lanes}
-    (warning,) = read(FOLDER / name, **confirmed).warnings
-    assert words in warning
+def test_values_that_nobody_measured_are_a_question(name, lanes, words, dates):
+    with pytest.raises(InputError, match=words) as caught:
+        read(FOLDER / name, lanes=lanes, units="metric")
+    assert {("drop_suspect", ""), ("keep_suspect", "")} <= set(caught.value.flags)
+    kept, left = (
+        read(FOLDER / name, lanes=lanes, **{x: True}) for x in ("keep_suspect", "drop_suspect")
+    )
+    gone = kept.table.merge(left.table, how="left", indicator=True).query("_merge == 'left_only'")
+    if dates:
+        assert set(gone["time"].dt.day) == dates
+    else:
+        pile = 65 * 1.609344 if "mph" in words else float(words.split()[1])
+        assert np.isclose(gone["speed_km_h"], pile).all()
+        assert not np.isclose(left.table["speed_km_h"], pile).any()
+    assert words in " ".join(kept.notes)
 
 
-def test_a_default_speed_can_be_left_out():
-    path = FOLDER / "default_speed.csv"
-    (name,) = (x for x, role in survey(path)[0].roles.items() if role == "speed")
-    found = read(path, lanes=1, omit={name: 65})
-    assert not found.warnings
-    assert not np.isclose(found.table["speed_km_h"], 65 * 1.609344).any()
+def test_rows_of_a_day_are_a_question_unless_they_were_asked_for():
+    with pytest.raises(InputError, match="mean over 24 hours"):
+        read(FOLDER / "daily_rows.csv", lanes=1, drop_suspect=True)
+    assert read(FOLDER / "daily_rows.csv", lanes=1, keep_suspect=True).interval_s == 86_400
+    assert read(FOLDER / "busy_lane.csv", aggregate=10_800).interval_s == 10_800
 
 
 def test_every_column_has_a_role_and_a_busy_lane_loses_no_row():
@@ -168,7 +176,7 @@ def test_every_column_has_a_role_and_a_busy_lane_loses_no_row():
     assert list(roles.values()) == [
         *("station", "lane", "unused", "time", "speed", "flow", "occupancy", "unused")
     ]
-    assert not read(FOLDER / "busy_lane.csv").warnings
+    assert not read(FOLDER / "busy_lane.csv").dropped
     with pytest.raises(InputError, match="the kinds that are read"):
         read(FOLDER / "sumo_e2.xml")
 

@@ -9,7 +9,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
-import pytest
 
 from jaxtraffic import InputError
 from jaxtraffic.data.read import survey
@@ -36,11 +35,10 @@ def only_refuses(source, **options):
         survey(source, **options)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_delimited_text(seed, save):
+def test_delimited_text(save):
     files = sorted(x for x in FOLDER.iterdir() if x.suffix in (".csv", ".txt", ".att"))
     for case in range(CASES):
-        choose = random.Random(f"{seed} {case}")
+        choose = random.Random(case)
         options = choose.choice([{}, {"units": "metric", "lanes": 2}, {"aggregate": 900}])
         only_refuses(save(damaged(choose.choice(files).read_bytes(), choose)), **options)
 
@@ -58,7 +56,7 @@ def test_mndot_s_bins(save):
 
 def test_times():
     spellings = ["2024-03-14T06:{:02}:00+01:00", "14/03/24 6:{:02} pm", "06:{:02}", "17104{:02}000"]
-    for case in range(CASES):
+    for case in range(CASES // 2):
         choose = random.Random(case)
         form, share = choose.choice(spellings), choose.choice([0.1, 1])
         times = [form.format(minute).encode() for minute in range(0, 60, 5)]

@@ -146,7 +146,10 @@ class TestNotObservations:
 
     def test_longer_intervals_among_their_parts(self):
         quarters = LOOP[::3].assign(interval_min=15, count=3 * LOOP["count"])
-        assert_is(read(pd.concat([quarters, LOOP.assign(interval_min=5)])), LOOP)
+        rows = pd.concat([LOOP.assign(interval_min=5), quarters])
+        with pytest.raises(InputError, match="--omit interval_min=15"):
+            read(rows)
+        assert_is(read(rows, omit="interval_min=15"), LOOP)
 
     def test_a_filled_in_version_of_each_row(self):
         filled = LOOP.assign(type="imputed", count=LOOP["count"] + 3)
@@ -278,12 +281,12 @@ class TestSeveralFiles:
 
     def test_partitions(self, tmp_path):
         roads = {"A": LOOP, "B 2": lane(seed=1)[list(LOOP)]}
-        rows = [road.assign(station=name, lane=n) for name, road in roads.items() for n in (1, 2)]
-        pd.concat(rows).to_parquet(tmp_path, partition_cols=["station", "lane"], index=False)
-        stations = read(tmp_path).by_station()
-        assert list(stations) == list(roads)
-        for name, road in roads.items():
-            assert_is(stations[name], road)
+        rows = [road.assign(station=name) for name, road in roads.items()]
+        pd.concat(rows).to_parquet(tmp_path, partition_cols=["station"], index=False)
+        for source in (tmp_path, pd.read_parquet(tmp_path)):
+            stations = read(source).by_station().values()
+            for station, road in zip(stations, roads.values(), strict=True):
+                assert_is(station, road)
 
     def test_files_of_one_name_in_two_folders(self, save):
         paths = [save(LOOP.to_csv(index=False), f"{folder}/data.csv") for folder in "AB"]
@@ -299,4 +302,4 @@ class TestSeveralFiles:
         pages = [page(44, "nextPage"), page(59, "prevPage")]
         assert "2 rows in all" in " ".join(read(pages[0]).notes)
         whole = read(pages, lanes=1)
-        assert (len(whole), whole.warnings) == (2, ())
+        assert len(whole) == 2

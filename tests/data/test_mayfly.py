@@ -115,14 +115,14 @@ def test_recent_days_are_not_cached(server, fetch, monkeypatch):
 @pytest.mark.parametrize(("day", "hour"), [("2024-03-10", 2), ("2024-11-03", 1)])
 def test_days_when_the_clocks_change(fetch, day, hour):
     fetch(first=day, last=day)
-    found = read(fetch.out)
+    found = read(fetch.out, keep_suspect=True)
     assert found.dropped == {"the hour in which the clocks changed": 12}
     assert set(range(24)) - set(found.table["time"].dt.hour) == {hour}
     assert any("an hour late" in note for note in found.notes) == (hour == 1)
 
 
 @pytest.mark.parametrize(
-    ("logging", "said"), [(["11", "12"], None), (["11"], "lane"), ([], "None of these")]
+    ("logging", "said"), [(["11", "12"], None), (["11"], "lane"), ([], "No detector here")]
 )
 def test_a_truck_share_needs_every_lane(server, fetch, logging, said):
     for lane in ("11", "12"):  # A detector that logs no lengths answers with zeros.

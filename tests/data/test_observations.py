@@ -1,6 +1,5 @@
 """What `Observations` keeps: the user's own columns, moments of single vehicles, and its facts."""
 
-import pickle
 from pathlib import Path
 
 import numpy as np
@@ -63,25 +62,6 @@ def test_single_vehicles_give_their_spread_in_space_and_their_bodies():
         np.testing.assert_allclose(moments, [[spread, 4.5, 12]])
 
 
-def warned(found):
-    return {name: " ".join(each.warnings) for name, each in found.by_station().items()}
-
-
-def test_a_station_gets_its_own_warnings_and_no_others():
-    rows = [ROAD.drop(columns="occupancy_pct").assign(site=f"S{n}") for n in range(60)]
-    for n in (7, 9):
-        rows[n]["speed_km_h"] /= 10
-    found = pickle.loads(pickle.dumps(read(pd.concat(rows), lanes=1)))
-    assert len(found.warnings) == 1
-    said = {name: text for name, text in warned(found).items() if text}
-    assert [(x, "S7" in y, "S9" in y) for x, y in said.items()] == [
-        ("S7", True, False),
-        ("S9", False, True),
-    ]
-    assert warned(found.filter("station in ['S1', 'S9']")) == {"S1": "", "S9": said["S9"]}
-    assert not found.filter("station == 'S1'").warnings
-
-
 def test_a_capped_speed_is_only_its_own_stations(save):
     capped = pd.read_csv(Path(__file__).parent / "faults/speed_capped.csv")
     speed = capped.filter(regex="(?i)speed").columns[0]
@@ -90,7 +70,8 @@ def test_a_capped_speed_is_only_its_own_stations(save):
     paths = [save(table.to_csv(index=False), f"{name}.csv") for name, table in tables.items()]
     one = pd.concat([table.assign(site=name) for name, table in tables.items()])
     for source in (paths, one):
-        said = warned(read(source, lanes=1, units="speed=km/h"))
-        assert ["none is faster" in said[name] for name in tables] == [True, False, True]
-        assert not read(source, lanes=1, units="speed=km/h", station="B").warnings
-    assert not read(one, lanes=1, station="B").warnings
+        with pytest.raises(InputError, match=r"rows at [AC].*none is faster"):
+            read(source, lanes=1)
+        assert len(read(source, lanes=1, station="B")) == len(sound)
+        stations = read(source, lanes=1, drop_suspect=True).by_station()
+        assert [len(each) < len(sound) / 1.1 for each in stations.values()] == [True, False, True]

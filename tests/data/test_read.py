@@ -52,15 +52,19 @@ def test_lanes_column_divides_flow_and_density():
         read(totals, lanes=2)
 
 
-def test_totals_in_our_own_columns_are_warned_of_not_thinned():
-    found = read(pd.DataFrame({"flow_veh_h": [2000, 5000, 7000], "speed_km_h": 90}))
-    assert len(found) == 3
-    assert "--lanes" in found.warnings[0]
+def test_totals_in_our_own_columns_are_a_question_and_not_thinned():
+    totals = pd.DataFrame({"flow_veh_h": [2000, 5000, 7000], "speed_km_h": 90})
+    for options in ({}, {"lanes": 1}, {"units": "flow=veh/h"}, {"drop_suspect": True}):
+        for reader in (read, read_every_row):
+            with pytest.raises(InputError, match=r"--lanes N.*--keep-suspect"):
+                reader(totals, **options)
+    found = read(totals, keep_suspect=True)
+    assert (len(found), len(read(found.table)), found.warnings) == (3, 3, ())
 
 
 def test_a_few_wild_values_are_faults_not_totals():
     found = read(pd.DataFrame({"flow_veh_h": [1500] * 17 + [9999] * 3, "speed_km_h": 90}))
-    assert (found.dropped, found.warnings) == ({"impossible value": 3}, ())
+    assert found.dropped == {"impossible value": 3}
 
 
 def test_counts_of_trucks_are_a_share_of_the_flow():
@@ -146,9 +150,9 @@ class TestCleaning:
     def test_every_row_is_usable_or_counted(self, rows):
         columns = ["density_veh_km", "speed_km_h", "flow_veh_h", "occupancy_pct"]
         frame = pd.DataFrame([(20, 90, 1800, 14), *rows], columns=columns)
-        found = read(frame)
+        found = read(frame, keep_suspect=True)
         found.require_diagram()
-        assert found.rows_read == len(read_every_row(frame)) == len(frame)
+        assert found.rows_read == len(read_every_row(frame, keep_suspect=True)) == len(frame)
         assert (found.table["density_veh_km"] > 0).all()
 
 
@@ -296,10 +300,9 @@ def test_reading_does_not_load_jax_and_flags_do_not_load_pandas():
         "station,density_veh_km,speed_km_h\nSüd,20,90\n",
     ],
 )
-def test_a_large_file_read_in_place_gives_the_same_rows(text, save, monkeypatch):
+def test_a_file_read_in_place_gives_the_same_rows(text, save):
     path = save(text)
-    copied = read(path)
-    monkeypatch.setattr(files, "LEAST_MAPPED_BYTES", 1)
+    copied = read(path, encoding="utf-8")
     assert (files.map_plain_table(path) is not None) == text.isascii()
     mapped = read(path)
     pd.testing.assert_frame_equal(mapped.table, copied.table)

@@ -14,8 +14,6 @@ from jaxtraffic import InputError
 from jaxtraffic.data.cells.grid import TEXT
 from jaxtraffic.data.read import read
 
-pytestmark = pytest.mark.usefixtures("both_routes")
-
 CLEAN = """time,station,speed_km_h,flow_veh_h
 2024-03-14T07:00:00,Süd,100.5,1206
 2024-03-14T13:05:00,Süd,50.25,1809

@@ -20,12 +20,13 @@ from jaxtraffic.data.cells.grid import (
     HEAD_ROWS,
     TEXT,
     CellGrid,
-    HeaderLayout,
+    Layout,
     Row,
     find_layout,
     text_body,
 )
-from jaxtraffic.data.headers import OWN_COLUMNS, meaning
+from jaxtraffic.data.headers import meaning
+from jaxtraffic.data.samples import QUANTITIES
 from jaxtraffic.errors import InputError
 
 _KINDS = {",": "CSV", ";": "CSV", "\t": "TSV", "|": "CSV", " ": "whitespace table"}
@@ -67,7 +68,7 @@ def read_delimited(name: str, data: Text, decimal: str | None) -> CellGrid:
     body = None
     if delimiter != ";" and decimal != "comma":  # Then no point can be one between thousands.
         roles = [(found := meaning(cell)) and found.role for cell in layout.header]
-        types = {i: pa.float64() for i, role in enumerate(roles) if role in OWN_COLUMNS}
+        types = {i: pa.float64() for i, role in enumerate(roles) if role in QUANTITIES}
         first_row = "".join(lines[skipped : skipped + 1]).split(delimiter)
         for i, (role, cell) in enumerate(zip(roles, first_row, strict=False)):
             if role == "time" and _ISO_MOMENT.fullmatch(cell):
@@ -98,7 +99,7 @@ def _split_words(line: str) -> list[str]:
     return line.split()
 
 
-def _try_delimiter(lines: list[str], delimiter: str) -> tuple[HeaderLayout, int]:
+def _try_delimiter(lines: list[str], delimiter: str) -> tuple[Layout, int]:
     """The layout under this delimiter, and the number of lines above its body."""
     rows: list[Row] = []
     ends = [0]

@@ -32,7 +32,6 @@ MAX_XML_BYTES = 2**30
 # Detector data packs 5 to 30 times. Past this ratio a file is refused before it fills the memory.
 MAX_PACKING = 200
 _ALWAYS_UNPACKED = 64 * 2**20
-LEAST_MAPPED_BYTES = 2**24
 
 _PACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b\x08": gzip.open,
@@ -84,12 +83,12 @@ def read_bytes(path: Path) -> bytes:
 
 
 def map_plain_table(path: Path) -> mmap.mmap | None:
-    """A large ASCII table that needs no unpacking or decoding, left where it lies. Otherwise None.
+    """An ASCII table that needs no unpacking or decoding, left where it lies. Otherwise None.
 
     Copying it into memory would take a quarter of the time of reading it.
     """
     with suppress(OSError, ValueError):
-        if path.is_file() and LEAST_MAPPED_BYTES <= path.stat().st_size <= MAX_BYTES:
+        if path.is_file() and path.stat().st_size <= MAX_BYTES:
             with path.open("rb") as file:
                 text = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
             is_table = re.match(rb'(?!PAR1)["\w][\t\r\n -~]*\Z', text[:4096]) and text[-1] != 0x1A
@@ -116,7 +115,7 @@ def _read_stream(name: str, stream: IO[bytes], packed: int | None) -> bytes:
     return b"".join(blocks)
 
 
-def as_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+def as_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, list[Remark]]:
     """The text in UTF-8 with no byte-order mark, and a note if it was in no kind of Unicode."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file. Save it as xlsx or CSV.")

@@ -15,6 +15,7 @@ import pandas as pd
 
 from jaxtraffic.data.cells.files import check_rows
 from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning, meaning
+from jaxtraffic.errors import Remark
 
 try:
     TEXT = pd.StringDtype("pyarrow", na_value=np.nan)  # "str" from pandas 3 on
@@ -50,13 +51,16 @@ class CellGrid:
     width: int  # a further column of the body holds what overflows a row
     preamble: list[Row] = field(default_factory=list)
     delimiter: str | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Remark] = field(default_factory=list)
     about: list[Row] = field(default_factory=list)  # the first rows of a workbook's other sheets
     piece_of: str | None = None  # Grids with the same value here are read as one table.
     origin: PurePath = field(default_factory=PurePath)  # its file, and any sheet below that
     # What `quantities/columns.py` made of the columns, by their numbers.
     meanings: dict[int, Meaning] = field(default_factory=dict)
     skipped: set[int] = field(default_factory=set)
+
+    def note(self, text: str) -> None:
+        self.notes.append(Remark(text))
 
     def with_role(self, *roles: str) -> list[int]:
         return [i for i, found in self.meanings.items() if found.role in roles]
@@ -85,7 +89,7 @@ class CellGrid:
 
 
 @dataclass(frozen=True)
-class HeaderLayout:
+class Layout:
     """Where a table's header and body are, among a file's first rows."""
 
     header: list[str]
@@ -97,11 +101,11 @@ class HeaderLayout:
     score: tuple[int, bool, float, int]
 
 
-def find_layout(rows: Sequence[Row]) -> HeaderLayout:
+def find_layout(rows: Sequence[Row]) -> Layout:
     """Find the header: the row with the most known names, or else the text just above the data."""
     filled = [i for i, row in enumerate(rows) if any(cell.strip() for cell in row)]
     if not filled:
-        return HeaderLayout([], [], len(rows), 0, False, (0, False, 0.0, 0))
+        return Layout([], [], len(rows), 0, False, (0, False, 0.0, 0))
     values = {i: _value_share(rows[i]) for i in filled}
     usual_share = min(0.5, statistics.median(values.values()))
     data = [i for i in filled if values[i] > 0 and values[i] >= usual_share]
@@ -135,7 +139,7 @@ def find_layout(rows: Sequence[Row]) -> HeaderLayout:
     score = (known if share else 0, len(header) in (0, width), round(share, 1), width)
     preamble = [rows[i] for i in filled if i < (start if at is None else at)]
     is_table = len(body) > 2 and width > 1 and share >= 0.5
-    return HeaderLayout(header, preamble, start, max(width, len(header)), is_table, score)
+    return Layout(header, preamble, start, max(width, len(header)), is_table, score)
 
 
 def _value_share(row: Row) -> float:
@@ -186,6 +190,4 @@ def frame_grid(name: str, kind: str, frame: pd.DataFrame) -> CellGrid:
         for label in frame.columns
     ]
     body = frame.set_axis(range(len(header)), axis="columns").reset_index(drop=True)
-    return CellGrid(
-        name, kind, [] if all(label.isdigit() for label in header) else header, body, len(header)
-    )
+    return CellGrid(name, kind, [] if all(map(str.isdigit, header)) else header, body, len(header))

@@ -1,7 +1,4 @@
-"""Files with a structure of their own, to cells: Parquet, NumPy, xlsx, XML and JSON.
-
-A data set may come in partitions. `formats.py` collects those, and reads them as one table.
-"""
+"""Files with a structure of their own, to cells: Parquet, NumPy, xlsx, XML and JSON."""
 
 import datetime
 import io
@@ -14,7 +11,6 @@ from itertools import islice
 from pathlib import PurePath
 from tokenize import TokenError
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -32,14 +28,11 @@ from jaxtraffic.data.cells.grid import (
     frame_grid,
     text_body,
 )
-from jaxtraffic.data.headers import meaning
 from jaxtraffic.errors import InputError
 
 Element = tuple[str, Mapping[str, str]]
 
 _ABOUT_ROWS = 40
-_PARTITION = re.compile(r"(\w+)=(.+)")
-_PIECE_NAME = re.compile(r"part[-_.]\d|[0-9a-f]{32}-\d")
 
 
 def read_parquet(name: str, data: bytes) -> CellGrid:
@@ -61,12 +54,7 @@ def read_pems_array(name: str, data: bytes) -> CellGrid:
         cube = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
     except (ValueError, SyntaxError, MemoryError, TokenError):
         cube = np.empty(0)
-    if (
-        cube.ndim != 3
-        or cube.shape[2] != 3
-        or cube.dtype.kind not in "fiu"
-        or (cube[..., 1] > 1).any()
-    ):
+    if cube.shape[2:] != (3,) or cube.dtype.kind not in "fiu" or (cube[..., 1] > 1).any():
         raise InputError(
             f"{name} is not an array of times × stations × (count, occupancy, mph), as PeMS04 and "
             "PeMS08 are. No flag can help: save its rows as CSV, or give `read` a DataFrame."
@@ -75,7 +63,7 @@ def read_pems_array(name: str, data: bytes) -> CellGrid:
     slot, station = np.indices(cube.shape[:2]).reshape(2, -1)
     rows = pd.DataFrame(cube.reshape(-1, 3).astype(float), columns=names)
     grid = frame_grid(name, "PeMS array", rows.assign(time_s=300.0 * slot, station=station))
-    grid.notes.append("As in PeMS04 and PeMS08, the array was read as 5-minute rows of a station.")
+    grid.note("As in PeMS04 and PeMS08, the array was read as 5-minute rows of a station.")
     return grid
 
 
@@ -189,19 +177,6 @@ def attribute_table(
     return pd.DataFrame(rows, columns=attributes, dtype=TEXT).dropna(axis="columns", how="all")
 
 
-def add_partitions(path: PurePath, grid: CellGrid) -> None:
-    """Give the grid a column for each folder above it such as station=A, as Hive names them."""
-    found = [match.groups() for part in path.parts[:-1] if (match := _PARTITION.fullmatch(part))]
-    is_piece = _PIECE_NAME.match(path.name) or (found and grid.kind == "Parquet")
-    for key, value in found if grid.header else []:
-        names_a_place = (known := meaning(key)) and known.role in ("station", "lane", "direction")
-        if key not in grid.header and (is_piece or names_a_place):
-            grid.add_column(key, pd.Series(unquote(value), grid.body.index, TEXT))
-            is_piece = True
-    if is_piece:
-        grid.piece_of = "partitions"
-
-
 def json_grid(name: str, text: bytes) -> CellGrid:
     """A list of records, alone or under "Rows", as the WebTRIS web service sends it."""
     check_size(name, len(text), xml=True)
@@ -216,5 +191,5 @@ def json_grid(name: str, text: bytes) -> CellGrid:
     header = content.get("Header") if isinstance(content, dict) else None
     total = header.get("row_count") if isinstance(header, dict) else None
     if isinstance(total, int) and total > len(rows):
-        grid.notes.append(f"{name} is one page of a reply that has {total:,} rows in all.")
+        grid.note(f"{name} is one page of a reply that has {total:,} rows in all.")
     return grid

@@ -2,51 +2,40 @@
 
 `mark_faults` runs on each detector's own rows, before any pooling: markers for missing, impossible
 values, and runs over time such as outages and stuck loops. `mark_unusable` runs at the very end.
-What is only doubtful is kept, and `plausibility.py` warns of it.
+What is only doubtful is left to `suspects.py`, which asks.
 """
 
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cleaning import occupancy
-from jaxtraffic.data.cleaning.unmeasured import warn_of_speed_pile
-from jaxtraffic.data.quantities.identity import mark_repeats, settle_clashes
-from jaxtraffic.data.quantities.intervals import timeline_of
+from jaxtraffic.data.quantities.intervals import timeline
 from jaxtraffic.data.samples import (
-    BODIES,
-    CAR_SPEED,
-    CLASS_SPEEDS,
-    DENSITY,
-    FAULT,
-    FIELD,
-    FLOW,
+    HIGH_DENSITY,
     HIGH_FLOW,
     HIGHEST,
-    INTERVAL,
     MEASURED,
-    OCCUPANCY,
     RARE,
-    SHARE,
-    SPEED,
     SPEED_MARKER,
-    SPEED_SD,
-    TIME,
-    TRUCK_SPEED,
     Fault,
     Samples,
-    Timeline,
     between_neighbours,
-    looks_like_totals,
     mark,
     mask_of,
+    subsample,
+    time_kind,
 )
 
 _GAP_MARKERS = (-1, -9, -99, -999, -9999)  # In a column that a fit can do without, no fault.
 _FULL_BYTE = (255, 25_500)  # an occupancy's marker, in a column of percent or of fractions
 _STANDING_PCT = 50  # With no flow, only a vehicle at rest covers the loop for half of the time.
 _SHORTEST_INTERVAL_S = 10  # A lane at capacity passes five vehicles in that time.
-_MANY = 0.15  # Once the lanes are settled, fewer high rows than this are faults, not totals.
-
+_MANY = 0.15  # Fewer high rows than this are faults, even if the user confirms the values.
+TOTALS = ("lanes", "N", "if the flows are totals of N lanes")
+TOO_HIGH = (
+    f"Over {HIGH_FLOW:,} veh/h or {HIGH_DENSITY} veh/km is common, and not of one lane.",
+    TOTALS,
+    ("units", "flow=veh/h", "if they are hourly rates"),
+)
 
 _OUTAGE_S, _LOCKED_S = 4 * 3600, 120  # MnDOT's own rules, for no vehicle and for 100% occupancy
 # Two quantities hardly repeat together for ten minutes. One alone needs longer to be suspect.
@@ -56,39 +45,33 @@ _FROZEN_CHANCE = 1e-12  # so small that no file of 50 million rows has such a ru
 
 def mark_faults(samples: Samples) -> None:
     """Mark the faulty rows and blank the values that can't be used. An empty road is no fault."""
-    occupancy.find_single_loops(samples)
     table = samples.table
     measured = [column for column in MEASURED if column in table]
-    warn_of_speed_pile(samples)
-    timed = TIME in table and table[TIME].dtype.kind in "Mf"
-    is_series = timed and not samples.trusted and (samples.interval_s or INTERVAL in table)
-    if is_series and (line := samples.timeline or timeline_of(table)):
-        mark_runs(samples, line)
+    if time_kind(table) and not samples.trusted and (samples.interval_s or "interval" in table):
+        _mark_runs(samples)
     samples.timeline = None
-    if (faulty := table[FAULT].to_numpy() > 0).any():
-        kept = table[FAULT].isin([Fault.BAD_NUMBER.code, Fault.BAD_TIME.code])  # One cell's fault.
+    if (faulty := table["fault"].to_numpy() > 0).any():
+        kept = table["fault"].isin([Fault.BAD_NUMBER.code, Fault.BAD_TIME.code])  # One cell's.
         for column in measured:
             table[column] = table[column].mask(faulty & ~kept)
-    if SPEED in table:
+    if "speed" in table:
         _blank_speed_markers(table, samples.trusted)
     _blank_class_speeds(table)
-    for column in (name for name in (SPEED_SD, *BODIES) if name in table):
+    for column in table.columns.intersection(["speed_sd", "car_body", "truck_body"]):
         table[column] = table[column].where(table[column].between(0, SPEED_MARKER - 1))
     _mark_out_of_range(samples, spare_occupancy=len(measured) > 2)
-    occupancy.mark_contradictions(samples)
 
 
 def _mark_out_of_range(samples: Samples, *, spare_occupancy: bool) -> None:
     table, highest_of = samples.table, limits(samples)
-    too_high = any(np.any(table[x] > highest_of[x]) for x in (FLOW, DENSITY) if x in table)
-    if too_high and highest_of[DENSITY] == HIGHEST[DENSITY] and looks_like_totals(table):
-        said = "Many flows or densities are too high for one lane, and the highest are dropped."
-        samples.doubt("flow", said, ("lanes", "N", "if they are totals of N lanes"))
+    too_high = any(np.any(table[x] > highest_of[x]) for x in ("flow", "density") if x in table)
+    if too_high and highest_of["density"] == HIGHEST["density"] and looks_like_totals(table):
+        samples.suspect(*TOO_HIGH)  # Once the highest are dropped, the rest might pass for a lane.
     for column, highest in highest_of.items():
         if column in table:
             values = table[column].to_numpy()
             negative, high = values < 0, values > highest
-            is_extra = column == SHARE or (column == OCCUPANCY and spare_occupancy)
+            is_extra = column == "truck_share" or (column == "occupancy" and spare_occupancy)
             is_gap = np.isin(values, _GAP_MARKERS) if is_extra and negative.any() else np.False_
             mark(table, negative & ~is_gap, Fault.NEGATIVE)
             if high.any():
@@ -99,85 +82,96 @@ def _mark_out_of_range(samples: Samples, *, spare_occupancy: bool) -> None:
 
 
 def limits(samples: Samples) -> dict[str, float | np.ndarray]:
-    """Totals are warned of or asked about, not thinned out until they look like one lane."""
+    """Each quantity's highest. Totals are asked about, not thinned until they look like a lane."""
     table = samples.table
-    if samples.questions or looks_like_totals(table, _MANY if samples.per_lane else RARE):
-        return {**HIGHEST, FLOW: 20 * HIGHEST[FLOW], DENSITY: 10 * HIGHEST[DENSITY]}
-    interval_s = table[INTERVAL].to_numpy() if INTERVAL in table else samples.interval_s
+    highest: dict[str, float | np.ndarray] = {**HIGHEST, "truck_share": 1, "field_length": 100}
+    is_open = any(question.kind != "suspect" for question in samples.questions)
+    if is_open or looks_like_totals(table, _MANY):
+        return highest | {"flow": 20 * HIGHEST["flow"], "density": 10 * HIGHEST["density"]}
+    interval_s = table["interval"].to_numpy() if "interval" in table else samples.interval_s
     # Chance lifts a count above what a lane sustains by its square root. MnDOT's limit is for 30 s.
     chance = 1 if interval_s is None else np.sqrt(30 / interval_s)
-    return {**HIGHEST, FLOW: HIGH_FLOW + (HIGHEST[FLOW] - HIGH_FLOW) * chance}
+    return highest | {"flow": HIGH_FLOW + (HIGHEST["flow"] - HIGH_FLOW) * chance}
+
+
+def looks_like_totals(table: pd.DataFrame, least_share: float = RARE) -> bool:
+    """Whether over `least_share` of the flows or densities are too high for one lane."""
+    rows = subsample(table.filter(["flow", "density", "speed"]))
+    density = rows.get("density", 0)
+    flow = rows.get("flow", density * rows.get("speed", 0))
+    for values, high in ((flow, HIGH_FLOW), (density, HIGH_DENSITY)):
+        # Totals pass through the values just above the limit. A few wild faults don't.
+        above, far = (np.mean(values > limit) for limit in (high, 1.5 * high))
+        if above > 0.4 or (above - far > least_share and (above - far) * len(rows) > 2):
+            return True
+    return False
 
 
 def _blank_speed_markers(table: pd.DataFrame, trusted: bool) -> None:
-    speed = table[SPEED].to_numpy()
+    speed = table["speed"].to_numpy()
     blank = np.zeros(len(table), bool) if trusted else speed == SPEED_MARKER
-    if FLOW in table:
-        flow = table[FLOW].to_numpy()
+    if "flow" in table:
+        flow = table["flow"].to_numpy()
         passing = (speed == 0) & (flow > 0)
         mark(table, passing, Fault.ZERO_SPEED)
         blank |= passing | ((speed < 0) & (flow == 0))
     if blank.any():
-        table[SPEED] = np.where(blank, np.nan, speed)
+        table["speed"] = np.where(blank, np.nan, speed)
 
 
 def _blank_class_speeds(table: pd.DataFrame) -> None:
     """A class that had no vehicle has no speed, whatever was written. The row is still usable."""
-    if not any(column in table for column in CLASS_SPEEDS):
+    if not ("car_speed" in table or "truck_speed" in table):
         return
-    standing = table[SPEED] == 0 if SPEED in table else False
-    for column, share_without in ((CAR_SPEED, 1), (TRUCK_SPEED, 0)):
+    standing = table["speed"] == 0 if "speed" in table else False
+    for column, share_without in (("car_speed", 1), ("truck_speed", 0)):
         speed = table[column] if column in table else pd.Series(np.nan, table.index)
         real = ((speed > 0) & (speed < SPEED_MARKER)) | ((speed == 0) & standing)
-        table[column] = speed.where(real & (table.get(SHARE, np.nan) != share_without))
+        table[column] = speed.where(real & (table.get("truck_share", np.nan) != share_without))
 
 
 def ask_for_longer_intervals(samples: Samples) -> None:
     """Rows of a vehicle or two are no flow: without the empty ones, they are far too high."""
     table, interval_s = samples.table, samples.interval_s
-    if interval_s and interval_s < _SHORTEST_INTERVAL_S and FLOW in table and DENSITY not in table:
+    if (
+        interval_s
+        and interval_s < _SHORTEST_INTERVAL_S
+        and "flow" in table
+        and "density" not in table
+    ):
         said = f"Rows of {interval_s:g} s hold too few vehicles to measure a flow."
         samples.ask(said, ("aggregate", f"{interval_s * np.ceil(60 / interval_s):g}"))
-
-
-def mark_overlap(samples: Samples) -> None:
-    """Rows that an earlier file gave too, as where two exports overlap, or gave otherwise."""
-    table = samples.table
-    samples.timeline = timeline_of(table)
-    clashing = mark_repeats(samples, [table[name].to_numpy() for name in MEASURED if name in table])
-    one = ("sheet", "NAME", "for one sheet, or read one file at a time")
-    settle_clashes(samples, "the files or sheets", clashing, one)
 
 
 def mark_unusable(samples: Samples) -> None:
     """Once everything is derived, mark the rows that still aren't a point of a diagram."""
     table = samples.table
-    diagram = DENSITY in table and SPEED in table
-    needed = [DENSITY, SPEED] if diagram else [column for column in MEASURED if column in table]
+    diagram = "density" in table and "speed" in table
+    needed = ["density", "speed"] if diagram else [column for column in MEASURED if column in table]
     # A standing queue, with density but no flow, is real in a table of ours. From a detector it
     # is a loop held on.
-    has_queues = diagram and samples.trusted and FIELD not in table
-    signs = (DENSITY,) if has_queues else (FLOW, DENSITY, OCCUPANCY)
-    if FLOW in table and OCCUPANCY in table and (idle := table[FLOW].to_numpy() == 0).any():
-        unknown = ~(table[DENSITY] > 0) if has_queues else True
-        mark(table, idle & unknown & (table[OCCUPANCY] >= _STANDING_PCT), Fault.STANDING)
+    has_queues = diagram and samples.trusted and "field_length" not in table
+    signs = ("density",) if has_queues else ("flow", "density", "occupancy")
+    if "flow" in table and "occupancy" in table and (idle := table["flow"].to_numpy() == 0).any():
+        unknown = ~(table["density"] > 0) if has_queues else True
+        mark(table, idle & unknown & (table["occupancy"] >= _STANDING_PCT), Fault.STANDING)
     if sign := next((column for column in signs if column in table), None):
         mark(table, table[sign] == 0, Fault.EMPTY_ROAD)
     for column in needed:
         mark(table, table[column].isna(), Fault.MISSING)
     if diagram:
-        mark(table, table[DENSITY] == 0, Fault.IMPOSSIBLE)
+        mark(table, table["density"] == 0, Fault.IMPOSSIBLE)
     for column, highest in limits(samples).items():
-        if column in (DENSITY, SPEED) and column in table:
+        if column in ("density", "speed") and column in table:
             mark(table, table[column] > highest, Fault.IMPOSSIBLE)
 
 
-def mark_runs(samples: Samples, line: Timeline) -> None:
+def _mark_runs(samples: Samples) -> None:
     """Mark runs of a detector's rows, in order of time, that traffic would not produce."""
-    table, order = samples.table, line.order
-    seconds = table[INTERVAL].to_numpy()[order] if INTERVAL in table else samples.interval_s
+    table, (order, steps) = samples.table, timeline(samples)
+    seconds = table["interval"].to_numpy()[order] if "interval" in table else samples.interval_s
     lengths = np.broadcast_to(np.asarray(seconds, float), len(order))
-    follows = line.steps <= 5 * (lengths[:-1] if INTERVAL in table else lengths[0])
+    follows = steps <= 5 * (lengths[:-1] if "interval" in table else lengths[0])
     values = {column: table[column].to_numpy() for column in MEASURED if column in table}
     repeats = {
         column: follows & between_neighbours(each, order, _is_repeat, bool)
@@ -197,10 +191,10 @@ def mark_runs(samples: Samples, line: Timeline) -> None:
         if len(at):
             mark(table, mask_of(order[at], len(table)), fault)
 
-    if OCCUPANCY in values:
-        locked = places(values[OCCUPANCY] == 100)
+    if "occupancy" in values:
+        locked = places(values["occupancy"] == 100)
         mark_at(long_runs(locked, follows, _LOCKED_S, 1), Fault.LOCKED)
-    amount = next((c for c in (FLOW, DENSITY, OCCUPANCY) if c in values), None)
+    amount = next((c for c in ("flow", "density", "occupancy") if c in values), None)
     if amount is None:
         return
     mark_at(long_runs(places(values[amount] == 0), follows, _OUTAGE_S, 1), Fault.OUTAGE)
@@ -221,9 +215,9 @@ def mark_runs(samples: Samples, line: Timeline) -> None:
         suspects = long_runs(np.union1d(at, at + 1), same, _FROZEN_S, _STUCK_ROWS)
         frozen = long_runs(suspects, same, _FROZEN_S, _rows_beyond_chance(each, same, suspects))
         frozen = frozen[each[frozen] > 5 * _resolution(each)]  # A small value has few to take.
-        if column == OCCUPANCY and len(values) > 2 and len(frozen):
-            table[OCCUPANCY] = table[OCCUPANCY].mask(mask_of(order[frozen], len(table)))
-            samples.notes.append(f"A frozen occupancy was left out of {len(frozen):,} rows.")
+        if column == "occupancy" and len(values) > 2 and len(frozen):
+            table["occupancy"] = table["occupancy"].mask(mask_of(order[frozen], len(table)))
+            samples.note(f"A frozen occupancy was left out of {len(frozen):,} rows.")
         else:
             mark_at(frozen, Fault.FROZEN)
 

@@ -8,26 +8,9 @@ is 10 × occupancy in percent / field length in metres.
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities.parsing import listing
-from jaxtraffic.data.samples import (
-    DENSITY,
-    FAULT,
-    FIELD,
-    FLOW,
-    OCCUPANCY,
-    RARE,
-    SINGLE_LOOP,
-    SPEED,
-    STATION,
-    Fault,
-    Samples,
-    blockwise,
-    group_codes,
-    mark,
-    subsample,
-)
-from jaxtraffic.errors import Remark, flag
+from jaxtraffic.data.samples import RARE, Fault, Samples, blockwise, group_codes, mark, subsample
+from jaxtraffic.errors import flag
 
 # Traffic this dense must show on the loop, and a loop this full is under slow traffic.
 _DENSE_VEH_KM, _FULL_PCT, _FAST_KM_H = 30, 50, 60
@@ -39,51 +22,51 @@ FIELD_ANSWERS = (
 )
 
 
-def check_scale(samples: Samples, *, unit_given: bool) -> None:
+def check_scale(samples: Samples) -> None:
     """Many different values above 100% are a wrong unit, and dropping them would hide the jams."""
     table = samples.table
-    if OCCUPANCY not in table or samples.fixed_units:
+    if "occupancy" not in table or samples.fixed_units:
         return
-    rows = subsample(table[[OCCUPANCY, FAULT]])
-    occupancy = rows[OCCUPANCY][rows[FAULT] == 0]
+    rows = subsample(table[["occupancy", "fault"]])
+    occupancy = rows["occupancy"][rows["fault"] == 0]
     above = occupancy[(occupancy > 100) & (occupancy != 255) & (occupancy % 1000 != 999)]
     if len(above) <= RARE * len(occupancy) or above.nunique() < 3:
         return
     problem = f"The occupancy is above 100% in {len(above) / len(occupancy):.0%} of the rows"
     tenths = ("units", "occupancy=permille", "if it is in tenths of a percent")
-    if sum(column in table for column in (FLOW, DENSITY, SPEED)) >= 2:
-        del table[OCCUPANCY]
-        samples.notes.append(Remark(f"{problem}, and was left out.", tenths))
-    elif not unit_given:
+    if sum(column in table for column in ("flow", "density", "speed")) >= 2:
+        del table["occupancy"]
+        samples.note(f"{problem}, and was left out.", tenths)
+    elif "occupancy" not in samples.options.unit_of:
         samples.ask(f"{problem}.", tenths, ("units", "occupancy=percent", "to drop those rows"))
 
 
 def find_single_loops(samples: Samples) -> None:
     """Note the stations that measure flow and occupancy but no speed, among others that do."""
     table = samples.table
-    needed = [STATION, FLOW, OCCUPANCY, SPEED]
-    if samples.fixed_units or DENSITY in table or not all(name in table for name in needed):
+    needed = ["station", "flow", "occupancy", "speed"]
+    if samples.fixed_units or "density" in table or not all(name in table for name in needed):
         return
     rows = subsample(table[needed])
-    if np.bincount(group_codes(rows, STATION), rows[SPEED] > 0).all():
+    if np.bincount(group_codes(rows, "station"), rows["speed"] > 0).all():
         return
-    station = group_codes(table, STATION)
-    has_speed = np.bincount(station, table[SPEED] > 0) > 0
-    has_traffic = np.bincount(station, (table[FLOW] > 0) & (table[OCCUPANCY] > 0)) > 0
+    station = group_codes(table, "station")
+    has_speed = np.bincount(station, table["speed"] > 0) > 0
+    has_traffic = np.bincount(station, (table["flow"] > 0) & (table["occupancy"] > 0)) > 0
     if (has_traffic & ~has_speed).any():
-        table[SINGLE_LOOP] = (has_traffic & ~has_speed)[station]
-        table[SPEED] = table[SPEED].mask(table[SINGLE_LOOP])
+        table["single_loop"] = (has_traffic & ~has_speed)[station]
+        table["speed"] = table["speed"].mask(table["single_loop"])
 
 
 def mark_contradictions(samples: Samples) -> None:
     """A jam on an empty loop, or fast traffic on a full one: one of the three values is wrong."""
     table = samples.table
-    needed = [FLOW, SPEED, OCCUPANCY]
-    if samples.simulated or DENSITY in table or not all(name in table for name in needed):
+    needed = ["flow", "speed", "occupancy"]
+    if samples.simulated or "density" in table or not all(name in table for name in needed):
         return
     rows = subsample(table[needed])
     rows = rows[(rows > 0).all(axis="columns")]
-    usual = (rows[OCCUPANCY] * rows[SPEED] / rows[FLOW]).median()  # a tenth of a field length
+    usual = (rows["occupancy"] * rows["speed"] / rows["flow"]).median()  # a tenth of a field length
     flow, speed, occupancy = (table[name].to_numpy() for name in needed)
 
     def contradicts(block: slice) -> np.ndarray:
@@ -95,21 +78,21 @@ def mark_contradictions(samples: Samples) -> None:
     with np.errstate(all="ignore"):
         wrong = blockwise(contradicts, len(table), bool)
     if wrong.any():
-        station = group_codes(table, STATION)
-        reports_occupancy = np.bincount(station, table[OCCUPANCY] > 0) > 0
+        station = group_codes(table, "station")
+        reports_occupancy = np.bincount(station, table["occupancy"] > 0) > 0
         mark(table, wrong & reports_occupancy[station], Fault.CONTRADICTION)
 
 
 def complete_diagram(samples: Samples) -> None:
     """Any two of flow, density and speed give the third, row by row."""
     table = samples.table
-    given = [column for column in (FLOW, DENSITY, SPEED) if column in table]
+    given = [column for column in ("flow", "density", "speed") if column in table]
     if len(given) < 2:
         return
     formulas = {
-        DENSITY: lambda: (table[FLOW] / table[SPEED]).mask(table[FLOW] == 0, 0.0),
-        SPEED: lambda: table[FLOW] / table[DENSITY],
-        FLOW: lambda: (table[DENSITY] * table[SPEED]).mask(table[DENSITY] == 0, 0.0),
+        "density": lambda: (table["flow"] / table["speed"]).mask(table["flow"] == 0, 0.0),
+        "speed": lambda: table["flow"] / table["density"],
+        "flow": lambda: (table["density"] * table["speed"]).mask(table["density"] == 0, 0.0),
     }
     for column, formula in formulas.items():
         if column not in given or (len(given) == 3 and table[column].hasnans):
@@ -117,61 +100,60 @@ def complete_diagram(samples: Samples) -> None:
             if (infinite := np.isinf(derived)).any():
                 derived = derived.mask(infinite)
             table[column] = table[column].fillna(derived) if column in given else derived
-    if DENSITY not in given:
-        samples.notes.append("Density is flow / speed.")
+    if "density" not in given:
+        samples.note("Density is flow / speed.")
 
 
-def use_occupancy(samples: Samples, options: ReadOptions, default_length: float | None) -> None:
+def use_occupancy(samples: Samples, default_length: float | None) -> None:
     """Turn occupancy into density where nothing else gives it, and a field length is known."""
-    table, asked = samples.table, options.field_length or options.free_speed
-    loops = pd.Series(DENSITY not in table and OCCUPANCY in table, table.index)
-    if SINGLE_LOOP in table:
-        loops = table.pop(SINGLE_LOOP).eq(True)
+    table, asked = samples.table, samples.options.field_length or samples.options.free_speed
+    loops = pd.Series("density" not in table and "occupancy" in table, table.index)
+    if "single_loop" in table:
+        loops = table.pop("single_loop").eq(True)
     elif _is_nominal(table):
         if not asked:
-            samples.notes.append("Density and speed are nominal: they rest on the field length.")
+            samples.note("Density and speed are nominal: they rest on the field length.")
             return
-        loops = table[FIELD].notna()
-        table[SPEED] = table[SPEED].mask(loops)
+        loops = table["field_length"].notna()
+        table["speed"] = table["speed"].mask(loops)
     if not loops.any():
-        samples.notes += ["No field length was needed."] * bool(asked)
-        samples.table = table.drop(columns=FIELD) if FIELD in table else table
+        if asked:
+            samples.note("No field length was needed.")
+        samples.table = table.drop(columns="field_length", errors="ignore")
         return
-    length, origin = _field_length(samples, options, default_length)
+    length, origin = _field_length(samples, default_length)
     if length is None:
         if not loops.all():
             mark(table, loops, Fault.NO_FIELD)
-            names = listing(table[STATION][loops].unique(), 4)
-            samples.notes.append(Remark(f"{names} measure no speed.", *FIELD_ANSWERS))
+            names = listing(table["station"][loops].unique(), 4)
+            samples.note(f"{names} measure no speed.", *FIELD_ANSWERS)
         return
-    occupancy, length = table[OCCUPANCY], length.where(loops & (length > 0))
+    occupancy, length = table["occupancy"], length.where(loops & (length > 0))
     mark(table, loops & length.isna() & (occupancy > 0), Fault.NO_FIELD)
     density = (10 * occupancy / length).mask(occupancy == 0, 0.0)
-    table[DENSITY], table[FIELD] = density.where(loops, table.get(DENSITY)), length
+    table["density"], table["field_length"] = density.where(loops, table.get("density")), length
     span = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (length.min(), length.max())))
     said = f"from occupancy and a field length of {span} m{origin}."
-    if SPEED in table and table[SPEED][loops].count():
-        del table[FIELD]
-        samples.notes.append(f"Density comes {said}")
+    if "speed" in table and table["speed"][loops].count():
+        del table["field_length"]
+        samples.note(f"Density comes {said}")
     else:
-        samples.notes.append(f"Where speed was not measured, it and density are nominal, {said}")
+        samples.note(f"Where speed was not measured, it and density are nominal, {said}")
     complete_diagram(samples)
 
 
-def _field_length(
-    samples: Samples, options: ReadOptions, default: float | None
-) -> tuple[pd.Series | None, str]:
+def _field_length(samples: Samples, default: float | None) -> tuple[pd.Series | None, str]:
     """Each row's, from the first source that has one, and words on that source."""
-    table = samples.table
-    if options.free_speed and FLOW in table:
-        occupancy, flow = table[OCCUPANCY], table[FLOW]
-        light = (table[FAULT] == 0) & (flow > 0) & (occupancy > 0) & (occupancy < LIGHT_PCT)
+    table, options = samples.table, samples.options
+    if options.free_speed and "flow" in table:
+        occupancy, flow = table["occupancy"], table["flow"]
+        light = (table["fault"] == 0) & (flow > 0) & (occupancy > 0) & (occupancy < LIGHT_PCT)
         lengths = (10 * options.free_speed * occupancy / flow).where(light)
         origin = f", which puts each station's light traffic at {options.free_speed:g} km/h"
-        return lengths.groupby(group_codes(table, STATION)).transform("median"), origin
+        return lengths.groupby(group_codes(table, "station")).transform("median"), origin
     for length, origin in (
         (options.field_length, ""),
-        (table.get(FIELD), ""),
+        (table.get("field_length"), ""),
         (default, ", the model's"),
         (samples.usual_field_length_m, f", MnDOT's default of 22 ft. {flag('config')} has its own"),
     ):
@@ -182,8 +164,12 @@ def _field_length(
 
 def _is_nominal(table: pd.DataFrame) -> bool:
     """Whether density and speed were made from the field length beside them, as by `convert`."""
-    if not all(column in table for column in (DENSITY, SPEED, FLOW, OCCUPANCY, FIELD)):
+    if not all(
+        column in table for column in ("density", "speed", "flow", "occupancy", "field_length")
+    ):
         return False
-    agrees = np.isclose(table[DENSITY] * table[FIELD], 10 * table[OCCUPANCY], rtol=0.02)
-    known = table[DENSITY] * table[OCCUPANCY] * table[FIELD]
+    agrees = np.isclose(
+        table["density"] * table["field_length"], 10 * table["occupancy"], rtol=0.02
+    )
+    known = table["density"] * table["occupancy"] * table["field_length"]
     return bool(agrees.sum() > 0.9 * known.count())

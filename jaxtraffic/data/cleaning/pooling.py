@@ -7,41 +7,20 @@ mean weighted by density, which is the harmonic mean weighted by flow (the space
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.quantities.times import period_starts
+from jaxtraffic.data.quantities.times import WHICH_TIME, period_starts
 from jaxtraffic.data.samples import (
-    BODIES,
-    BODY,
-    CAR_SPEED,
-    CLASS,
-    CLASS_SPEEDS,
-    DENSITY,
-    FAULT,
-    FIELD,
-    FLOW,
-    INTERVAL,
-    KIND,
-    LANE,
-    LANES,
     MEASURED,
-    OCCUPANCY,
-    SHARE,
-    SINGLE_LOOP,
-    SOURCE_ROW,
-    SPEED,
+    QUANTITIES,
     SPEED_MARKER,
-    SPEED_SD,
-    STATION,
     STRAY_SHARE,
-    TIME,
-    TRUCK_SPEED,
-    TURN,
     Fault,
     Samples,
     VehicleKind,
     group_codes,
     kept_columns,
     mark,
-    with_turns,
+    time_kind,
+    turns,
 )
 from jaxtraffic.errors import InputError, flag
 
@@ -51,82 +30,99 @@ _PATCHY = 0.8  # A lane with under this share of another's usable rows is named.
 
 
 def pool_classes(samples: Samples) -> None:
-    """Add up the flows. A row for all vehicles, where there is one, is taken as it stands."""
+    """Add up the rows of each class, or of each vehicle, that share a detector and a time.
+
+    A row for all vehicles, where there is one, is taken as it stands. The truck share is of the
+    flow where flows are given, and else of the road.
+    """
     table = samples.table
-    if KIND not in table or table.empty:
+    if "kind" not in table or table.empty:
         return
-    if CLASS in table:
-        group = group_codes(with_turns(table), STATION, LANE, TIME, TURN)
-    else:
-        group = group_codes(table, STATION, TIME)
-    kind = table[KIND].to_numpy()
+    are_single = "class" not in table
+    group = group_codes(table, "station", "time") if are_single else _moments(table, "lane")
     whole, cars, trucks = (
-        kind == each for each in (VehicleKind.ALL, VehicleKind.CAR, VehicleKind.TRUCK)
+        table["kind"].to_numpy() == VehicleKind[x] for x in ("ALL", "CAR", "TRUCK")
     )
-    values = {
-        name: table[name].where(table[name] >= 0).to_numpy() for name in MEASURED if name in table
-    }
+    values = {x: table[x].where(table[x] >= 0).to_numpy() for x in MEASURED if x in table}
+    ones, unknown = np.ones(len(table)), np.full(len(table), np.nan)
 
     def total(amounts: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.bincount(group[rows], amounts[rows], group.max() + 1)
 
-    ones = np.ones(len(table))
     has_whole = total(ones, whole) > 0
-    counted = np.where(has_whole[group], whole, ~whole)
+    counted = has_whole[group] == whole
+    by_flow, speed = "flow" in values, values.get("speed", unknown)
+    amount = values.get("flow", values.get("density", unknown))
+    timed = (speed < SPEED_MARKER) & (amount > 0) & ((speed > 0) | (not by_flow))
+
+    def mean_in_space(of: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        presence = amount / speed if by_flow else amount
+        enough = total(amount, rows & timed) >= _TIMED_SHARE * total(amount, rows)
+        return np.where(
+            enough, total(presence * of, rows & timed) / total(presence, rows & timed), np.nan
+        )
+
     pooled = {name: total(values[name], counted) for name in values}
-    if OCCUPANCY in values and _is_copied(values[OCCUPANCY], group):
-        pooled[OCCUPANCY] /= total(ones, counted)
-    speed = values.get(SPEED, np.nan * ones)
-    flow = values.get(FLOW, np.nan * ones)
-    if FLOW not in values and DENSITY in values:
-        flow = np.where(values[DENSITY] == 0, 0, values[DENSITY] * speed)
-
-    def harmonic_speed(rows: np.ndarray) -> np.ndarray:
-        timed = rows & (speed > 0) & (speed < SPEED_MARKER) & (flow > 0)
-        enough = total(flow, timed) >= _TIMED_SHARE * total(flow, rows)
-        return np.where(enough, total(flow, timed) / total(flow / speed, timed), np.nan)
-
+    if "occupancy" in values and _is_copied(values["occupancy"], group):
+        pooled["occupancy"] /= total(ones, counted)
     with np.errstate(divide="ignore", invalid="ignore"):
-        if SPEED in values:
-            given = has_whole & (pooled[SPEED] >= 0)
-            parts = np.where(has_whole & ~cars.any(), np.nan, harmonic_speed(~whole))
-            pooled[SPEED] = np.where(given, pooled[SPEED], parts)
-        if SPEED in values and (samples.single_vehicles or SPEED_SD in table):
-            timed = counted & (speed > 0) & (speed < SPEED_MARKER) & (flow > 0)
-            squares = speed**2 + np.asarray(table.get(SPEED_SD, 0)) ** 2
-            second = total(squares * flow / speed, timed) / total(flow / speed, timed)
-            spread = np.sqrt(np.maximum(second - pooled[SPEED] ** 2, 0))
-            lone = samples.single_vehicles & (total(ones, timed) < 2)
-            pooled[SPEED_SD] = np.where(lone, np.nan, spread)
-        for name, own in zip(BODIES, (cars, trucks), strict=True) if BODY in table else ():
-            measured = own & (table[BODY] > 0).to_numpy()
-            pooled[name] = total(table[BODY].to_numpy(), measured) / total(ones, measured)
-        if (cars.any() or trucks.any()) and np.isfinite(flow).any():
-            everyone, heavy = total(flow, counted), total(flow, trucks)
+        if "speed" in values:
+            parts = np.where(has_whole & ~cars.any(), np.nan, mean_in_space(speed, ~whole))
+            pooled["speed"] = np.where(has_whole & (pooled["speed"] >= 0), pooled["speed"], parts)
+        if "speed" in values and (are_single or "speed_sd" in table):  # the law of total variance
+            reported = np.asarray(table.get("reported_speed", speed))
+            apart = reported - mean_in_space(reported, counted)[group]
+            variance = mean_in_space(apart**2 + np.asarray(table.get("speed_sd", 0)) ** 2, counted)
+            lone = are_single & (total(ones, timed) < 2)
+            pooled["speed_sd"] = np.where(lone, np.nan, np.sqrt(variance))
+        for name, own in (("car_body", cars), ("truck_body", trucks)) if "body" in table else ():
+            own = own & (table["body"] > 0).to_numpy()
+            pooled[name] = total(amount * table["body"].to_numpy(), own) / total(amount, own)
+        if (cars.any() or trucks.any()) and np.isfinite(amount).any():
+            everyone, heavy = total(amount, counted), total(amount, trucks)
             if not trucks.any() and whole.any():
-                heavy = np.maximum(everyone - total(flow, cars), 0)
+                heavy = np.maximum(everyone - total(amount, cars), 0)
             # A station that gives only its total has an unknown share, not one of zero.
-            station = group_codes(table, STATION, LANE)
+            station = group_codes(table, "station", "lane")
             classifies = total((np.bincount(station, cars | trucks) > 0)[station], ones > 0) > 0
-            pooled[SHARE] = np.where(classifies, heavy / everyone, np.nan)
-            samples.share_of = "flow"
-            samples.notes.append("The truck share is a share of the flow, as a detector counts it.")
-            if SPEED in values:
-                pooled[CAR_SPEED], pooled[TRUCK_SPEED] = map(harmonic_speed, (cars, trucks))
-            if SPEED in values and samples.simulated and not cars.any():  # Its means are exact.
-                paces = everyone / pooled[SPEED] - np.nan_to_num(heavy / pooled[TRUCK_SPEED])
-                pooled[CAR_SPEED] = np.where(classifies, (everyone - heavy) / paces, np.nan)
+            share = pooled["truck_share"] = np.where(classifies, heavy / everyone, np.nan)
+            samples.share_of = "flow" if by_flow else "road"
+            for name, own in (
+                (("car_speed", cars), ("truck_speed", trucks)) if "speed" in values else ()
+            ):
+                pooled[name] = mean_in_space(speed, own)
+            if "speed" in values and samples.simulated and not cars.any():  # Its means are exact.
+                power = -1 if by_flow else 1
+                rest = pooled["speed"] ** power - np.nan_to_num(
+                    share * pooled["truck_speed"] ** power
+                )
+                pooled["car_speed"] = (rest / (1 - share)) ** power
 
     faults = np.zeros(len(has_whole), np.uint8)
     if whole.any() and not cars.any():
         faults[~has_whole] = Fault.MISSING.code  # The trucks alone are not the traffic.
-    faulty = counted & (table[FAULT].to_numpy() > 0)
-    faults[group[faulty]] = table[FAULT].to_numpy()[faulty]
-    result = _first_rows(table.drop(columns=[KIND, CLASS, BODY], errors="ignore"), group)
-    samples.table = result.assign(**pooled, **{FAULT: faults})
-    samples.timeline = None
-    if not samples.single_vehicles:
-        samples.notes.append("The rows of the vehicle classes were made into one for each time.")
+    faulty = counted & (table["fault"].to_numpy() > 0)
+    faults[group[faulty]] = table["fault"].to_numpy()[faulty]
+    of_parts = table.columns.intersection(["kind", "class", "body", "reported_speed"])
+    result = _first_rows(table.drop(columns=of_parts), group)
+    samples.table, samples.timeline = result.assign(**pooled, fault=faults), None
+    if not are_single:
+        samples.note("The rows of the vehicle classes were made into one for each time.")
+
+
+def _moments(table: pd.DataFrame, *also: str) -> np.ndarray:
+    """Number the groups of rows that share a station, a time and the columns `also`.
+
+    Where a time recurs, the first rows of its lanes or classes go together, and so on. If some have
+    more rows than others, nothing says which belong together, so all are marked.
+    """
+    moment, turn = group_codes(table, "station", "time", *also), turns(table)
+    if not turn.any():
+        return moment
+    group = pd.factorize(moment * (turn.max() + 1) + turn)[0]
+    sizes = pd.Series(np.bincount(group)[group]).groupby(moment)
+    mark(table, sizes.transform("min") < sizes.transform("max"), Fault.CLASH)
+    return group
 
 
 def _first_rows(table: pd.DataFrame, group: np.ndarray) -> pd.DataFrame:
@@ -153,25 +149,24 @@ def _is_copied(values: np.ndarray, group: np.ndarray) -> bool:
 def pool_intervals(samples: Samples, period_s: float) -> None:
     """Average each detector over periods of the clock. Gaps are left out, not taken as zeros."""
     table = samples.table
-    if TIME not in table or table[TIME].dtype.kind not in "Mf":
-        answers = ("columns", "time=NAME"), ("columns", "time_s=NAME", "for a number of seconds")
-        raise InputError(f"{flag('aggregate')} needs a time on each row.", *answers)
-    if samples.interval_s is None and INTERVAL not in table:
+    if not time_kind(table):
+        raise InputError(f"{flag('aggregate')} needs a time on each row.", *WHICH_TIME)
+    if samples.interval_s is None and "interval" not in table:
         raise InputError(f"{flag('aggregate')} needs each row's length.", ("interval", "SECONDS"))
-    seconds = np.broadcast_to(np.asarray(table.get(INTERVAL, samples.interval_s)), len(table))
-    distinct = np.unique(seconds if INTERVAL in table else seconds[:1])
+    seconds = np.broadcast_to(np.asarray(table.get("interval", samples.interval_s)), len(table))
+    distinct = np.unique(seconds if "interval" in table else seconds[:1])
     own = " and ".join(f"{each:g}" for each in distinct[:4])
     if (period_s % distinct).any():
         raise InputError(f"{flag('aggregate')} must be a multiple of the rows' own {own} s.")
     if period_s == samples.interval_s:
         return
-    mark(table, table[TIME].isna(), Fault.BAD_TIME)
-    table = table.drop(columns=[SOURCE_ROW, INTERVAL], errors="ignore")
-    table[TIME] = period_starts(table[TIME], period_s)
-    group = group_codes(table, STATION, LANE, TIME)
+    mark(table, table["time"].isna(), Fault.BAD_TIME)
+    table = table.drop(columns=["source_row", "interval"], errors="ignore")
+    table["time"] = period_starts(table["time"], period_s)
+    group = group_codes(table, "station", "lane", "time")
     if (
-        table[TIME].dtype.kind == "f"
-        and np.bincount(group, seconds * table[TIME].notna()).max() > period_s
+        time_kind(table) == "f"
+        and np.bincount(group, seconds * table["time"].notna()).max() > period_s
     ):
         raise InputError(
             f"{flag('aggregate')} would mix days or detectors, since times repeat.",
@@ -180,20 +175,20 @@ def pool_intervals(samples: Samples, period_s: float) -> None:
         )
     samples.table = pool(table, group, seconds, period_s / 2, samples.share_of, Fault.GAPS)
     samples.interval_s = period_s
-    samples.notes.append(f"Rows of {own} s were averaged over {period_s:g} s.")
+    samples.note(f"Rows of {own} s were averaged over {period_s:g} s.")
 
 
 def complete_rows(table: pd.DataFrame) -> np.ndarray:
     """Rows with no fault and with each value that the table's diagram rests on."""
     columns = [column for column in MEASURED if column in table]
-    if len(columns) > 2 and OCCUPANCY in columns:
-        columns.remove(OCCUPANCY)
+    if len(columns) > 2 and "occupancy" in columns:
+        columns.remove("occupancy")
     known = np.sum([table[column].notna() for column in columns], axis=0) >= min(len(columns), 2)
-    if SINGLE_LOOP in table:
-        known |= table[SINGLE_LOOP] & table[FLOW].notna() & table[OCCUPANCY].notna()
-    amount = FLOW if FLOW in table else DENSITY
+    if "single_loop" in table:
+        known |= table["single_loop"] & table["flow"].notna() & table["occupancy"].notna()
+    amount = "flow" if "flow" in table else "density"
     empty = table[amount] == 0 if amount in table else False  # It has no speed to be missing.
-    return (table[FAULT].to_numpy() == 0) & np.asarray(known | empty)
+    return (table["fault"].to_numpy() == 0) & np.asarray(known | empty)
 
 
 def pool(
@@ -215,56 +210,55 @@ def pool(
     """
     size, relative = group.max() + 1, extent / extent.max()
     complete = complete_rows(table)
-    faults = table[FAULT].to_numpy()
-    shares = [SHARE, *(name for name in kept_columns(table) if name.endswith("_share"))]
-    names = (*MEASURED, *shares, FIELD, *CLASS_SPEEDS, SPEED_SD, *BODIES)
-    column = {name: table[name].to_numpy() for name in names if name in table}
+    faults = table["fault"].to_numpy()
+    shares = ["truck_share", *(name for name in kept_columns(table) if name.endswith("_share"))]
+    column = {name: table[name].to_numpy() for name in (*QUANTITIES, *shares) if name in table}
     ones = np.ones(len(table))
 
     def mean(values: np.ndarray, weights: np.ndarray, rows: np.ndarray = complete) -> np.ndarray:
         weights = weights * relative
         rows = rows & np.isfinite(values) & np.isfinite(weights)
-        total = np.bincount(group[rows], weights[rows], size)
-        return np.bincount(group[rows], (values * weights)[rows], size) / np.where(
-            total, total, np.nan
-        )
+        at, weights = group[rows], weights[rows]
+        return np.bincount(at, values[rows] * weights, size) / np.bincount(at, weights, size)
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        flow, density = column.get(FLOW), column.get(DENSITY)
-        if flow is not None and OCCUPANCY in column:
-            blank = np.isnan(column[OCCUPANCY]) & (flow == 0)
-            column[OCCUPANCY] = np.where(blank, 0, column[OCCUPANCY])
-        if density is None and flow is not None and SPEED in column:
-            density = flow / column[SPEED]
-        presence = density if density is not None else column.get(OCCUPANCY, ones)
-        pooled = {c: mean(column[c], ones) for c in (FLOW, DENSITY, OCCUPANCY) if c in column}
+        flow, density = column.get("flow"), column.get("density")
+        if flow is not None and "occupancy" in column:
+            blank = np.isnan(column["occupancy"]) & (flow == 0)
+            column["occupancy"] = np.where(blank, 0, column["occupancy"])
+        if density is None and flow is not None and "speed" in column:
+            density = flow / column["speed"]
+        presence = density if density is not None else column.get("occupancy", ones)
+        pooled = {x: mean(column[x], ones) for x in MEASURED if x in column and x != "speed"}
         if flow is not None and few is Fault.GAPS:
             # A count stands where its occupancy or speed is missing. The rest scale with it, so
             # that every vehicle is kept and the speed is that of the complete rows.
             counted = mean(flow, ones, faults == 0)
-            scale = np.where(pooled[FLOW] > 0, counted / pooled[FLOW], 1)
-            pooled = {name: values * scale for name, values in pooled.items()} | {FLOW: counted}
-        if SPEED in column:
-            pooled[SPEED] = mean(column[SPEED], presence)
-        if SPEED in column and SPEED_SD in column:  # the law of total variance
-            apart = column[SPEED] - pooled[SPEED][group]
-            pooled[SPEED_SD] = np.sqrt(mean(column[SPEED_SD] ** 2 + apart**2, presence))
+            scale = np.where(pooled["flow"] > 0, counted / pooled["flow"], 1)
+            pooled = {name: values * scale for name, values in pooled.items()} | {"flow": counted}
+        if "speed" in column:
+            pooled["speed"] = mean(column["speed"], presence)
+        if "speed" in column and "speed_sd" in column:  # the law of total variance
+            apart = column["speed"] - pooled["speed"][group]
+            pooled["speed_sd"] = np.sqrt(mean(column["speed_sd"] ** 2 + apart**2, presence))
         for name in (name for name in shares if name in column):
             by_flow = share_of == "flow" and flow is not None
-            pooled[name] = mean(column[name], column[FLOW] if by_flow else presence)
-        share = np.nan_to_num(column.get(SHARE, ones / 2), nan=0.5)
-        for name, part in zip(BODIES, (1 - share, share), strict=True):
+            pooled[name] = mean(column[name], column["flow"] if by_flow else presence)
+        share = np.nan_to_num(column.get("truck_share", ones / 2), nan=0.5)
+        for name, part in (("car_body", 1 - share), ("truck_body", share)):
             if name in column:
-                pooled[name] = mean(column[name], part * column.get(FLOW, presence))
-        if CAR_SPEED in column:
+                pooled[name] = mean(column[name], part * column.get("flow", presence))
+        if "car_speed" in column:
             # Weighted by its own density, a class's speed is the harmonic mean over its vehicles.
-            for name, part in ((CAR_SPEED, 1 - share), (TRUCK_SPEED, share)):
-                by_count = flow is not None and (share_of == "flow" or SHARE not in column)
+            for name, part in (("car_speed", 1 - share), ("truck_speed", share)):
+                by_count = flow is not None and (share_of == "flow" or "truck_share" not in column)
                 weights = flow / column[name] if by_count else presence
                 pooled[name] = mean(column[name], part * weights)
-        if FIELD in column and OCCUPANCY in column:
-            effective = 1 / mean(1 / column[FIELD], column[OCCUPANCY])
-            pooled[FIELD] = np.where(np.isnan(effective), mean(column[FIELD], ones), effective)
+        if "field_length" in column and "occupancy" in column:
+            effective = 1 / mean(1 / column["field_length"], column["occupancy"])
+            pooled["field_length"] = np.where(
+                np.isnan(effective), mean(column["field_length"], ones), effective
+            )
 
     enough = np.bincount(group, complete * extent, size) >= needed
     reason = np.full(size, few.code, np.uint8)
@@ -273,17 +267,18 @@ def pool(
     reason[group[faulty]] = faults[faulty]
     result = _first_rows(table.drop(columns=list(column)), group)
     result = result.assign(**{c: np.where(enough, values, np.nan) for c, values in pooled.items()})
-    result[FAULT] = np.where(enough, np.uint8(0), reason)
+    result["fault"] = np.where(enough, np.uint8(0), reason)
     return result
 
 
 def pool_lanes(samples: Samples) -> None:
     """Average a station's lanes. A row needs every lane that works, and that was there then."""
     table = samples.table
-    if LANE not in table or (SOURCE_ROW not in table and TIME not in table):
+    if "lane" not in table or ("source_row" not in table and "time" not in table):
         return
-    detector, station = group_codes(table, STATION, LANE), group_codes(table, STATION)
-    amount = next(table[c] for c in (FLOW, DENSITY, OCCUPANCY, SPEED) if c in table)
+    group = group_codes(table, "source_row") if "source_row" in table else _moments(table)
+    detector, station = group_codes(table, "station", "lane"), group_codes(table, "station")
+    amount = next(table[c] for c in ("flow", "density", "occupancy", "speed") if c in table)
     complete = complete_rows(table)
     counted = np.bincount(detector, amount.where(complete, 0).fillna(0))
     usual = counted / np.maximum(np.bincount(detector, complete), 1)
@@ -294,34 +289,32 @@ def pool_lanes(samples: Samples) -> None:
     # Where no lane works, all stay, so that the station's rows are counted under their faults.
     kept = works[detector] | (lanes[station] == 0)
     if not kept.all():
-        samples.notes.append(
-            "Lanes that gave hardly a usable vehicle were left out of their station's mean."
-        )
-    if SOURCE_ROW in table:
-        group = group_codes(table, SOURCE_ROW)
-    else:
-        group = group_codes(with_turns(table), STATION, TIME, TURN)
+        samples.note("Lanes that gave hardly a usable vehicle were left out of the mean.")
     first = np.unique(group, return_index=True)[1]
-    table = table.assign(**{FAULT: table[FAULT].where(kept, LEFT_OUT)})
-    if LANES not in table:
-        table[LANES] = np.where(lanes > 0, lanes, np.nan)[station]
+    table = table.assign(fault=table["fault"].where(kept, LEFT_OUT))
+    if "lanes" not in table:
+        table["lanes"] = np.where(lanes > 0, lanes, np.nan)[station]
     needed = np.maximum(lanes[station[first]], 1)
-    if samples.simulated and DENSITY in table:  # SUMO may write no row for an empty lane.
+    if samples.simulated and "density" in table:  # SUMO may write no row for an empty lane.
         present = np.bincount(group, kept)
-        table[DENSITY] *= (present / needed)[group]
+        table["density"] *= (present / needed)[group]
         needed = np.maximum(present, 1)
     pooled = pool(table, group, np.ones(len(table)), needed, samples.share_of, Fault.MISSING)
     sound = pd.Series(np.bincount(detector, complete))
     if (patchy := works & (sound < _PATCHY * sound.groupby(station_of).transform("max"))).any():
         row = table.iloc[np.argmax(patchy.to_numpy()[detector])]
-        lane = " of ".join(str(row[name]) for name in (LANE, STATION) if name in table)
-        samples.notes.append(f"Lane {lane} often has no value, and its station then has no row.")
-    if SHARE in table:  # Trucks keep to the slow lanes, so some lanes can't stand for the others.
-        lacking = np.bincount(group, complete & kept & (amount > 0) & table[SHARE].isna()) > 0
-        if (lacking & pooled[SHARE].notna()).any():
-            pooled[SHARE] = pooled[SHARE].mask(lacking)
-            samples.notes.append("Where only some lanes count trucks, there is no truck share.")
-    samples.table = pooled.drop(columns=[LANE, SOURCE_ROW], errors="ignore")
+        lane = " of ".join(str(row[name]) for name in ("lane", "station") if name in table)
+        samples.note(f"Lane {lane} often has no value, and its station then has no row.")
+    if (
+        "truck_share" in table
+    ):  # Trucks keep to the slow lanes, so some lanes can't stand for the others.
+        lacking = (
+            np.bincount(group, complete & kept & (amount > 0) & table["truck_share"].isna()) > 0
+        )
+        if (lacking & pooled["truck_share"].notna()).any():
+            pooled["truck_share"] = pooled["truck_share"].mask(lacking)
+            samples.note("Where only some lanes count trucks, there is no truck share.")
+    samples.table = pooled.drop(columns=["lane", "source_row"], errors="ignore")
     if lanes.max() > 1:
-        harmonic = ", with the harmonic mean for speed" if SPEED in table else ""
-        samples.notes.append(f"Lanes were averaged{harmonic}.")
+        harmonic = ", with the harmonic mean for speed" if "speed" in table else ""
+        samples.note(f"Lanes were averaged{harmonic}.")

@@ -19,18 +19,7 @@ import pandas as pd
 from jaxtraffic.data.cells.files import SourceFile, file_entry
 from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, place_detectors, station_of
 from jaxtraffic.data.options import ReadOptions
-from jaxtraffic.data.samples import (
-    FAULT,
-    FLOW,
-    OCCUPANCY,
-    SHARE,
-    SPEED,
-    STATION,
-    TIME,
-    Fault,
-    Samples,
-    mark,
-)
+from jaxtraffic.data.samples import Fault, Samples, mark
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError, Remark, flag
 
@@ -49,7 +38,7 @@ _BINARY = {
     "vm30": ("medium", "i1", 1.0),
     "vl30": ("long", "i1", 1.0),
 }
-_BINARY_NAME = re.compile(rf"(?i)(.+)\.({'|'.join(_BINARY)})(\.json)?(?:\.gz)?")
+_BINARY_NAME = re.compile(rf"(?i)(.+)\.({'|'.join(_BINARY)})(?:\.gz)?")
 _JSON_NAME = re.compile(
     r"(?i)(|.*[-_. ])(counts|occupancy|speed|trucks|classified)(|[-_. ].*)\.json(?:\.gz)?"
 )
@@ -59,7 +48,7 @@ _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)-?(\d\d)-?(\d\d)(?!\d)")
 USUAL_AGGREGATE_S = 300
 _DETECTORS_AT_ONCE = 100  # A whole archive has 13 million bins.
 _SPEED_COVERAGE = 0.9  # With fewer, most stations would lack the speed of some lane.
-NO_LENGTHS = "None of these detectors logs the lengths of vehicles, so there is no truck share."
+_TRUCKS = {"trucks", "medium", "long"}
 
 
 @dataclass(frozen=True)
@@ -77,10 +66,7 @@ DetectorDay = dict[str, tuple[BinFile, SourceFile]]  # by quantity
 def describe(path: PurePath) -> BinFile | None:
     """What a file's name says that it holds. Its folder or archive may give the date."""
     if match := _BINARY_NAME.fullmatch(path.name):
-        quantity, dtype, factor = _BINARY[match[2].lower()]
-        return BinFile(
-            _detector(match[1]), day_of(path), quantity, None if match[3] else dtype, factor
-        )
+        return BinFile(_detector(match[1]), day_of(path), *_BINARY[match[2].lower()])
     if match := _JSON_NAME.fullmatch(path.name):
         return BinFile(_detector(match[1] + match[3]), day_of(path), match[2].lower())
     return None
@@ -157,14 +143,20 @@ def read_bins(
             _add(detector.setdefault(series.detector, {}), series, entry)
     every = [d for day in days.values() for station in day.values() for d in station.values()]
     quantities, notes = _choose_quantities(every)
-    no_lengths = "trucks" in quantities and not any(np.nansum(_load(d, "trucks")) for d in every)
+    if "trucks" in quantities and not any(np.nansum(_load(d, "trucks")) for d in every):
+        notes.append(Remark("No detector here logs vehicles' lengths, so there is no truck share."))
+    elif quantities & _TRUCKS:
+        notes.append(Remark(f"Trucks are the vehicles of {TRUCK_LENGTH_FT} ft or more."))
     if metro is None:
         notes.append(Remark("Each detector stands alone.", ("config", "FILE", "to make stations")))
     for day in sorted(days, key=lambda day: day or datetime.date.min):
         for batch in _batches(days[day]):
-            samples = _samples(str(day or described[0][1].name), day, batch, quantities)
-            samples.notes += notes + [NO_LENGTHS] * no_lengths
-            place_detectors(samples, metro, options.stations)
+            name, table = str(day or described[0][1].name), _table(day, batch, quantities)
+            samples = Samples(name, table, "MnDOT 30 s bins", options, BIN_S, notes=[*notes])
+            samples.usual_aggregate_s = USUAL_AGGREGATE_S
+            samples.share_of = "flow" if "truck_share" in table else "road"
+            _follow_the_clock(samples, day, batch)
+            place_detectors(samples, metro)
             yield samples
 
 
@@ -177,7 +169,7 @@ def _add(detector: DetectorDay, series: BinFile, entry: SourceFile) -> None:
         )
 
 
-def _choose_quantities(detectors: list[DetectorDay]) -> tuple[set[str], list[str]]:
+def _choose_quantities(detectors: list[DetectorDay]) -> tuple[set[str], list[Remark]]:
     """Measured speeds are used only if nearly every detector has them, or nothing else will do."""
     quantities = {quantity for detector in detectors for quantity in detector}
     if not {"counts", "occupancy", "speed"} <= quantities:
@@ -186,7 +178,7 @@ def _choose_quantities(detectors: list[DetectorDay]) -> tuple[set[str], list[str
     if with_speed >= _SPEED_COVERAGE * sum("counts" in detector for detector in detectors):
         return quantities, []
     note = f"Only some detectors measure speed, so none was used. {flag('station')} picks them."
-    return quantities - {"speed"}, [note] if with_speed else []
+    return quantities - {"speed"}, [Remark(note)] if with_speed else []
 
 
 def _batches(stations: dict[str, dict[str, DetectorDay]]) -> Iterator[dict[str, DetectorDay]]:
@@ -206,55 +198,54 @@ def _load(detector: DetectorDay, quantity: str) -> np.ndarray:
     return decode(entry.name, series, entry.load())
 
 
-def _samples(
-    name: str, day: datetime.date | None, detectors: dict[str, DetectorDay], quantities: set[str]
-) -> Samples:
+def _table(
+    day: datetime.date | None, detectors: dict[str, DetectorDay], quantities: set[str]
+) -> pd.DataFrame:
     def column(quantity: str) -> np.ndarray:
         return np.concatenate([_load(detector, quantity) for detector in detectors.values()])
 
-    starts = pd.date_range(day, periods=BINS, freq=f"{BIN_S}s", unit="us") if day else None
-    times = np.arange(BINS) * float(BIN_S) if starts is None else starts.to_numpy()
-    table = pd.DataFrame(
-        {TIME: np.tile(times, len(detectors)), STATION: pd.Index(list(detectors)).repeat(BINS)}
-    )
-    samples = Samples(name, table, "MnDOT 30 s bins", BIN_S, usual_aggregate_s=USUAL_AGGREGATE_S)
+    seconds = np.tile(np.arange(BINS) * BIN_S, len(detectors))
+    times = np.datetime64(day, "us") + seconds.astype("m8[s]") if day else seconds.astype(float)
+    table = pd.DataFrame({"time": times, "station": pd.Index(list(detectors)).repeat(BINS)})
     counts = column("counts")
-    if quantities & {"trucks", "medium", "long"}:
+    if quantities & _TRUCKS:
         long, classified = np.hstack([_classes(detector) for detector in detectors.values()])
         counts = counts if "counts" in quantities else classified
-        table[SHARE] = np.minimum(long / np.where(classified > 0, classified, np.nan), 1)
-        samples.share_of = "flow"
-        samples.notes.append("Trucks are the vehicles of 20 ft or more, as a share of the flow.")
+        table["truck_share"] = np.minimum(long / np.where(classified > 0, classified, np.nan), 1)
     if quantities - {"occupancy", "speed"}:
-        table[FLOW] = counts * 3600 / BIN_S
+        table["flow"] = counts * 3600 / BIN_S
     if "occupancy" in quantities:
-        table[OCCUPANCY] = column("occupancy")
+        table["occupancy"] = column("occupancy")
     if "speed" in quantities:
-        table[SPEED] = column("speed") * KM_PER_MILE
-    if starts is None:
-        samples.notes.append("No name gives the date, so times are seconds after midnight.")
-    else:
-        # Bins follow the wall clock: an hour is skipped in spring, and written twice in autumn.
-        changing = starts.tz_localize(TIME_ZONE, ambiguous="NaT", nonexistent="NaT").isna()
-        if changing.any():
-            _follow_the_clock(samples, starts[changing][0], detectors)
-        mark(table, np.tile(changing, len(detectors)), Fault.CLOCK_CHANGE)
-    return samples
+        table["speed"] = column("speed") * KM_PER_MILE
+    return table
 
 
 def _follow_the_clock(
-    samples: Samples, change: pd.Timestamp, detectors: dict[str, DetectorDay]
+    samples: Samples, day: datetime.date | None, detectors: dict[str, DetectorDay]
 ) -> None:
-    """Mayfly bins a log of vehicles by the time elapsed since midnight, not by the wall clock."""
+    """Bins follow the wall clock: an hour is skipped in spring, and written twice in autumn.
+
+    But Mayfly bins a log of vehicles by the time elapsed since midnight.
+    """
     table, hour = samples.table, 3600 // BIN_S
-    replies = [any(series.dtype is None for series, _ in d.values()) for d in detectors.values()]
-    if change.month > 6:  # Nothing in the day's bins shows which way they were made.
-        late = f"After the clocks went back on {change:%Y-%m-%d}, times may be an hour late."
-        samples.notes += [late] * any(replies)
+    if day is None:
+        samples.note("No name gives the date, so times are seconds after midnight.")
         return
-    names = [name for name in table if name not in (TIME, STATION, FAULT)]
+    changing = table["time"][:BINS].dt.tz_localize(TIME_ZONE, "NaT", "NaT").isna()
+    if not changing.any():
+        return
+    mark(table, np.tile(changing, len(detectors)), Fault.CLOCK_CHANGE)
+    replies = [any(series.dtype is None for series, _ in d.values()) for d in detectors.values()]
+    if day.month > 6:  # Nothing in the day's bins shows which way they were made.
+        if (late := np.outer(replies, np.arange(BINS) >= changing.argmax() + hour).ravel()).any():
+            samples.suspect(
+                f"After the clocks went back on {day}, times may be an hour late.", rows=late
+            )
+        return
+    names = [name for name in table if name not in ("time", "station", "fault")]
     values = table[names].to_numpy(copy=True).reshape(len(detectors), BINS, -1)
-    start = change.hour * hour
+    start = changing.argmax()
     busy = (values > 0).any(axis=2)
     elapsed = busy[:, start : start + hour].any(axis=1) & ~busy[:, -hour:].any(axis=1) & replies
     values[elapsed, start + hour :] = values[elapsed, start:-hour]

@@ -12,18 +12,7 @@ from jaxtraffic.data.cells import files
 from jaxtraffic.data.cells.files import SourceFile, file_entry
 from jaxtraffic.data.cells.grid import TEXT
 from jaxtraffic.data.cells.structured import elements, is_xml
-from jaxtraffic.data.samples import (
-    FIELD,
-    KEPT,
-    LANE,
-    LANES,
-    POSITION,
-    SPEED_LIMIT,
-    STATION,
-    Fault,
-    Samples,
-    mark,
-)
+from jaxtraffic.data.samples import KEPT, Fault, Samples, mark
 from jaxtraffic.data.units import KM_PER_MILE, METRES_PER_FOOT
 from jaxtraffic.errors import InputError, flag
 
@@ -31,6 +20,7 @@ DEFAULT_FIELD_M = 22 * METRES_PER_FOOT
 USUAL_NAME = re.compile(r"(?i)metro_config\.xml(?:\.gz)?")
 TIME_ZONE = "America/Chicago"
 _EARTH_RADIUS_KM = 6371.0
+_SPEED_LIMIT = KEPT + "speed_limit"
 
 
 @dataclass
@@ -147,11 +137,11 @@ def station_of(detector: str, metro: MetroConfig | None, asked: Sequence[str]) -
 
 def place_table(samples: Samples, metro: MetroConfig) -> None:
     """Give a plain table of MnDOT's stations the positions and lanes that it lacks."""
-    if STATION in samples.table and POSITION not in samples.table:
-        names = [x for x in samples.table[STATION].unique().tolist() if x in metro.stations]
+    if "station" in samples.table and "position" not in samples.table:
+        names = [x for x in samples.table["station"].unique().tolist() if x in metro.stations]
         if names:
             _place_stations(samples, metro, {name: name for name in names})
-            samples.notes.append(f"Positions are those of {metro.source}.")
+            samples.note(f"Positions are those of {metro.source}.")
 
 
 def _place_stations(samples: Samples, metro: MetroConfig, stations: Mapping[str, str]) -> None:
@@ -160,27 +150,27 @@ def _place_stations(samples: Samples, metro: MetroConfig, stations: Mapping[str,
     listed = {name: metro.stations[own] for name, own in stations.items() if own in metro.stations}
     samples.corridors = {stations[name]: station.corridor for name, station in listed.items()}
     positions = {name: station.position_km for name, station in listed.items()}
-    table[POSITION] = table[STATION].map(positions).astype(float)
+    table["position"] = table["station"].map(positions).astype(float)
     limits = pd.Series({name: station.speed_limit_mph for name, station in listed.items()})
-    if len(limits) and KEPT + SPEED_LIMIT not in table:
+    if len(limits) and _SPEED_LIMIT not in table:
         limits = pd.to_numeric(limits, errors="coerce") * KM_PER_MILE
-        table[KEPT + SPEED_LIMIT] = table[STATION].map(limits).astype(float)
-    if LANES not in table:
+        table[_SPEED_LIMIT] = table["station"].map(limits).astype(float)
+    if "lanes" not in table:
         lanes = {name: _lanes(station) for name, station in listed.items()}
-        table[LANES] = table[STATION].map(lanes).astype(float)
+        table["lanes"] = table["station"].map(lanes).astype(float)
 
 
-def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence[str]) -> None:
+def place_detectors(samples: Samples, metro: MetroConfig | None) -> None:
     """Turn a station column that names detectors into stations, lanes and field lengths."""
-    table = samples.table
+    table, asked = samples.table, samples.options.stations
     samples.usual_field_length_m, samples.units = DEFAULT_FIELD_M, "us"
-    samples.fixed_units = samples.fixed_lanes = True
-    names = table[STATION].unique().tolist()
+    samples.fixed_units = True
+    names = table["station"].unique().tolist()
     if metro is None:
         return
     known = {name: metro.detectors[name] for name in names if name in metro.detectors}
     if unknown := [name for name in names if name not in known and name not in metro.stations]:
-        samples.notes.append(
+        samples.note(
             f"Some detectors are not in {metro.source}. Each stands alone, with a field length "
             "of 22 ft. A configuration from the time of the data fits best."
         )
@@ -189,16 +179,16 @@ def place_detectors(samples: Samples, metro: MetroConfig | None, asked: Sequence
     for name in set(names) - set(lengths):
         lanes = [metro.detectors[d].field_length_m for d in metro.stations[name].detectors]
         lengths[name] = sum(lanes) / len(lanes) if lanes else DEFAULT_FIELD_M
-    table[FIELD] = table[STATION].map(lengths).astype(float)
-    samples.notes.append(f"Stations and field lengths are those of {metro.source}.")
+    table["field_length"] = table["station"].map(lengths).astype(float)
+    samples.note(f"Stations and field lengths are those of {metro.source}.")
     stations = {name: station_of(name, metro, asked) for name in names}
     _place_stations(samples, metro, stations)
     if not known:
         return
     ramps = [name for name, found in known.items() if not found.mainline and name not in asked]
-    mark(table, table[STATION].isin(ramps), Fault.NOT_MAINLINE)
-    table[LANE] = table[STATION]
-    table[STATION] = table[STATION].map(stations).astype(TEXT)
+    mark(table, table["station"].isin(ramps), Fault.NOT_MAINLINE)
+    table["lane"] = table["station"]
+    table["station"] = table["station"].map(stations).astype(TEXT)
     whole = {station for name, station in stations.items() if station != name}
     if any(not set(metro.stations[station].detectors) <= set(known) for station in whole):
-        samples.notes.append("Not every lane has data. Its station is the mean of the others.")
+        samples.note("Not every lane has data. Its station is the mean of the others.")

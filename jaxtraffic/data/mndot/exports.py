@@ -23,17 +23,12 @@ from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.intervals import usual_step
 from jaxtraffic.data.quantities.tables import Dialect
 from jaxtraffic.data.quantities.times import duration, parse_times
-from jaxtraffic.data.samples import DENSITY, FLOW, OCCUPANCY, SPEED, STATION, TIME, Samples
+from jaxtraffic.data.samples import Samples
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
 
-_USED = {
-    "flow": (FLOW, 1.0),
-    "occupancy": (OCCUPANCY, 1.0),
-    "speed": (SPEED, KM_PER_MILE),
-    "density": (DENSITY, 1 / KM_PER_MILE),
-}
-_QUANTITIES = {"volume", *_USED, "headway", "capacity", "sample"}
+_FACTORS = {"flow": 1, "occupancy": 1, "speed": KM_PER_MILE, "density": 1 / KM_PER_MILE}
+_QUANTITIES = {"volume", *_FACTORS, "headway", "capacity", "sample"}
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ,]+\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
 _STATION_NAME = re.compile(r"(?i)S[A-Z]?\d+|\d+[NSEW]\d+")  # S123, ST123, 35N470
 _DAY_S = 86_400
@@ -102,30 +97,28 @@ def read_matrix(
     block = pd.Series(
         matrix.iloc[3:].to_numpy()[is_time][:, is_series].ravel(order="F"), dtype=TEXT
     )
-    numbers = parsing.parse_numbers(
-        grid.name, {0: block}, decimal=options.decimal, delimiter=grid.delimiter
-    )[0].values
+    numbers = parsing.parse_numbers(grid, {0: block}, options.decimal)[0].values
     # DataExtract labels an interval with its end, so midnight closes the day.
     starts = duration(ends.where(ends > 0, _DAY_S) - interval_s).to_numpy()
     long = pd.DataFrame(
         {
-            STATION: parsing.names(detector[is_series]).repeat(len(ends)).array,
-            TIME: (days.to_numpy()[:, None] + starts).ravel().astype("datetime64[us]"),
+            "station": parsing.names(detector[is_series]).repeat(len(ends)).array,
+            "time": (days.to_numpy()[:, None] + starts).ravel().astype("datetime64[us]"),
             "quantity": quantity[is_series].str.lower().repeat(len(ends)).array,
             "value": numbers,
         }
-    ).drop_duplicates([STATION, TIME, "quantity"])
-    wide = long.pivot(index=[STATION, TIME], columns="quantity", values="value")
+    ).drop_duplicates(["station", "time", "quantity"])
+    wide = long.pivot(index=["station", "time"], columns="quantity", values="value")
     table = _quantities(grid.name, wide, interval_s)
-    samples = Samples(grid.name, table, "MnDOT DataExtract", interval_s, notes=grid.notes)
+    samples = Samples(grid.name, table, "MnDOT DataExtract", options, interval_s, notes=grid.notes)
     if USUAL_AGGREGATE_S % interval_s == 0:
         samples.usual_aggregate_s = USUAL_AGGREGATE_S
     if not is_time.all():
-        samples.notes.append("The export's sums and averages were skipped.")
-    if SPEED in samples.table:
-        samples.notes.append("DataExtract estimates speed from flow and occupancy.")
+        samples.note("The export's sums and averages were skipped.")
+    if "speed" in samples.table:
+        samples.note("DataExtract estimates speed from flow and occupancy.")
     _divide_stations(samples, metro, options.lanes)
-    place_detectors(samples, metro, options.stations)
+    place_detectors(samples, metro)
     return samples
 
 
@@ -134,7 +127,7 @@ def _quantities(name: str, wide: pd.DataFrame, interval_s: float) -> pd.DataFram
         wide["flow"] = wide["volume"] * 3600 / interval_s
     if "flow" in wide and "speed" in wide:
         wide = wide.drop(columns="density", errors="ignore")
-    columns = {ours: wide[key] * factor for key, (ours, factor) in _USED.items() if key in wide}
+    columns = {name: wide[name] * factor for name, factor in _FACTORS.items() if name in wide}
     if not columns:
         raise InputError(f"{name} has no volume, occupancy or speed. Export it again with them.")
     return pd.DataFrame(columns).reset_index()
@@ -144,17 +137,17 @@ def _divide_stations(samples: Samples, metro: MetroConfig | None, lanes: int | N
     """A station's volume is the sum of its detectors'."""
     table = samples.table
     stations = metro.stations if metro else {}
-    names = table[STATION].unique().tolist()
+    names = table["station"].unique().tolist()
     whole = [each for each in names if each in stations or _STATION_NAME.fullmatch(each)]
-    if not whole or FLOW not in table:
+    if not whole or "flow" not in table:
         return
     counts = {each: lanes or (each in stations and len(stations[each].detectors)) for each in whole}
     if not all(counts.values()):
         said = f"{samples.name} has the totals of stations, but not their lanes."
         samples.ask(said, ("config", "metro_config.xml"), ("lanes", "N"), kind="lanes")
         return
-    table[FLOW] /= table[STATION].map(counts).astype(float).fillna(1)
-    samples.notes.append("Each station's total flow was divided by its lanes.")
+    table["flow"] /= table["station"].map(counts).astype(float).fillna(1)
+    samples.note("Each station's total flow was divided by its lanes.")
 
 
 def live_grid(name: str, root: Mapping[str, str], stream: Iterator[Element]) -> CellGrid:

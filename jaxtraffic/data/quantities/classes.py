@@ -5,7 +5,6 @@ only get their `VehicleKind` here, and are added up in `cleaning/pooling.py`.
 """
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.values import Column, Values
 from jaxtraffic.data.samples import Samples, VehicleKind
 from jaxtraffic.data.units import METRES_PER_FOOT, words
-from jaxtraffic.errors import InputError, Remark
+from jaxtraffic.errors import InputError, flag
 
 TRUCK_LENGTH_M = 6.6  # as in WebTRIS
 _SHORTEST_TRUCK_CLASS_M, _LONGEST_CAR_CLASS_M = 5.5, 7.0
@@ -39,18 +38,8 @@ _WORDS = (
     ),
     (VehicleKind.OTHER, r"other|unknown|unclassified|unnamed"),
 )
-_OTHER_WORDS = (
-    r"vehicles?|vehs?|goods|duty|class|type|length|commercial|single|unit|combination|small|large"
-    r"|less|greater|more|than|above|over|below|under|up|to|and|with|[cl]?m|l|ft|\d+"
-)
 _LONGEST_VEHICLE_M = 60
-_WHICH_TRUCKS = ("truck_classes", "NAMES", "for a truck share")
-
-
-def is_class_name(label: str) -> bool:
-    """Whether every word is one that names classes. Long Meadow is a place."""
-    vocabulary = "|".join([*(pattern for _, pattern in _WORDS), _OTHER_WORDS])
-    return bool(kind_of(label)) and not re.sub(rf"\b(?:{vocabulary})\b", "", words(label)).strip()
+_WHICH = ("truck_classes", "NAMES", "for a truck share")
 
 
 def kind_of(label: str) -> VehicleKind | None:
@@ -74,37 +63,53 @@ def kind_of(label: str) -> VehicleKind | None:
     return VehicleKind.TRUCK if min(bounds) >= _SHORTEST_TRUCK_CLASS_M else None
 
 
-def class_column(grid: CellGrid, trucks: Sequence[str]) -> int | None:
-    """The column of classes. One that is only called a type or a category must list some."""
+def class_column(samples: Samples, grid: CellGrid) -> int | None:
+    """The column of classes, or of bins of speed. A mere type or category needs the user's word."""
     for i, found in grid.meanings.items():
-        if found.role == "class" and not (found.asked or found.part or trucks):
-            labels = parsing.names(pd.Series(grid.body[i].unique()))
-            if all(map(is_class_name, labels)) and labels.ne(parsing.UNNAMED).any():
-                return i
-        elif found.role == "class" or found.part == "bin":
+        is_named = found.asked or found.part or samples.options.truck_labels
+        if found.part == "bin" or (found.role == "class" and is_named):
             return i
+        if found.role == "class" and "time" not in samples.table:  # No shared time would show it.
+            return i if all(map(kind_of, parsing.names(grid.body[i]).unique())) else None
     return None
 
 
-def kinds_of_rows(samples: Samples, labels: pd.Series, trucks: Sequence[str]) -> np.ndarray:
-    """Each row's `VehicleKind`, from its label. `trucks` are the labels of the trucks, if given."""
-    kinds = {label: kind_of(label) for label in labels.unique()}
+def read_classes(samples: Samples, grid: CellGrid, column: int | None) -> None:
+    """Add each row's class and its kind, where there is a row for each class or bin of speed."""
+    table = samples.table
+    if column is None:
+        if samples.options.truck_labels:
+            said = f"{flag('truck_classes')} is given, but {grid.name} has no known classes."
+            samples.ask(said, ("columns", "class=NAME"))
+    elif "time" in table:
+        table["class"], samples.timeline = parsing.names(grid.body[column]), None
+        are_bins = grid.meanings[column].role == "speed"
+        table["kind"] = (
+            int(VehicleKind.OTHER) if are_bins else kinds_of_rows(samples, table["class"])
+        )
+    elif grid.body[column].nunique() > 1:
+        samples.ask(
+            f"{grid.name} has a row for each class, but no time to add them up by.",
+            ("columns", "time=NAME"),
+            ("columns", f"_={grid.place(column)}", "if each row is of all vehicles"),
+        )
+
+
+def kinds_of_rows(samples: Samples, labels: pd.Series) -> np.ndarray:
+    """Each row's `VehicleKind`, from its label, or from the user's list of the trucks'."""
+    kinds, trucks = {x: kind_of(x) for x in labels.unique()}, samples.options.truck_labels
     shown, wanted = parsing.listing(sorted(kinds), 15), {label.casefold() for label in trucks}
     parts = [label for label, kind in kinds.items() if kind is not VehicleKind.ALL]
     if trucks:
         if not wanted & {label.casefold() for label in kinds}:
-            raise InputError(
-                f"{samples.name} has no class {trucks[0]}, only {shown}.", _WHICH_TRUCKS
-            )
-        kinds |= {
-            x: VehicleKind.TRUCK if x.casefold() in wanted else VehicleKind.CAR for x in parts
-        }
+            raise InputError(f"{samples.name} has no class {trucks[0]}, only {shown}.", _WHICH)
+        kinds |= {x: VehicleKind["TRUCK" if x.casefold() in wanted else "CAR"] for x in parts}
     elif None in kinds.values():
         said = f"{samples.name} doesn't say which of the classes {shown} are trucks."
-        samples.notes.append(Remark(said, _WHICH_TRUCKS))
+        samples.note(said, _WHICH)
         kinds |= dict.fromkeys(parts, VehicleKind.OTHER)
     if heavy := sorted(label for label, kind in kinds.items() if kind is VehicleKind.TRUCK):
-        samples.notes.append(f"Trucks are the vehicles of class {', '.join(heavy)}.")
+        samples.note(f"Trucks are the vehicles of class {', '.join(heavy)}.")
     return labels.map({label: int(kind or 0) for label, kind in kinds.items()}).to_numpy(np.uint8)
 
 
@@ -135,8 +140,8 @@ def _sum(parts: list[np.ndarray]) -> np.ndarray:
     return np.sum([np.where(part >= 0, part, np.nan) for part in parts], axis=0)
 
 
-def settle_share(samples: Samples, values: Values) -> None:
-    """Turn flows of trucks into a share. Only our own column is a share of the road."""
+def settle_share(samples: Samples, values: Values, share_of: pd.Series | None) -> None:
+    """Turn flows of trucks into a share. Only our own column is of the road, unless `share_of`."""
     flows, has_share = values.by_lane("flow"), bool(values.of("truck_share"))
     for column in values.of("trucks"):
         if not has_share and (flow := flows.get(column.meaning.lane)) is not None:
@@ -151,7 +156,11 @@ def settle_share(samples: Samples, values: Values) -> None:
             )
         if not column.meaning.own:
             samples.share_of = "flow"
-            samples.notes.append("The truck share is a share of the flow, as a detector counts it.")
+    if share_of is not None:
+        kinds = set(parsing.text(pd.Series(share_of.unique())).dropna().str.lower())
+        if kinds not in (set(), {"road"}, {"flow"}):
+            raise InputError(f"{samples.name}: truck_share_of must be all road, or all flow.")
+        samples.share_of = "flow" if "flow" in kinds else "road"
 
 
 def speed_from_classes(samples: Samples, values: Values) -> None:
@@ -165,4 +174,4 @@ def speed_from_classes(samples: Samples, values: Values) -> None:
                 for part, speed in ((1 - share, cars[lane]), (share, trucks[lane]))
             ]
             values.add(Meaning("speed", lane=lane), "", (terms[0] + terms[1]) ** power)
-            samples.notes.append("Speed is the harmonic mean over the cars and the trucks.")
+            samples.note("Speed is the harmonic mean over the cars and the trucks.")

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtraffic.data.cells.grid import CellGrid, full_match, is_text
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing, times
-from jaxtraffic.data.samples import TIME, Fault, Samples, mark
+from jaxtraffic.data.samples import Fault, Samples, mark
 from jaxtraffic.errors import InputError, flag
 
 DATE_ROLES = ("date", "year", "month", "day")
@@ -68,7 +68,7 @@ def read_times(samples: Samples, columns: TimeColumns, day: pd.Timestamp | None)
     if role := next((role for role in choices if role in columns.cells), None):
         _add_time(samples, columns, role, dates)
     elif dated and dates is not None:
-        samples.table[TIME] = dates
+        samples.table["time"] = dates
         source = next((columns.cells[role] for role in DATE_ROLES if role in columns.used), dates)
         mark(samples.table, _unread(source, dates), Fault.BAD_TIME)
     elif role := next((role for role in ("date", "day") if role in columns.cells), None):
@@ -155,8 +155,8 @@ def _add_time(samples: Samples, columns: TimeColumns, role: str, dates: pd.Serie
     columns.used.add(role)
     unread = _unread(cells, time)
     if unread.any() and (unread & ~parsing.is_summary(cells)).sum() > time.count():
-        table[TIME] = _labels(cells, dates)
-        samples.notes.append(f"Times such as {cells[unread].iloc[0]!r} were kept as text.")
+        table["time"] = _labels(cells, dates)
+        samples.note(f"Times such as {cells[unread].iloc[0]!r} were kept as text.")
         return
     if time.dtype.kind == "M" and dates is not None:
         if time.max().year <= 1970:  # a spreadsheet's clock, on its day zero
@@ -168,7 +168,7 @@ def _add_time(samples: Samples, columns: TimeColumns, role: str, dates: pd.Serie
         seconds = _clock_seconds(samples, columns, role, clock, dated=dates is not None)
         if seconds is None:
             mark(table, unread, Fault.BAD_TIME)
-            table[TIME] = _labels(cells, dates)
+            table["time"] = _labels(cells, dates)
             return
         unread, time = unread | (seconds.isna() & time.notna()), seconds
     if dates is not None and time.dtype.kind == "f":
@@ -176,7 +176,7 @@ def _add_time(samples: Samples, columns: TimeColumns, role: str, dates: pd.Serie
         moments = dates.dtype.kind == "M"
         joined = dates.dt.normalize() + times.duration(clock) if moments else dates + clock
         unread, time = unread | (joined.isna() & (time.notna() | dates.notna())), joined
-    table[TIME] = time
+    table["time"] = time
     mark(table, unread, Fault.BAD_TIME)
 
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import TEXT, CellGrid, full_match
-from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, SIGNS_OF_TRAFFIC, Meaning, meaning
+from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning, meaning
 from jaxtraffic.data.quantities import parsing
-from jaxtraffic.data.samples import KEPT, Samples
+from jaxtraffic.data.samples import KEPT, MEASURED, QUANTITIES, Samples
 from jaxtraffic.data.units import COUNT, words
 from jaxtraffic.errors import InputError, flag
 
@@ -80,9 +80,7 @@ def _from_header(grid: CellGrid) -> dict[int, Meaning]:
             titled = filter(meaning, (f"{title} {name}", f"{name} {title}"))
             names[i] = next(titled, name) if counts[name] > 1 else name
     # A lone column of values holds the quantity that its file or sheet is named for.
-    said = [
-        x for x in words(grid.origin.stem).split() if (m := meaning(x)) and m.role in MEASUREMENTS
-    ]
+    said = [x for x in words(grid.origin.stem).split() if (m := meaning(x)) and m.role in MEASURED]
     names = [said[0] if len(said) == 1 and words(name) == "value" else name for name in names]
     known = {i: found for i, name in enumerate(names) if (found := meaning(name))}
     if "min" in (spelled := [words(name) for name in names]) and "max" in spelled:
@@ -108,7 +106,7 @@ def _stack_blocks(grid: CellGrid) -> None:
     blocks = counts[places[0]]
     at = {x: [i for i, name in enumerate(grid.header) if name == x] for x in counts}
     shared = [meaning(name) for name, count in counts.items() if count == 1]
-    if set(counts.values()) <= {1, blocks} and not any(x and x.role in OWN_COLUMNS for x in shared):
+    if set(counts.values()) <= {1, blocks} and not any(x and x.role in QUANTITIES for x in shared):
         parts = [grid.body[[each[k % len(each)] for each in at.values()]] for k in range(blocks)]
         parts = [part.set_axis(range(len(at)), axis="columns") for part in parts]
         grid.header, grid.width, grid.body = list(at), len(at), pd.concat(parts, ignore_index=True)
@@ -191,7 +189,7 @@ def _choose_among_rivals(grid: CellGrid, known: dict[int, Meaning]) -> dict[int,
         best, *others = sorted(columns, key=rank, reverse=True)
         chosen[best] = known[best]
         # The same quantity in two units is no dilemma, nor are two spellings of a time.
-        contested = role in (*OWN_COLUMNS, "lanes", "cars", "trucks", "position")
+        contested = role in (*QUANTITIES, "lanes", "cars", "trucks", "position")
         for i in others:
             is_twin = contested and known[i].unit == known[best].unit
             if known[i].asked or (is_twin and not grid.body[best].equals(grid.body[i])):
@@ -205,21 +203,29 @@ def _choose_among_rivals(grid: CellGrid, known: dict[int, Meaning]) -> dict[int,
     return chosen
 
 
-def account_for_columns(samples: Samples, grid: CellGrid, unused: list[int]) -> None:
-    """Record each column's role, and carry along the `unused` that have a name, as the weather."""
-    kept, idle = {}, set(unused)
+def account_for_columns(samples: Samples, grid: CellGrid, idle: set[str]) -> list[int]:
+    """Record each column's role. Return those with none or an `idle` one, unless they are skipped.
+
+    Those that have a name, as the weather, are carried along in the table.
+    """
+    kept, unused = {}, []
     for i in range(len(grid.header) or grid.width):
         name, found = grid.header[i] if grid.header else "", grid.meanings.get(i)
-        role = found.role.replace("_", " ") if found and i not in idle else UNUSED
-        if found and found.lane is not None and found.per_lane:
-            role += f" of lane {found.lane}"
+        role = found.role.replace("_", " ") if found and found.role not in idle else UNUSED
         is_new = name and name not in samples.roles
-        samples.roles[name if is_new else f"{name} (column {i + 1})".strip()] = role
-        if i in idle and found and found.asked:
-            samples.notes.append(f"{flag('columns')} names {found.asked}, but it was not needed.")
+        lane = (
+            f" of lane {found.lane}" if found and found.lane is not None and found.per_lane else ""
+        )
+        samples.roles[name if is_new else f"{name} (column {i + 1})".strip()] = role + lane
+        if role != UNUSED or i in grid.skipped:
+            continue
+        unused.append(i)
+        if found and found.asked:
+            samples.note(f"{flag('columns')} names {found.asked}, but it was not needed.")
         # A rival of a column that is used would contest it again, once the rows are saved.
         is_own = is_new and not name.startswith("Unnamed: ") and (found or not meaning(name))
-        if i in idle and is_own and not samples.simulated:
+        if is_own and not samples.simulated:
             kept[KEPT + name] = parsing.typed(grid.body[i], numbers=name.endswith("_share"))
     if kept := {name: column for name, column in kept.items() if column.count()}:
         samples.table = pd.concat([samples.table, pd.DataFrame(kept)], axis="columns")
+    return unused

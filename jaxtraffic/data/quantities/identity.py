@@ -10,21 +10,16 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import CellGrid
-from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing
-from jaxtraffic.data.quantities.intervals import shared_times, timeline_of
-from jaxtraffic.data.samples import ENOUGH_ROWS, FAULT, RARE, TIME, Fault, Samples, mark, mask_of
+from jaxtraffic.data.quantities.intervals import shared_times, timeline
+from jaxtraffic.data.samples import ENOUGH_ROWS, RARE, Fault, Samples, mark, mask_of, time_kind
 from jaxtraffic.errors import Answer
 
 _MOST_SPEED_BINS = 40
 
 
 def require_identity(
-    samples: Samples,
-    grid: CellGrid,
-    spare: list[int],
-    values: list[np.ndarray],
-    options: ReadOptions,
+    samples: Samples, grid: CellGrid, spare: list[int], values: list[np.ndarray]
 ) -> None:
     """Drop the copies, and ask about any other rows that share a detector and a time.
 
@@ -34,8 +29,8 @@ def require_identity(
     """
     _mark_second_versions(samples)
     column = _telling_column(samples, grid, spare)
-    shared, moment = shared_times(samples.timeline)
-    if len(shared) == 0 or (column is None and _are_rounded(samples, moment, options.interval_s)):
+    shared, moment = shared_times(samples)
+    if len(shared) == 0 or (column is None and _are_rounded(samples, moment)):
         return
     is_skipped = _telling_column(samples, grid, grid.skipped) is not None
     clashing = mark_repeats(samples, values)
@@ -69,7 +64,7 @@ def settle_clashes(samples: Samples, name: str, rows: np.ndarray, *answers: Answ
         return
     samples.ask(
         f"In {name}, {len(rows):,} rows share a detector and a time, such as "
-        f"{table[TIME].iloc[rows[0]]}, and no column tells them apart. Add one that does.",
+        f"{table['time'].iloc[rows[0]]}, and no column tells them apart. Add one that does.",
         *answers,
         kind="identity",
     )
@@ -122,7 +117,7 @@ def require_one_stream(
 
 def _telling_column(samples: Samples, grid: CellGrid, columns: Iterable[int]) -> int | None:
     """The column with the fewest labels, of those that best tell apart the rows of one time."""
-    rows, moment = (each[:ENOUGH_ROWS] for each in shared_times(samples.timeline))
+    rows, moment = (each[:ENOUGH_ROWS] for each in shared_times(samples))
     ties, merits = np.diff(moment) == 0, {}
     for i in columns if ties.any() else ():
         labels, distinct = pd.factorize(grid.body[i].take(rows), use_na_sentinel=False)
@@ -132,21 +127,34 @@ def _telling_column(samples: Samples, grid: CellGrid, columns: Iterable[int]) ->
     return max(merits, key=merits.__getitem__, default=None)
 
 
-def _are_rounded(samples: Samples, moment: np.ndarray, interval_s: float | None) -> bool:
+def _are_rounded(samples: Samples, moment: np.ndarray) -> bool:
     """Whether the rows of one time, at the user's interval each, fit before the next time."""
-    steps = samples.timeline.steps if samples.timeline else np.array([])
+    steps, interval_s = timeline(samples).steps, samples.options.interval_s
     shortest = steps[steps > 0].min(initial=np.inf)
     return interval_s is not None and np.median(np.bincount(moment)) * interval_s <= shortest
 
 
 def _mark_second_versions(samples: Samples) -> None:
-    """A filled-in row beside a measured one of the same time leaves no gap when it goes."""
-    table, (rows, moment) = samples.table, shared_times(samples.timeline)
-    codes = table[FAULT].to_numpy()[rows]
-    second = (codes == Fault.IMPUTED.code) & (np.bincount(moment, codes == 0) > 0)[moment]
-    if second.any():
-        mark(table, mask_of(rows[second], len(table)), Fault.DUPLICATE, over=Fault.IMPUTED)
-        samples.timeline = timeline_of(table)
+    """A faulty row beside a sound one of the same time leaves no gap when it goes."""
+    table, (rows, moment) = samples.table, shared_times(samples)
+    faulty = table["fault"].to_numpy()[rows] > 0
+    if (
+        second := faulty & (np.bincount(moment, ~faulty)[moment] > _in_repeated_hour(table, rows))
+    ).any():
+        _mark_as_repeats(samples, rows[second])
+
+
+def _in_repeated_hour(table: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
+    """Whether the clocks may have gone back then, in either hemisphere, giving each time twice."""
+    if time_kind(table) != "M":
+        return np.zeros(len(rows), bool)
+    clock = table["time"].take(rows).dt
+    return ((clock.day_of_week == 6) & (clock.hour < 4) & clock.month.isin([4, 10, 11])).to_numpy()
+
+
+def _mark_as_repeats(samples: Samples, rows: np.ndarray) -> None:
+    table, samples.timeline = samples.table, None
+    table["fault"] = table["fault"].mask(mask_of(rows, len(table)), np.uint8(Fault.DUPLICATE.code))
 
 
 def mark_repeats(
@@ -157,22 +165,15 @@ def mark_repeats(
     Where rows may well agree `by_chance`, only copying on a large scale counts. That is so too for
     a clock with no date, and in our own CSV, unless all its rows are alike, as in a steady state.
     """
-    table, (rows, moment) = samples.table, shared_times(samples.timeline)
+    table, (rows, moment) = samples.table, shared_times(samples)
     if len(rows) == 0:
         return rows
     cells = pd.DataFrame(dict(enumerate(column[rows] for column in columns)))
     repeats = cells.assign(moment=moment).duplicated().to_numpy()
     is_steady = samples.trusted and len(cells.drop_duplicates()) == 1 < moment.max()
-    by_chance = by_chance or samples.trusted or table[TIME].dtype.kind != "M"
+    by_chance = by_chance or samples.trusted or table["time"].dtype.kind != "M"
     least = 0.5 * (len(rows) - moment.max() - 1) if by_chance else 0
     if repeats.sum() > least and not (is_steady or samples.simulated):
-        chosen = mask_of(rows[repeats], len(table))
-        table[FAULT] = np.where(chosen, np.uint8(Fault.DUPLICATE.code), table[FAULT])
-        samples.timeline = timeline_of(table)
-    sound = ~repeats & (table[FAULT].to_numpy()[rows] == 0)
-    versions = np.bincount(moment, sound)[moment]
-    if table[TIME].dtype.kind == "M":  # The hour that repeats in autumn gives each time twice.
-        clock = table[TIME].take(rows).dt
-        is_night = (clock.day_of_week == 6) & (clock.hour < 4)
-        versions -= (is_night & clock.month.isin([4, 10, 11])).to_numpy()
-    return rows[sound & (versions > 1)]
+        _mark_as_repeats(samples, rows[repeats])
+    sound = ~repeats & (table["fault"].to_numpy()[rows] == 0)
+    return rows[sound & (np.bincount(moment, sound)[moment] > 1 + _in_repeated_hour(table, rows))]

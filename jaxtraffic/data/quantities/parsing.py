@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxtraffic.data.cells.grid import TEXT, full_match, is_text
+from jaxtraffic.data.cells.grid import TEXT, CellGrid, full_match, is_text
 from jaxtraffic.errors import InputError
 
 UNNAMED = "unnamed"
@@ -115,7 +115,7 @@ def typed(column: pd.Series, *, numbers: bool) -> pd.Series:
 
 
 def parse_numbers(
-    name: str, columns: Mapping[int, pd.Series], *, decimal: str | None, delimiter: str | None
+    grid: CellGrid, columns: Mapping[int, pd.Series], decimal: str | None
 ) -> dict[int, ParsedNumbers]:
     """Parse columns together, because one may show whether another's 1.234 is over a thousand."""
     parsed, awkward = {}, {}
@@ -127,7 +127,7 @@ def parse_numbers(
             awkward[key] = _normalised(column)
         else:
             parsed[key] = ParsedNumbers(values, np.zeros(len(values), bool))
-    if decimal == "comma" or (decimal is None and (delimiter == ";" or awkward)):
+    if decimal == "comma" or (decimal is None and (grid.delimiter == ";" or awkward)):
         # A column that looked plain may have points between its thousands.
         for key in parsed:
             is_written = columns[key].dtype.kind not in "iuf"
@@ -137,7 +137,7 @@ def parse_numbers(
     in_file = set(shown.values()) - {None}
     for key, cells in awkward.items():
         mark = decimal or shown[key] or (next(iter(in_file)) if len(in_file) == 1 else None)
-        parsed[key] = _convert(cells, mark or _conventional_mark(name, cells, delimiter))
+        parsed[key] = _convert(cells, mark or _conventional_mark(grid.name, cells, grid.delimiter))
     return parsed
 
 

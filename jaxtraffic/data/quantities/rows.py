@@ -8,7 +8,7 @@ from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.columns import locate
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import ENOUGH_ROWS, TIME, Fault, Samples, kept_columns, mark
+from jaxtraffic.data.samples import ENOUGH_ROWS, Fault, Samples, kept_columns, mark
 from jaxtraffic.data.units import words
 from jaxtraffic.errors import InputError, flag
 
@@ -37,7 +37,7 @@ def keep_data_rows(grid: CellGrid, omitted: list[tuple[str, str]], *, every_row:
     for place, value in omitted:
         names = parsing.coded_names(body[locate(grid, place)[0]])
         rows = names.isin([value, f"{value}.0", f"{value}.00"]).to_numpy()
-        grid.notes.append(f"{flag('omit', f'{place}={value}')} left out {rows.sum():,} rows.")
+        grid.note(f"{flag('omit', f'{place}={value}')} left out {rows.sum():,} rows.")
         skip |= rows
     if skip.all():
         left = " that are not omitted" * bool(omitted)
@@ -58,7 +58,7 @@ def mark_labelled_summaries(table: pd.DataFrame, grid: CellGrid) -> None:
     body, cells = grid.body, grid.cells()
     when = [cells[role] for role in ("time", "hour", "date") if role in cells]
     for column in when:
-        if is_text(column) and (len(column) < ENOUGH_ROWS or table.get(TIME, column).hasnans):
+        if is_text(column) and (len(column) < ENOUGH_ROWS or table.get("time", column).hasnans):
             mark(table, parsing.is_summary(column), Fault.SUMMARY, over=Fault.BAD_TIME)
     untimed = when[0].isna().to_numpy() if when else np.ones(len(body), bool)
     if untimed.any() and is_text(body[0]):
@@ -101,7 +101,7 @@ def mark_flagged(samples: Samples, grid: CellGrid, values: Values) -> None:
     for column in values.of("observed"):
         mark(table, column.numbers < MIN_OBSERVED_PCT, Fault.IMPUTED)
         if partly := ((column.numbers >= MIN_OBSERVED_PCT) & (column.numbers < 100)).sum():
-            samples.notes.append(f"The agency filled in a part of {partly:,} rows that are kept.")
+            samples.note(f"The agency filled in a part of {partly:,} rows that are kept.")
 
 
 def _are_raised(flags: pd.Series, meaning: Meaning) -> pd.Series:

@@ -11,22 +11,22 @@ import pandas as pd
 
 from jaxtraffic.data import units
 from jaxtraffic.data.cells.grid import CellGrid
-from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, Meaning
+from jaxtraffic.data.headers import Meaning
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import classes, clock, intervals, lanes, parsing, rows, vehicles
 from jaxtraffic.data.quantities.columns import account_for_columns, assign_columns, unknown_columns
 from jaxtraffic.data.quantities.identity import mark_repeats, require_identity
 from jaxtraffic.data.quantities.trajectories import are_trajectories, read_trajectories
 from jaxtraffic.data.quantities.values import Values, convert_units
-from jaxtraffic.data.samples import CLASS, FAULT, KIND, TIME, Fault, Samples, VehicleKind, mark
-from jaxtraffic.errors import InputError, flag
+from jaxtraffic.data.samples import MEASURED, QUANTITIES, Fault, Samples, mark, not_observations
+from jaxtraffic.errors import Remark
 
 # A row can do without these, so text in one of their cells costs only that cell.
 _OPTIONAL = (
     *("car_speed", "truck_speed", "speed_sd", "car_body", "truck_body", "cars", "station_lanes"),
     *("position", "length", "duration"),
 )
-_NUMERIC = (*OWN_COLUMNS, *_OPTIONAL, "trucks", "lanes", "lane_points", "observed", "short", "long")
+_NUMERIC = (*QUANTITIES, *_OPTIONAL, "trucks", "lanes", "lane_points", "observed", "short", "long")
 
 
 @dataclass(frozen=True)
@@ -50,115 +50,102 @@ class Dialect:
     adjust: Callable[[Samples, Values], None] | None = None
 
 
-def read_table(
-    grid: CellGrid, dialect: Dialect, options: ReadOptions, *, every_row: bool
-) -> Samples:
-    """The grid's rows as samples: per lane, in our units, with their faults marked.
-
-    With `every_row`, empty rows are kept too, since `predict` answers each row of its input.
-    """
+def read_table(grid: CellGrid, dialect: Dialect, options: ReadOptions) -> Samples:
+    """The grid's rows as samples: per lane, in our units, with their faults marked."""
     assign_columns(grid, options.column_names, dialect.meanings)
-    rows.keep_data_rows(grid, options.omitted, every_row=every_row)
-    samples, cells = _empty_samples(grid, dialect), grid.cells()
-    rows.mark_malformed(samples.table, grid)
+    rows.keep_data_rows(grid, options.omitted, every_row=options.every_row)
+    samples, cells = _empty_samples(grid, dialect, options), grid.cells()
+    table = samples.table
+    rows.mark_malformed(table, grid)
     lanes.read_places(samples, grid, dialect.station)
     times = clock.TimeColumns(grid, options, dialect.date_order)
     clock.read_times(samples, times, dialect.day)
-    rows.mark_labelled_summaries(samples.table, grid)
-    values = _read_values(samples, grid, options)
+    rows.mark_labelled_summaries(table, grid)
+    values = _read_values(samples, grid)
 
-    are_tracks = "vehicle" in cells and are_trajectories(samples.table, values)
+    are_tracks = "vehicle" in cells and are_trajectories(table, values)
     if not are_tracks:
-        lanes.name_by_position(samples.table, grid, values)
-    are_single = dialect.single_vehicles or vehicles.are_single(samples.table, values, cells)
-    by_class = classes.class_column(grid, options.truck_labels)
+        lanes.name_by_position(table, grid, values)
+    are_vehicles = (
+        are_tracks or dialect.single_vehicles or vehicles.are_single(samples, values, cells)
+    )
+    by_class = classes.class_column(samples, grid)
     idle = {"status", "detail", *times.meanings} - times.used - {"end"}
-    if not (are_tracks or are_single):
+    if not are_vehicles:
         idle |= {"vehicle", "length", *["class"] * (by_class is None)}
-        idle |= {"lane", "class"} if TIME not in samples.table else set()
-    unused = [
-        i
-        for i in range(len(grid.header) or grid.width)
-        if i not in grid.skipped and (i not in grid.meanings or grid.meanings[i].role in idle)
-    ]
-    account_for_columns(samples, grid, unused)
+        idle |= {"lane", "class"} if "time" not in table else set()
+    unused = account_for_columns(samples, grid, idle)
     rows.mark_flagged(samples, grid, values)
-    if are_tracks or are_single:
+    spare = [*unused, *grid.with_role("position", "duration") * (not are_tracks)]
+    if are_vehicles:
         # A named format's own columns are known, and so are a vehicle's axles, gap and the like.
-        spare = [] if dialect.format else [i for i in unused if i not in grid.with_role("detail")]
+        known = unused if dialect.format else grid.with_role("detail")
+        spare = [i for i in spare if i not in known]
+        vehicles.describe_vehicles(samples, grid, values, dialect.truck_classes)
         if are_tracks:
-            return read_trajectories(samples, grid, values, spare, options, dialect.truck_classes)
-        lanes.ask_about_parts(samples, grid, Values(), options.lanes)
-        spare += grid.with_role("position")
-        vehicles.prepare(samples, grid, values, spare, options, dialect.truck_classes)
+            return read_trajectories(samples, grid, values, spare)
+        lanes.ask_about_parts(samples, grid, Values())
+        vehicles.prepare(samples, grid, values, spare)
     else:
         intervals.snap_to_grid(samples)
         classes.add_up_columns(values)
-        _read_classes(samples, grid, by_class, options)
-        samples.timeline = intervals.timeline_of(samples.table)
-        stated = _durations(values) if values.of("duration") else clock.stated_lengths(times)
-        stated = None if stated is None else intervals.mark_longer_rows(samples, stated)
-        measured = [x.numbers for x in values.of(*OWN_COLUMNS, "cars", "trucks")]
-        if every_row and KIND not in samples.table:  # No rows will be merged.
+        classes.read_classes(samples, grid, by_class)
+        measured = [x.numbers for x in values.of(*QUANTITIES, "cars", "trucks")]
+        if options.every_row and "kind" not in samples.table:  # No rows will be merged.
             mark_repeats(samples, measured)
         else:
-            spare = [*unused, *grid.with_role("position")]
-            require_identity(samples, grid, spare, measured, options)
-        lanes.ask_about_parts(samples, grid, values, options.lanes)
+            require_identity(samples, grid, spare, measured)
+        lanes.ask_about_parts(samples, grid, values)
         if dialect.interval_s and not options.interval:
             samples.interval_s = dialect.interval_s
         else:
-            counts = _are_counts(values, dialect, options)
-            intervals.set_intervals(samples, options, stated, counts=counts)
+            stated = _durations(values) if values.of("duration") else clock.stated_lengths(times)
+            intervals.set_intervals(samples, stated, counts=_are_counts(values, dialect, options))
     if dialect.adjust:
         dialect.adjust(samples, values)
 
-    convert_units(samples, values, options, dialect.units)
-    classes.settle_share(samples, values)
-    if "truck_share_of" in cells:
-        _read_share_kind(samples, cells["truck_share_of"])
+    convert_units(samples, values, dialect.units)
+    classes.settle_share(samples, values, cells.get("truck_share_of"))
     classes.speed_from_classes(samples, values)
-    lanes.describe_stations(samples, values, options.lanes)
-    if not values.of(*MEASUREMENTS):
+    lanes.describe_stations(samples, values)
+    if not values.of(*MEASURED):
         raise unknown_columns(grid)
     lanes.stack_lanes(samples, values)
-    lanes.divide_by_lanes(samples, values, options.lanes, totals=dialect.totals)
+    lanes.divide_by_lanes(samples, values, totals=dialect.totals)
     return samples
 
 
-def _empty_samples(grid: CellGrid, dialect: Dialect) -> Samples:
-    measurements = [grid.meanings[i] for i in grid.with_role(*MEASUREMENTS)]
+def _empty_samples(grid: CellGrid, dialect: Dialect, options: ReadOptions) -> Samples:
+    measurements = [grid.meanings[i] for i in grid.with_role(*MEASURED)]
     own = bool(measurements) and all(found.own and not found.asked for found in measurements)
     return Samples(
         grid.name,
         pd.DataFrame(index=grid.body.index),
         dialect.format or ("jaxtraffic CSV" if own and grid.kind == "CSV" else grid.kind),
+        options,
         trusted=dialect.simulated or (own and dialect.format is None),
         simulated=dialect.simulated,
         fixed_units=dialect.fixed_units,
         origin=grid.origin,
-        notes=[*dialect.notes, *grid.notes],
+        notes=[*map(Remark, dialect.notes), *grid.notes],
     )
 
 
-def _read_values(samples: Samples, grid: CellGrid, options: ReadOptions) -> Values:
+def _read_values(samples: Samples, grid: CellGrid) -> Values:
     numeric = {i: grid.body[i] for i in grid.with_role(*_NUMERIC)}
-    parsed = parsing.parse_numbers(
-        grid.name, numeric, decimal=options.decimal, delimiter=grid.delimiter
-    )
+    parsed = parsing.parse_numbers(grid, numeric, samples.options.decimal)
     values = Values()
     for i, numbers in sorted(parsed.items()):
-        if numbers.unreadable.any():
-            unreadable = numbers.unreadable & (samples.table[FAULT] != Fault.SUMMARY.code)
-            is_needed = grid.meanings[i].role not in _OPTIONAL
-            mark(samples.table, unreadable & is_needed, Fault.BAD_NUMBER)
-            samples.notes += [
+        found, unreadable = grid.meanings[i], numbers.unreadable
+        if unreadable.any() and (unreadable := unreadable & ~not_observations(samples.table)).any():
+            mark(samples.table, unreadable & (found.role not in _OPTIONAL), Fault.BAD_NUMBER)
+            row = unreadable.argmax()
+            samples.note(
                 f"In {grid.name}, {grid.label(i)} has text that is not a number, such as "
                 f"{str(numeric[i].iloc[row])[:40]!r} in data row {row + 1}."
-                for row in np.flatnonzero(unreadable)[:1]
-            ]
-        values.add(grid.meanings[i], grid.label(i), numbers.values, suffix=numbers.unit)
-    samples.notes += [f"The {role} column is empty." for role in values.drop_empty()]
+            )
+        values.add(found, grid.label(i), numbers.values, suffix=numbers.unit)
+    samples.notes += [Remark(f"The {role} column is empty.") for role in values.drop_empty()]
     return values
 
 
@@ -175,35 +162,3 @@ def _are_counts(values: Values, dialect: Dialect, options: ReadOptions) -> bool:
         == units.COUNT
         for flow in values.of("flow")
     )
-
-
-def _read_classes(
-    samples: Samples, grid: CellGrid, column: int | None, options: ReadOptions
-) -> None:
-    """Add each row's class and its kind, where there is a row for each class or bin of speed."""
-    table = samples.table
-    if column is None:
-        if options.truck_labels:
-            said = f"{flag('truck_classes')} is given, but {grid.name} has no known classes."
-            samples.ask(said, ("columns", "class=NAME"))
-        return
-    labels = parsing.names(grid.body[column])
-    if TIME not in table:
-        if labels.nunique() > 1:
-            samples.ask(
-                f"{grid.name} has a row for each class, but no time to add them up by.",
-                ("columns", "time=NAME"),
-                ("columns", f"_={grid.place(column)}", "if each row is of all vehicles"),
-            )
-    elif grid.meanings[column].role == "speed":
-        table[CLASS], table[KIND] = labels, int(VehicleKind.OTHER)
-    else:
-        table[CLASS] = labels
-        table[KIND] = classes.kinds_of_rows(samples, labels, options.truck_labels)
-
-
-def _read_share_kind(samples: Samples, column: pd.Series) -> None:
-    kinds = set(parsing.text(pd.Series(column.unique())).dropna().str.lower())
-    if kinds not in (set(), {"road"}, {"flow"}):
-        raise InputError(f"{samples.name}: truck_share_of must be all road, or all flow.")
-    samples.share_of = "flow" if "flow" in kinds else "road"

@@ -24,6 +24,7 @@ _NUMERIC_DATE = re.compile(r"(\d{1,4})[-/. ] ?(\d\d?)[-/. ] ?(\d{1,4})\.?")
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EXCEL_DAYS = (30_000, 60_000)  # a spreadsheet's numbers for 1982 to 2064
 MOMENT = "datetime64[us]"
+WHICH_TIME = ("columns", "time=NAME"), ("columns", "time_s=NAME", "for a number of seconds")
 
 
 def parse_times(name: str, column: pd.Series, *, order: str | None, usual: str | None) -> pd.Series:

@@ -3,21 +3,20 @@
 In a cell of road and time with the area A, let the vehicles spend the time T and travel the
 distance D. Then density = T / A, flow = D / A and speed = D / T. A vehicle moves at a steady speed
 from one of its samples to the next, and each such step is cut exactly where it leaves a cell.
+Each vehicle's part of a cell becomes a row, and `cleaning/pooling.py` adds them up.
 """
 
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data import samples as columns
 from jaxtraffic.data import units
 from jaxtraffic.data.cells.files import check_rows
 from jaxtraffic.data.cells.grid import TEXT, CellGrid
-from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import vehicles
 from jaxtraffic.data.quantities.identity import require_one_stream
 from jaxtraffic.data.quantities.times import as_seconds, duration, period_starts
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import BODY, KIND, LANE, STATION, TIME, Samples, group_codes
+from jaxtraffic.data.samples import HIGHEST, Fault, Samples, group_codes, mark
 from jaxtraffic.errors import InputError, flag
 
 USUAL_SECTION_M = 100
@@ -28,59 +27,50 @@ def are_trajectories(table: pd.DataFrame, values: Values) -> bool:
     """Whether vehicles are seen at many positions, and not at one for each station."""
     if values.of("flow", "density") or not values.of("position"):
         return False
-    places = pd.Series(values.of("position")[0].numbers).groupby(group_codes(table, STATION))
+    places = pd.Series(values.of("position")[0].numbers).groupby(group_codes(table, "station"))
     return bool((places.max() > places.min()).any())
 
 
 def read_trajectories(
-    samples: Samples,
-    grid: CellGrid,
-    values: Values,
-    spare: list[int],
-    options: ReadOptions,
-    agency_trucks: tuple[str, ...],
+    samples: Samples, grid: CellGrid, values: Values, spare: list[int]
 ) -> Samples:
-    """A row for each section and interval. What was read as a station names a road."""
-    table, position = samples.table, values.of("position")[0]
-    vehicles.require_times(samples)
+    """A row for each vehicle, section and interval. What was read as a station names a road."""
+    table, options, position = samples.table, samples.options, values.of("position")[0]
     if position.meaning.unit is None:
         name = grid.place(grid.with_role("position")[0])
         answers = (("columns", f"position_{unit}={name}") for unit in ("m", "km", "ft"))
         raise InputError(f"{grid.name} has no positions with a unit.", *answers)
-    vehicles.describe_vehicles(samples, grid, values, options.truck_labels, agency_trucks)
-    period = float(options.aggregate or options.interval_s or vehicles.USUAL_PERIOD_S)
-    section = float(options.section or USUAL_SECTION_M)
-    origin = period_starts(table[TIME].dropna().nsmallest(1), period)
-    points = table.filter([STATION, LANE, KIND, BODY]).assign(
+    period, section = vehicles.period_s(samples), float(options.section or USUAL_SECTION_M)
+    origin = period_starts(table["time"].dropna().nsmallest(1), period)
+    points = table.filter(["station", "lane", "kind", "body"]).assign(
         vehicle=pd.factorize(grid.cells()["vehicle"])[0],
-        t=as_seconds(table[TIME]) - as_seconds(origin).sum(),  # type: ignore[union-attr]
+        t=as_seconds(table["time"]) - as_seconds(origin).sum(),  # type: ignore[union-attr]
         x=position.numbers * (1000 * units.factor("position", position.meaning.unit)),
     )
     for speed in values.of("speed"):  # Steps between noisy positions would widen the spread.
         if unit := options.unit_of.get("speed") or speed.meaning.unit:
             points["speed"] = speed.numbers * units.factor("speed", unit)
-    is_sound = np.isfinite(points["t"] + points["x"]) & (table[columns.FAULT] == 0)
+    is_sound = np.isfinite(points["t"] + points["x"]) & (table["fault"] == 0)
     steps = _steps(grid.name, points[is_sound & (points["vehicle"] >= 0)])
     first = steps.drop_duplicates("track")
     pool = first.groupby(["road", first["t"] // period], observed=True).ngroup().to_numpy()
     require_one_stream(samples, grid, spare, first.index.to_numpy(), pool)
 
     watched = _watched(steps, section)
-    check_rows(
-        f"{grid.name}, once cut,", (steps["dx"].abs() / section + steps["dt"] / period).sum()
-    )
+    cuts = steps["dx"].abs() / section + steps["dt"] / period
+    check_rows(f"{grid.name}, once cut,", cuts.sum())
     pieces = _cut(_cut(steps, "t", period, "interval"), "x", section, "section", watched)
     if pieces.empty:
         raise InputError(f"{grid.name} has no stretch of road that its vehicles all travel.")
     rows = _edie(pieces, watched, _recorded_s(steps, period), section, period, options.lanes)
-    if not options.lanes and LANE not in table:
+    if not options.lanes and "lane" not in table:
         samples.ask(f"{grid.name} doesn't say how many lanes the road has.", ("lanes", "N"))
     seconds = rows.pop("interval") * period
-    rows[TIME] = origin.iloc[0] + (seconds if origin.dtype.kind == "f" else duration(seconds))
-    samples.corridors = dict(zip(rows[STATION], rows.pop("road"), strict=True))
-    samples.table, samples.interval_s, samples.share_of = rows, period, "road"
-    samples.trusted = samples.fixed_units = samples.fixed_lanes = True
-    samples.notes.append(
+    rows["time"] = origin.iloc[0] + (seconds if origin.dtype.kind == "f" else duration(seconds))
+    samples.corridors = rows.pop("road").groupby(rows["station"], observed=True).first().to_dict()
+    samples.table, samples.interval_s, samples.timeline = rows, period, None
+    samples.trusted = samples.fixed_units = True
+    samples.note(
         f"{len(first):,} trajectories were cut into sections of {section:g} m and intervals of "
         f"{period:g} s, by Edie's definitions. {flag('section')} and {flag('aggregate')} set those."
     )
@@ -92,12 +82,12 @@ def _steps(name: str, points: pd.DataFrame) -> pd.DataFrame:
 
     Vehicles whose positions fall are on a road of their own, with the positions negated.
     """
-    track = group_codes(points, STATION, "vehicle")
+    track = group_codes(points, "station", "vehicle")
     order = np.lexsort((points["t"], track))
     steps = points.take(order)
     steps[["dt", "dx"]] = -steps[["t", "x"]].diff(-1)
     has_next = np.diff(track[order], append=-1) == 0
-    is_possible = 3.6 * steps["dx"].abs() <= columns.HIGHEST[columns.SPEED] * steps["dt"]
+    is_possible = 3.6 * steps["dx"].abs() <= HIGHEST["speed"] * steps["dt"]
     is_step = has_next & is_possible & (steps["dt"] > 0)
     # A jump may be a lap of a ring, but no vehicle is in two places at once.
     jumps, is_instant = has_next & ~is_possible, steps["dt"] == 0
@@ -114,7 +104,9 @@ def _steps(name: str, points: pd.DataFrame) -> pd.DataFrame:
     is_step &= is_short | (onward & (steps["dt"] <= vehicles.OUTAGE_S))
     steps = steps.assign(track=np.cumsum(~is_step & ~(has_next & is_instant)))[is_step]
     road = (
-        steps[STATION].astype(TEXT) + " " if STATION in steps else pd.Series("", steps.index, TEXT)
+        steps["station"].astype(TEXT) + " "
+        if "station" in steps
+        else pd.Series("", steps.index, TEXT)
     )
     travel = steps["dx"].groupby(steps["track"]).transform("sum")
     # One that hardly moves goes the way of most, whatever its jitter.
@@ -190,45 +182,31 @@ def _edie(
     period: float,
     lanes: int | None,
 ) -> pd.DataFrame:
-    """The rows of the cells, per lane. A cell's area is the part of it that was watched."""
-    groups = pieces.groupby(["interval", "road", "section"], observed=True)
-    cell, rows = groups.ngroup().to_numpy(), groups.size().index.to_frame(index=False)
-    time, distance = pieces["dt"].to_numpy(), pieces["dx"].to_numpy()
-
-    def mean(values: np.ndarray, weights: np.ndarray) -> pd.Series:
-        weights = weights * np.isfinite(values)
-        return pd.Series(np.bincount(cell, np.nan_to_num(values) * weights)) / np.bincount(
-            cell, weights
-        )
-
+    """Each vehicle's part of each cell, per lane. A cell's area is what was watched of it."""
+    if "lane" in pieces and not lanes:
+        place = group_codes(pieces, "road", "section")
+        pieces = pieces.assign(lanes=vehicles.lanes_in_use(place, pieces["lane"], pieces["dt"]))
+    speed = 3.6 * pieces["dx"] / pieces["dt"]
+    own = pieces["speed"].where(pieces["speed"] >= 0, speed) if "speed" in pieces else speed
+    moments = {"own": own * pieces["dt"], "squared": own**2 * pieces["dt"]}
+    groups = pieces.assign(**moments).groupby(
+        ["interval", "road", "section", "track"], observed=True
+    )
+    sums = groups[["dt", "dx", *moments]].sum().reset_index(drop=True)
+    rows = groups[list(pieces.filter(["kind", "body", "lanes"]))].first().reset_index()
     low, high = watched.loc[rows["road"]].to_numpy().T
     start, end = np.clip(np.array([rows["section"], rows["section"] + 1]) * section, low, high)
     seconds = recorded_s.reindex(rows["interval"], fill_value=period).to_numpy()
-    rows[STATION] = rows["road"].astype(TEXT) + (section * rows["section"]).map("{:.10g} m".format)
-    rows[columns.POSITION] = (start + end) / 2000
-    rows[columns.LANES] = float(lanes or 1)
-    if LANE in pieces and not lanes:
-        place = group_codes(pieces, "road", "section")
-        used = vehicles.lanes_in_use(place, pieces[LANE], pieces["dt"])
-        rows[columns.LANES] = pd.Series(used).groupby(cell).first()
-    area = (end - start) * seconds * rows[columns.LANES]
-    rows[columns.DENSITY] = 1000 * np.bincount(cell, time) / area
-    speed = 3.6 * distance / time
-    rows[columns.SPEED] = mean(speed, time).clip(0)
-    own = pieces["speed"].where(pieces["speed"] >= 0).to_numpy() if "speed" in pieces else speed
-    spread = mean((own - mean(own, time).to_numpy()[cell]) ** 2, time) ** 0.5
-    rows[columns.SPEED_SD] = spread.where(groups["track"].nunique().to_numpy() > 1)
-    kinds = [
-        pieces[KIND].to_numpy() == x for x in (columns.VehicleKind.CAR, columns.VehicleKind.TRUCK)
-    ]
-    if np.any(kinds):
-        rows[columns.SHARE] = mean(kinds[1], time)
-        for kind, speeds, bodies in zip(kinds, columns.CLASS_SPEEDS, columns.BODIES, strict=True):
-            rows[speeds] = mean(speed, time * kind).clip(0)
-            if BODY in pieces:
-                rows[bodies] = mean(pieces[BODY].where(pieces[BODY] > 0).to_numpy(), time * kind)
-    rows[columns.FAULT] = np.uint8(0)
-    columns.mark(rows, seconds < period / 2, columns.Fault.GAPS)
+    rows["station"] = rows["road"].astype(TEXT) + (section * rows["section"]).map(
+        "{:.10g} m".format
+    )
+    rows["position"], rows["lanes"] = (start + end) / 2000, rows.get("lanes", float(lanes or 1))
+    rows["density"] = 1000 * sums["dt"] / ((end - start) * seconds * rows["lanes"])
+    rows["speed"] = (3.6 * sums["dx"] / sums["dt"]).clip(0)
+    rows["reported_speed"] = mean = sums["own"] / sums["dt"]
+    rows["speed_sd"] = (sums["squared"] / sums["dt"] - mean**2).clip(0) ** 0.5
+    rows["fault"] = np.uint8(0)
+    mark(rows, seconds < period / 2, Fault.GAPS)
     # A scrap at the end of a road holds too few vehicles to be a station.
     is_station = end - start >= np.minimum(section, high - low) / 2
-    return rows[is_station].drop(columns="section").reset_index(drop=True)
+    return rows[is_station].drop(columns=["section", "track"]).reset_index(drop=True)

@@ -10,9 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxtraffic.data import units
-from jaxtraffic.data.headers import MEASUREMENTS, OWN_COLUMNS, SIGNS_OF_TRAFFIC, Meaning
-from jaxtraffic.data.options import ReadOptions
-from jaxtraffic.data.samples import FAULT, INTERVAL, Samples
+from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning
+from jaxtraffic.data.samples import MEASURED, QUANTITIES, Samples
 from jaxtraffic.errors import InputError
 
 _CLASS_ROLES = {
@@ -39,7 +38,7 @@ class Values(list[Column]):
             role = "truck_share" if (meaning.role, suffix) == ("trucks", "%") else meaning.role
             unit = units.find_unit(units.quantity_of(role), units.words(suffix))
             clashes = meaning.unit not in (None, unit) and suffix != "%"
-            if role in OWN_COLUMNS and (unit is None or clashes):
+            if role in QUANTITIES and (unit is None or clashes):
                 raise InputError(
                     f'The cells of {label} end in "{suffix}", not its unit. Remove it.'
                 )
@@ -65,18 +64,16 @@ class Values(list[Column]):
         if not any(self.of(role) for role in SIGNS_OF_TRAFFIC if role not in empty):
             return []
         self.forget(*empty)
-        return [role for role in empty if role in MEASUREMENTS]
+        return [role for role in empty if role in MEASURED]
 
 
-def convert_units(
-    samples: Samples, values: Values, options: ReadOptions, usual: Mapping[str, str]
-) -> None:
+def convert_units(samples: Samples, values: Values, usual: Mapping[str, str]) -> None:
     """Convert `values` in place. Where a unit is in doubt, add a question to `samples`.
 
     A quantity's columns, for lanes or for classes, share one unit unless each names its own.
     """
-    unknown: dict[str, str] = {}
-    for quantity in dict.fromkeys(map(units.quantity_of, OWN_COLUMNS)):
+    options, unknown = samples.options, dict[str, str]()
+    for quantity in dict.fromkeys(map(units.quantity_of, QUANTITIES)):
         main, by_class = values.of(quantity), values.of(*_CLASS_ROLES.get(quantity, ()))
         main = [] if quantity == "length" else main  # A single vehicle's is dealt with apart.
         if not main and (quantity == "flow" or not by_class):
@@ -94,8 +91,7 @@ def convert_units(
             if unit is None:
                 unknown.setdefault(quantity, column.label)
                 continue
-            is_sure = samples.trusted or samples.fixed_units or quantity in options.unit_of
-            samples.read_as[quantity] = None if is_sure else f"{quantity}={unit}"
+            samples.read_as.add(f"{quantity}={unit}")
             if unit == units.COUNT:
                 column.numbers = _without_marker(column.numbers)
             if unit == "mph":
@@ -127,12 +123,12 @@ def _without_marker(counts: np.ndarray) -> np.ndarray:
 def _factor(samples: Samples, quantity: str, unit: str) -> float | np.ndarray:
     table = samples.table
     if unit != units.COUNT:
-        if INTERVAL not in table:
+        if "interval" not in table:
             samples.interval_s = samples.interval_s or units.period_s(unit)
         return units.factor(quantity, unit)
-    if INTERVAL in table:
-        samples.notes.append("Counts were taken as vehicles in their own row's interval.")
-        return 3600 / table[INTERVAL].to_numpy()
+    if "interval" in table:
+        samples.note("Counts were taken as vehicles in their own row's interval.")
+        return 3600 / table["interval"].to_numpy()
     if samples.interval_s is None:
         samples.ask(
             f"{samples.name} has counts, but no regular times to show how long each took.",
@@ -140,7 +136,7 @@ def _factor(samples: Samples, quantity: str, unit: str) -> float | np.ndarray:
             ("units", "flow=veh/h", "if they are hourly rates"),
         )
         return 1.0
-    samples.notes.append(f"Counts were taken as vehicles in {samples.interval_s:g} s.")
+    samples.note(f"Counts were taken as vehicles in {samples.interval_s:g} s.")
     return 3600 / samples.interval_s
 
 
@@ -149,12 +145,12 @@ def _evident_unit(samples: Samples, values: Values, quantity: str) -> str | None
     if all(column.meaning.unit for column in values.of(quantity)):
         return None
     if quantity in ("occupancy", "truck_share"):
-        sound = samples.table[FAULT].to_numpy() == 0
+        sound = samples.table["fault"].to_numpy() == 0
         unnamed = [column for column in values.of(quantity) if column.meaning.unit is None]
         numbers = np.concatenate([column.numbers[sound] for column in unnamed])
         numbers = numbers[(numbers > 0) & (numbers < _LEAST_MARKER)]
         is_fraction = len(numbers) and (numbers > 1.1).mean() <= 0.02
         unit = "fraction" if is_fraction else "percent"
-        samples.notes.append(f"From its range, {quantity} was taken as a {unit}.")
+        samples.note(f"From its range, {quantity} was taken as a {unit}.")
         return unit
     return "veh/h" if quantity == "flow" and samples.interval_s == 3600 else None
