@@ -25,7 +25,7 @@ SPREADS = ("station_speed_sd", "station_headway_sd")
 _LIGHT_ERROR, _DENSE_ERROR = 0.01, 0.04
 """A detector's smooth, relative error of speed: in light traffic, and from the peak on."""
 _ERROR_CENTRES, _ERROR_WIDTH = np.linspace(np.log(4), np.log(110), 10), 0.45  # In log density.
-_ROUNDING = 0.06
+_ROUNDING = 0.09
 """By how much rows of five minutes may lower the peak, where they mix free and queued traffic."""
 _TOWARDS = 0.45
 """Of the way to another answer, as a standard deviation. Arithmetic mean speeds can double a
