@@ -1,12 +1,11 @@
 """A fitted corridor: all that is saved of it, its tables, and its day as a scenario."""
 
-import copy
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -21,17 +20,14 @@ from jaxtraffic.corridor.diagram import Lane, SampledDiagram, lane_of
 from jaxtraffic.corridor.geometry import Geometry
 from jaxtraffic.corridor.road import MeasuredRoad, RoadValues
 from jaxtraffic.corridor.saving import read_corridor, to_json
-from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.capacity import capacity
-from jaxtraffic.kinetic.checks import known, non_negative, require
-from jaxtraffic.macroscopic.arguments import fraction_rule, one_number, optional_number
+from jaxtraffic.kinetic.checks import non_negative, require, unit_interval
+from jaxtraffic.macroscopic.arguments import as_array
 from jaxtraffic.macroscopic.events import Event
 from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp
 from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.macroscopic.solver.scheme import Conditions
 from jaxtraffic.output import write_files
-
-AnyRamp = TypeVar("AnyRamp", bound=OnRamp | OffRamp)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,7 +49,7 @@ class Corridor:
         fitted_spans: The first and last second of each stretch of time that was.
         incidents: Those in the fitted times, which a replay of those times repeats.
         flow_covariance: Of the logarithms of the flows at which the road breaks down and
-            discharges, for a study's ranges. None if it is unknown.
+            discharges. A study's draws take the second's variance. None if it is unknown.
         day: The traffic for what-if questions.
 
     Example:
@@ -155,22 +151,24 @@ class Corridor:
             capacity_factor: On the capacity everywhere.
             capacity_drop: A fraction, in place of the fitted one.
         """
-        demand = one_number(demand_factor, "demand_factor")
-        trucks = one_number(truck_factor, "truck_factor")
-        require(demand, non_negative, "demand_factor must be finite and not negative")
-        require(trucks, non_negative, "truck_factor must be finite and not negative")
-        if (share := optional_number(truck_share, "truck_share")) is not None:
-            require(*fraction_rule(share, "truck_share"))
-        road, geometry = self.road(self.day.interval_s), self.geometry
-        factors = demand * jnp.stack([1, trucks])
-        intervals, density = _changed_day(road, self.values, self.day, factors, share)
+        demand = as_array(demand_factor, "demand_factor")
+        factors = demand * jnp.stack([1, as_array(truck_factor, "truck_factor")])
+        require(factors, non_negative, "demand_factor and truck_factor must be 0 or more")
+        if (share := truck_share) is not None:
+            share = as_array(share, "truck_share")
+            require(share, unit_interval, "truck_share must lie between 0 and 1")
+        day, road = self.day, self.road(self.day.interval_s)
+        intervals, density = _changed_day(road, self.values, day, factors, share)
         return MeasuredDay(
-            intervals,
-            length_km=geometry.length_km,
-            minutes=self.day.minutes,
+            intervals=intervals,
+            geometry=self.geometry,
+            length_km=self.geometry.length_km,
+            minutes=day.minutes,
+            demand=intervals.arrivals,
+            demand_minutes=np.arange(len(intervals.arrivals)) * day.interval_s / 60,
             initial_density=density,
-            events=[_event_from_entrance(event, geometry) for event in events],
-            ramps=[_ramp_from_entrance(ramp, geometry) for ramp in ramps],
+            events=events,
+            ramps=ramps,
             capacity_factor=capacity_factor,
             capacity_drop=capacity_drop,
         )
@@ -205,15 +203,16 @@ class MeasuredDay(Scenario):
     """A scenario whose road and ends were measured: the `Conditions` of equal `intervals`."""
 
     sharp: ClassVar[bool] = True
+    _: KW_ONLY
     intervals: Conditions
+    geometry: Geometry = eqx.field(static=True)
 
-    def __init__(self, intervals: Conditions, *, minutes: float, **others: Any) -> None:
-        starts = np.linspace(0, minutes, len(intervals.arrivals), endpoint=False)
-        self.intervals, demand = intervals, intervals.arrivals
-        super().__init__(minutes=minutes, demand=demand, demand_minutes=starts, **others)
+    @property
+    def ends_km(self) -> tuple[float, float]:
+        return self.geometry.km[0], self.geometry.km[-1]
 
     def cells(self, cell_metres: float) -> int:
-        return self.intervals.lanes.shape[1]
+        return self.geometry.cells
 
     def own_conditions(self, cells: int, t: Array, dt: Array) -> Conditions:
         count = len(self.demand)
@@ -226,17 +225,6 @@ class MeasuredDay(Scenario):
     def own_factors(self) -> tuple[Array, Array]:
         road = self.intervals
         return (road.capacity_factor / road.jam_factor).ravel(), road.speed_factor.ravel()
-
-    def with_flows(self, breakdown: float, discharge: float) -> Scenario:
-        """The same day, with these factors on the capacity and on what a queue lets out."""
-        road: Any = self.intervals
-        drop = 1 - (1 - road.capacity_drop) * discharge / breakdown
-        road = road._replace(
-            capacity_factor=road.capacity_factor * breakdown / discharge,
-            capacity_drop=drop.clip(0, 0.5),
-        )
-        changed = road, self.capacity_factor * discharge
-        return eqx.tree_at(lambda x: (x.intervals, x.capacity_factor), self, changed)
 
 
 @eqx.filter_jit
@@ -265,27 +253,3 @@ def _changed_day(
     # Rounding must not overfill a cell that starts in a standing queue.
     room = (1 + 1e-6) * road.scheme.dx * now.lanes[0] * now.jam_factor[0]
     return now, state.vehicles / room[:, None]
-
-
-def _event_from_entrance(event: Event, geometry: Geometry) -> Event:
-    """The same event, with its km counted from the first station, as the solver counts them."""
-    km, everywhere = known(event.km), (0, np.inf)
-    if km is not None and tuple(km) == everywhere:
-        return event
-    if km is not None and not (km[0] < geometry.km[-1] and km[1] > geometry.km[0]):
-        raise InputError(f"An event's km, {km[0]:g} to {km[1]:g}, {_off_the_road(geometry)}")
-    return eqx.tree_at(lambda e: e.km, event, jnp.maximum(event.km - geometry.km[0], 0))
-
-
-def _ramp_from_entrance(ramp: AnyRamp, geometry: Geometry) -> AnyRamp:
-    if not geometry.km[0] < ramp.km < geometry.km[-1]:
-        raise InputError(f"A ramp's km, {ramp.km:g}, {_off_the_road(geometry)}")
-    moved = copy.copy(ramp)
-    object.__setattr__(moved, "km", ramp.km - geometry.km[0])  # Static fields are not tree_at's.
-    return moved
-
-
-def _off_the_road(geometry: Geometry) -> str:
-    return (
-        f"is off the corridor. Use its position_km, from {geometry.km[0]:g} to {geometry.km[-1]:g}."
-    )

@@ -99,6 +99,11 @@ class Measurements:
     def lanes(self) -> np.ndarray:
         return self.stations[LANES].to_numpy()
 
+    @property
+    def edges_km(self) -> np.ndarray:
+        """The ends of the stretch of road that is nearest to each station."""
+        return np.r_[self.km[0], (self.km[1:] + self.km[:-1]) / 2, self.km[-1]]
+
     @cached_property
     def density(self) -> np.ndarray:
         """veh/km over all lanes."""

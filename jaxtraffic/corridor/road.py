@@ -26,9 +26,15 @@ from jaxtraffic.corridor.diagram import Lane
 from jaxtraffic.corridor.geometry import Geometry
 from jaxtraffic.corridor.measurements import QUEUED_BELOW
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.macroscopic.arguments import UNLIMITED
 from jaxtraffic.macroscopic.solver.rollout import Tally, rollout
-from jaxtraffic.macroscopic.solver.scheme import COURANT, Conditions, Ramps, Scheme, State
+from jaxtraffic.macroscopic.solver.scheme import (
+    COURANT,
+    UNLIMITED,
+    Conditions,
+    Ramps,
+    Scheme,
+    State,
+)
 
 FASTEST_QUEUE_WAVE = 30.0
 """km/h. It is above what motorways show, and the time step needs a bound."""

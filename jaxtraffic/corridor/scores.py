@@ -81,8 +81,7 @@ def adaptively_smoothed(measured: Measurements, sources: np.ndarray) -> Readings
 def travel_minutes(measured: Measurements, speed: np.ndarray) -> np.ndarray:
     """From end to end, for a departure in each interval, at each nearest station's speed."""
     minutes = (measured.seconds - measured.seconds[0]) / 60
-    edges = np.concatenate([measured.km[:1], measured.km[:-1] + np.diff(measured.km) / 2])
-    lengths = np.diff(edges, append=measured.km[-1])
+    lengths = np.diff(measured.edges_km)
     everywhere = _between_stations(speed, measured.km, np.flatnonzero(np.isfinite(speed).any(0)))
     exits = np.asarray(jax.jit(exit_minutes)(minutes, everywhere, lengths, minutes))
     # A trip counts only if the record has no break before it ends.

@@ -1,26 +1,26 @@
 """Where traffic joins and leaves the road."""
 
-from collections.abc import Iterator
+from dataclasses import KW_ONLY
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, known, non_negative, positive, require
+from jaxtraffic.kinetic.checks import known
 from jaxtraffic.macroscopic.arguments import (
-    Rule,
-    for_each_period,
-    fraction_rule,
-    one_number,
-    optional_number,
-    period_starts,
-    population_rows,
-    starts_rule,
+    FRACTION,
+    NOT_NEGATIVE,
+    POSITIVE,
+    STARTS,
+    Checked,
+    argument,
+    as_array,
+    require_periods,
 )
 
 
-class OnRamp(eqx.Module):
+class OnRamp(Checked):
     """Traffic that joins the road. What can't join waits in the ramp's own queue.
 
     Args:
@@ -37,36 +37,23 @@ class OnRamp(eqx.Module):
         [800.0]
     """
 
+    _: KW_ONLY
     km: float = eqx.field(static=True)
-    demand: Float[Array, "K M"]
-    demand_minutes: Float[Array, " K"]
-    lanes: Float[Array, ""]
-    priority: Float[Array, ""] | None
-    metering: Float[Array, " K"] | None
+    demand: Float[Any, "K M"] = argument(NOT_NEGATIVE, axes=2)
+    demand_minutes: Float[Any, " K"] = argument(STARTS, (0.0,), axes=1)
+    lanes: Float[Any, ""] = argument(POSITIVE, 1.0)
+    priority: Float[Any, ""] | None = argument(FRACTION, None)
+    metering: Float[Any, " K"] | None = argument((lambda x: x >= 0, "be 0 or more"), None, axes=1)
 
-    def __init__(
-        self,
-        *,
-        km: float,
-        demand: Any,
-        demand_minutes: Any = (0.0,),
-        lanes: ArrayLike = 1.0,
-        priority: ArrayLike | None = None,
-        metering: Any = None,
-    ) -> None:
-        self.km = _position(km)
-        self.demand = population_rows(demand, "demand")
-        self.demand_minutes = period_starts(demand_minutes, self.demand, "demand")
-        self.lanes = one_number(lanes, "lanes")
-        self.priority = optional_number(priority, "priority")
-        self.metering = (
-            None if metering is None else for_each_period(metering, len(self.demand), "metering")
-        )
-        for rule in ramp_rules(self):
-            require(*rule)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.km = _position(self.km)
+        require_periods(self.demand, self.demand_minutes, "demand")
+        if self.metering is not None and len(self.metering) not in (1, len(self.demand)):
+            raise InputError("metering must be one number, or list one for each period of demand.")
 
 
-class OffRamp(eqx.Module):
+class OffRamp(Checked):
     """An exit that takes the same part of each population. A queue on the road holds it up too.
 
     Args:
@@ -79,33 +66,18 @@ class OffRamp(eqx.Module):
         [0.1, 0.25]
     """
 
+    _: KW_ONLY
     km: float = eqx.field(static=True)
-    split: Float[Array, " K"]
-    split_minutes: Float[Array, " K"]
+    split: Float[Any, " K"] = argument(FRACTION, axes=1)
+    split_minutes: Float[Any, " K"] = argument(STARTS, (0.0,), axes=1)
 
-    def __init__(self, *, km: float, split: Any, split_minutes: Any = (0.0,)) -> None:
-        self.km = _position(km)
-        self.split = for_each_period(split, max(as_floats(split, "split").size, 1), "split")
-        self.split_minutes = period_starts(split_minutes, self.split, "split")
-        for rule in ramp_rules(self):
-            require(*rule)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.km = _position(self.km)
+        require_periods(self.split, self.split_minutes, "split")
 
 
 def _position(km: Any) -> float:
     if known(km) is None:
         raise InputError("A ramp's km chooses its cell, so it can't be traced.")
-    return float(one_number(km, "A ramp's km"))
-
-
-def ramp_rules(ramp: OnRamp | OffRamp) -> Iterator[Rule]:
-    if isinstance(ramp, OffRamp):
-        yield fraction_rule(ramp.split, "split, the part of the flow that leaves,")
-        yield starts_rule(ramp.split_minutes, "An off-ramp's")
-        return
-    yield ramp.demand, non_negative, "An on-ramp's demand must be finite and not negative"
-    yield starts_rule(ramp.demand_minutes, "An on-ramp's")
-    yield ramp.lanes, positive, "An on-ramp's lanes must be positive"
-    if ramp.priority is not None:
-        yield fraction_rule(ramp.priority, "priority")
-    if ramp.metering is not None:
-        yield ramp.metering, lambda x: x >= 0, "metering must be 0 or more, in veh/h"
+    return float(as_array(km, "A ramp's km"))

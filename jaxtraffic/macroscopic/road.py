@@ -3,9 +3,8 @@
 `simulate` checks a scenario, tabulates the model, chooses the time step and runs solver/.
 """
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -14,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtraffic.errors import InputError, SolveError
-from jaxtraffic.kinetic.checks import dot, known, nan_unless, unit_interval
+from jaxtraffic.kinetic.checks import dot, known, nan_unless, require, unit_interval
 from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.kinetic.interactions import require_probabilities
 from jaxtraffic.kinetic.model import Model, check_model
 from jaxtraffic.kinetic.parameters import with_dtype
 from jaxtraffic.macroscopic.arguments import fixed
-from jaxtraffic.macroscopic.scenario import Scenario, check_scenario, divisions, scenario_is_valid
+from jaxtraffic.macroscopic.scenario import Scenario, divisions
 from jaxtraffic.macroscopic.solver import travel
 from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
 from jaxtraffic.macroscopic.solver.frames import run_frames
@@ -139,7 +138,8 @@ def simulate(
         >>> round(float(run.waiting[-1, 0]))  # 600 veh/h too many, for ten minutes
         100
     """
-    cells, frames = grid_size(scenario, cell_metres, frame_seconds)
+    cells = scenario.cells(cell_metres)
+    frames = divisions(60 * scenario.minutes, fixed(frame_seconds, "frame_seconds"))
     if cells * frames * len(model.names) > _MOST_VALUES:
         raise InputError(
             f"{cells:,} cells and {frames:,} frames are too many to hold. "
@@ -148,9 +148,10 @@ def simulate(
     _check(model, scenario)
     check_ramps_fit(scenario, cells)
     model, scenario = with_dtype((model, scenario), model.lengths.dtype)  # type: ignore[arg-type,misc]
-    scheme = scheme_for(model, scenario, cells)
-    wave_speed = _fastest_wave(scheme.tables, scenario)
-    steps = _steps_in_a_frame(wave_speed, scheme, scenario, frames)
+    tables, dx = _tables(model, _alphas(model, scenario)), scenario.length_km / cells
+    scheme = Scheme(tables, model.lengths / 1000, dx, scenario.ring, scenario.sharp)
+    wave_speed = _fastest_wave(tables, scenario)
+    steps = jnp.ceil(wave_speed * (scenario.minutes / 60 / frames / (COURANT * dx)))
     if (needed := known(steps)) is not None:
         if np.isnan(needed):
             raise SolveError(
@@ -170,39 +171,6 @@ def simulate(
     return result
 
 
-class Outcome(NamedTuple):
-    """The few figures of a run that a study compares. They are as in `Simulation`."""
-
-    delay: Float[Array, "*cases M"]
-    longest_queue_km: Float[Array, " *cases"]
-    queue_reached_entrance: Bool[Array, " *cases"]
-    cleared_at: Float[Array, " *cases"]
-
-
-@eqx.filter_jit
-def outcomes(scheme: Scheme, cases: Sequence[Scenario], cells: int, frames: int) -> Outcome:
-    """Variants of one scenario in one batched run. Their frames are never stored."""
-
-    def outcome(scenario: Scenario) -> Outcome:
-        run = _run(scheme, scenario, steps, cells, frames, False)
-        reached = run.queue_at_entrance.max() > 0
-        return Outcome(run.delay, run.queue_km.max(), reached, run.cleared_at)
-
-    steps = _steps_in_a_frame(_fastest_wave(scheme.tables, cases[0]), scheme, cases[0], frames)
-    return jax.vmap(outcome)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *cases))
-
-
-def grid_size(scenario: Scenario, cell_metres: float, frame_seconds: float) -> tuple[int, int]:
-    """The numbers of cells, and of frames after the first."""
-    frames = divisions(60 * scenario.minutes, fixed(frame_seconds, "frame_seconds"))
-    return scenario.cells(cell_metres), frames
-
-
-def scheme_for(model: SpeedModel, scenario: Scenario, cells: int) -> Scheme:
-    tables, dx = _tables(model, _alphas(model, scenario)), scenario.length_km / cells
-    return Scheme(tables, model.lengths / 1000, dx, scenario.ring, scenario.sharp)
-
-
 def flows_at_capacity(model: SpeedModel, on_road: Any) -> Array:
     """Each population's veh/h/lane (M,) at the table's peak, for shares of the road."""
     return _peak_flows(_tables(model, None), model.lengths / 1000, on_road)
@@ -216,12 +184,9 @@ def _peak_flows(tables: FluxTable, lengths_km: Array, on_road: Array) -> Array:
     return peak.capacity * space * peak.relative_speed / lengths_km
 
 
-def _steps_in_a_frame(wave_speed: Array, scheme: Scheme, scenario: Scenario, frames: int) -> Array:
-    return jnp.ceil(wave_speed * scenario.minutes / 60 / frames / (COURANT * scheme.dx))
-
-
 def _check(model: SpeedModel, scenario: Scenario) -> None:
-    check_scenario(scenario)
+    for rule in scenario.rules():  # It may have been changed since it was made.
+        require(*rule)
     if isinstance(model, Model):
         check_model(model)
         require_probabilities(model)
@@ -278,7 +243,8 @@ def _run(
 ) -> Simulation:
     dtype = scheme.lengths_km.dtype
     fits = unit_interval(dot(scenario.initial_density, scheme.lengths_km)).all()
-    valid = scenario_is_valid(scenario) & fits & (needed * frames <= _MOST_STEPS)
+    passes = jnp.stack([jnp.all(holds(value)) for value, holds, _ in scenario.rules()])
+    valid = passes.all() & fits & (needed * frames <= _MOST_STEPS)
     steps = jnp.where(valid, jnp.maximum(needed, 1), 1)
     minutes = jnp.linspace(0, scenario.minutes, frames + 1, dtype=dtype)
     results = run_frames(scheme, scenario, cells, minutes, steps, reversible)

@@ -2,34 +2,37 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.checks import as_floats, dot, non_negative, positive, require
+from jaxtraffic.kinetic.checks import as_floats, dot
 from jaxtraffic.macroscopic.arguments import (
+    CAPACITY_FACTOR,
+    NOT_NEGATIVE,
+    POSITIVE,
+    STARTS,
+    Checked,
+    Range,
     Rule,
-    capacity_factor_rule,
+    argument,
     fixed,
-    one_number,
-    optional_number,
-    period_starts,
-    population_rows,
-    starts_rule,
+    require_periods,
 )
-from jaxtraffic.macroscopic.events import Event, event_rules
-from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp, ramp_rules
+from jaxtraffic.macroscopic.events import Event
+from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp
 from jaxtraffic.macroscopic.solver.scheme import Conditions
 
-_MOST_DROP = 0.5
+_DROP: Range = lambda x: (x >= 0) & (x <= 0.5), "lie between 0 and 0.5, such as 0.07 for 7%"
 """Measured drops are 2 to 20%. A larger one is a percentage, or the part that is kept."""
 
 
-class Scenario(eqx.Module):
+class Scenario(Checked):
     """One road, as a pytree: the length and the duration are fixed, the rest may be traced.
 
     Args:
@@ -58,73 +61,69 @@ class Scenario(eqx.Module):
     """
 
     sharp: ClassVar[bool] = False
+    _: KW_ONLY
     length_km: float = eqx.field(static=True)
     minutes: float = eqx.field(static=True)
-    ring: bool = eqx.field(static=True)
-    start_full: bool = eqx.field(static=True)
-    lanes: Float[Array, ""]
-    demand: Float[Array, "K M"]
-    demand_minutes: Float[Array, " K"]
-    events: tuple[Event, ...]
-    initial_density: Float[Array, "stretches M"]
-    ramps: tuple[OnRamp | OffRamp, ...]
-    capacity_drop: Float[Array, ""] | None
-    capacity_factor: Float[Array, ""]
+    lanes: Float[Any, ""] = argument(POSITIVE, 1.0)
+    demand: Float[Any, "K M"] = argument(NOT_NEGATIVE, None, axes=2)
+    demand_minutes: Float[Any, " K"] = argument(STARTS, (0.0,), axes=1)
+    events: Sequence[Event] = ()
+    initial_density: Float[Any, "stretches M"] = argument(NOT_NEGATIVE, None, axes=2)
+    start_full: bool = eqx.field(default=False, static=True)
+    ring: bool = eqx.field(default=False, static=True)
+    ramps: Sequence[OnRamp | OffRamp] = ()
+    capacity_drop: Float[Any, ""] | None = argument(_DROP, None)
+    capacity_factor: Float[Any, ""] = argument(CAPACITY_FACTOR, 1.0)
 
-    def __init__(
-        self,
-        *,
-        length_km: float,
-        minutes: float,
-        lanes: ArrayLike = 1.0,
-        demand: Any = None,
-        demand_minutes: Any = (0.0,),
-        events: Sequence[Event] = (),
-        initial_density: Any = None,
-        start_full: bool = False,
-        ring: bool = False,
-        ramps: Sequence[OnRamp | OffRamp] = (),
-        capacity_drop: ArrayLike | None = None,
-        capacity_factor: ArrayLike = 1.0,
-    ) -> None:
-        self.length_km, self.minutes = fixed(length_km, "length_km"), fixed(minutes, "minutes")
-        self.lanes = one_number(lanes, "lanes")
-        self.ring, self.start_full = bool(ring), bool(start_full)
-        self.capacity_drop = optional_number(capacity_drop, "capacity_drop")
-        self.capacity_factor = one_number(capacity_factor, "capacity_factor")
-        if not _is_list_of(events, Event):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.length_km = fixed(self.length_km, "length_km")
+        self.minutes = fixed(self.minutes, "minutes")
+        if not _is_list_of(self.events, Event):
             raise InputError("events must be a list of jaxtraffic.Event.")
-        if not _is_list_of(ramps, OnRamp, OffRamp):
+        if not _is_list_of(self.ramps, OnRamp, OffRamp):
             raise InputError("ramps must be a list of jaxtraffic.OnRamp and jaxtraffic.OffRamp.")
-        self.events, self.ramps = tuple(events), tuple(ramps)
-        if ring and demand is not None:
+        self.events, self.ramps = tuple(self.events), tuple(self.ramps)
+        if self.ring and self.demand is not None:
             raise InputError("A ring has no entrance. Give it an initial density, not a demand.")
-        if start_full and initial_density is not None:
+        if self.start_full and self.initial_density is not None:
             raise InputError("Give start_full or an initial density, not both.")
-        arrivals, start = (
-            None if value is None else population_rows(value, name)
-            for name, value in [("demand", demand), ("initial_density", initial_density)]
-        )
-        joining = [ramp.demand for ramp in ramps if isinstance(ramp, OnRamp)]
-        counts = {x.shape[1] for x in (arrivals, start, *joining) if x is not None}
-        if not counts:
+        traffic = self.demand, self.initial_density, *(ramp.demand for ramp in self.on_ramps)
+        if not (counts := {x.shape[1] for x in traffic if x is not None}):
             raise InputError("The road has no traffic. Give it a demand or an initial density.")
         if len(counts) > 1:
             raise InputError(
                 "demand, initial_density and each ramp's demand must list the same populations."
             )
         nobody = as_floats(np.zeros((1, *counts)), "nobody")
-        self.demand = nobody if arrivals is None else arrivals
-        self.initial_density = nobody if start is None else start
-        self.demand_minutes = period_starts(demand_minutes, self.demand, "demand")
-        check_scenario(self)
+        self.demand, self.initial_density = (nobody if x is None else x for x in traffic[:2])
+        require_periods(self.demand, self.demand_minutes, "demand")
+
+    def rules(self) -> Iterator[Rule]:
+        """Those of its own arguments, of its ramps and events, and that these fall within it."""
+        yield from super().rules()
+        first, last = self.ends_km
+        on_the_road = f"km must be on the road, from {first:g} to {last:g}"
+        for ramp in self.ramps:
+            yield from ramp.rules()
+            yield ramp.km, lambda km: first < km < last, f"A ramp's {on_the_road}"
+        in_the_run = f"An event must start before the run's end at minute {self.minutes:g}"
+        for event in self.events:
+            yield from event.rules()
+            yield event.km, lambda km: (km[0] < last) & (km[1] > first), f"An event's {on_the_road}"
+            yield event.minutes, lambda minutes: minutes[0] < self.minutes, in_the_run
 
     @property
     def on_ramps(self) -> tuple[OnRamp, ...]:
         """The `OnRamp`s among `ramps`, in the order given."""
         return tuple(ramp for ramp in self.ramps if isinstance(ramp, OnRamp))
 
-    # A corridor's day, whose road and ends were measured, overrides the next three.
+    # A corridor's day, whose road and ends were measured, overrides the next four.
+
+    @property
+    def ends_km(self) -> tuple[float, float]:
+        """Where the road starts and ends, on the scale of its events' and ramps' km."""
+        return 0.0, self.length_km
 
     def cells(self, cell_metres: float) -> int:
         """How many cells the road is cut into."""
@@ -165,51 +164,6 @@ def without_events(scenario: Scenario, which: Sequence[int] | None = None) -> Sc
     return eqx.tree_at(
         lambda s: [s.events[i].minutes for i in chosen], scenario, replace_fn=lambda _: instant
     )
-
-
-def check_scenario(scenario: Scenario) -> None:
-    """Raise for values that are known and wrong."""
-    for rule in _rules(scenario):
-        require(*rule)
-
-
-def scenario_is_valid(scenario: Scenario) -> Bool[Array, ""]:
-    """The same test as `check_scenario`, for traced values."""
-    return jnp.stack([jnp.all(holds(value)) for value, holds, _ in _rules(scenario)]).all()
-
-
-def _rules(scenario: Scenario) -> Iterator[Rule]:
-    yield scenario.lanes, positive, "lanes must be positive"
-    yield scenario.demand, non_negative, "demand must be finite and not negative"
-    yield scenario.initial_density, non_negative, "initial density must be finite and not negative"
-    yield starts_rule(scenario.demand_minutes, "The demand's")
-    yield capacity_factor_rule(scenario.capacity_factor)
-    if scenario.capacity_drop is not None:
-        yield (
-            scenario.capacity_drop,
-            lambda drop: (drop >= 0) & (drop <= _MOST_DROP),
-            f"capacity_drop must lie between 0 and {_MOST_DROP}, such as 0.07 for 7%",
-        )
-    for ramp in scenario.ramps:
-        yield from ramp_rules(ramp)
-        yield (
-            ramp.km,
-            lambda km: (km > 0) & (km < scenario.length_km),
-            f"A ramp's km must be on the road, between 0 and its end at km {scenario.length_km:g}",
-        )
-    for event in scenario.events:
-        yield from event_rules(event)
-        yield event.km, lambda km: km[0] >= 0, "An event's km must be 0 or more"
-        yield (
-            event.km,
-            lambda km: km[0] < scenario.length_km,
-            f"An event must start before the road's end at km {scenario.length_km:g}",
-        )
-        yield (
-            event.minutes,
-            lambda minutes: minutes[0] < scenario.minutes,
-            f"An event must start before the run's end at minute {scenario.minutes:g}",
-        )
 
 
 def _is_list_of(items: Any, *kinds: type) -> bool:

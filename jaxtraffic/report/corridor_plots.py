@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MultipleLocator
 
 from jaxtraffic.corridor.replay import Replay
 from jaxtraffic.corridor.scores import interpolated, travel_minutes
+from jaxtraffic.report.study_plots import time_axis
 from jaxtraffic.report.style import BLUE, GREY, ORANGE, SPEED, styled
+from jaxtraffic.studies.notation import Notation
 
 _MOST_DAYS = 4
 _MARGIN_S = 3600
-_CLOCK_STEPS, _MOST_TICKS = (1 / 12, 1 / 4, 1 / 2, 1, 2, 3, 6), 4
 
 
 def shown_periods(replay: Replay) -> list[slice]:
@@ -52,27 +52,23 @@ def plot_replay(replay: Replay) -> Figure:
     """
     measured, geometry = replay.measured, replay.corridor.geometry
     periods = shown_periods(replay)
-    km = np.concatenate([measured.km[:1], measured.km[:-1] + np.diff(measured.km) / 2])
-    km = np.append(km, measured.km[-1])
     unused = [i for i, name in enumerate(geometry.names) if name not in geometry.fitted]
     top = 1.05 * np.nanquantile(measured.speed, 0.98)
     with styled():
         figure = Figure(figsize=(10, 1.1 + (3.2 if len(periods) == 1 else 1.8) * len(periods)))
         grid = figure.subplots(len(periods), 2, sharey=True, squeeze=False)
         for row, period in zip(grid, periods, strict=True):
-            times, label = _time_axis(replay, period)
-            edges = np.append(times, times[-1] + np.diff(times).min(initial=1))
             both = {"Measured": measured.speed, "Modelled": replay.modelled.speed}
             for axes, (name, speed) in zip(row, both.items(), strict=True):
-                mesh = axes.pcolormesh(edges, km, speed[period].T, cmap="inferno", vmin=0, vmax=top)
+                edges = _minutes_on(axes, replay, period), measured.edges_km
+                mesh = axes.pcolormesh(*edges, speed[period].T, cmap="inferno", vmin=0, vmax=top)
                 axes.set(title=name + _day_title(replay, period))
                 axes.grid(False)
-                _mark_clock(axes, replay)
             row[0].set_ylabel("Position (km)")
             for place_km in measured.km[unused]:
-                row[1].plot(edges[-1], place_km, "<", color=BLUE, markersize=5, clip_on=False)
-        for axes in grid[-1]:
-            axes.set_xlabel(label)
+                row[1].plot(edges[0][-1], place_km, "<", color=BLUE, markersize=5, clip_on=False)
+        for axes in grid[:-1].flat:
+            axes.set_xlabel("")
         if unused:
             grid[0, 1].set_title("◀ not fitted to", loc="right", color=BLUE, fontsize=8)
         figure.colorbar(mesh, ax=grid, label=SPEED, pad=0.015)
@@ -95,34 +91,21 @@ def travel_time_figure(replay: Replay) -> Figure:
         for name, (speed, colour) in speeds.items():
             minutes = travel_minutes(measured, speed)
             for axes, period in zip(row, periods, strict=True):
-                times, label = _time_axis(replay, period)
+                times = _minutes_on(axes, replay, period)[:-1]
                 axes.plot(times, minutes[period], color=colour, label=name, linewidth=1.2)
-                axes.set(xlabel=label, title=_day_title(replay, period).removeprefix(", "))
-                _mark_clock(axes, replay)
+                axes.set_title(_day_title(replay, period).removeprefix(", "))
         row[0].set(ylabel="Travel time (min)", ylim=(0, None))
         figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 
-def _time_axis(replay: Replay, period: slice) -> tuple[np.ndarray, str]:
-    measured = replay.measured
-    seconds = measured.seconds[period]
-    if not measured.has_dates:
-        return seconds / 60, "Time (min)"
-    midnight = 86_400 * measured.days[(period.start + period.stop) // 2]
-    start = measured.clock_seconds[period.start] - midnight
-    return (start + seconds - seconds[0]) / 3600, "Time of day"
-
-
-def _mark_clock(axes: Axes, replay: Replay) -> None:
-    """Label an axis of hours as 07:15, at round times."""
-    if replay.measured.has_dates:
-        hours = np.ptp(axes.dataLim.intervalx)
-        step = next((x for x in _CLOCK_STEPS if hours <= _MOST_TICKS * x), 12)
-        axes.xaxis.set_major_locator(MultipleLocator(step))
-        axes.xaxis.set_major_formatter(
-            lambda hour, _: f"{round(60 * hour) // 60 % 24:02}:{round(60 * hour) % 60:02}"
-        )
+def _minutes_on(axes: Axes, replay: Replay, period: slice) -> np.ndarray:
+    """The minutes at which the period's intervals start and end, with an axis set up for them."""
+    measured, seconds = replay.measured, replay.measured.seconds[period]
+    edges = np.append(seconds, seconds[-1] + measured.interval_s) / 60
+    start = measured.clock_seconds[period.start] / 60 - edges[0] if measured.has_dates else None
+    time_axis(axes, "Time", edges[[0, -1]], Notation(start=start), ticks=4)
+    return edges
 
 
 def _day_title(replay: Replay, period: slice) -> str:

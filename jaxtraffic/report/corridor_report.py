@@ -1,6 +1,7 @@
 """A replay's report, as blocks."""
 
 import numpy as np
+import pandas as pd
 
 from jaxtraffic.corridor.corridor import Corridor
 from jaxtraffic.corridor.replay import Replay
@@ -25,8 +26,36 @@ from jaxtraffic.report.blocks import (
 from jaxtraffic.report.corridor_plots import travel_time_figure
 from jaxtraffic.report.style import render
 
-_SCORE_HEADER = ("Rows", "Method", "RMSE", "MAPE", "Congested RMSE", "GEH < 5", "Travel time")
-_SCORE_FORMS = ("{:.1f}", "{:.1%}", "{:.1f}", "{:.0%}", "{:.0%}")
+# Each table's headers, and how a row of its frame fills them.
+_SCORE_COLUMNS = {
+    "Rows": "{rows}",
+    "Method": "{method}",
+    "RMSE": "{rmse:.1f}",
+    "MAPE": "{mape:.1%}",
+    "Congested RMSE": "{congested_rmse:.1f}",
+    "GEH < 5": "{geh_under_5:.0%}",
+    "Travel time": "{travel_time_within:.0%}",
+}
+_INCIDENT_COLUMNS = {
+    "Time": "{time}",
+    "Between": "{after} and {before}",
+    "Let out (veh/h)": "{discharge_veh_h:,.0f}",
+    "Replayed": "{replayed}",
+}
+_SECTION_COLUMNS = {
+    "Station": "{station}",
+    "km": "{from_km:.2f} to {to_km:.2f}",
+    "Lanes": "{lanes:.3g}",
+    "Cars' km/h": "{car_free_speed_km_h:.0f}",
+    "Capacity (veh/h)": "{capacity_veh_h:,.0f}",
+    f"Waves (km/h, at most {FASTEST_QUEUE_WAVE:.0f})": "{wave_speed_km_h:.0f}",
+}
+_RAMP_COLUMNS = {
+    "Ramp": "{ramp}",
+    "km": "{position_km:.2f}",
+    "Mean flow in (veh/h)": "{net_flow_veh_h:+,.0f}",
+    "Source": "{source}",
+}
 _FAITHFUL_POWER = 0.9
 _CLEARLY = 0.95  # Of the rival's error. Another month's days move the two by more than this.
 
@@ -55,38 +84,21 @@ _DETECTORS = (
 
 def replay_blocks(replay: Replay, speed_picture: bytes) -> list[Block]:
     """`speed_picture` is `plot_replay`'s, which the command also saves."""
-    scores = [
-        (
-            *labels,
-            *(
-                form.format(x) if np.isfinite(x) else "-"
-                for form, x in zip(_SCORE_FORMS, row, strict=True)
-            ),
-        )
-        for labels, *row in replay.scores.itertuples()
-    ]
-    incidents = [
-        (
-            x.time,
-            f"{x.after} and {x.before}",
-            f"{x.discharge_veh_h:,.0f}",
-            "yes" if x.replayed else "no",
-        )
-        for x in replay.incidents.itertuples()
-    ]
-    incident_table = Table(("Time", "Between", "Let out (veh/h)", "Replayed"), incidents)
-    has_rivals = any(rows == HELD_OUT_STATIONS for rows, *_ in scores)
+    corridor, scores = replay.corridor, _table(replay.scores, _SCORE_COLUMNS)
+    found = replay.incidents.assign(replayed=np.where(replay.incidents["replayed"], "yes", "no"))
+    incidents: list[Block] = [Heading("Incidents"), Paragraph(_INCIDENTS)]
+    has_rivals = any(rows == HELD_OUT_STATIONS for rows, *_ in scores.rows)
     picture = Picture(speed_picture, "Measured and modelled speed over space and time", whole=True)
     trips = Picture(render(travel_time_figure(replay)), "Travel time by time of departure")
     return [
         Paragraph(verdict(replay), lead=True),
-        Notes([*_bottlenecks(replay.corridor), *replay.notes]),
+        Notes([*_bottlenecks(corridor), *replay.notes]),
         Warnings(replay.warnings),
         Details([picture, Heading("Scores")]),
-        Table(_SCORE_HEADER, scores),
-        Details([Paragraph(_SCORES * bool(scores)), Paragraph(_RIVALS * has_rivals), trips]),
-        Details([Heading("Incidents"), Paragraph(_INCIDENTS), incident_table] if incidents else []),
-        Details(_road(replay.corridor)),
+        scores,
+        Details([Paragraph(_SCORES * bool(scores.rows)), Paragraph(_RIVALS * has_rivals), trips]),
+        Details([*incidents, _table(found, _INCIDENT_COLUMNS)] if len(found) else []),
+        Details(_road(corridor)),
     ]
 
 
@@ -133,32 +145,20 @@ def _bottlenecks(corridor: Corridor) -> list[str]:
 
 
 def _road(corridor: Corridor) -> list[Block]:
-    sections = [
-        (
-            x.Index,
-            f"{x.from_km:.2f} to {x.to_km:.2f}",
-            f"{x.lanes:.3g}",
-            f"{x.car_free_speed_km_h:.0f}",
-            f"{x.capacity_veh_h:,.0f}",
-            f"{x.wave_speed_km_h:.0f}"
-            + " (at its bound)" * (x.wave_speed_km_h >= FASTEST_QUEUE_WAVE),
-        )
-        for x in corridor.sections.itertuples()
-    ]
-    ramps = [
-        (x.Index, f"{x.position_km:.2f}", f"{x.net_flow_veh_h:+,.0f}", x.source)
-        for x in corridor.ramps.itertuples()
-    ]
     return [
         Heading("The road"),
-        Table(
-            ("Station", "km", "Lanes", "Cars' km/h", "Capacity (veh/h)", "Waves (km/h)"), sections
-        ),
+        _table(corridor.sections, _SECTION_COLUMNS),
         Paragraph(
             f"Capacities are for {corridor.truck_share:.0%} trucks among the vehicles on the road"
             f"{' (assumed)' * corridor.trucks_assumed}. Away from a bottleneck, the data show "
             "little more than that the road can pass what it did."
         ),
         Paragraph(_DETECTORS * (float(corridor.values.speed_power) <= _FAITHFUL_POWER)),
-        Table(("Ramp", "km", "Mean flow in (veh/h)", "Source"), ramps),
+        _table(corridor.ramps, _RAMP_COLUMNS),
     ]
+
+
+def _table(frame: pd.DataFrame, columns: dict[str, str]) -> Table:
+    records = frame.reset_index().to_dict("records")
+    rows = [[form.format(**record) for form in columns.values()] for record in records]
+    return Table(list(columns), [["-" if x in ("nan", "nan%") else x for x in row] for row in rows])

@@ -10,7 +10,7 @@ from jaxtraffic.report.blocks import as_page
 from jaxtraffic.report.corridor_plots import plot_replay
 from jaxtraffic.report.corridor_report import replay_blocks
 from jaxtraffic.report.fit_report import fit_blocks, fit_title
-from jaxtraffic.report.study_page import study_page
+from jaxtraffic.report.study_page import study_files
 from jaxtraffic.report.style import render
 from jaxtraffic.studies.study import Study
 
@@ -27,7 +27,7 @@ def html_report(fit: Fit | Study | Replay, data: Data | None = None) -> str:
         True
     """
     if isinstance(fit, Study):
-        return study_page(fit)
+        return str(study_files(fit)["report.html"])
     if isinstance(fit, Replay):
         return as_page("A corridor", replay_blocks(fit, render(plot_replay(fit))))
     if data is None:

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -68,13 +67,9 @@ def study_files(study: Study) -> dict[str, str | bytes]:
     }
 
 
-def study_page(study: Study) -> str:
-    return str(study_files(study)["report.html"])
-
-
 def _run_tables(study: Study) -> dict[str, str]:
     """queue.csv has a row for each frame, and travel_times.csv one for each departure."""
-    run, names = jax.device_get(study.simulation), study.summary["populations"]
+    run, names = study.simulation, study.summary["populations"]
     fields = {name: getattr(run, name) for name in ("queued", "waiting", "left")}
     if run.exited.any():
         fields["exited"] = run.exited

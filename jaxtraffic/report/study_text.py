@@ -1,5 +1,6 @@
 """A study in words: its answer, its table of figures and its assumptions."""
 
+import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,7 +9,6 @@ import numpy as np
 from jaxtraffic.corridor.corridor import Corridor
 from jaxtraffic.kinetic.model import Model
 from jaxtraffic.macroscopic.events import WORK_ZONE, WORK_ZONE_DROP, Event, capacity_factor_of
-from jaxtraffic.macroscopic.ramps import OnRamp
 from jaxtraffic.report.blocks import Table
 from jaxtraffic.studies.notation import Notation
 from jaxtraffic.studies.study import Study
@@ -164,21 +164,15 @@ def fitted_values(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def assumptions(study: Study) -> list[tuple[str, str]]:
-    """Each topic, and all that the study took for granted about it."""
+    """Each topic: the file's own tables, and all else that the study took for granted."""
     summary, scenario, notation = study.summary, study.scenario, study.notation
-    topics = [("Model", _model(study)), ("Road", _road(study)), ("Demand", _demand(study))]
+    topics = {"Model": _model(study)}
+    for title, table in study.tables.items():
+        keys = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()]
+        topics |= {title: ", ".join(keys)} if keys else {}
     for number, event in enumerate(scenario.events, 1):
-        topics.append((f"Event {number}", _event(study, event)))
-    for ramp in scenario.ramps:
-        place = f"At {notation.place(study.origin_km + ramp.km)}"
-        if isinstance(ramp, OnRamp):
-            topics.append(("On-ramp", f"{place}: {_on_ramp(ramp, notation)}"))
-        else:
-            splits = _periods(ramp.split, ramp.split_minutes, notation, "{:.0%} of the flow")
-            topics.append(("Off-ramp", f"{place}: {splits}."))
-    if values := summary["value_of_time"]:
-        each = (f"{x:g} {values['currency']} a {name}" for name, x in values["per_hour"].items())
-        topics.append(("Value of time", f"For an hour, as given: {', '.join(each)}."))
+        topics[f"[[event]] {number}"] += _usual_effect(study, event)
+    topics["Road"] = _road(study)
     cell = notation.distance(scenario.length_km / len(study.simulation.km), 2)
     method = (
         f"A kinematic wave model in cells of {cell}, with the same traffic in every lane. A queue "
@@ -192,22 +186,7 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
             "errors in the demand and in the events' factors, and changes in capacity from day "
             "to day."
         )
-    return [*topics, ("Method", method), ("Ranges", ranges), ("Diversion", NO_DIVERSION)]
-
-
-def event_effects(event: Event, notation: Notation) -> str:
-    """What the scenario says that it does, in a few words."""
-    forms = {
-        "lanes open: {:g}": event.lanes,
-        "capacity × {:g}": event.capacity_factor,
-        "α = {:g}": event.alpha,
-        "α × {:g}": event.alpha_factor,
-    }
-    words = [event.kind.replace("_", " ")] if event.kind else []
-    words += [form.format(float(value)) for form, value in forms.items() if value is not None]
-    if event.speed_limit is not None:
-        words.append(f"limit {notation.speed(float(event.speed_limit))}")
-    return ", ".join(words)
+    return [*topics.items(), ("Method", method), ("Ranges", ranges), ("Diversion", NO_DIVERSION)]
 
 
 def _model(study: Study) -> str:
@@ -224,69 +203,31 @@ def _model(study: Study) -> str:
 
 
 def _road(study: Study) -> str:
-    scenario, notation = study.scenario, study.notation
-    text = notation.distance(scenario.length_km) + " in a ring" * scenario.ring
-    is_corridor = isinstance(study.source, Corridor)
-    text += "." if is_corridor else f" of {float(scenario.lanes):g} lanes."
-    if scenario.capacity_factor != 1:
-        text += f" Its capacity is multiplied by {float(scenario.capacity_factor):.3g}."
-    if scenario.capacity_drop is not None:
-        return (
-            f"{text} A queue lets out {float(scenario.capacity_drop):.0%} less than the capacity."
-        )
-    return text + " A queue lets out the full capacity." * (not is_corridor)
-
-
-def _demand(study: Study) -> str:
-    scenario, notation, demand = study.scenario, study.notation, np.asarray(study.scenario.demand)
-    text = f"The run is from {notation.time(0)} to {notation.time(scenario.minutes)}"
-    if isinstance(study.source, Corridor):
-        text += f", with a mean of {demand.sum(axis=1).mean():,.0f} veh/h at the entrance."
-    else:
-        start = "with a given density" if np.any(scenario.initial_density) else "empty"
-        arrivals = study.summary["demand_from"] or _periods(
-            demand.sum(axis=1), scenario.demand_minutes, notation
-        )
-        text += f". The road starts {'full' if scenario.start_full else start}, "
-        text += f"and the demand is {arrivals}."
-    if demand.shape[1] > 1 and demand.any():
-        arrived = study.simulation.entered[-1] + study.simulation.waiting[-1]
-        text += f" Trucks are {float(1 - arrived[0] / arrived.sum()):.1%} of the arrivals."
-    return text
-
-
-def _event(study: Study, event: Event) -> str:
-    scenario, notation = study.scenario, study.notation
-    near, far = (
-        notation.place(study.origin_km + min(float(km), scenario.length_km))
-        for km in np.asarray(event.km)
+    scenario, notation, run = study.scenario, study.notation, study.simulation
+    start = "with a given density" if np.any(scenario.initial_density) else "empty"
+    text = (
+        f"The run is from {notation.time(0)} to {notation.time(scenario.minutes)}, and the road "
+        f"starts {'full' if scenario.start_full else start}."
     )
-    begin, end = (notation.time(min(float(x), scenario.minutes)) for x in np.asarray(event.minutes))
-    text = f"{event.name}. " if event.name else ""
-    text += f"From {near} to {far}, {begin} to {end}: {event_effects(event, notation)}."
+    if len(arrived := run.entered[-1] + run.waiting[-1]) > 1 and arrived.any():
+        text += f" Trucks are {1 - arrived[0] / arrived.sum():.1%} of the arrivals."
+    if scenario.capacity_factor != 1:
+        text += f" The capacity is multiplied by {float(scenario.capacity_factor):.3g}."
+    if (drop := scenario.capacity_drop) is not None:
+        return f"{text} A queue lets out {float(drop):.0%} less than the capacity."
+    return text + " A queue lets out the full capacity." * (not isinstance(study.source, Corridor))
+
+
+def _usual_effect(study: Study, event: Event) -> str:
+    """What its kind stands for."""
+    text, near = "", max(float(event.km[0]) - study.scenario.ends_km[0], 0)
     if event.kind and event.capacity_factor is None:
-        cell = np.abs(np.asarray(study.simulation.km) - float(event.km[0])).argmin()
-        factor = capacity_factor_of(event, study.undisturbed.lanes[-1, cell])
-        text += (
-            f" By the Highway Capacity Manual, a lane keeps {float(factor):.0%} of its capacity."
-        )
+        lanes = study.undisturbed.lanes[-1, np.abs(study.simulation.km - near).argmin()]
+        factor = float(capacity_factor_of(event, lanes))
+        text += f". By the Highway Capacity Manual, a lane keeps {factor:.0%} of its capacity"
     if event.kind == WORK_ZONE:
-        text += f" A queue lets out at least {WORK_ZONE_DROP:.1%} less than that."
+        text += f". A queue lets out at least {WORK_ZONE_DROP:.1%} less than that"
     return text
-
-
-def _on_ramp(ramp: OnRamp, notation: Notation) -> str:
-    demand = _periods(np.sum(ramp.demand, axis=1), ramp.demand_minutes, notation)
-    priority = "its share of the lanes" if ramp.priority is None else f"{float(ramp.priority):g}"
-    text = f"{demand}. Lanes: {float(ramp.lanes):g}. Priority: {priority}."
-    if ramp.metering is not None:
-        text += f" Metered at {_periods(ramp.metering, ramp.demand_minutes, notation)}."
-    return text
-
-
-def _periods(values: Any, starts: Any, notation: Notation, form: str = "{:,.0f} veh/h") -> str:
-    pairs = zip(np.asarray(values), np.asarray(starts), strict=True)
-    return ", ".join(f"{form.format(value)} from {notation.time(start)}" for value, start in pairs)
 
 
 def _whole(value: float) -> str:

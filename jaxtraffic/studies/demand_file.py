@@ -104,8 +104,9 @@ class DailyDemand(NamedTuple):
         return begins, clock, np.minimum(clock - around[after - 1], abs(around[after] - clock))
 
 
-def read_demand(path: Path, table: CountsTable, road_lanes: float) -> DailyDemand:
+def read_demand(folder: Path, road_lanes: float, table: CountsTable) -> DailyDemand:
     """The mean flow at each time of day, over the days that the scenario's `table` chooses."""
+    path = folder / table.file
     try:
         data = _read_counts(path, table, road_lanes)
     except InputError as error:
@@ -195,11 +196,8 @@ def _on_chosen_days(rows: pd.DataFrame, table: CountsTable, name: str) -> tuple[
             f"{name} has no row on {wanted:.40}. Its days run from {dates.iloc[minutes.argmin()]} "
             f'to {dates.iloc[minutes.argmax()]}. Give one as date, or add days = "all".'
         )
-    if table.date:
-        return rows[chosen], f"that of {wanted}"
-    return rows[
-        chosen
-    ], f"the mean of {wanted} ({dates[chosen].nunique()} of {dates.nunique()} days)"
+    mean = f"the mean of {wanted} ({dates[chosen].nunique()} of {dates.nunique()} days)"
+    return rows[chosen], f"that of {wanted}" if table.date else mean
 
 
 def _minutes(times: pd.Series) -> pd.Series:

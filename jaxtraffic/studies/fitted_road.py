@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtri
 
 from jaxtraffic.calibration.breakdowns import IN_ANOTHER_QUEUE
 from jaxtraffic.calibration.result import Fit
@@ -19,7 +20,7 @@ from jaxtraffic.kinetic.diagram import SpeedModel
 from jaxtraffic.macroscopic.road import flows_at_capacity
 from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.macroscopic.shares import road_shares_at_density
-from jaxtraffic.studies.scenario_keys import CorridorRoadTable, RoadTable
+from jaxtraffic.studies.scenario_keys import CapacityTable
 
 FLOWS = ("breakdown_flow", "discharge_flow")
 
@@ -32,13 +33,13 @@ class FittedRoad:
     """
 
     def __init__(self, fit: Fit, truck_share: float | None = None) -> None:
-        self.fit, self.truck_share = fit, truck_share
+        self.source, self.truck_share = fit, truck_share
         self._take(fit.model, np.asarray(fit.mixture(None)))
         self._fitted_capacity = self._peak_flows.sum()
         self.divided_a_total = self._used_shares = False
 
     def draws(self, count: int) -> Iterator[FittedRoad]:
-        drawn = jax.device_get(self.fit.draws(count, between_stations=True))
+        drawn = jax.device_get(self.source.draws(count, between_stations=True))
         for number in range(count):
             road = copy.copy(self)
             road._take(*jax.tree.map(lambda x, i=number: np.asarray(x[i]), drawn))
@@ -52,7 +53,7 @@ class FittedRoad:
         """Each population's share (..., M) of a flow in which the trucks have `share`."""
         self.divided_a_total = True
         if (share := share if self.truck_share is None else self.truck_share) is not None:
-            return np.asarray(self.fit.mixture(share))
+            return np.asarray(self.source.mixture(share))
         self._used_shares = True
         return self._peak_flows / self._peak_flows.sum()
 
@@ -60,18 +61,18 @@ class FittedRoad:
         """Each population's share of `density` (veh/km/lane), in which the trucks have `share`."""
         self.divided_a_total = True
         if self.truck_share is not None:
-            passing = jnp.asarray(self.fit.mixture(self.truck_share))
+            passing = jnp.asarray(self.source.mixture(self.truck_share))
             return np.asarray(road_shares_at_density(self.model, passing, jnp.asarray(density)))
         self._used_shares |= share is None
-        return self.shares if share is None else np.asarray(self.fit.mixture(share))
+        return self.shares if share is None else np.asarray(self.source.mixture(share))
 
-    def capacity(self, road: RoadTable) -> tuple[float, float | None]:
+    def capacity(self, road: CapacityTable) -> tuple[float, float | None]:
         """The factor on the model's capacity, and the capacity drop, that `road` asks for.
 
         A measured drop is from the breakdown flow. The diagram's own peak averages free and queued
         traffic, so a drop from there would count part of the loss twice.
         """
-        stated, drop = _stated_capacity(road, self.fit), road.capacity_drop
+        stated, drop = _stated_capacity(road, self.source), road.capacity_drop
         factor = 1.0 if road.capacity_factor is None else road.capacity_factor
         if isinstance(drop, str):
             breakdown, discharge = self._measured_flows().values()
@@ -79,28 +80,27 @@ class FittedRoad:
             factor, drop = factor * highest / self._fitted_capacity, 1 - discharge / highest
         return factor if stated is None else stated / self._peak_flows.sum(), drop
 
-    def relied_on(self, road: RoadTable) -> dict[str, Any]:
+    def relied_on(self, road: CapacityTable) -> dict[str, Any]:
         """For the summary: the fitted values that the scenario used, and the fit's doubts."""
         if self.truck_share is not None and not self.divided_a_total:
             raise InputError("The scenario gives each population by name. Remove --truck-share.")
         # Queues hang on the capacity. A model that saw no congestion has been given one by now.
-        doubts = [x for x in self.fit.warnings if x.concerns_capacity and x.kind != "no congestion"]
+        doubts = [x for x in self.source.warnings if x.concerns_capacity]
         trucks = None
         if self._used_shares and len(self.model.names) > 1:
             trucks = {
                 "of_vehicles_on_road": float(1 - self.shares[0]),
                 "of_flow_at_capacity": float(1 - self._peak_flows[0] / self._peak_flows.sum()),
-                "assumed": self.fit.trucks_assumed,
+                "assumed": self.source.trucks_assumed,
             }
         return {
             "fitted_truck_share": trucks,
             "fitted_flows": self._measured_flows() if road.capacity_drop == "fit" else None,
-            "trucks_assumed": self.fit.trucks_assumed,
-            "warnings": [f"From the fit: {text}" for text in doubts],
+            "warnings": [f"From the fit: {x}" for x in doubts if x.kind != "no congestion"],
         }
 
     def _measured_flows(self) -> dict[str, float]:
-        estimates = self.fit.estimates
+        estimates = self.source.estimates
         if missing := [name for name in FLOWS if name not in estimates]:
             cause = f"needs timed data with enough breakdowns, and this fit has no {missing[0]}"
         elif IN_ANOTHER_QUEUE in estimates["discharge_flow"].flags:
@@ -111,47 +111,45 @@ class FittedRoad:
 
 
 class CorridorRoad:
-    """A corridor, or one of its `draws`: factors on the flows of breakdown and of discharge."""
+    """A corridor, or one of its `draws`, in which every capacity is multiplied by `error`."""
 
-    def __init__(
-        self, corridor: Corridor, truck_share: float | None = None, flows: Sequence[float] = (1, 1)
-    ) -> None:
-        self.corridor, self.model = corridor, corridor.model
-        self.truck_share, self.flows = truck_share, flows
+    def __init__(self, corridor: Corridor, truck_share: float | None, error: float = 1.0) -> None:
+        self.source, self.model = corridor, corridor.model
+        self.truck_share, self.error = truck_share, error
 
     def draws(self, count: int) -> Iterator[CorridorRoad]:
-        if (covariance := self.corridor.flow_covariance) is None:
+        """Even quantiles of a log-normal error, since there is only one."""
+        if (covariance := self.source.flow_covariance) is None:
             raise InputError("This corridor was saved without its uncertainty. Fit it again.")
-        random = np.random.default_rng(0)
-        logs = random.multivariate_normal([0, 0], covariance, count, check_valid="ignore")
-        return (CorridorRoad(self.corridor, self.truck_share, flows) for flows in np.exp(logs))
+        logs = np.sqrt(covariance[1, 1]) * ndtri((np.arange(count) + 0.5) / count)
+        return (CorridorRoad(self.source, self.truck_share, x) for x in np.exp(logs))
 
     def arrivals(self, share: float | None) -> np.ndarray:
-        usual = flow_share(self.model, self.corridor.truck_share)
+        usual = flow_share(self.model, self.source.truck_share)
         trucks = next(x for x in (self.truck_share, share, usual) if x is not None)
         return np.array([1 - trucks, trucks])
 
-    def cases(self, road: CorridorRoadTable, **changes: Any) -> tuple[Scenario, Scenario]:
+    def cases(self, road: CapacityTable, **changes: Any) -> tuple[Scenario, Scenario]:
         """The day with `changes`, and as it was. A stated capacity is the narrowest section's."""
-        stated, sections = _stated_capacity(road, self.corridor), self.corridor.sections
-        own = stated / min(sections["capacity_veh_h"] / sections["lanes"]) if stated else 1.0
-        factor = own if road.capacity_factor is None else road.capacity_factor
-        changes |= {"capacity_drop": road.capacity_drop, "truck_share": self.truck_share}
-        changed: Any = self.corridor.scenario(capacity_factor=factor, **changes)
-        usual: Any = self.corridor.scenario(capacity_factor=own)
-        flows = (1, 1) if stated else self.flows
-        return changed.with_flows(*flows), usual.with_flows(*flows)
+        stated, sections = _stated_capacity(road, self.source), self.source.sections
+        own = stated / min(sections["capacity_veh_h"] / sections["lanes"]) if stated else self.error
+        changed = self.source.scenario(
+            capacity_factor=own * (1 if road.capacity_factor is None else road.capacity_factor),
+            capacity_drop=None if road.capacity_drop == "fit" else road.capacity_drop,
+            truck_share=self.truck_share,
+            **changes,
+        )
+        return changed, self.source.scenario(capacity_factor=own)
 
-    def relied_on(self, road: CorridorRoadTable) -> dict[str, Any]:
+    def relied_on(self, road: CapacityTable) -> dict[str, Any]:
         """For the summary."""
-        day, assumed = self.corridor.day.label, self.corridor.trucks_assumed
-        return {"day": day, "trucks_assumed": assumed, "warnings": []}
+        return {"day": self.source.day.label, "warnings": []}
 
 
 Road = FittedRoad | CorridorRoad
 
 
-def _stated_capacity(road: RoadTable | CorridorRoadTable, source: Fit | Corridor) -> float | None:
+def _stated_capacity(road: CapacityTable, source: Fit | Corridor) -> float | None:
     if road.capacity_veh_h_lane is None and not source.saw_congestion:
         raise InputError(
             "the model never saw congestion, so its capacity is a guess, and so would any queue "

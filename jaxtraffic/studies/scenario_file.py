@@ -1,20 +1,21 @@
 """Scenario files: a road, its demand and its events, in TOML. `scenario_keys.py` has the keys."""
 
 import tomllib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
+import jax
 import msgspec
 import numpy as np
 from msgspec.structs import asdict
 
-from jaxtraffic.corridor.corridor import Corridor
 from jaxtraffic.errors import InputError
 from jaxtraffic.macroscopic.events import Event
 from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp
+from jaxtraffic.macroscopic.road import Simulation, simulate
 from jaxtraffic.macroscopic.scenario import Scenario, without_events
 from jaxtraffic.studies import scenario_keys as keys
 from jaxtraffic.studies.demand_file import DailyDemand, read_demand
@@ -22,42 +23,49 @@ from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad, Road
 from jaxtraffic.studies.notation import DAY_MINUTES, US_KEYS, Notation, minutes_until, time_of_day
 from jaxtraffic.studies.scenario_keys import Record, checked, refuse_unknown
 
+_SECTIONS = ["road", "event", "on_ramp", "off_ramp", "value_of_time"]
+_OF_ITS_OWN_DAY = ["run", "demand", "initial"]
+
 
 class ScenarioFile:
-    """A file's tables. They become a scenario once there is a road to divide their totals.
-
-    Args:
-        corridor: For a file of changes to a corridor's day, which has its own road and clock.
+    """A file's tables. They become a scenario for its `road`, and again for each draw of that.
 
     Attributes:
-        ends, minutes: The km of the road's entrance and of its far end, and the run's length.
+        tables: Each table that was read, as it is written, by a title such as "[[event]] 2".
+        road: The [road] table.
+        minutes: The run's length.
         counts: The demand, if it comes from a file.
-        options: The `cell_metres` and `frame_seconds` that the file asks of `simulate`.
+        names, value_of_time: The populations, and the `currency` and `per_hour` costs, if any.
     """
 
-    def __init__(self, path: Path, corridor: Corridor | None = None) -> None:
-        self.path = path
+    def __init__(self, path: Path, road: Road) -> None:
+        self.path, self.names = path, road.model.names
+        self.tables: dict[str, dict[str, Any]] = {}
         self.counts: DailyDemand | None = None
         self.road: Any
         start: float | None
         with _naming(str(path)):
             self._document = _read_toml(path)
-            self._check_sections(for_corridor=corridor is not None)
-            self._run = self._one("run", keys.RunTable)
-            if corridor:
-                self.road, day = self._one("road", keys.CorridorRoadTable), corridor.day
-                self.ends = corridor.geometry.km[0], corridor.geometry.km[-1]
+            if isinstance(road, CorridorRoad):
+                if given := [name for name in _OF_ITS_OWN_DAY if name in self._document]:
+                    raise InputError(
+                        f"a corridor brings its own day, so remove [{given[0]}]. Change its "
+                        "traffic with demand_factor and truck_factor under [traffic]."
+                    )
+                refuse_unknown(self._document, [*_SECTIONS, "traffic"])
+                self.road, day = self._one("road", keys.CapacityTable), road.source.day
+                self._run = keys.RunTable(frame_seconds=min(day.interval_s, 60))
                 start, self.minutes = day.clock_s / 60, day.minutes
-                self._run.frame_seconds = min(day.interval_s, 60)
             else:
+                refuse_unknown(self._document, _SECTIONS + _OF_ITS_OWN_DAY)
                 self.road = self._one("road", keys.RoadTable)
-                self.ends, self.counts = (0.0, self.road.length_km), self._read_counts()
+                self._run, self.counts = self._one("run", keys.RunTable), self._read_counts()
                 with _naming("[run]"):
                     start, self.minutes = _run_span(self._run, self.counts)
+            self.value_of_time = self._value_of_time()
         tables = [x for given in self._document.values() for x in _listed(given)]
         us = any(isinstance(table, dict) and US_KEYS.keys() & table.keys() for table in tables)
         self.notation = Notation(us, start)
-        self.options = {x: getattr(self._run, x) for x in ("cell_metres", "frame_seconds")}
 
     def cases(self, road: Road) -> tuple[Scenario, Scenario]:
         """The scenario, and its comparison: no events, or a corridor's day as it was."""
@@ -88,40 +96,30 @@ class ScenarioFile:
                 **self._events_and_ramps(road),
             )
 
-    def values_of_time(self, names: Sequence[str]) -> dict[str, Any] | None:
-        """The `currency`, and what an hour costs for one vehicle of each of the populations."""
-        if "value_of_time" not in self._document:
-            return None
-        cost = Annotated[float, msgspec.Meta(ge=0, le=1e12), "The cost of one vehicle's hour."]
-        kind = msgspec.defstruct(
-            "Costs", [(x, cost) for x in names], bases=(keys.ValueOfTimeTable,)
-        )
-        with _naming(str(self.path)):
-            hourly = asdict(self._one("value_of_time", kind))
-        return {"currency": hourly.pop("currency"), "per_hour": hourly}
-
-    def _check_sections(self, for_corridor: bool) -> None:
-        shared = ["road", "event", "on_ramp", "off_ramp", "value_of_time"]
-        own_day = ["run", "demand", "initial"]
-        if not for_corridor and "traffic" in self._document:
-            raise InputError("[traffic] changes a corridor's day. For a model, use [[demand]].")
-        if for_corridor and (given := [name for name in own_day if name in self._document]):
-            raise InputError(
-                f"a corridor brings its own day, so remove [{given[0]}]. Change its traffic with "
-                "demand_factor and truck_factor under [traffic]."
-            )
-        refuse_unknown(self._document, shared + (["traffic"] if for_corridor else own_day))
+    def run(self, road: Road, scenario: Scenario) -> Simulation:
+        """On the file's grid, as NumPy arrays."""
+        grid = {x: getattr(self._run, x) for x in ("cell_metres", "frame_seconds")}
+        return jax.device_get(simulate(road.model, scenario, **grid))
 
     def _one(self, section: str, kind: type[Record]) -> Record:
-        with _naming(f"[{section}]"):
-            return checked(self._document.get(section, {}), kind)
+        return self._built(f"[{section}]", self._document.get(section, {}), kind, lambda x: x)
 
     def _each(self, section: str, kind: type[Record], build: Callable[[Record], Any]) -> list:
-        results = []
-        for number, table in enumerate(_listed(self._document.get(section, [])), 1):
-            with _naming(f"[[{section}]] {number}"):
-                results.append(build(checked(table, kind)))
-        return results
+        tables = enumerate(_listed(self._document.get(section, [])), 1)
+        return [self._built(f"[[{section}]] {number}", x, kind, build) for number, x in tables]
+
+    def _built(self, title: str, table: Any, kind: type[Record], build: Callable) -> Any:
+        self.tables[title] = table
+        with _naming(title):
+            return build(checked(table, kind))
+
+    def _value_of_time(self) -> dict[str, Any] | None:
+        if "value_of_time" not in self._document:
+            return None
+        costs = [(name, keys.HourlyCost) for name in self.names]
+        kind = msgspec.defstruct("Costs", costs, bases=(keys.ValueOfTimeTable,))
+        hourly = asdict(self._one("value_of_time", kind))
+        return {"currency": hourly.pop("currency"), "per_hour": hourly}
 
     def _read_counts(self) -> DailyDemand | None:
         tables = _listed(self._document.get("demand", []))
@@ -129,9 +127,8 @@ class ScenarioFile:
             return None
         if len(tables) > 1:
             raise InputError("a file gives the whole demand. Remove the other [[demand]] tables.")
-        with _naming("[demand]"):
-            table = checked(tables[0], keys.CountsTable)
-            return read_demand(self.path.parent / table.file, table, self.road.lanes)
+        read = partial(read_demand, self.path.parent, self.road.lanes)
+        return self._built("[demand]", tables[0], keys.CountsTable, read)
 
     def _demand(self, road: FittedRoad, minutes: float) -> dict[str, Any]:
         if self.counts is None:
@@ -142,7 +139,7 @@ class ScenarioFile:
             return {"demand": demand or None, "demand_minutes": starts or [0]}
         with _naming("[demand]"):
             begins, totals, shares = self.counts.periods(self.notation.start or 0, minutes)
-            arrivals = road.arrivals(shares if len(road.model.names) > 1 else None)
+            arrivals = road.arrivals(shares if len(self.names) > 1 else None)
             return {"demand": totals[:, None] * arrivals, "demand_minutes": begins}
 
     def _events_and_ramps(self, road: Road) -> dict[str, Any]:
@@ -153,48 +150,36 @@ class ScenarioFile:
         }
 
     def _event(self, table: keys.EventTable) -> Event:
-        values: dict[str, Any] = asdict(table) | {"minutes": self._span(*table.minutes)}
+        """An end on the clock is the next time that the clock shows it."""
+        begin, end = self._minute(table.minutes[0], "minutes"), table.minutes[1]
+        if isinstance(last := end, str):
+            start = self._clock_start("minutes")
+            end = begin + minutes_until(last, "minutes", start + begin, is_end=True)
+            # It may outlast the run, but not by going round to the run's start, or most of the way.
+            long_night = start + end > DAY_MINUTES and end - begin > DAY_MINUTES / 2
+            if end > self.minutes and (end > DAY_MINUTES or long_night):
+                raise InputError(
+                    f"minutes must increase within the run, which is {self._hours()}, but go from "
+                    f"{self.notation.time(begin)} to {last}. Put the earlier time first, or end "
+                    "with inf. For a night, start the run before it, such as at noon."
+                )
+        values: dict[str, Any] = asdict(table) | {"minutes": (begin, end)}
         return Event(speed_limit=values.pop("speed_limit_km_h"), **values)
 
-    def _span(self, first: keys.Time, last: keys.Time) -> tuple[float, float]:
-        """An event's minutes. An end on the clock is the next time that the clock shows it."""
-        begin = self._minute(first, "minutes")
-        if not isinstance(last, str):
-            return begin, last
-        start = self._clock_start("minutes")
-        end = begin + minutes_until(last, "minutes", start + begin, is_end=True)
-        # It may outlast the run, but not by going round to the run's start, or most of the way.
-        long_night = start + end > DAY_MINUTES and end - begin > DAY_MINUTES / 2
-        if end > self.minutes and (end > DAY_MINUTES or long_night):
-            raise InputError(
-                f"minutes must increase within the run, which is {self._hours()}, but go from "
-                f"{self.notation.time(begin)} to {last}. Put the earlier time first, or end with "
-                "inf. For a night, start the run before it, such as at noon."
-            )
-        return begin, end
-
     def _on_ramp(self, road: Road, table: keys.OnRampTable) -> OnRamp:
-        starts, totals, shares, rates = self._periods(
-            table, "total_veh_h", "truck_share", "metering_veh_h"
-        )
+        starts, totals, shares = self._periods(table, "total_veh_h", "truck_share")
         return OnRamp(
-            km=self._on_the_road(table.km),
+            km=table.km,
             demand=[_flow(road, *period) for period in zip(totals, shares, strict=True)],
             demand_minutes=starts,
-            metering=None if table.metering_veh_h is None else rates,
+            metering=table.metering_veh_h,
             lanes=table.lanes,
             priority=table.priority,
         )
 
     def _off_ramp(self, table: keys.OffRampTable) -> OffRamp:
         starts, splits = self._periods(table, "split")
-        return OffRamp(km=self._on_the_road(table.km), split=splits, split_minutes=starts)
-
-    def _on_the_road(self, km: float) -> float:
-        if not self.ends[0] < km < self.ends[1]:
-            here, first, last = map(self.notation.place, (km, *self.ends))
-            raise InputError(f"{here} is off the road. Put the ramp between {first} and {last}.")
-        return km
+        return OffRamp(km=table.km, split=splits, split_minutes=starts)
 
     def _periods(self, ramp: keys.OnRampTable | keys.OffRampTable, *names: str) -> Iterator[list]:
         """A ramp's starting minutes, and then for each of the keys `names`, a value for each."""

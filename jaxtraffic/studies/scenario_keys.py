@@ -12,6 +12,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from jaxtraffic.errors import InputError
+from jaxtraffic.macroscopic.events import KINDS
 from jaxtraffic.studies.notation import US_KEYS, in_metric
 
 Number = Annotated[float, Meta(ge=0)]
@@ -22,25 +23,29 @@ Time = Number | str
 Traffic = Annotated[float, Meta(ge=0, le=1e6)]
 Amount = Traffic | dict[str, Traffic]
 Label = str | Annotated[int, Meta(ge=0, le=10**18)]
+HourlyCost = Annotated[float, Meta(ge=0, le=1e12), "The cost of one vehicle's hour."]
 Weekday = Literal["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 Record = TypeVar("Record", bound=Struct)
 
 
-class RoadTable(Struct):
-    length_km: Annotated[Size, "The road's length."]
-    lanes: Annotated[Size, "How many lanes it has."]
-    ring: Annotated[bool, "Whether the end joins the start. A ring has [[initial]] only."] = False
+class CapacityTable(Struct, kw_only=True):
     capacity_veh_h_lane: Annotated[
         Annotated[float, Meta(ge=300, le=3500)] | None,
         "The most that one lane passes, at the fit's share of trucks, in place of the fitted "
-        "capacity. A model that never saw congestion needs it.",
+        "capacity: for a corridor, its narrowest section's. A road that saw no queue needs it.",
     ] = None
     capacity_factor: Annotated[Number | None, "Instead, a factor on the fitted capacity."] = None
     capacity_drop: Annotated[
         Number | Literal["fit"] | None,
-        'A fraction up to 0.5, or "fit" for the measured breakdown and discharge flows. None by '
-        "default.",
+        'A fraction up to 0.5, or "fit" for the measured breakdown and discharge flows. By default '
+        "a corridor has its own, and another road has none.",
     ] = None
+
+
+class RoadTable(CapacityTable):
+    length_km: Annotated[Size, "The road's length."]
+    lanes: Annotated[Size, "How many lanes it has."]
+    ring: Annotated[bool, "Whether the end joins the start. A ring has [[initial]] only."] = False
 
 
 class RunTable(Struct):
@@ -54,7 +59,7 @@ class RunTable(Struct):
         "Whether the road starts out carrying its first demand. It does by default, unless there "
         "is an [[initial]]. With false it starts empty.",
     ] = None
-    cell_metres: Annotated[Size, "The longest that a cell may be (default 50)."] = 50.0
+    cell_metres: Annotated[Size, "The longest that a cell may be (default 100)."] = 100.0
     frame_seconds: Annotated[Size, "The longest time between saved frames (default 15)."] = 15.0
 
 
@@ -139,14 +144,12 @@ class OffRampTable(Struct):
 
 class EventTable(Struct):
     name: Annotated[str | None, "For the pictures and the report."] = None
-    kind: Annotated[
-        str | None, "One of blocked_lane, work_zone, rain, heavy_rain, snow and heavy_snow."
-    ] = None
+    kind: Annotated[str | None, f"One of {', '.join(KINDS)}."] = None
     km: Annotated[
         tuple[Place, Place],
         "From and to, such as [8, 8.5]; everywhere by default. It covers the cells whose centres "
         "it includes, and always at least one.",
-    ] = (0.0, math.inf)
+    ] = (-math.inf, math.inf)
     minutes: Annotated[
         tuple[Time, Time], "From and to, such as [10, 30]; always by default. The end may be inf."
     ] = (0.0, math.inf)
@@ -170,17 +173,6 @@ class ValueOfTimeTable(Struct, kw_only=True):
     ] = ""
 
 
-class CorridorRoadTable(Struct):
-    capacity_drop: Annotated[Number | None, "A fraction, in place of the fitted one."] = None
-    capacity_factor: Annotated[
-        Number | None, "A factor on the capacity. No key moves a queue from beyond the exit."
-    ] = None
-    capacity_veh_h_lane: Annotated[
-        Annotated[float, Meta(ge=300, le=3500)] | None,
-        "Instead, the narrowest section's true capacity, for a corridor that saw no congestion.",
-    ] = None
-
-
 class TrafficTable(Struct):
     demand_factor: Annotated[Number, "A factor on all that enters."] = 1.0
     truck_factor: Annotated[Number, "A further factor on the trucks."] = 1.0
@@ -196,7 +188,7 @@ TABLES: dict[str, type[Struct]] = {
     "[[off_ramp]]": OffRampTable,
     "[[event]]": EventTable,
     "[value_of_time]": ValueOfTimeTable,
-    "[road], for a corridor": CorridorRoadTable,
+    "[road], for a corridor": CapacityTable,
     "[traffic], for a corridor": TrafficTable,
 }
 """By the title that the reference gives each."""

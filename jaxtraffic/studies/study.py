@@ -8,20 +8,18 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from jaxtraffic.calibration.result import Fit
 from jaxtraffic.calibration.saving import load
 from jaxtraffic.corridor.corridor import Corridor, load_corridor
 from jaxtraffic.corridor.saving import is_corridor_file
 from jaxtraffic.errors import InputError, SolveError
-from jaxtraffic.macroscopic.road import Simulation, simulate
+from jaxtraffic.macroscopic.road import Simulation
 from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.studies import variants
-from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad
+from jaxtraffic.studies.fitted_road import CorridorRoad, FittedRoad, Road
 from jaxtraffic.studies.notation import Notation
 from jaxtraffic.studies.scenario_file import ScenarioFile
-from jaxtraffic.studies.summary import costs_of, figures_of, run_warnings
+from jaxtraffic.studies.summary import figures_of, run_warnings
 
 FEWEST_DRAWS, MOST_DRAWS = 20, 500  # With fewer, no draw lies outside a 90% range.
 
@@ -38,7 +36,7 @@ class Study:
         source: The fit or the corridor that it was run on.
         name: The scenario file's, without its ending.
         notation: How that file writes places and times: `us` units or not, and the clock's `start`.
-        origin_km: The position of the road's entrance.
+        tables: That file's, as they are written, by titles such as "[[event]] 2".
 
     The summary is metric, and has these keys:
 
@@ -52,7 +50,7 @@ class Study:
       distance takes on an empty road. `delay_from_events_veh_h` is less that of `undisturbed`.
     - `cost`, `cost_from_events`: the two total delays, at the scenario's `value_of_time`.
     - `on_ramps`: each one's `km`, and the `most_waiting` there.
-    - `ranges`: the 5th and 95th percentiles of the delays, costs, longest queue and clearing time.
+    - `ranges`: the draws' 5th and 95th percentiles of the delays, costs, queue and clearing time.
     - `station`: the one of a joint fit that was asked for, if any.
     - `demand_from`: the file of counts and which of its days, in words, if there is one.
     - `stated_capacity_veh_h_lane`: the scenario's own, if it has one.
@@ -74,7 +72,7 @@ class Study:
     source: Fit | Corridor
     name: str
     notation: Notation
-    origin_km: float
+    tables: dict[str, dict[str, Any]]
 
     def __repr__(self) -> str:
         delay, queue = self.summary["delay_veh_h"], self.summary["longest_queue_km"]
@@ -114,37 +112,33 @@ def run_study(
         raise InputError(f"--truck-share must lie between 0 and 1, but got {truck_share}.")
     if not isinstance(draws, Integral) or (draws and not FEWEST_DRAWS <= draws <= MOST_DRAWS):
         raise InputError(f"--draws must be 0, or from {FEWEST_DRAWS} to {MOST_DRAWS}.")
-    source = _opened(Path(model)) if isinstance(model, str | os.PathLike) else model
-    if station is not None:
-        if isinstance(source, Corridor):
-            raise InputError("A corridor runs with all of its stations. Remove --station.")
-        source = source.at(station=station)
-    corridor = source if isinstance(source, Corridor) else None
-    file = ScenarioFile(Path(scenario), corridor)
-    road = (CorridorRoad if corridor else FittedRoad)(source, truck_share)  # type: ignore[arg-type]
+    road = _road(model, station, truck_share)
+    file = ScenarioFile(Path(scenario), road)
     changed, usual = file.cases(road)
-    notes = road.relied_on(file.road)
-    notes["stated_capacity_veh_h_lane"] = file.road.capacity_veh_h_lane
-    notes["demand_from"] = file.counts.source if file.counts else None
-    if file.counts:
-        notes["warnings"] += file.counts.warnings(file.notation.start or 0, file.minutes)
-    values_of_time = file.values_of_time(road.model.names)
-
-    run, undisturbed = (simulate(road.model, x, **file.options) for x in (changed, usual))
-    both: tuple[Simulation, Simulation] = jax.device_get((run, undisturbed))
+    notes = road.relied_on(file.road) | {
+        "station": station,
+        "trucks_assumed": road.source.trucks_assumed,
+        "stated_capacity_veh_h_lane": file.road.capacity_veh_h_lane,
+        "demand_from": file.counts and file.counts.source,
+    }
+    runs = file.run(road, changed), file.run(road, usual)
     by_start = variants.by_start_time(road, file, changed, start_times) if start_times else None
-    summary = figures_of(*both, changed, road.model.names, file.ends[0])
-    summary |= costs_of(summary, values_of_time) | notes | {"ranges": None, "start_times": by_start}
-    summary["station"] = station
-    summary["warnings"] = [*run_warnings(*both, changed, file.notation), *notes["warnings"]]
+    summary = figures_of(*runs, changed, file) | notes | {"ranges": None, "start_times": by_start}
+    summary["warnings"] = [*run_warnings(*runs, changed, file.notation), *notes["warnings"]]
+    if file.counts:
+        summary["warnings"] += file.counts.warnings(file.notation.start or 0, file.minutes)
     try:
         summary["ranges"] = variants.ranges(road, file, draws, progress) if draws else None
     except (InputError, SolveError) as error:
         summary["warnings"].append(f"There are no ranges. {error}")
-    return Study(
-        summary, changed, run, undisturbed, source, file.path.stem, file.notation, file.ends[0]
-    )
+    return Study(summary, changed, *runs, road.source, file.path.stem, file.notation, file.tables)
 
 
-def _opened(path: Path) -> Fit | Corridor:
-    return load_corridor(path) if is_corridor_file(path) else load(path)
+def _road(model: Any, station: str | None, truck_share: float | None) -> Road:
+    if isinstance(model, str | os.PathLike):
+        model = load_corridor(model) if is_corridor_file(Path(model)) else load(model)
+    if not isinstance(model, Corridor):
+        return FittedRoad(model if station is None else model.at(station=station), truck_share)
+    if station is not None:
+        raise InputError("A corridor runs with all of its stations. Remove --station.")
+    return CorridorRoad(model, truck_share)

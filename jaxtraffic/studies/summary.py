@@ -1,6 +1,6 @@
 """The figures of a run, as summary.json holds them, and the warnings that go with them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,15 @@ from jaxtraffic.corridor.corridor import MeasuredDay
 from jaxtraffic.macroscopic.road import Simulation
 from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.studies.notation import Notation
+from jaxtraffic.studies.scenario_file import ScenarioFile
 
 _LAST_MINUTES = 10  # Long enough to tell a growing queue from a ripple.
 
 
 def figures_of(
-    run: Simulation,
-    undisturbed: Simulation,
-    scenario: Scenario,
-    names: Sequence[str],
-    origin: float,
+    run: Simulation, undisturbed: Simulation, scenario: Scenario, file: ScenarioFile
 ) -> dict[str, Any]:
-    """Beside the same run without its events. None means not within the run.
-
-    The runs hold NumPy arrays, and `origin` is the position of the road's entrance in km.
-    """
+    """Of a run in NumPy arrays, beside the same without its events. `Study` defines each."""
     cleared = float(run.cleared_at)
     ends = [float(event.minutes[1]) for event in scenario.events]
     last_end = max((end for end in ends if end < cleared), default=None)
@@ -32,10 +26,14 @@ def figures_of(
         on_road + run.left[-1] + run.exited[-1] + run.waiting[-1] + run.ramp_waiting[-1].sum(0)
     )
     longest_trips = np.fmax.reduce(np.asarray(run.travel_minutes), axis=0).tolist()
-    finite = np.isfinite(cleared)
+    finite, from_events = np.isfinite(cleared), run.delay - undisturbed.delay
+    hourly = file.value_of_time and list(file.value_of_time["per_hour"].values())
     return {
         "delay_veh_h": float(run.delay.sum()),
-        "delay_from_events_veh_h": float((run.delay - undisturbed.delay).sum()),
+        "delay_from_events_veh_h": float(from_events.sum()),
+        "value_of_time": file.value_of_time,
+        "cost": float(np.dot(run.delay, hourly)) if hourly else None,
+        "cost_from_events": float(np.dot(from_events, hourly)) if hourly else None,
         "longest_queue_km": float(run.queue_km.max()),
         "longest_queue_minute": float(run.minutes[run.queue_km.argmax()]),
         "queue_reached_entrance": bool(run.queue_at_entrance.any()),
@@ -46,31 +44,15 @@ def figures_of(
                 "vehicles": float(vehicles[p]),
                 "most_queued": float(run.queued[:, p].max()),
                 "delay_veh_h": float(run.delay[p]),
-                "delay_from_events_veh_h": float(run.delay[p] - undisturbed.delay[p]),
+                "delay_from_events_veh_h": float(from_events[p]),
                 "longest_travel_minutes": None if np.isnan(longest_trips[p]) else longest_trips[p],
             }
-            for p, name in enumerate(names)
+            for p, name in enumerate(file.names)
         },
         "on_ramps": [
-            {"km": origin + ramp.km, "most_waiting": float(run.ramp_waiting[:, r].sum(1).max())}
+            {"km": ramp.km, "most_waiting": float(run.ramp_waiting[:, r].sum(1).max())}
             for r, ramp in enumerate(scenario.on_ramps)
         ],
-    }
-
-
-def costs_of(figures: dict[str, Any], values_of_time: dict[str, Any] | None) -> dict[str, Any]:
-    """The delay's cost, with each population's hours at its own value."""
-    if values_of_time is None:
-        return {"value_of_time": None, "cost": None, "cost_from_events": None}
-
-    def cost(delay: str) -> float:
-        hourly = values_of_time["per_hour"]
-        return sum(hourly[name] * own[delay] for name, own in figures["populations"].items())
-
-    return {
-        "value_of_time": values_of_time,
-        "cost": cost("delay_veh_h"),
-        "cost_from_events": cost("delay_from_events_veh_h"),
     }
 
 
@@ -92,9 +74,9 @@ def run_warnings(
         )
     for number, event in enumerate(scenario.events, 1):
         title = f"Event {number}" + (f" ({event.name})" if event.name else "")
-        near, far = np.asarray(event.km)
+        near, far = np.asarray(event.km) - scenario.ends_km[0]
         there = (run.km >= near) & (run.km <= far)
-        there[np.abs(run.km - near).argmin()] = True
+        there[np.abs(run.km - max(near, 0)).argmin()] = True
         if event.lanes is not None and event.lanes > (own := undisturbed.lanes[-1, there].max()):
             yield (
                 f"{title} has {float(event.lanes):g} lanes open, and the road has {own:g}, so it "

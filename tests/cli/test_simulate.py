@@ -109,7 +109,8 @@ def test_ranges_follow_the_draws(fitted, tmp_path, capsys):
     # The second fastest and the second slowest of 21 roads.
     for end, speed in zip(ranges["delay_veh_h"], [104.5, 95.5], strict=True):
         model = jt.BenzoniColombo([12.5, 25.0], [speed, speed], ["car", "truck"])
-        alone = jt.simulate(model, jt.Scenario(length_km=5, minutes=30, lanes=2, demand=[6000, 0]))
+        scenario = jt.Scenario(length_km=5, minutes=30, lanes=2, demand=[6000, 0])
+        alone = jt.simulate(model, scenario, cell_metres=100)
         assert end == pytest.approx(float(alone.delay.sum()), rel=1e-3)
     assert ranges["cleared_minute"] == [None, None]
     assert "90% range" in capsys.readouterr().out
@@ -158,7 +159,7 @@ def test_ring_without_events(fitted, tmp_path, capsys):
 
 @pytest.mark.parametrize("path", FOR_MODELS, ids=lambda path: path.name)
 def test_examples_are_valid(fitted, path):
-    scenario = ScenarioFile(path).scenario(FittedRoad(fitted))
+    scenario = ScenarioFile(path, FittedRoad(fitted)).scenario(FittedRoad(fitted))
     assert scenario.events or scenario.ramps
     assert scenario.demand.min() > 0
 
@@ -166,7 +167,7 @@ def test_examples_are_valid(fitted, path):
 def test_reads_every_form(fitted, tmp_path):
     path = tmp_path / "road.toml"
     path.write_text(
-        f"\ufeff{ROAD}cell_metres = 20\n"
+        f"\ufeff{ROAD}"
         "[[demand]]\ntotal_veh_h = 1000\n"
         "[[demand]]\nfrom_minute = 5\ntotal_veh_h = 1000\ntruck_share = 0.25\n"
         "[[demand]]\nfrom_minute = 9\ntotal_veh_h = { truck = 70 }\n"
@@ -174,14 +175,12 @@ def test_reads_every_form(fitted, tmp_path):
         "[[event]]\nminutes = [5, inf]\nalpha = 0.5\nlanes = 1.5\n",
         encoding="utf-8",
     )
-    file = ScenarioFile(path)
-    scenario, options = file.scenario(FittedRoad(fitted)), file.options
+    scenario = ScenarioFile(path, FittedRoad(fitted)).scenario(FittedRoad(fitted))
     np.testing.assert_allclose(scenario.demand, [[900, 100], [750, 250], [0, 70]])
     np.testing.assert_allclose(scenario.demand_minutes, [0, 5, 9])
     np.testing.assert_allclose(scenario.initial_density, [[9, 1]])
     (event,) = scenario.events
     assert (event.alpha, event.lanes, event.minutes.tolist()) == (0.5, 1.5, [5, np.inf])
-    assert options == {"cell_metres": 20, "frame_seconds": 15}
 
 
 @pytest.mark.parametrize(
@@ -210,22 +209,22 @@ def test_reads_every_form(fitted, tmp_path):
         (DEMAND.replace("3000", "nan"), "total_veh_h: Expected a number >= 0"),
         (DEMAND.replace("3000", "{ bus = 5 }"), "Use car, truck"),
         (DEMAND + "truck_share = 15", "[[demand]] 1: truck_share: Expected a number <= 1"),
-        (DEMAND + "[[demand]]\ntotal_veh_h = 1", "times must increase"),
+        (DEMAND + "[[demand]]\ntotal_veh_h = 1", "demand_minutes must increase"),
         (
             DEMAND + "[[event]]\nkm = 3\nlanes = 1",
             "Expected a list, got a whole number. From and to, such as [8",
         ),
         (DEMAND + "[[event]]\nkm = [3, 2]\nlanes = 1", "km must increase"),
-        (DEMAND + "[[event]]\nkm = [3000, 3500]\nlanes = 1", "before the road's end"),
+        (DEMAND + "[[event]]\nkm = [3000, 3500]\nlanes = 1", "on the road, from 0 to 5"),
         (DEMAND + "[[event]]\nminutes = [600, 900]\nlanes = 1", "before the run's end"),
         (DEMAND + "[[event]]\nkm = [2, 3]", "changes nothing"),
         (DEMAND + "[[event]]\nalpha = 1.5", "alpha: Expected a number <= 1"),
         (DEMAND + "[[event]]\nalpha = 0.5", "doesn't have"),
-        (DEMAND + "[[event]]\nkind = 'rian'", "[[event]] 1: kind 'rian' is not known. Did you"),
+        (DEMAND + "[[event]]\nkind = 'rian'", "[[event]] 1: kind 'rian' is not known. Use"),
         (DEMAND + "[[event]]\nkind = [1]", "One of blocked_lane, work_zone"),
         (DEMAND + "[[event]]\nkind = 'blocked_lane'\nlanes = 1", "Remove lanes"),
         (DEMAND + "[[event]]\ncapacity_factor = 90", "capacity_factor must be above 0"),
-        (DEMAND + "[[on_ramp]]\nkm = 7\ntotal_veh_h = 5", "[[on_ramp]] 1: km 7 is off the road"),
+        (DEMAND + "[[on_ramp]]\nkm = 7\ntotal_veh_h = 5", "on the road, from 0 to 5, but got 7"),
         (DEMAND + "[[on_ramp]]\nkm = 2", "total_veh_h is missing"),
         (DEMAND + "[[on_ramp]]\nkm = 2\ntotal_veh_h = [5, 6]", "from_minute must list"),
         (DEMAND + "[[on_ramp]]\nkm = 2\ntotal_veh_h = 5\n" * 2, "join the same cell"),
@@ -236,7 +235,7 @@ def test_reads_every_form(fitted, tmp_path):
         (CLOCK + "[[event]]\nminutes = ['05:00', '06:10']\nlanes = 1", "from 06:00 to 06:30"),
         (CLOCK + "[[event]]\nminutes = ['6 am', '7 am']\nlanes = 1", 'such as "07:30"'),
         (DEMAND + "[[event]]\nkm = [1, 2]\nmiles = [1, 2]\nlanes = 1", "km or miles, not both"),
-        (DEMAND + "[[event]]\nkm = [-1, 2]\nlanes = 1", "km must be 0 or more"),
+        (DEMAND + "[[event]]\nkm = [-2, -1]\nlanes = 1", "km must be on the road"),
         (DEMAND + "[[event]]\nspeed_limit_mph = 0", "speed_limit_mph: Expected a number > 0"),
         (DEMAND + "[[event]]\nname = 5\nlanes = 1", "name: Expected text"),
         (DEMAND + "[value_of_time]\ncar = 20", "[value_of_time]: truck is missing"),

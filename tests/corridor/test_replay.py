@@ -164,11 +164,11 @@ def test_more_capacity_lifts_the_day_s_own_limits_but_not_the_exit_s():
     ("text", "message"),
     [
         ("[[demand]]\ntotal_veh_h = 5", "brings its own day"),
-        ("[road]\nlanes = 2", "Use capacity_drop, capacity_factor"),
+        ("[road]\nlanes = 2", "Use capacity_veh_h_lane, capacity_factor"),
         ("[traffic]\ntruck_factor = -1", "truck_factor: Expected a number >= 0"),
         ("[[event]]\nkm = [7, 8]\nlanes = 1", "from 0 to 5"),
         ("[[event]]\nminutes = ['06:00', '08:00']\nlanes = 1", "from 07:00 to 09:00"),
-        ("[[off_ramp]]\nkm = 9\nsplit = 0.1", "off the road"),
+        ("[[off_ramp]]\nkm = 9\nsplit = 0.1", "must be on the road"),
     ],
 )
 def test_bad_change_is_explained(text, message, tmp_path, capsys):

@@ -19,12 +19,12 @@ WEEK_COUNTS = np.array([1000, 1100, 1200, 1300, 1400, 500, 300])[WEEK.day_of_wee
 
 
 @pytest.fixture
-def scenario_file(tmp_path):
+def scenario_file(tmp_path, fitted):
     def write(columns, more=""):
         pd.DataFrame(columns).to_csv(tmp_path / "counts.csv", index=False)
         text = '[road]\nlength_km = 2\nlanes = 2\n[demand]\nfile = "counts.csv"\n'
         (tmp_path / "road.toml").write_text(text + more)
-        return ScenarioFile(tmp_path / "road.toml")
+        return ScenarioFile(tmp_path / "road.toml", FittedRoad(fitted))
 
     return write
 

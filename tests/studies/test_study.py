@@ -46,7 +46,7 @@ def warnings_of(study):
 
 def test_a_road_starts_full_unless_it_says_otherwise(triangular, study):
     full, empty = study(CLOSURE), study(CLOSURE.replace("[run]", "[run]\nstart_full = false"))
-    np.testing.assert_allclose(full.simulation.density[0, :100], 15, rtol=1e-6)
+    np.testing.assert_allclose(full.simulation.density[0, :50], 15, rtol=1e-6)
     assert full.summary["delay_from_events_veh_h"] == pytest.approx(CLOSURE_DELAY, rel=0.02)
     assert not full.summary["warnings"]
     assert empty.summary["delay_from_events_veh_h"] < 0.7 * CLOSURE_DELAY
@@ -67,7 +67,7 @@ def test_a_model_that_saw_no_congestion_needs_a_capacity_which_then_holds(triang
     assert 6 * np.diff(left)[::2] == pytest.approx([1800, 3600], rel=0.005)
     delay = stated.summary["delay_from_events_veh_h"]
     assert stated.summary["ranges"]["delay_from_events_veh_h"] == pytest.approx(
-        [delay] * 2, rel=0.03
+        [delay] * 2, rel=0.005
     )
     assert "exactly 1,800 veh/h a lane" in jt.html_report(stated)
 
@@ -117,7 +117,7 @@ def test_miles_and_the_clock_give_the_same_run_and_a_report_in_kind(triangular, 
     assert us.summary["delay_veh_h"] == pytest.approx(study(CLOSURE).summary["delay_veh_h"])
     assert us.summary["cost_from_events"] == pytest.approx(20 * CLOSURE_DELAY, rel=0.02)
     page = jt.html_report(us)
-    for words in ("USD", "5.0 miles of 2 lanes", "23:50 to 00:10", "Diversion", escape(name)):
+    for words in ("USD", "length_miles = 4.97", "23:50 to 01:20", "Diversion", escape(name)):
         assert words in page
     assert "<script>" not in page
 

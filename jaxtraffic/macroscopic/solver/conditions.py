@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 
 from jaxtraffic.errors import InputError
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.macroscopic.arguments import UNLIMITED
 from jaxtraffic.macroscopic.events import (
     BLOCKED_LANE,
     WORK_ZONE,
@@ -19,7 +18,7 @@ from jaxtraffic.macroscopic.events import (
 )
 from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp
 from jaxtraffic.macroscopic.scenario import Scenario, overlap, period_mean
-from jaxtraffic.macroscopic.solver.scheme import Conditions, Ramps, Scheme
+from jaxtraffic.macroscopic.solver.scheme import UNLIMITED, Conditions, Ramps, Scheme
 
 
 @eqx.filter_jit  # A run asks in three places, which then share one trace.
@@ -43,7 +42,7 @@ def conditions_during(
     for event in scenario.events:
         begin, end = event.minutes / 60 - t
         part_of_step = started * overlap(begin, end, 0, dt) / dt
-        acting.append((event, _covers(event, scheme.dx, cells) * part_of_step))
+        acting.append((event, _covers(event, scenario, cells) * part_of_step))
     return _with_events(now, acting, scheme.tables.capacity[1:].mean(axis=1))
 
 
@@ -56,7 +55,8 @@ def initial_density(scenario: Scenario, cells: int) -> Float[Array, "cells M"]:
 
 def face_of(ramp: OnRamp | OffRamp, scenario: Scenario, cells: int) -> int:
     """The face between two cells that is nearest to the ramp."""
-    return min(max(round(ramp.km / scenario.length_km * cells), 1), cells - 1) - 1
+    place = (ramp.km - scenario.ends_km[0]) / scenario.length_km * cells
+    return min(max(round(place), 1), cells - 1) - 1
 
 
 def check_ramps_fit(scenario: Scenario, cells: int) -> None:
@@ -83,7 +83,8 @@ def _with_ramp(now: Conditions, ramp: OnRamp | OffRamp, here: Array, t: Array, d
     priority = ramp.lanes / (ramp.lanes + now.lanes) if ramp.priority is None else ramp.priority
     metering: Array | float = UNLIMITED
     if ramp.metering is not None:
-        metering = period_mean(jnp.minimum(ramp.metering, UNLIMITED), ramp.demand_minutes, t, dt)
+        rates = jnp.minimum(ramp.metering, jnp.full_like(ramp.demand_minutes, UNLIMITED))
+        metering = period_mean(rates, ramp.demand_minutes, t, dt)
     return ramps._replace(
         arrivals=ramps.arrivals + jnp.where(here[:, None], arrivals[None], 0),
         lanes=jnp.where(here, ramp.lanes, ramps.lanes),
@@ -136,9 +137,9 @@ def _lowest_prevails(values: Array, on: Float[Array, "E cells"]) -> Float[Array,
     return jnp.vstack([1 - prevailing.sum(axis=0), prevailing])
 
 
-def _covers(event: Event, dx: float, cells: int) -> Array:
+def _covers(event: Event, scenario: Scenario, cells: int) -> Array:
     """The cells whose centres it covers, and at least one, so that no bottleneck is lost."""
     index = jnp.arange(cells, dtype=event.km.dtype)
-    begin, end = jnp.minimum(event.km / dx, cells)
+    begin, end = jnp.clip((event.km - scenario.ends_km[0]) / (scenario.length_km / cells), 0, cells)
     inside = (index + 0.5 >= begin) & (index + 0.5 < end)
     return (inside | (index == jnp.floor((begin + end) / 2))).astype(index.dtype)

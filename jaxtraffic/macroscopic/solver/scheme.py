@@ -15,12 +15,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.macroscopic.arguments import UNLIMITED
 from jaxtraffic.macroscopic.queue_rule import is_queued
 from jaxtraffic.macroscopic.solver.tabulation import FluxTable, Traffic, look_up
 
 COURANT = 0.9
 """The most of a cell that a wave or a vehicle may cross in a step."""
+
+UNLIMITED = 1e9
+"""veh/h. Infinity would make gradients NaN."""
 
 _TINY = 1e-12
 """Occupancy added to every population, which gives an empty cell a mixture and a speed."""

@@ -86,7 +86,7 @@ def _tabulate_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ..
     Demand is the running maximum of the flux from an empty road, and supply that from a full one.
     Returns the speed at capacity, the entries, and the fastest wave anywhere and in a queue.
     """
-    speed, widths, intervals = dot(speeds, shares), jnp.diff(s), len(s) // 2
+    speed, widths, peak = dot(speeds, shares), jnp.diff(s), len(s) // 2
     flux = s * speed
     # A curve that never stops must still take in nothing when full. This binds for no other.
     slopes = jnp.abs(jnp.diff(flux)) / widths
@@ -97,16 +97,15 @@ def _tabulate_mixture(shares: Array, s: Array, speeds: Array) -> tuple[Array, ..
     hull = jnp.minimum(demand, supply)
     steps = jnp.diff(jnp.log((flux + _LEAST_SPEED) / (hull + _LEAST_SPEED)), prepend=0)
     rise, fall = (jnp.cumsum(jnp.where(up, steps, 0)) for up in (steps > 0, steps <= 0))
-    peak = jnp.argmax(flux)
     columns = jnp.stack([demand, supply, jnp.exp(rise - rise[peak]), jnp.exp(fall - fall[peak])], 1)
 
     relative = (speeds + _LEAST_SPEED) / (speed[:, None] + _LEAST_SPEED)
     relative = relative.at[-1].set(relative[-2])
     # The step must outrun both the waves and the fastest vehicles leaving a cell.
-    waves = (jnp.abs(jnp.diff(hull)) + flux[peak] * jnp.expm1(jnp.abs(steps[1:]))) / widths
+    waves = (jnp.abs(jnp.diff(hull)) + supply[0] * jnp.expm1(jnp.abs(steps[1:]))) / widths
     leaving = demand[1:] / s[1:] * relative[1:].max(axis=1)
     fastest = jnp.max(jnp.concatenate([waves, leaving, speeds[0]]))
-    return speed[intervals], jnp.hstack([columns, relative]), fastest, waves[intervals:].max()
+    return speed[peak], jnp.hstack([columns, relative]), fastest, waves[peak:].max()
 
 
 def look_up(
@@ -121,7 +120,8 @@ def look_up(
 
     The factors move the peak and stretch each branch to meet it. The jam stays where it is.
     """
-    mixtures, intervals = tables.entries.shape[1], tables.entries.shape[2] // 2
+    count, mixtures, points, _ = tables.entries.shape
+    rows, intervals = tables.entries.reshape(count, mixtures * points, -1), points // 2
     index, weights = simplex_corners(shares, mixtures)
     weights = jnp.outer(blend, weights)
 
@@ -132,9 +132,12 @@ def look_up(
     place = intervals * jnp.where(s < critical, s / critical, 2 - (1 - s) / (1 - critical))
     below = jnp.clip(place.astype(int), 0, 2 * intervals - 1)
     rest = place - below.astype(s.dtype)
-    around = tables.entries[:, index[:, None], below + jnp.arange(2)[None]]
+    # One slice for both neighbours is quicker than an index for each.
+    around = jax.vmap(
+        lambda row: jax.lax.dynamic_slice_in_dim(rows, row, 2, axis=1, allow_negative_indices=False)
+    )(index * points + below)
     entry: Any = sum(
-        weights[a, k] * ((1 - rest) * around[a, k, 0] + rest * around[a, k, 1])
+        weights[a, k] * ((1 - rest) * around[k, a, 0] + rest * around[k, a, 1])
         for a, k in np.ndindex(weights.shape)
     )
     return Traffic(
