@@ -20,7 +20,6 @@ from jaxtraffic.corridor.diagram import Lane, SampledDiagram, lane_of
 from jaxtraffic.corridor.geometry import Geometry
 from jaxtraffic.corridor.road import MeasuredRoad, RoadValues
 from jaxtraffic.corridor.saving import read_corridor, to_json
-from jaxtraffic.kinetic.capacity import capacity
 from jaxtraffic.kinetic.checks import non_negative, require, unit_interval
 from jaxtraffic.macroscopic.arguments import as_array
 from jaxtraffic.macroscopic.events import Event
@@ -87,7 +86,7 @@ class Corridor:
     @cached_property
     def sections(self) -> pd.DataFrame:
         """Each fitted station's part of the road. Capacity is at the usual share of trucks."""
-        geometry, (values, lane) = self.geometry, jax.device_get((self.values, self.lane))
+        geometry, lane, values = self.geometry, self.lane, jax.device_get(self.values)
         columns = {
             "from_km": [geometry.km[0], *geometry.junction_km],
             "to_km": [*geometry.junction_km, geometry.km[-1]],
@@ -248,7 +247,7 @@ def _changed_day(
     )
     now: Any = road.conditions(values, boundary)
     # Limits were counted in the day's own vehicles, and fewer of a heavier mixture get by.
-    changed, own = capacity(road.lane.diagram, jnp.stack([arrivals + 1e-9, usual])).flux
+    changed, own = road.lane.diagram.at_capacity(jnp.stack([arrivals + 1e-9, usual])).flux
     now = now._replace(excess=None, flow_limit=now.flow_limit * (changed / own)[:, None])
     # Rounding must not overfill a cell that starts in a standing queue.
     room = (1 + 1e-6) * road.scheme.dx * now.lanes[0] * now.jam_factor[0]

@@ -59,36 +59,26 @@ class QueueHead(NamedTuple):
 
 
 def faulty_stations(measured: Measurements) -> dict[str, str]:
-    """The inner stations that must not be fitted to, each with the reason."""
+    """The inner stations that must not be fitted to, each with the reason.
+
+    One miscounts if its neighbours agree, half hour by half hour, and it does not. A pair of ramps
+    around it would have to match all day long to look the same.
+    """
     rows = np.isfinite(measured.flow).sum(axis=0)
-    sparse = {
+    found = {
         name: f"it has only {count:,} rows"
         for name, count in zip(measured.names[1:-1], rows[1:-1], strict=True)
         if count < _LEAST_COVERAGE * rows.max()
     }
-    others = measured.only([name for name in measured.names if name not in sparse])
-    return sparse | {
-        name: f"it counts {abs(excess):.0%} {'more' if excess > 0 else 'less'} than its two "
-        "neighbours, which agree"
-        for name, excess in miscounting_stations(others).items()
-    }
-
-
-def miscounting_stations(measured: Measurements) -> dict[str, float]:
-    """Each station whose neighbours agree with each other but not with it, and its relative error.
-
-    The neighbours must agree half hour by half hour. A pair of ramps around a station would have
-    to match all day long to look the same.
-    """
-    flow = measured.smoothed(measured.flow, 1800)
-    found = {}
-    for i, name in enumerate(measured.names[1:-1], 1):
+    others = measured.only([name for name in measured.names if name not in found])
+    flow = others.smoothed(others.flow, 1800)
+    for i, name in enumerate(others.names[1:-1], 1):
         trio = flow[:, i - 1 : i + 2]
         before, own, after = trio[np.isfinite(trio).all(axis=1)].T
-        if (total := before.sum()) > 0 and abs(before - after).sum() < _NEIGHBOURS_AGREE * total:
-            excess = 2 * own.sum() / (total + after.sum()) - 1
+        if abs(before - after).sum() < _NEIGHBOURS_AGREE * before.sum():
+            excess = 2 * own.sum() / (before + after).sum() - 1
             if abs(excess) > _STATION_DIFFERS:
-                found[name] = float(excess)
+                found[name] = f"it counts {excess:+.0%} beside its two neighbours, which agree"
     return found
 
 
@@ -98,10 +88,12 @@ def require_direction_of_travel(measured: Measurements, listed_backwards: bool =
     Surges in the flow decide, and its slow trend where they show nothing. Files mostly list their
     stations in the order of travel, so in one that is `listed_backwards` any such trend is enough.
     """
-    order, names = _surge_order(measured), measured.names
+    flow = np.where(measured.queued.any(axis=1, keepdims=True), np.nan, measured.flow)
+    order, names = _surge_order(measured, flow), measured.names
+    least_trend = 0 if listed_backwards else _CLEAR_TREND
     if len(backward := np.flatnonzero(order < 0)):
         first, second = names[backward[0] : backward[0] + 2]
-    elif not order.any() and _reversed_trend(measured) > (0 if listed_backwards else _CLEAR_TREND):
+    elif not order.any() and _reversed_trend(measured, flow) > least_trend:
         first, second = names[0], names[-1]
     else:
         return
@@ -113,14 +105,13 @@ def require_direction_of_travel(measured: Measurements, listed_backwards: bool =
     )
 
 
-def _surge_order(measured: Measurements) -> np.ndarray:
+def _surge_order(measured: Measurements, flow: np.ndarray) -> np.ndarray:
     """For each pair of neighbours: 1 if it is clearly in order, −1 if clearly not, and else 0.
 
     In free flow, a surge in the counts reaches each station one travel time after the one before
     it. So each pair's cross-correlation at that lag is compared with the one at the opposite lag.
     """
-    surges = measured.flow - measured.smoothed(measured.flow, 8 * measured.interval_s)
-    surges = np.where(measured.any_queued[:, None], np.nan, surges)
+    surges = flow - measured.smoothed(measured.flow, 8 * measured.interval_s)
     hours = np.diff(measured.km) / np.nanmedian(measured.speed)
     leads = []
     for i, delay in enumerate(3600 * hours / measured.interval_s):
@@ -129,13 +120,12 @@ def _surge_order(measured: Measurements) -> np.ndarray:
     return np.sign(leads) * (np.abs(leads) > _CLEAR_ORDER)
 
 
-def _reversed_trend(measured: Measurements) -> float:
+def _reversed_trend(measured: Measurements, flow: np.ndarray) -> float:
     """The median z-score, over pairs of stations, for seeing the slow trend in the wrong order.
 
     While the flow rises, a station counts less than the one before it, by the rise in one travel
     time. This shows in rows too coarse or too smooth to have surges, but ramps can imitate it.
     """
-    flow = np.where(measured.any_queued[:, None], np.nan, measured.flow)
     scores = []
     for here, there in pairwise(flow.T):
         level = measured.smoothed(here + there, LONGEST_BRIDGED_S)
@@ -171,7 +161,8 @@ def queue_heads(measured: Measurements) -> list[QueueHead]:
 def is_frequent(heads: Sequence[QueueHead], measured: Measurements, least_days: int = 1) -> bool:
     """Whether these heads are on `_RECURRENT` of the days that have a queue."""
     days = {measured.days[head.during.start] for head in heads}
-    return len(days) >= max(_RECURRENT * len(set(measured.days[measured.any_queued])), least_days)
+    queued_days = set(measured.days[measured.queued.any(axis=1)])
+    return len(days) >= max(_RECURRENT * len(queued_days), least_days)
 
 
 def _recurs(head: QueueHead, heads: Sequence[QueueHead], measured: Measurements) -> bool:

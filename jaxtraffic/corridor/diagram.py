@@ -9,13 +9,14 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
-from jaxtraffic.kinetic.capacity import capacity
+from jaxtraffic.calibration.compiled import jit_small_program
+from jaxtraffic.kinetic.capacity import peak_of
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.kinetic.diagram import SpeedModel, diagram
+from jaxtraffic.kinetic.diagram import Diagram, SpeedModel, diagram
 from jaxtraffic.macroscopic.shares import truck_flow_share
 from jaxtraffic.macroscopic.solver.tabulation import FluxTable, tabulate
 
-_MIXTURES, _FREE_POINTS, _SEARCH_POINTS = 9, 17, 128
+_MIXTURES, _FREE_POINTS, _SEARCH_POINTS = 9, 17, 1024
 _NEAR_PEAK = 0.9
 """Of the highest flux. The free branch ends there, as a mean curve's flat top includes queues."""
 
@@ -43,18 +44,24 @@ class SampledDiagram(eqx.Module):
         self, shares: Float[Array, "*batch 2"], occupancy: Float[Array, " *batch"]
     ) -> Float[Array, "*batch 2"]:
         batch = jnp.broadcast_shapes(jnp.shape(shares)[:-1], jnp.shape(occupancy))
-        shares = jnp.broadcast_to(jnp.asarray(shares), (*batch, 2))
-        occupancy = jnp.broadcast_to(jnp.asarray(occupancy), batch)
-        return jnp.vectorize(self._speeds, signature="(m),()->(m)")(shares, occupancy)
+        shares, s = jnp.broadcast_to(shares, (*batch, 2)), jnp.broadcast_to(occupancy, batch)
+        return jnp.vectorize(self._speeds, signature="(m),()->(m)")(shares, s)
+
+    def at_capacity(self, shares: Float[Array, "*batch 2"]) -> Diagram:
+        """Its peak needs no search, since it is where the two branches meet."""
+        return diagram(self, shares, self._row(shares)[1])
+
+    def _row(self, shares: Array) -> tuple[Array, Array]:
+        """Where shares of the vehicles fall among the rows, and their critical occupancy."""
+        trucks = shares[..., 1] * self.lengths[1] / dot(shares, self.lengths)
+        row = trucks * (len(self.critical) - 1)
+        return row, map_coordinates(self.critical, [row], order=1, mode="nearest")
 
     def _speeds(self, shares: Array, s: Array) -> Array:
-        space = shares * self.lengths / dot(shares, self.lengths)
-        mixtures, points, _ = self.free_speeds.shape
-        row = space[1] * (mixtures - 1)
-        critical = map_coordinates(self.critical, [row], order=1, mode="nearest")
-        place = [row, jnp.minimum(s / critical, 1) * (points - 1)]
+        row, critical = self._row(shares)
+        place = [row, jnp.minimum(s / critical, 1) * (self.free_speeds.shape[1] - 1)]
         free = jax.vmap(lambda x: map_coordinates(x, place, 1, "nearest"), 2)(self.free_speeds)
-        queued = jnp.maximum(s, critical)
+        queued, space = jnp.maximum(s, critical), shares * self.lengths / dot(shares, self.lengths)
         slowing = critical * (1 - queued) / ((1 - critical) * queued)
         # The populations' speeds draw together as they slow.
         return slowing * (slowing * free + (1 - slowing) * dot(space, free))
@@ -74,26 +81,28 @@ class Lane(NamedTuple):
     jam_density: Array
 
 
-@jax.jit
 def lane_of(model: SampledDiagram, truck_share: float) -> Lane:
+    """In NumPy arrays. `truck_share` is of the vehicles on the road."""
+    return jax.device_get(jit_small_program(_lane)(model, truck_share))
+
+
+def _lane(model: SampledDiagram, truck_share: float) -> Lane:
     shares = jnp.array([1 - truck_share, truck_share])
-    tables, peak = jax.tree.map(lambda x: x[None], tabulate(model)), capacity(model, shares)
+    tables, peak = jax.tree.map(lambda x: x[None], tabulate(model)), model.at_capacity(shares)
     return Lane(model, tables, shares, peak.flux, peak.density, 1000 / dot(shares, model.lengths))
 
 
-@eqx.filter_jit
 def sample(model: SpeedModel) -> SampledDiagram:
     """The free branch of a model of two populations, for every mixture."""
-    trucks = jnp.linspace(0, 1, _MIXTURES, dtype=model.lengths.dtype)
-    space = jnp.stack([1 - trucks, trucks], axis=1)
-    peak = capacity(model, space, by="space").occupancy
-    s = jnp.outer(peak, jnp.linspace(0, 1, _SEARCH_POINTS, dtype=peak.dtype))
-    rising = diagram(model, space[:, None], s, by="space")
-    near_peak = jnp.argmax(rising.flux >= _NEAR_PEAK * rising.flux[:, -1:], axis=1)
-    critical = peak * near_peak / (_SEARCH_POINTS - 1)
-    wanted = jnp.outer(critical, jnp.linspace(0, 1, _FREE_POINTS, dtype=peak.dtype))
-    resample = jax.vmap(jax.vmap(jnp.interp, (None, None, 1), 1))
-    return SampledDiagram(model.lengths, critical, resample(wanted, s, rising.population_speed))
+    trucks, s = np.linspace(0, 1, _MIXTURES), np.linspace(0, 1, _SEARCH_POINTS) ** 2
+    space = np.stack([1 - trucks, trucks], axis=1)[:, None]
+    solve = jit_small_program(lambda model: diagram(model, space, s, by="space"))
+    solved, critical, speeds = jax.device_get(solve(model)), [], []
+    for flux, speed in zip(solved.flux, solved.population_speed, strict=True):
+        critical.append(s[np.argmax(flux >= _NEAR_PEAK * peak_of(s, flux)[0])])
+        free = np.linspace(0, critical[-1], _FREE_POINTS)
+        speeds.append(np.transpose([np.interp(free, s, own) for own in speed.T]))
+    return SampledDiagram(model.lengths, jnp.asarray(critical), jnp.asarray(np.array(speeds)))
 
 
 def flow_share(model: SampledDiagram, road_share: np.ndarray | float) -> np.ndarray:

@@ -5,46 +5,42 @@
 1. Set aside the held-out stations and days, and the faulty stations.
 2. Lay out the road, and take the diagram, its waves and its uncertainty from `fit`.
 3. Find the ramps, the heads of queues and the incidents.
-4. Stretch the diagram to each station: `starting_values.py`.
+4. Stretch the diagram to each station, for starting values.
 5. Improve those values by gradients through the solver: `optimisation.py`.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxtraffic.calibration.fit import fit
 from jaxtraffic.calibration.result import Fit
-from jaxtraffic.corridor.boundaries import (
-    PROFILE_POINTS,
-    Incident,
-    RampCounts,
-    boundary_conditions,
-    most_congested_day,
-    ramp_flows,
-    ramp_profiles,
-)
+from jaxtraffic.corridor import diagnostics
+from jaxtraffic.corridor.boundaries import Incident, boundary_conditions, most_congested_day
 from jaxtraffic.corridor.corridor import Corridor
-from jaxtraffic.corridor.diagnostics import (
-    QueueHead,
-    faulty_stations,
-    queue_heads,
-    require_direction_of_travel,
-)
-from jaxtraffic.corridor.diagram import lane_of, sample
+from jaxtraffic.corridor.diagnostics import QueueHead
+from jaxtraffic.corridor.diagram import Lane, lane_of, sample
 from jaxtraffic.corridor.geometry import lay_out
-from jaxtraffic.corridor.measurements import Measurements, filled, listed
+from jaxtraffic.corridor.measurements import FLOW_MEAN_S, QUEUED_BELOW, Measurements, filled, listed
 from jaxtraffic.corridor.optimisation import MOST_SPEED_GAIN, optimise, training_windows
-from jaxtraffic.corridor.road import MOST_SPEEDING, MeasuredRoad
-from jaxtraffic.corridor.starting_values import starting_values
+from jaxtraffic.corridor.ramps import PROFILE_POINTS, RampCounts, ramp_flows, ramp_profiles
+from jaxtraffic.corridor.road import MOST_SPEEDING, MeasuredRoad, RoadValues
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.samples import POSITION, STATION, TIME
 from jaxtraffic.errors import InputError
 
 _HELD_OUT_EVERY = 4
 """Days. It shares no factor with 7, so each day of the week is held out in turn."""
+
+_USUAL_DROP = 0.07
+"""A motorway's usual capacity drop."""
+
+_HEADROOM = 1.08
+"""A bottleneck keeps the other stations from showing their capacity. With this factor on what they
+do show, the model's queue forms at the bottleneck first."""
 
 
 def fit_corridor(
@@ -59,7 +55,7 @@ def fit_corridor(
     held_stations, held_intervals = _held_out(everything, hold_out)
     candidates = everything.only([x for x in everything.names if x not in held_stations])
     candidates = candidates.without(held_intervals)
-    ignored = faulty_stations(candidates)
+    ignored = diagnostics.faulty_stations(candidates)
     measured = candidates.only([name for name in candidates.names if name not in ignored])
     if len(measured.names) < 3:
         raise InputError(
@@ -69,31 +65,33 @@ def fit_corridor(
     geometry, windows = lay_out(everything, measured.names), training_windows(measured)
     if not trust_order:
         listed_backwards = rows.stations[POSITION].dropna().is_monotonic_decreasing
-        require_direction_of_travel(measured, listed_backwards)
+        diagnostics.require_direction_of_travel(measured, listed_backwards)
 
     progress("the stations' diagram")
-    joint = _joint_fit(rows, measured)
+    # Only these stations and times, so that nothing held out leaks in.
+    table, times = rows.table, measured.times[~held_intervals]
+    kept = table[STATION].isin(measured.names) & table[TIME].isin(times)
+    joint = fit(replace(rows, table=table[kept]))
     diagram, truck_share = sample(joint.model), float(joint.mixture()[1])
-    wave_speed = joint.timed_wave_speed or joint.estimates["wave_speed"].value
     lane = lane_of(diagram, truck_share)
 
-    ramps, heads = ramp_profiles(measured, geometry, counts), queue_heads(measured)
+    ramps, heads = ramp_profiles(measured, geometry, counts), diagnostics.queue_heads(measured)
     geometry = replace(geometry, ramps=tuple(ramps))
     profiles = np.reshape(list(ramps.values()), (-1, 2 * PROFILE_POINTS)).T
+    added, counted = ramp_flows(measured, geometry.ramps, profiles, counts)
     incidents = tuple(_incident(measured, head) for head in heads if head.is_incident)
-    boundary = boundary_conditions(measured, geometry, lane, profiles, counts, incidents)
+    boundary = boundary_conditions(measured, lane, counted, incidents)
 
-    start = starting_values(measured, lane, wave_speed, heads, profiles)
+    heads = [head for head in heads if not head.is_incident]
+    start = _starting_values(measured, joint, lane, heads, profiles)
     top_speed_factor = MOST_SPEED_GAIN * MOST_SPEEDING * float(start.speed_factor.max())
     road = MeasuredRoad(lane, geometry, measured.interval_s, top_speed_factor)
     values, parameters = optimise(road, start, measured, boundary, windows, progress)
 
-    profiles = np.asarray(values.ramp_profiles)
-    boundary = boundary_conditions(measured, geometry, lane, profiles, counts, incidents)
-    added, _ = ramp_flows(measured, geometry.ramps, profiles, counts)
+    added, counted = ramp_flows(measured, geometry.ramps, np.asarray(values.ramp_profiles), counts)
     active = np.zeros(len(geometry.junction_km))
-    for junction, during, _, is_incident in heads:
-        active[junction] += 0 if is_incident else during.stop - during.start
+    for head in heads:
+        active[head.junction] += head.during.stop - head.during.start
     spans = [(span.start, span.stop - 1) for span in measured.spans(~held_intervals)]
     return Corridor(
         model=diagram,
@@ -110,7 +108,7 @@ def fit_corridor(
         fitted_spans=measured.seconds[np.array(spans)],
         incidents=incidents,
         flow_covariance=np.full((2, 2), np.log(joint.samples()["capacity"]).var()),
-        day=most_congested_day(measured, geometry, boundary),
+        day=most_congested_day(measured, geometry, replace(boundary, counted=counted)),
     )
 
 
@@ -132,13 +130,6 @@ def _held_out(measured: Measurements, given: Sequence[str] | None) -> tuple[list
     return [word for word in words if word not in dates], held
 
 
-def _joint_fit(rows: Observations, measured: Measurements) -> Fit:
-    """Of the stations and times in `measured` alone, so that nothing held out leaks in."""
-    table, times = rows.table, measured.times[np.isfinite(measured.flow).any(axis=1)]
-    table = table[table[STATION].isin(measured.names) & table[TIME].isin(times)]
-    return fit(replace(rows, table=table))
-
-
 def _incident(measured: Measurements, head: QueueHead) -> Incident:
     """It lets out what the next station counted, as a mean over ten minutes."""
     within = np.full(len(measured.seconds), np.nan)
@@ -146,3 +137,87 @@ def _incident(measured: Measurements, head: QueueHead) -> Incident:
     flows = measured.smoothed(within, 600)[head.during].tolist()
     begins = float(measured.seconds[head.during.start])
     return Incident(head.junction, begins, float(measured.interval_s), tuple(flows))
+
+
+def _starting_values(
+    measured: Measurements, joint: Fit, lane: Lane, heads: list[QueueHead], profiles: np.ndarray
+) -> RoadValues:
+    """The road as the stations show it. The priors are centred here.
+
+    It matters, since a gradient can move a queue that the model has, but can't find one it lacks.
+    """
+    wave_speed = joint.timed_wave_speed or joint.estimates["wave_speed"].value
+    discharges = np.full(len(measured.names) - 1, np.inf)
+    for junction in range(len(discharges)):
+        if diagnostics.is_frequent(own := [x for x in heads if x.junction == junction], measured):
+            discharges[junction] = np.median([head.discharge for head in own])
+    capacity = capacities(measured, lane, wave_speed)
+    capacity *= _HEADROOM if discharges.min() < np.inf else 1
+    after_junctions = (capacity * measured.lanes)[1:]
+    # The next station's highest flow did pass a bottleneck, so that can't be far lower.
+    bottleneck = (discharges / (1 - _USUAL_DROP) / after_junctions).clip(0.85 / _HEADROOM, 1)
+
+    typical = joint.estimates["free_speed"].value
+    flowing = pd.DataFrame(measured.speed).mask(measured.queued)
+    # Each station's speed over the diagram's, in the rows that are clearly below capacity.
+    load = measured.density / measured.lanes / (lane.density * capacity / lane.capacity)
+    on_diagram = np.interp(load, [0, 1], [typical, lane.capacity / lane.density])
+    ratios = (flowing / on_diagram).where(load < 0.9)
+    speed_factor = ratios.median().fillna(1).clip(0.5, 1.5).to_numpy()
+    # An end that is mostly queued hardly shows its free speed, so the diagram's counts too.
+    first, last = QUEUED_BELOW * np.fmax(measured.free_speed, speed_factor * typical)[[0, -1]]
+    values = {
+        "speed_factor": speed_factor,
+        "capacity_factor": capacity / lane.capacity,
+        "wave_speed": np.full(len(capacity), wave_speed),
+        "bottleneck": bottleneck,
+        "bottleneck_drop": np.full(len(capacity) - 1, _USUAL_DROP),
+        "capacity_drop": _USUAL_DROP,
+        "inner_gain": usual_heads(measured, after_junctions * bottleneck),
+        "speed_power": 0.8,
+        "entrance_speed": first,
+        "backlog": 0.4,
+        # Above a queue's speed, as the exit should hold traffic back as soon as a queue nears it.
+        "disturbed_speed": 1.4 * last,
+        "exit_speed": 1.3 * last,
+        "exit_density": 0.7 * lane.density * (capacity / speed_factor)[-1] / lane.capacity,
+        "exit_gain": 1.0,
+        "exit_by_speed": 0.5,
+        "usual_speeds": flowing.median().fillna(typical).to_numpy()[[0, -1]],
+        "slowing": 1.0,
+        "ramp_profiles": profiles,
+    }
+    return RoadValues(**{name: jnp.asarray(x, float) for name, x in values.items()})
+
+
+def usual_heads(measured: Measurements, capacity: np.ndarray) -> np.ndarray:
+    """`RoadValues.inner_gain`: 1 where a queue that reaches the entrance has its head.
+
+    While the last station is disturbed, traffic is speeding up out of a queue, so it is the last
+    junction. While that runs freely, it is the one that headed most such queues, and on more than
+    one day, or else none. If no such queue was seen at all, it is the one of least `capacity`.
+    """
+    gains = np.zeros((2, len(capacity)))
+    gains[1, -1] = 1
+    seen = measured.entrance_queue & measured.exit_state[:, 0]
+    if not seen.any():
+        gains[0, capacity.argmin()] = 1
+        return gains
+    heads, days = np.argmin(measured.queued[seen], axis=1) - 1, measured.days[seen]
+    usual = np.bincount(heads).argmax()
+    gains[0, usual] = np.mean(heads == usual) > 0.5 and len(set(days[heads == usual])) > 1
+    return gains
+
+
+def capacities(measured: Measurements, lane: Lane, wave_speed: float) -> np.ndarray:
+    """Each section's veh/h/lane. A station with no queue shows only that it can pass what it did.
+
+    With no queue anywhere the diagram may peak at the highest flow. So the usual capacity is then
+    at least the peak k_jam v w / (v + w) of the triangle with the road's speed v.
+    """
+    highest, speed = measured.highest_flows / measured.lanes, np.nanmedian(measured.speed)
+    has_queues = measured.queued.sum(axis=0) >= measured.intervals_in(FLOW_MEAN_S)
+    usual = max(lane.capacity, lane.jam_density * speed * wave_speed / (speed + wave_speed))
+    if has_queues.any():
+        usual = np.median(highest[has_queues])
+    return np.where(has_queues, highest, np.maximum(highest, usual))

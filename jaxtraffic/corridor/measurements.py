@@ -27,11 +27,9 @@ from jaxtraffic.data.samples import (
     SPEED,
     STATION,
     TIME,
-    TRUCK_SPEED,
 )
 from jaxtraffic.errors import InputError
 from jaxtraffic.macroscopic.queue_rule import is_queued
-from jaxtraffic.macroscopic.shares import truck_flow_share
 
 DAY_S = 86_400
 
@@ -115,9 +113,15 @@ class Measurements:
         return (self.clock_seconds // DAY_S).astype(int)
 
     @property
-    def is_weekend(self) -> np.ndarray:
-        """Saturdays and Sundays. Day 0 was a Thursday, and bare seconds have no weekend."""
-        return ((self.days + 3) % 7 >= 5) & self.has_dates
+    def calendar(self) -> tuple[np.ndarray, np.ndarray]:
+        """The time of day at each interval's middle, from 0 to 1, and 1 on a weekend or else 0."""
+        is_weekend = ((self.days + 3) % 7 >= 5) & self.has_dates  # Day 0 was a Thursday.
+        return (self.clock_seconds + self.interval_s / 2) % DAY_S / DAY_S, is_weekend.astype(float)
+
+    @cached_property
+    def usual_flow(self) -> np.ndarray:
+        """The entrance's veh/h over half an hour. A ramp shares its trend, and not its platoons."""
+        return np.maximum(self.smoothed(filled(self.flow[:, 0]), 1800), 1)
 
     @property
     def has_dates(self) -> bool:
@@ -132,7 +136,7 @@ class Measurements:
     @cached_property
     def highest_flows(self) -> np.ndarray:
         """The veh/h that each station sustains. One faulty row could set a plain maximum."""
-        return np.nanquantile(self.smoothed(self.flow, FLOW_MEAN_S), 0.998, axis=0)
+        return pd.DataFrame(self.smoothed(self.flow, FLOW_MEAN_S)).quantile(0.998).to_numpy()
 
     @cached_property
     def queued(self) -> np.ndarray:
@@ -160,11 +164,6 @@ class Measurements:
         disturbed = is_queued(speed, self.free_speed[-1], below=_DISTURBED_BELOW)
         flowing = np.isfinite(speed) & ~self.queued[:, -1]
         return flowing[:, None] & np.stack([~disturbed, disturbed], axis=1)
-
-    @property
-    def any_queued(self) -> np.ndarray:
-        """The intervals in which some station does."""
-        return np.asarray(self.queued.any(axis=1))
 
     def intervals_in(self, seconds: float) -> int:
         """The number of intervals in so long a time, and at least one."""
@@ -285,7 +284,8 @@ def measure(rows: Observations, stations: pd.DataFrame) -> Measurements:
 
     times = table[TIME].groupby(row).first().reindex(range(len(grid)))
     grid_seconds = seconds.min() + grid * interval
-    share, is_flow_share = _truck_share(table, rows.share_of == "flow")
+    by_clock = as_seconds(times.dt.tz_localize(None) if times.dtype.kind == "M" else times)
+    ahead_of_utc = pd.Series(by_clock - as_seconds(times)).ffill().to_numpy()  # type: ignore[operator]
     flow = table[FLOW] if FLOW in table else table[DENSITY] * table[SPEED].fillna(0)
     # A station that the file gives no lanes for has those of the saved corridor.
     lanes = rows.stations[LANES].reindex(stations.index).fillna(stations[LANES]).to_numpy()
@@ -293,12 +293,12 @@ def measure(rows: Observations, stations: pd.DataFrame) -> Measurements:
         stations=stations,
         times=times,
         seconds=grid_seconds,
-        clock_seconds=grid_seconds + _utc_offset_seconds(times),
+        clock_seconds=grid_seconds + ahead_of_utc,
         interval_s=interval,
         flow=gridded(flow) * lanes,
         speed=gridded(table[SPEED]),
-        truck_share=gridded(share),
-        is_flow_share=is_flow_share,
+        truck_share=gridded(table.get(SHARE, np.nan)),
+        is_flow_share=rows.share_of == "flow",
     )
 
 
@@ -320,23 +320,3 @@ def _with_short_gaps_filled(steps: np.ndarray, longest: int) -> np.ndarray:
     lengths[lengths > longest + 1] = 1
     within = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
     return np.repeat(steps, lengths) + within
-
-
-def _truck_share(table: pd.DataFrame, is_flow_share: bool) -> tuple[np.ndarray | float, bool]:
-    """Each row's share of trucks, and whether it is of the flow, as arrivals need it to be."""
-    if SHARE not in table:
-        return np.nan, True
-    share, speed = table[SHARE].to_numpy(), table[SPEED].to_numpy()
-    if is_flow_share or TRUCK_SPEED not in table:
-        return share, is_flow_share
-    truck_speed = table[TRUCK_SPEED].fillna(table[SPEED]).to_numpy()
-    # The row's speed is the mean over the vehicles on the road, which leaves this for the cars.
-    car_speed = np.maximum(speed - share * truck_speed, 0) / np.maximum(1 - share, 1e-9)
-    return truck_flow_share(share, car_speed, truck_speed), True
-
-
-def _utc_offset_seconds(times: pd.Series) -> np.ndarray | float:
-    if times.dtype.kind != "M" or times.dt.tz is None:
-        return 0.0
-    ahead = times.dt.tz_localize(None) - times.dt.tz_convert("UTC").dt.tz_localize(None)
-    return ahead.dt.total_seconds().ffill().to_numpy()

@@ -1,17 +1,19 @@
 """Fitting the road to the inner stations, by gradients through the solver.
 
-`starting_values.py` gives a start, and this module finds the maximum a posteriori estimate
+`fitting.py` gives a start, and this module finds the maximum a posteriori estimate
 near it. It minimises
 
     Σ over windows of `window_loss`  +  ½ Σ z²
 
-where z is each parameter's offset from its start, in standard deviations of its Gaussian prior.
+where z is each parameter's offset from its start, in standard deviations of the Gaussian prior that
+`RoadValues` declares.
+
 The method is Adam on mini-batches. Each step runs a few windows of a few hours, so memory does not
 depend on the number of days.
 """
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import fields
 from typing import NamedTuple
 
 import jax
@@ -22,51 +24,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxtraffic.calibration.compiled import jit_small_program
-from jaxtraffic.corridor.boundaries import (
-    PROFILE_POINTS,
-    BoundaryConditions,
-    InitialCondition,
-    initial_condition,
-)
+from jaxtraffic.corridor.boundaries import BoundaryConditions, InitialCondition, initial_condition
 from jaxtraffic.corridor.measurements import FLOW_MEAN_S, Measurements
-from jaxtraffic.corridor.road import FASTEST_QUEUE_WAVE, MeasuredRoad, RoadValues
+from jaxtraffic.corridor.ramps import PROFILE_POINTS
+from jaxtraffic.corridor.road import MeasuredRoad, RoadValues
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.checks import dot
 
-_PRIORS = {
-    "speed_factor": (0.05, 0.03),
-    "capacity_factor": (0.06, 0.05),
-    "wave_speed": (0.05, 0.05),
-    "bottleneck": (0, 0.04),
-    "bottleneck_drop": (0.4, 0.2),
-    "capacity_drop": (0.4, 0),
-    "inner_gain": (0, 0.04),
-    "speed_power": (0.1, 0),
-    "entrance_speed": (0.15, 0),
-    "backlog": (0.7, 0),
-    "disturbed_speed": (0.15, 0),
-    "exit_speed": (0.15, 0),
-    "exit_density": (0.2, 0),
-    "exit_gain": (0.04, 0),
-    "exit_by_speed": (0.5, 0),
-    "usual_speeds": (0, 0.01),
-    "slowing": (0.3, 0),
-}
-"""Standard deviations of the logarithms: for all of a field together, and for each value alone.
-Each is about the error of its starting value. A gain is only a detector's error."""
-
-_RAMP_PRIORS = 0.03, 0.02
-"""The same for a ramp's whole day and for each quarter hour, added to its fraction."""
-
 MOST_SPEED_GAIN = 1.1
 """A free speed may rise to this many times its start. The time step is set for that."""
-
-CEILINGS = {
-    "wave_speed": FASTEST_QUEUE_WAVE,
-    "bottleneck_drop": 0.5,
-    "capacity_drop": 0.5,
-    "exit_by_speed": 1.0,
-}
 
 _WINDOW_S, _LEAD_S = 4 * 3600, 1800
 """A window holds a whole peak, and starts this long before its queue, on a road that is free."""
@@ -74,12 +40,9 @@ _WINDOW_S, _LEAD_S = 4 * 3600, 1800
 _SHORTEST_WINDOW_S = 600
 """In less, traffic hardly crosses a corridor."""
 
-_BATCH, _SHORT_ROAD_BATCH, _SHORT_ROAD_CELLS = 3, 6, 30
-"""The windows in a step. On a short road, twice as many take hardly longer."""
-
-_PASSES, _FEWEST_STEPS, _FEWEST_VISITS = 10, 100, 450
-"""The search visits each window at least the first number of times, and all of them the last.
-With fewer, it stops before a long road has settled, and rounding decides the result."""
+_BATCH, _PASSES, _FEWEST_VISITS = 4, 10, 450
+"""The windows in a step, and the least number of visits to each window and to all of them. With
+fewer, the search stops before a long road has settled, and rounding decides the result."""
 
 _CLIPPING = 2
 """A window's gradient is cut to this many times the median length of the recent ones. Where a
@@ -109,9 +72,6 @@ of the road's median speed, and the second is in veh/h/lane."""
 
 _CORRELATION_TIME_S = 120
 """Rows closer than this count as one, so that finer data do not outweigh the priors."""
-
-Offsets = dict[str, tuple[Array, Array]]
-"""For each field of `RoadValues`, the z of all of it together and of each value alone."""
 
 
 class TrainingWindow(NamedTuple):
@@ -146,7 +106,7 @@ def training_windows(measured: Measurements) -> list[slice]:
     length = min(measured.intervals_in(_WINDOW_S), longest)
     lead = min(measured.intervals_in(_LEAD_S), length // 2)
     runs = [run for run in runs if run.stop - run.start >= length]
-    wanted = measured.any_queued
+    wanted = measured.queued.any(axis=1)
     if not any(wanted[run].any() for run in runs):
         busy = np.nan_to_num(measured.smoothed(measured.flow[:, 0], FLOW_MEAN_S))
         wanted = busy >= 0.9 * max(busy[run].max() for run in runs)
@@ -168,8 +128,7 @@ def optimise(
     progress: Callable[[str], None],
 ) -> tuple[RoadValues, int]:
     """The values, and how many offsets moved. Adam's rate decays as a cosine."""
-    is_short = road.geometry.cells <= _SHORT_ROAD_CELLS
-    size = min(_SHORT_ROAD_BATCH if is_short else _BATCH, len(windows))
+    size = min(_BATCH, len(windows))
     weight = np.isfinite(measured.speed + measured.flow)
     speed, flow = np.nan_to_num([measured.speed, measured.flow])
     speed_floor = _SPEED_FLOOR * float(np.nanmedian(measured.speed))
@@ -184,10 +143,10 @@ def optimise(
         )
         for during in windows
     ]
-    steps = max(_FEWEST_STEPS, max(_FEWEST_VISITS, _PASSES * len(data)) // size)
+    steps = max(_FEWEST_VISITS, _PASSES * len(data)) // size
     random = np.random.default_rng(0)
     order = np.concatenate([random.permutation(len(data)) for _ in range(steps)])
-    z, unflatten = ravel_pytree(_no_offsets(start))
+    z, gradients_of = ravel_pytree(_no_offsets(start))[0], jit_small_program(window_gradients)
     learning_rate = optax.cosine_decay_schedule(_LEARNING_RATE, steps)
     adam = optax.adam(learning_rate, b2=1 - 1 / _MEMORY, eps=_SMALL_GRADIENT)
     moments, update_of, visited = adam.init(z), jax.jit(adam.update), []
@@ -197,7 +156,7 @@ def optimise(
             progress(f"the road, gradient step {step + 1} of {steps}")
         chosen = [data[i] for i in order[step * size : (step + 1) * size]]
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *chosen)
-        losses, gradients = jax.device_get(_compiled_gradients()(z, road, start, batch))
+        losses, gradients = jax.device_get(gradients_of(z, road, start, batch))
         if not np.isfinite(losses).all():
             raise SolveError("The corridor's run overflowed. Check the units and the lanes.")
         gradients = np.nan_to_num(gradients)
@@ -209,24 +168,26 @@ def optimise(
         z = z + update
         visited.append(z)
     mean = np.mean(visited[-round(_AVERAGED * steps) :], axis=0)
-    return jax.jit(lambda z: values_at(start, unflatten(z)))(mean), int(np.count_nonzero(mean))
+    return jax.jit(values_at)(start, mean), int(np.count_nonzero(mean))
 
 
-def values_at(start: RoadValues, offsets: Offsets) -> RoadValues:
-    """The values that lie `offsets` from `start`."""
-    ceilings = CEILINGS | {"speed_factor": MOST_SPEED_GAIN * start.speed_factor}
-    values = {}
-    for name, (together, alone) in _PRIORS.items():
-        factor = jnp.exp(together * offsets[name][0] + alone * offsets[name][1])
-        values[name] = jnp.minimum(getattr(start, name) * factor, ceilings.get(name, jnp.inf))
-    ramps = _RAMP_PRIORS[0] * offsets["ramps"][0] + _RAMP_PRIORS[1] * offsets["ramps"][1]
-    return RoadValues(**values, ramp_profiles=start.ramp_profiles + jnp.tile(ramps, (2, 1)))
+def values_at(start: RoadValues, z: Array) -> RoadValues:
+    """The values at the flat offsets `z` from `start`."""
+    offsets, values = ravel_pytree(_no_offsets(start))[1](z), {}
+    for field in fields(RoadValues):
+        name, (together, alone) = field.name, field.metadata["prior"]
+        own, shift = getattr(start, name), together * offsets[name][0] + alone * offsets[name][1]
+        moved = own + jnp.tile(shift, (2, 1)) if name == "ramp_profiles" else own * jnp.exp(shift)
+        most = MOST_SPEED_GAIN * own if name == "speed_factor" else field.metadata["most"]
+        values[name] = jnp.minimum(moved, most)
+    return RoadValues(**values)
 
 
-def _no_offsets(start: RoadValues) -> Offsets:
-    offsets = {name: (jnp.zeros(()), jnp.zeros_like(getattr(start, name))) for name in _PRIORS}
+def _no_offsets(start: RoadValues) -> dict[str, tuple]:
+    """Each field's z, together and alone. A ramp's serve weekdays and weekends alike."""
+    offsets = {name: (np.zeros(()), np.zeros(x.shape)) for name, x in vars(start).items()}
     ramps = start.ramp_profiles.shape[1]
-    return offsets | {"ramps": (jnp.zeros((1, ramps)), jnp.zeros((PROFILE_POINTS, ramps)))}
+    return offsets | {"ramp_profiles": (np.zeros((1, ramps)), np.zeros((PROFILE_POINTS, ramps)))}
 
 
 def window_loss(road: MeasuredRoad, values: RoadValues, window: TrainingWindow) -> Array:
@@ -249,15 +210,6 @@ def window_loss(road: MeasuredRoad, values: RoadValues, window: TrainingWindow) 
 def window_gradients(
     z: Array, road: MeasuredRoad, start: RoadValues, batch: TrainingWindow
 ) -> tuple[Array, Array]:
-    """Each window's loss, and its gradient (windows, P) along `z`, the flattened `Offsets`."""
-    unflatten = ravel_pytree(_no_offsets(start))[1]
-
-    def loss(z: Array, window: TrainingWindow) -> Array:
-        return window_loss(road, values_at(start, unflatten(z)), window)
-
-    return jax.vmap(jax.value_and_grad(loss), (None, 0))(z, batch)
-
-
-@cache
-def _compiled_gradients() -> Callable[..., tuple[Array, Array]]:
-    return jit_small_program(window_gradients)
+    """Each window's loss, and its gradient (windows, P) along `z`."""
+    loss = jax.value_and_grad(lambda z, window: window_loss(road, values_at(start, z), window))
+    return jax.vmap(loss, (None, 0))(z, batch)

@@ -63,24 +63,12 @@ def warnings_on(corridor: Corridor, measured: Measurements, incidents: pd.DataFr
     return warnings
 
 
-def incident_table(
-    corridor: Corridor, measured: Measurements, fitted_times: np.ndarray
-) -> pd.DataFrame:
-    """`Replay.incidents`. It is empty unless every fitted station has rows."""
-    fitted, found = measured.only(corridor.geometry.fitted), []
-    if np.isfinite(fitted.flow).any(axis=0).all():
-        # Those at fitted times are judged as the fit judged them, without the other times.
-        if fitted_times.any():
-            found += queue_heads(fitted.without(~fitted_times))
-        found += [head for head in queue_heads(fitted) if not fitted_times[head.during.start]]
-    rows = [
-        (
-            measured.span_label(head.during),
-            *fitted.names[head.junction : head.junction + 2],
-            head.discharge,
-            bool(fitted_times[head.during.start]),
-        )
-        for head in sorted(found, key=lambda head: head.during.start)
-        if head.is_incident
-    ]
+def incident_table(measured: Measurements, limits: np.ndarray, fitted: np.ndarray) -> pd.DataFrame:
+    """`Replay.incidents`: those that set the replay's `limits`, and any at times not `fitted`."""
+    rows = []
+    for head in sorted(queue_heads(measured), key=lambda head: head.during.start):
+        replayed = bool(np.isfinite(limits[head.during, head.junction]).any())
+        if replayed or (head.is_incident and not fitted[head.during.start]):
+            stations = measured.names[head.junction : head.junction + 2]
+            rows.append((measured.span_label(head.during), *stations, head.discharge, replayed))
     return pd.DataFrame(rows, columns=["time", "after", "before", "discharge_veh_h", "replayed"])

@@ -19,12 +19,12 @@ from jaxtraffic.corridor.boundaries import (
     boundary_conditions,
     initial_condition,
     most_congested_day,
-    ramp_counts,
 )
 from jaxtraffic.corridor.corridor import Corridor, load_corridor
 from jaxtraffic.corridor.fitting import fit_corridor
 from jaxtraffic.corridor.geometry import OFF, ON, Geometry
 from jaxtraffic.corridor.measurements import Measurements, measure, stations_of
+from jaxtraffic.corridor.ramps import ramp_counts, ramp_flows
 from jaxtraffic.corridor.remarks import incident_table, notes_on, warnings_on
 from jaxtraffic.corridor.road import MeasuredRoad, Readings, RoadValues
 from jaxtraffic.corridor.scores import score_table
@@ -35,7 +35,6 @@ from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.macroscopic.solver.scheme import State
 
 Data: TypeAlias = Observations | Source
-Progress = Callable[[str], None]
 
 _CHUNK = 240
 """Intervals in one call of the solver. One size means one compiled program, for any days."""
@@ -97,7 +96,7 @@ def replay(
     off_ramps: Data | None = None,
     falling_km: bool = False,
     trust_order: bool = False,
-    progress: Progress | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> Replay:
     """Run the road solver between a corridor's two end stations, and fit it to the others.
 
@@ -152,8 +151,10 @@ def replay(
     # Bare seconds don't say which day they are of, so they can't be tied to the fit's later.
     knows_days = corridor is None or measured.has_dates
     incidents = road.incidents if knows_days else ()
-    boundary = boundary_conditions(inputs, geometry, road.lane, profiles, counts, incidents)
-    modelled = _run(road, inputs, boundary, report)
+    _, counted = ramp_flows(inputs, geometry.ramps, profiles, counts)
+    boundary = boundary_conditions(inputs, road.lane, counted, incidents)
+    report("the days")
+    modelled = _run(road, inputs, boundary)
     if corridor is not None:
         road = replace(road, day=most_congested_day(inputs, geometry, boundary))
 
@@ -163,7 +164,7 @@ def replay(
     fitted_times = (span >= 0) & (measured.seconds <= last[span]) & knows_days
     inner = np.isin(geometry.names, [x for x in geometry.names[1:-1] if x not in road.ignored])
     fitted_stations = np.isin(geometry.names, geometry.fitted)
-    found = incident_table(road, measured, fitted_times)
+    found = incident_table(inputs, boundary.incident_flow, fitted_times)
     return Replay(
         corridor=road,
         table=_table(measured, modelled),
@@ -195,20 +196,14 @@ def _saved_stations(geometry: Geometry, rows: Observations) -> pd.DataFrame:
     return pd.DataFrame({POSITION: geometry.km, LANES: geometry.lanes}, list(geometry.names))
 
 
-def _run(
-    corridor: Corridor, measured: Measurements, boundary: BoundaryConditions, report: Progress
-) -> Readings:
+def _run(corridor: Corridor, measured: Measurements, boundary: BoundaryConditions) -> Readings:
     """The model at every station. It starts afresh after each long gap at the first."""
     road, values, geometry = corridor.road(measured.interval_s), corridor.values, corridor.geometry
-    count, shown = len(measured.seconds), 0
-    speed, flow = np.full((2, count, len(geometry.names)), np.nan)
+    speed, flow = np.full((2, len(measured.seconds), len(geometry.names)), np.nan)
     start, advance = jit_small_program(MeasuredRoad.start), jit_small_program(_advance)
     for run in measured.spans(measured.is_known(0)):
         state = start(road, values, initial_condition(run.start, measured, geometry, boundary))
         for first in range(run.start, run.stop, _CHUNK):
-            if first >= shown:
-                report(f"replaying from {measured.label(first)}")
-                shown = first + max(count // 5, 10 * _CHUNK)
             chunk = np.minimum(np.arange(first, first + _CHUNK), run.stop - 1)
             state, readings = advance(road, values, state, boundary.during(chunk))
             kept = slice(first, min(first + _CHUNK, run.stop))

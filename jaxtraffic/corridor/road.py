@@ -13,6 +13,7 @@ scatter, whose sums a GPU takes in no fixed order.
 """
 
 import math
+from dataclasses import field
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,10 +22,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtraffic.corridor.boundaries import BoundaryConditions, InitialCondition, profile_weights
+from jaxtraffic.corridor.boundaries import BoundaryConditions, InitialCondition
 from jaxtraffic.corridor.diagram import Lane
 from jaxtraffic.corridor.geometry import Geometry
 from jaxtraffic.corridor.measurements import QUEUED_BELOW
+from jaxtraffic.corridor.ramps import profile_weights
 from jaxtraffic.kinetic.checks import dot
 from jaxtraffic.macroscopic.solver.rollout import Tally, rollout
 from jaxtraffic.macroscopic.solver.scheme import (
@@ -56,6 +58,14 @@ _TRACE_OF_TRAFFIC = 1e-3
 """Added to a density or a flow, it gives an empty road a speed and a mixture."""
 
 
+def _prior(together: float, alone: float = 0.0, most: float = math.inf) -> Any:
+    """Standard deviations of a field's logarithms: for all of it together, and for each value.
+
+    Each is about the error of its starting value. The fit never takes a value over `most`.
+    """
+    return field(metadata={"prior": (together, alone), "most": most})
+
+
 class RoadValues(eqx.Module):
     """What is fitted through the solver. Speeds are in km/h.
 
@@ -80,27 +90,28 @@ class RoadValues(eqx.Module):
         usual_speeds, slowing: Rain, darkness and heavy traffic slow a whole stretch. So an end's
             speed over its usual one, to this power, multiplies the free speed beside it. The
             effect falls linearly, to nothing at the other end.
-        ramp_profiles: Ramp fractions by kind of day and time of day: see `boundaries.py`.
+        ramp_profiles: Ramp fractions by kind of day and time of day: see `ramps.py`. Their
+            prior is not of logarithms, and "together" is for one ramp's whole day.
     """
 
-    speed_factor: Float[Array, " sections"]
-    capacity_factor: Float[Array, " sections"]
-    wave_speed: Float[Array, " sections"]
-    bottleneck: Float[Array, " junctions"]
-    bottleneck_drop: Float[Array, " junctions"]
-    capacity_drop: Float[Array, ""]
-    inner_gain: Float[Array, "2 junctions"]
-    speed_power: Float[Array, ""]
-    entrance_speed: Float[Array, ""]
-    backlog: Float[Array, ""]
-    disturbed_speed: Float[Array, ""]
-    exit_speed: Float[Array, ""]
-    exit_density: Float[Array, ""]
-    exit_gain: Float[Array, ""]
-    exit_by_speed: Float[Array, ""]
-    usual_speeds: Float[Array, " 2"]
-    slowing: Float[Array, ""]
-    ramp_profiles: Float[Array, "192 ramps"]
+    speed_factor: Float[Array, " sections"] = _prior(0.05, 0.03)
+    capacity_factor: Float[Array, " sections"] = _prior(0.06, 0.05)
+    wave_speed: Float[Array, " sections"] = _prior(0.05, 0.05, most=FASTEST_QUEUE_WAVE)
+    bottleneck: Float[Array, " junctions"] = _prior(0, 0.04)
+    bottleneck_drop: Float[Array, " junctions"] = _prior(0.4, 0.2, most=0.5)
+    capacity_drop: Float[Array, ""] = _prior(0.4, most=0.5)
+    inner_gain: Float[Array, "2 junctions"] = _prior(0, 0.04)
+    speed_power: Float[Array, ""] = _prior(0.25)
+    entrance_speed: Float[Array, ""] = _prior(0.15)
+    backlog: Float[Array, ""] = _prior(0.7)
+    disturbed_speed: Float[Array, ""] = _prior(0.15)
+    exit_speed: Float[Array, ""] = _prior(0.15)
+    exit_density: Float[Array, ""] = _prior(0.2)
+    exit_gain: Float[Array, ""] = _prior(0.04)
+    exit_by_speed: Float[Array, ""] = _prior(0.5, most=1)
+    usual_speeds: Float[Array, " 2"] = _prior(0, 0.01)
+    slowing: Float[Array, ""] = _prior(0.3)
+    ramp_profiles: Float[Array, "192 ramps"] = _prior(0.03, 0.02)
 
 
 class Readings(NamedTuple):

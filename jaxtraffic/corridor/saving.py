@@ -14,9 +14,9 @@ import msgspec
 import numpy as np
 from jaxtyping import Float, jaxtyped
 
-from jaxtraffic.corridor.boundaries import PROFILE_POINTS
 from jaxtraffic.corridor.geometry import Geometry
-from jaxtraffic.corridor.optimisation import CEILINGS
+from jaxtraffic.corridor.ramps import PROFILE_POINTS
+from jaxtraffic.corridor.road import FASTEST_QUEUE_WAVE
 from jaxtraffic.versioned_json import FileFormat
 
 CORRIDOR_FILE = FileFormat("corridor", command="replay", version=3)
@@ -26,27 +26,23 @@ Saved = TypeVar("Saved")
 _SEARCHED_BYTES = 2**27
 """How much of a file is searched for the format's name. A tool may have sorted its keys."""
 
-_LARGEST = 1e12
-_RANGES = (
-    {name: (0, high) for name, high in CEILINGS.items()}
-    | dict.fromkeys(["speed_factor", "capacity_factor", "bottleneck", "speed_power"], (1e-3, 100))
-    | dict.fromkeys(
-        ["ramp_profiles", "ramp_flows", "counted", "fitted_spans"], (-_LARGEST, _LARGEST)
-    )
-    | {"lengths": (0.1, 1000), "critical": (1e-3, 0.99), "free_speeds": (0, 1000)}
-    | {"wave_speed": (1e-3, CEILINGS["wave_speed"]), "flow_covariance": (-100, 100)}
-)
-"""Of the arrays. The others are not negative."""
+_RANGES = {
+    (1e-3, 100): ("speed_factor", "capacity_factor", "bottleneck", "speed_power", "lengths"),
+    (1e-3, FASTEST_QUEUE_WAVE): ("wave_speed",),
+    (1e-3, 0.99): ("critical",),
+    (0, 1): ("bottleneck_drop", "capacity_drop", "exit_by_speed"),
+    (0, 1000): ("free_speeds",),
+    (-1e12, 1e12): ("ramp_profiles", "ramp_flows", "counted", "fitted_spans", "flow_covariance"),
+}
+"""Of the arrays, by name. The others are not negative."""
 
 _WITH_GAPS = ("counted", "incident_flow")
 """These have NaN, which is saved as null."""
 
 
 def to_json(corridor: Any) -> str:
-    def as_lists(array: Any) -> Any:
-        return np.ma.masked_invalid(np.asarray(array)).tolist()
-
-    return CORRIDOR_FILE.to_text(msgspec.to_builtins(corridor, enc_hook=as_lists))
+    fields = msgspec.to_builtins(corridor, enc_hook=lambda x: np.ma.masked_invalid(x).tolist())
+    return CORRIDOR_FILE.to_text(fields)
 
 
 def is_corridor_file(path: Path) -> bool:
@@ -91,7 +87,7 @@ def _check_ranges(fields: dict[str, Any]) -> None:
     for path, leaf in jax.tree_util.tree_leaves_with_path(fields):
         if isinstance(leaf, np.ndarray | jax.Array):
             name, values = jax.tree_util.keystr(path[-1:]).strip(".[']"), np.asarray(leaf)
-            low, high = _RANGES.get(name, (0, _LARGEST))
+            low, high = next((x for x, names in _RANGES.items() if name in names), (0, 1e12))
             gaps = np.isnan(values) & (name in _WITH_GAPS)
             if not (gaps | ((values >= low) & (values <= high))).all():
                 raise ValueError(f"{name} has a value outside {low:g} to {high:g}")

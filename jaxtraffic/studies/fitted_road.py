@@ -121,7 +121,7 @@ class CorridorRoad:
         """Even quantiles of a log-normal error, since there is only one."""
         if (covariance := self.source.flow_covariance) is None:
             raise InputError("This corridor was saved without its uncertainty. Fit it again.")
-        logs = np.sqrt(covariance[1, 1]) * ndtri((np.arange(count) + 0.5) / count)
+        logs = np.sqrt(abs(covariance[1, 1])) * ndtri((np.arange(count) + 0.5) / count)
         return (CorridorRoad(self.source, self.truck_share, x) for x in np.exp(logs))
 
     def arrivals(self, share: float | None) -> np.ndarray:

@@ -8,16 +8,16 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
-from jaxtraffic.corridor import diagnostics, starting_values
-from jaxtraffic.corridor.boundaries import (
+from jaxtraffic.corridor import diagnostics, fitting
+from jaxtraffic.corridor.diagram import Lane
+from jaxtraffic.corridor.geometry import lay_out
+from jaxtraffic.corridor.measurements import measure, stations_of
+from jaxtraffic.corridor.ramps import (
     profile_weights,
     ramp_counts,
     ramp_flows,
     ramp_profiles,
 )
-from jaxtraffic.corridor.diagram import Lane
-from jaxtraffic.corridor.geometry import lay_out
-from jaxtraffic.corridor.measurements import measure, stations_of
 from jaxtraffic.corridor.road import detected_speed
 
 
@@ -47,10 +47,9 @@ def test_stations_are_sorted_and_flows_are_totals():
 
 
 def test_overcounting_station_is_told_from_a_ramp():
-    assert diagnostics.miscounting_stations(measured(free_road([1, 1, 1.2, 1, 1]))) == {
-        "C": pytest.approx(0.2, abs=0.005)
-    }
-    assert diagnostics.miscounting_stations(measured(free_road([1, 1, 1.2, 1.2, 0.9]))) == {}
+    found = diagnostics.faulty_stations(measured(free_road([1, 1, 1.2, 1, 1])))
+    assert found == {"C": "it counts +20% beside its two neighbours, which agree"}
+    assert diagnostics.faulty_stations(measured(free_road([1, 1, 1.2, 1.2, 0.9]))) == {}
 
 
 @pytest.mark.parametrize(("passing", "is_incident"), [(0.5, True), (1.0, False)])
@@ -139,7 +138,7 @@ def test_real_corridors_pass_the_checks_and_d19_overcounts(real_data):
     for name, faulty in [("a5", ["D19"]), ("i24", [])]:
         road = measured(real_data / f"corridors/{name}.csv.gz")
         diagnostics.require_direction_of_travel(road)
-        assert list(diagnostics.miscounting_stations(road)) == faulty
+        assert list(diagnostics.faulty_stations(road)) == faulty
 
 
 def test_table_of_mndot_s_stations_is_placed_by_the_configuration(tmp_path):
@@ -213,7 +212,7 @@ def test_what_recurs_at_a_place_and_a_time_of_day_is_no_incident(hours, incident
 
 def test_queue_s_head_is_the_usual_one_or_else_beside_a_disturbed_exit():
     road = measured(on_days(with_queue(9, 0.9, head) for head in "BCB"))
-    gains = starting_values.usual_heads(road, capacity=np.ones(4))
+    gains = fitting.usual_heads(road, capacity=np.ones(4))
     assert gains.tolist() == [[0, 1, 0, 0], [0, 0, 0, 1]]
 
 
@@ -231,7 +230,7 @@ def test_steady_slow_road_is_not_queued():
 def test_road_with_no_queue_has_room_above_its_highest_flow():
     road = measured(free_road().assign(speed_km_h=50.0, flow_veh_h=lambda x: x["flow_veh_h"] / 2))
     low_peak = Lane(None, None, None, capacity=770.0, density=15.0, jam_density=115.0)
-    capacity = starting_values.capacities(road, low_peak, wave_speed=18)
+    capacity = fitting.capacities(road, low_peak, wave_speed=18)
     np.testing.assert_allclose(capacity, 115 * 50 * 18 / (50 + 18))
 
 
