@@ -24,13 +24,7 @@ from jaxtraffic.macroscopic.solver import travel
 from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
 from jaxtraffic.macroscopic.solver.frames import run_frames
 from jaxtraffic.macroscopic.solver.scheme import COURANT, Scheme
-from jaxtraffic.macroscopic.solver.tabulation import (
-    FluxTable,
-    fastest_wave,
-    look_up,
-    simplex_corners,
-    tabulate,
-)
+from jaxtraffic.macroscopic.solver.tabulation import FluxTable, fastest_wave, tabulate
 
 _MOST_STEPS = 5_000_000
 """A day in cells of 50 m takes 60,000. Far more than that would seem to hang."""
@@ -169,19 +163,6 @@ def simulate(
     if known(result.converged) is not None and not result.converged:
         raise SolveError("The simulation overflowed. Check the units of the demand and the lanes.")
     return result
-
-
-def flows_at_capacity(model: SpeedModel, on_road: Any) -> Array:
-    """Each population's veh/h/lane (M,) at the table's peak, for shares of the road."""
-    return _peak_flows(_tables(model, None), model.lengths / 1000, on_road)
-
-
-@jax.jit
-def _peak_flows(tables: FluxTable, lengths_km: Array, on_road: Array) -> Array:
-    space, one = on_road * lengths_km / dot(on_road, lengths_km), jnp.ones((), lengths_km.dtype)
-    corners, weights = simplex_corners(space, tables.critical.shape[1])
-    peak = look_up(tables, one[None], space, dot(weights, tables.critical[0, corners]), one, one)
-    return peak.capacity * space * peak.relative_speed / lengths_km
 
 
 def _check(model: SpeedModel, scenario: Scenario) -> None:

@@ -6,16 +6,8 @@ population lingers, so it is a larger share of the road than of the flow.
 
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.kinetic.diagram import SpeedModel
-
-_ROUNDS = 30
 _LEAST_SPEED = 1e-3
 """km/h, added to every speed. In a standing queue, the two kinds of share are then equal."""
 
@@ -47,16 +39,3 @@ def truck_road_share(flow_share: Any, car_speed: Any, truck_speed: Any) -> np.nd
 
 def _pair(cars: Any, trucks: Any) -> np.ndarray:
     return np.stack([cars, trucks], axis=-1)
-
-
-@eqx.filter_jit
-def road_shares_at_density(
-    model: SpeedModel, passing: Float[Array, " M"], density: Float[Array, ""]
-) -> Float[Array, " M"]:
-    """The shares of the road, at `density` in veh/km/lane, whose flow has the shares `passing`."""
-
-    def improve(_: int, shares: Array) -> Array:
-        s = jnp.minimum(density * (dot(shares, model.lengths)) / 1000, 1)
-        return (shares + road_shares(passing, model.mean_speeds(shares, s))) / 2
-
-    return jax.lax.fori_loop(0, _ROUNDS, improve, passing)

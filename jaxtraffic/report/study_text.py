@@ -12,6 +12,7 @@ from jaxtraffic.macroscopic.events import WORK_ZONE, WORK_ZONE_DROP, Event, capa
 from jaxtraffic.report.blocks import Table
 from jaxtraffic.studies.notation import Notation
 from jaxtraffic.studies.study import Study
+from jaxtraffic.studies.summary import lanes_at
 
 NO_DIVERSION = (
     "Diversion is not modelled: nobody takes another route or travels at another time. Long "
@@ -220,9 +221,8 @@ def _road(study: Study) -> str:
 
 def _usual_effect(study: Study, event: Event) -> str:
     """What its kind stands for."""
-    text, near = "", max(float(event.km[0]) - study.scenario.ends_km[0], 0)
+    text, lanes = "", lanes_at(event, study.scenario, study.undisturbed)
     if event.kind and event.capacity_factor is None:
-        lanes = study.undisturbed.lanes[-1, np.abs(study.simulation.km - near).argmin()]
         factor = float(capacity_factor_of(event, lanes))
         text += f". By the Highway Capacity Manual, a lane keeps {factor:.0%} of its capacity"
     if event.kind == WORK_ZONE:

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
@@ -16,10 +15,10 @@ from jaxtraffic.calibration.result import Fit
 from jaxtraffic.corridor.corridor import Corridor
 from jaxtraffic.corridor.diagram import flow_share
 from jaxtraffic.errors import InputError
+from jaxtraffic.kinetic.capacity import capacity
 from jaxtraffic.kinetic.diagram import SpeedModel
-from jaxtraffic.macroscopic.road import flows_at_capacity
 from jaxtraffic.macroscopic.scenario import Scenario
-from jaxtraffic.macroscopic.shares import road_shares_at_density
+from jaxtraffic.macroscopic.shares import flow_shares, road_shares
 from jaxtraffic.studies.scenario_keys import CapacityTable
 
 FLOWS = ("breakdown_flow", "discharge_flow")
@@ -29,13 +28,13 @@ class FittedRoad:
     """A fit's own model and its shares (M,) of the road, or those of one of its `draws`.
 
     Arrivals are a flow, but a density and the fitted share count the vehicles on the road.
-    `truck_share` is a share of the flow, and replaces every other.
+    The two convert at the speeds at capacity. `truck_share` is of the flow, and replaces others.
     """
 
     def __init__(self, fit: Fit, truck_share: float | None = None) -> None:
         self.source, self.truck_share = fit, truck_share
         self._take(fit.model, np.asarray(fit.mixture(None)))
-        self._fitted_capacity = self._peak_flows.sum()
+        self._fitted_capacity = self._capacity
         self.divided_a_total = self._used_shares = False
 
     def draws(self, count: int) -> Iterator[FittedRoad]:
@@ -47,7 +46,8 @@ class FittedRoad:
 
     def _take(self, model: SpeedModel, shares: np.ndarray) -> None:
         self.model, self.shares = model, shares
-        self._peak_flows = np.asarray(flows_at_capacity(model, shares))
+        peak = jax.device_get(capacity(model, shares))
+        self._capacity, self._speeds = peak.flux, peak.population_speed
 
     def arrivals(self, share: float | np.ndarray | None) -> np.ndarray:
         """Each population's share (..., M) of a flow in which the trucks have `share`."""
@@ -55,14 +55,13 @@ class FittedRoad:
         if (share := share if self.truck_share is None else self.truck_share) is not None:
             return np.asarray(self.source.mixture(share))
         self._used_shares = True
-        return self._peak_flows / self._peak_flows.sum()
+        return flow_shares(self.shares, self._speeds)
 
-    def present(self, share: float | None, density: float) -> np.ndarray:
-        """Each population's share of `density` (veh/km/lane), in which the trucks have `share`."""
+    def present(self, share: float | None) -> np.ndarray:
+        """Each population's share of a density, in which the trucks have `share`."""
         self.divided_a_total = True
         if self.truck_share is not None:
-            passing = jnp.asarray(self.source.mixture(self.truck_share))
-            return np.asarray(road_shares_at_density(self.model, passing, jnp.asarray(density)))
+            return road_shares(np.asarray(self.source.mixture(self.truck_share)), self._speeds)
         self._used_shares |= share is None
         return self.shares if share is None else np.asarray(self.source.mixture(share))
 
@@ -78,7 +77,7 @@ class FittedRoad:
             breakdown, discharge = self._measured_flows().values()
             highest = max(breakdown, discharge)
             factor, drop = factor * highest / self._fitted_capacity, 1 - discharge / highest
-        return factor if stated is None else stated / self._peak_flows.sum(), drop
+        return factor if stated is None else stated / self._capacity, drop
 
     def relied_on(self, road: CapacityTable) -> dict[str, Any]:
         """For the summary: the fitted values that the scenario used, and the fit's doubts."""
@@ -90,7 +89,7 @@ class FittedRoad:
         if self._used_shares and len(self.model.names) > 1:
             trucks = {
                 "of_vehicles_on_road": float(1 - self.shares[0]),
-                "of_flow_at_capacity": float(1 - self._peak_flows[0] / self._peak_flows.sum()),
+                "of_flow_at_capacity": float(1 - flow_shares(self.shares, self._speeds)[0]),
                 "assumed": self.source.trucks_assumed,
             }
         return {

@@ -82,7 +82,7 @@ class ScenarioFile:
         with _naming(str(self.path)):
             with _naming("[road]"):
                 capacity_factor, capacity_drop = road.capacity(self.road)
-            initial = self._each("initial", keys.InitialTable, partial(_density, road))
+            initial = self._each("initial", keys.InitialTable, partial(self._density, road))
             return Scenario(
                 length_km=self.road.length_km,
                 lanes=self.road.lanes,
@@ -132,15 +132,29 @@ class ScenarioFile:
 
     def _demand(self, road: FittedRoad, minutes: float) -> dict[str, Any]:
         if self.counts is None:
-            starts = self._each("demand", keys.DemandTable, lambda x: self._minute(x.from_minute))
-            demand = self._each(
-                "demand", keys.DemandTable, lambda x: _flow(road, x.total_veh_h, x.truck_share)
-            )
-            return {"demand": demand or None, "demand_minutes": starts or [0]}
+            periods = self._each("demand", keys.DemandTable, partial(self._period, road))
+            starts, demand = zip(*periods, strict=True) if periods else ([0], None)
+            return {"demand": demand, "demand_minutes": starts}
         with _naming("[demand]"):
             begins, totals, shares = self.counts.periods(self.notation.start or 0, minutes)
             arrivals = road.arrivals(shares if len(self.names) > 1 else None)
             return {"demand": totals[:, None] * arrivals, "demand_minutes": begins}
+
+    def _period(self, road: Road, table: keys.DemandTable) -> tuple[float, np.ndarray]:
+        flows = self._divided(road.arrivals, table.total_veh_h, table.truck_share)
+        return self._minute(table.from_minute), flows
+
+    def _density(self, road: FittedRoad, table: keys.InitialTable) -> np.ndarray:
+        return self._divided(road.present, table.density_veh_km, table.truck_share)
+
+    def _divided(self, shares_for: Callable, total: keys.Amount, share: float | None) -> np.ndarray:
+        """Each population's part of a flow or a density."""
+        if not isinstance(total, dict):
+            return total * shares_for(share)
+        if share is not None:
+            raise InputError("it already gives each population. Remove truck_share.")
+        refuse_unknown(total, list(self.names))
+        return np.array([total.get(name, 0.0) for name in self.names])
 
     def _events_and_ramps(self, road: Road) -> dict[str, Any]:
         on_ramps = self._each("on_ramp", keys.OnRampTable, partial(self._on_ramp, road))
@@ -170,7 +184,7 @@ class ScenarioFile:
         starts, totals, shares = self._periods(table, "total_veh_h", "truck_share")
         return OnRamp(
             km=table.km,
-            demand=[_flow(road, *period) for period in zip(totals, shares, strict=True)],
+            demand=[self._divided(road.arrivals, *x) for x in zip(totals, shares, strict=True)],
             demand_minutes=starts,
             metering=table.metering_veh_h,
             lanes=table.lanes,
@@ -258,22 +272,3 @@ def _run_span(run: keys.RunTable, counts: DailyDemand | None) -> tuple[float | N
         raise InputError("minutes is missing. Add it, or a start and an end.")
     first, last = counts.hours
     return start, DAY_MINUTES if first == last else (last - start) % DAY_MINUTES or DAY_MINUTES
-
-
-def _flow(road: Road, total: keys.Amount, share: float | None) -> np.ndarray:
-    if isinstance(total, dict):
-        return _by_name(road, total, share)
-    return total * road.arrivals(share)
-
-
-def _density(road: FittedRoad, table: keys.InitialTable) -> np.ndarray:
-    if isinstance(total := table.density_veh_km, dict):
-        return _by_name(road, total, table.truck_share)
-    return total * road.present(table.truck_share, total)
-
-
-def _by_name(road: Road, amounts: dict[str, float], share: float | None) -> np.ndarray:
-    if share is not None:
-        raise InputError("it already gives each population. Remove truck_share.")
-    refuse_unknown(amounts, list(road.model.names))
-    return np.array([amounts.get(name, 0.0) for name in road.model.names])

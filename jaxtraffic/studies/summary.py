@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxtraffic.corridor.corridor import MeasuredDay
+from jaxtraffic.macroscopic.events import Event
 from jaxtraffic.macroscopic.road import Simulation
 from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.studies.notation import Notation
 from jaxtraffic.studies.scenario_file import ScenarioFile
-
-_LAST_MINUTES = 10  # Long enough to tell a growing queue from a ripple.
 
 
 def figures_of(
@@ -60,28 +60,33 @@ def run_warnings(
     run: Simulation, undisturbed: Simulation, scenario: Scenario, notation: Notation
 ) -> Iterator[str]:
     """Whatever makes a run's figures incomplete, and its cause."""
-    is_corridor = isinstance(scenario, MeasuredDay)  # Its road and its day can't be made longer.
-    overload = "" if is_corridor else _overload(undisturbed, scenario, notation)
-    if overload:
+    is_fixed = isinstance(scenario, MeasuredDay)  # Its road and its day can't be made longer.
+    if overload := "" if is_fixed else _overload(undisturbed, scenario, notation):
         yield overload
+    can_be_longer = not (is_fixed or overload)
     if run.cleared_at == np.inf:
-        advice = "" if is_corridor else _advice_on_clearing(run, scenario)
+        advice = " Raise minutes, unless more arrives than a queue lets out." * can_be_longer
         yield f"A queue remains at the end, so the delay is only that so far.{advice}"
     if (waiting := run.waiting.sum(axis=1).max()) >= 1:
         yield (
             f"Up to {waiting:,.0f} vehicles waited at the entrance. They count in the delay but "
-            f"not in the queue's length.{'' if is_corridor or overload else ' Lengthen the road.'}"
+            f"not in the queue's length.{' Lengthen the road.' * can_be_longer}"
         )
     for number, event in enumerate(scenario.events, 1):
         title = f"Event {number}" + (f" ({event.name})" if event.name else "")
-        near, far = np.asarray(event.km) - scenario.ends_km[0]
-        there = (run.km >= near) & (run.km <= far)
-        there[np.abs(run.km - max(near, 0)).argmin()] = True
-        if event.lanes is not None and event.lanes > (own := undisturbed.lanes[-1, there].max()):
+        own = lanes_at(event, scenario, undisturbed)
+        if event.lanes is not None and event.lanes > own:
             yield (
                 f"{title} has {float(event.lanes):g} lanes open, and the road has {own:g}, so it "
                 "widens the road. lanes is the number that stay open."
             )
+
+
+def lanes_at(event: Event, scenario: Scenario, undisturbed: Simulation) -> Array:
+    """The most lanes that the road has at the cells nearest to the event."""
+    near, far = np.asarray(event.km) - scenario.ends_km[0]
+    apart = np.abs(undisturbed.km - np.clip(undisturbed.km, near, far))
+    return undisturbed.lanes[-1, apart == apart.min()].max()
 
 
 def _overload(undisturbed: Simulation, scenario: Scenario, notation: Notation) -> str:
@@ -101,13 +106,3 @@ def _overload(undisturbed: Simulation, scenario: Scenario, notation: Notation) -
         f"capacity, about {round(capacity, -1):,.0f}, so traffic waits even with no event. Check "
         "the demand and the lanes."
     )
-
-
-def _advice_on_clearing(run: Simulation, scenario: Scenario) -> str:
-    """A longer run helps unless the queue still grows after the last change to the road."""
-    since = scenario.minutes - _LAST_MINUTES
-    queued = np.interp([since, scenario.minutes], run.minutes, run.queued.sum(axis=1))
-    changes = [float(x) for event in scenario.events for x in np.asarray(event.minutes)]
-    if queued[1] < queued[0] or any(since < x < np.inf for x in changes):
-        return " Raise minutes."
-    return " It is still growing: more arrives than a queue lets out, so no run is long enough."

@@ -143,8 +143,8 @@ def test_open_road_passes_the_capacity_of_the_fitted_mixture(fitted, tmp_path, c
 
 def test_share_of_the_flow_is_converted_for_a_density(fitted):
     fitted.model = jt.BenzoniColombo([12.5, 25.0], [100.0, 50.0], ["car", "truck"])
-    np.testing.assert_allclose(FittedRoad(fitted, 0.2).present(0.5, 20), [2 / 3, 1 / 3], 1e-4)
-    np.testing.assert_allclose(FittedRoad(fitted).present(0.5, 20), [0.5, 0.5])
+    np.testing.assert_allclose(FittedRoad(fitted, 0.2).present(0.5), [2 / 3, 1 / 3], 1e-4)
+    np.testing.assert_allclose(FittedRoad(fitted).present(0.5), [0.5, 0.5])
 
 
 def test_ring_without_events(fitted, tmp_path, capsys):

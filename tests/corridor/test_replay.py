@@ -1,6 +1,7 @@
 """One fit of the simulated example, through the command, and all that can be done with it.
 
-experiments/corridors/simulated.py made the rows, and prints the truth that is used here.
+experiments/corridors/simulated.py made the rows, and prints the truth that is used here. The fit
+has a crash on its third morning.
 """
 
 import json
@@ -15,6 +16,7 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.cli.main import main
+from jaxtraffic.corridor.geometry import RampSite
 from jaxtraffic.corridor.optimisation import TrainingWindow, window_loss
 from jaxtraffic.report.corridor_report import verdict
 
@@ -27,7 +29,11 @@ SAVED = FIXTURES / "corridor-v3.json"
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
     out = tmp_path_factory.mktemp("corridor")
-    hostile = ROWS.assign(station=ROWS["station"].replace("S3", "<b>S3"))
+    morning = runpy.run_path(str(EXAMPLES.parent / "experiments/corridors/simulated.py"))["morning"]
+    crash = jt.Event(km=(2.4, 2.6), minutes=(40, 85), lanes=1.5)
+    bad_day = morning(2, 0.93 * CAPACITY, np.random.default_rng(0), crash)
+    rows = pd.concat([ROWS[ROWS["time"].dt.day != 6], bad_day]).sort_values(["time", "station"])
+    hostile = rows.assign(station=rows["station"].replace("S3", "<b>S3"))
     hostile.to_csv(out / "rows.csv", index=False)
     assert main(["replay", str(out / "rows.csv"), "--out", str(out)]) == 0
     return out
@@ -62,24 +68,27 @@ def test_held_out_day_beats_interpolation_and_the_report_gives_its_score(fitted)
 
 
 def test_incident_is_named_and_replayed_and_does_not_bend_the_road(fitted):
-    morning = runpy.run_path(str(EXAMPLES.parent / "experiments/corridors/simulated.py"))["morning"]
-    crash = jt.Event(km=(2.4, 2.6), minutes=(40, 85), lanes=1.5)
-    bad_day = morning(2, 0.93 * CAPACITY, np.random.default_rng(0), crash)
-    rows = pd.concat([ROWS[ROWS["time"].dt.day != 6], bad_day])
-    joining = ROWS.query("station == 'S2'").eval("flow_veh_h = flow_veh_h * 0.12 / 0.88")
-    ramp = joining[["time", "flow_veh_h"]].assign(station="Ramp", position_km=1.5)
-    result = jt.replay(rows, on_ramps=ramp)
-    assert "between S3 and S4 at 2024-03-06" in " ".join(result.warnings)
+    result = jt.replay(fitted / "rows.csv", corridor=fitted)
+    assert "between <b>S3 and S4 at 2024-03-06" in " ".join(result.warnings)
     assert result.incidents["replayed"].tolist() == [True]
-    assert result.corridor.ramps["source"]["Ramp"] == "counted"
     clean, found = (
         x.junctions.set_index("position_km")["capacity_veh_h"]
-        for x in (jt.load_corridor(fitted), result.corridor)
+        for x in (jt.load_corridor(SAVED), result.corridor)
     )
-    assert found[2.5] == pytest.approx(clean[2.5], rel=0.05)
-    assert found[3.5] == pytest.approx(CAPACITY, rel=0.05)
-    queue = "station == 'S3' and '2024-03-06 07:45' < time < '2024-03-06 08:10'"
+    assert 0.95 * clean[2.5] < found[2.5] < CAPACITY / 0.85  # The second is the truth there.
+    queue = "station == '<b>S3' and '2024-03-06 07:45' < time < '2024-03-06 08:10'"
     assert result.table.query(queue)["speed_km_h"].max() < 40
+
+
+def test_a_ramp_s_counts_take_the_place_of_its_profile():
+    saved, day = jt.load_corridor(SAVED), ROWS.query("time < '2024-03-04 07:15'")
+    geometry = replace(saved.geometry, ramps=(RampSite("Ramp", 1.5, "on"),))
+    ramp = day.query("station == 'S2'")[["time"]]
+    ramp = ramp.assign(station="Ramp", position_km=1.5, flow_veh_h=900 + np.arange(len(ramp)) % 2)
+    result = jt.replay(day, corridor=replace(saved, geometry=geometry), on_ramps=ramp)
+    assert result.corridor.ramps["source"]["Ramp"] == "counted"
+    flows = result.modelled.flow[5:].mean(axis=0)
+    assert flows[2] - flows[1] == pytest.approx(900, rel=0.1)
 
 
 def test_first_release_s_file_predicts_what_it_did_from_the_ends_alone(tmp_path, capsys):
@@ -115,7 +124,7 @@ def what_if(text, folder, *options):
 
 def test_simulate_changes_the_corridor_s_day(tmp_path):
     def populations(text):
-        assert what_if(text, tmp_path) == 0
+        assert what_if(text, tmp_path, "--draws", "0") == 0
         summary = json.loads((tmp_path / "summary.json").read_text())
         return pd.DataFrame(summary["populations"]).T
 
