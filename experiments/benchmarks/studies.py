@@ -1,4 +1,4 @@
-"""`jaxtraffic simulate`: its time and memory, what coarse draws change, and a closure in UXsim."""
+"""`jaxtraffic simulate`: its time and memory, what finer cells change, and a closure in UXsim."""
 
 import argparse
 import os
@@ -7,7 +7,6 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from unittest import mock
 
 import jax
 import uxsim
@@ -53,25 +52,20 @@ def commands(scratch: Path) -> list[dict]:
             costs = command(scratch, "simulate", scratch / "road", file, *out)
             records.append({"work": f"{example}, {cache}"} | costs)
     (day := scratch / "day.toml").write_text(WHOLE_DAY)
-    for draws in (40, 120):
-        costs = command(scratch, "simulate", scratch / "road", day, *out, "--draws", draws)
-        records.append({"work": f"a day on 30 km, {draws} draws"} | costs)
+    costs = command(scratch, "simulate", scratch / "road", day, *out)
+    records.append({"work": "a day on 30 km"} | costs)
     return records
 
 
-def ranges_by_grid(model: Path) -> list[dict]:
-    """The same draws, on the coarse grid that they use and on that of the run itself."""
+def figures_by_grid(model: Path) -> list[dict]:
+    """Each example in a study's own cells of 100 m, and in cells of 25 m."""
     records = []
     for example in (*EXAMPLES, "freight_peak", "cloudburst"):
-        file = CHECKOUT / f"examples/{example}.toml"
-        found = {"coarse": jt.run_study(model, file)}
-        with mock.patch("jaxtraffic.studies.variants._COARSENING", 1):
-            found["fine"] = jt.run_study(model, file)
-        for grid, study in found.items():
-            record = {"example": example, "grid": grid}
-            for key in ("delay_from_events_veh_h", "longest_queue_km", "cleared_minute"):
-                record[f"{key}_from"], record["to_" + key[:5]] = study.summary["ranges"][key]
-            records.append(record)
+        study = jt.run_study(model, CHECKOUT / f"examples/{example}.toml", draws=0)
+        fine = jt.simulate(study.source.model, study.scenario, cell_metres=25)
+        for metres, run in [(100, study.simulation), (25, fine)]:
+            figures = {"delay_veh_h": float(run.delay.sum()), "queue_km": float(run.queue_km.max())}
+            records.append({"example": example, "cell_metres": metres} | figures)
     return records
 
 
@@ -122,7 +116,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         publish(commands(Path(scratch)), args.out / "studies.csv")
         publish(beside_uxsim(), args.out / "uxsim.csv")
-        publish(ranges_by_grid(Path(scratch) / "road"), args.out / "ranges.csv")
+        publish(figures_by_grid(Path(scratch) / "road"), args.out / "cells.csv")
 
 
 if __name__ == "__main__":

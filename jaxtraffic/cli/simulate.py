@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> None:
         with quick_imports():
             start_jax()
             from jaxtraffic.cli.terminal import print_report, progress
-            from jaxtraffic.report.study_page import study_blocks, study_files
+            from jaxtraffic.report.study_report import study_blocks, study_files
             from jaxtraffic.studies.study import run_study
 
         options = {x: getattr(args, x) for x in ("station", "truck_share", "draws", "start_times")}

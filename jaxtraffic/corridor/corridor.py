@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -26,6 +26,7 @@ from jaxtraffic.macroscopic.events import Event
 from jaxtraffic.macroscopic.ramps import OffRamp, OnRamp
 from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.macroscopic.solver.scheme import Conditions
+from jaxtraffic.macroscopic.solver.tabulation import at_capacity
 from jaxtraffic.output import write_files
 
 
@@ -247,7 +248,8 @@ def _changed_day(
     )
     now: Any = road.conditions(values, boundary)
     # Limits were counted in the day's own vehicles, and fewer of a heavier mixture get by.
-    changed, own = road.lane.diagram.at_capacity(jnp.stack([arrivals + 1e-9, usual])).flux
+    peaks = jax.vmap(partial(at_capacity, road.lane.tables, road.lane.diagram.lengths))
+    changed, own = (peaks(x / x.sum(axis=1)[:, None]).flux for x in (arrivals + 1e-9, usual))
     now = now._replace(excess=None, flow_limit=now.flow_limit * (changed / own)[:, None])
     # Rounding must not overfill a cell that starts in a standing queue.
     room = (1 + 1e-6) * road.scheme.dx * now.lanes[0] * now.jam_factor[0]

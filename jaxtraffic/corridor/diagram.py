@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from jaxtraffic.calibration.compiled import jit_small_program
 from jaxtraffic.kinetic.capacity import peak_of
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.kinetic.diagram import Diagram, SpeedModel, diagram
+from jaxtraffic.kinetic.diagram import SpeedModel, diagram
 from jaxtraffic.macroscopic.shares import truck_flow_share
-from jaxtraffic.macroscopic.solver.tabulation import FluxTable, tabulate
+from jaxtraffic.macroscopic.solver.tabulation import FluxTable, at_capacity, tabulate
 
 _MIXTURES, _FREE_POINTS, _SEARCH_POINTS = 9, 17, 1024
 _NEAR_PEAK = 0.9
@@ -47,21 +47,13 @@ class SampledDiagram(eqx.Module):
         shares, s = jnp.broadcast_to(shares, (*batch, 2)), jnp.broadcast_to(occupancy, batch)
         return jnp.vectorize(self._speeds, signature="(m),()->(m)")(shares, s)
 
-    def at_capacity(self, shares: Float[Array, "*batch 2"]) -> Diagram:
-        """Its peak needs no search, since it is where the two branches meet."""
-        return diagram(self, shares, self._row(shares)[1])
-
-    def _row(self, shares: Array) -> tuple[Array, Array]:
-        """Where shares of the vehicles fall among the rows, and their critical occupancy."""
-        trucks = shares[..., 1] * self.lengths[1] / dot(shares, self.lengths)
-        row = trucks * (len(self.critical) - 1)
-        return row, map_coordinates(self.critical, [row], order=1, mode="nearest")
-
     def _speeds(self, shares: Array, s: Array) -> Array:
-        row, critical = self._row(shares)
+        space = shares * self.lengths / dot(shares, self.lengths)
+        row = space[1] * (len(self.critical) - 1)
+        critical = map_coordinates(self.critical, [row], order=1, mode="nearest")
         place = [row, jnp.minimum(s / critical, 1) * (self.free_speeds.shape[1] - 1)]
         free = jax.vmap(lambda x: map_coordinates(x, place, 1, "nearest"), 2)(self.free_speeds)
-        queued, space = jnp.maximum(s, critical), shares * self.lengths / dot(shares, self.lengths)
+        queued = jnp.maximum(s, critical)
         slowing = critical * (1 - queued) / ((1 - critical) * queued)
         # The populations' speeds draw together as they slow.
         return slowing * (slowing * free + (1 - slowing) * dot(space, free))
@@ -88,7 +80,8 @@ def lane_of(model: SampledDiagram, truck_share: float) -> Lane:
 
 def _lane(model: SampledDiagram, truck_share: float) -> Lane:
     shares = jnp.array([1 - truck_share, truck_share])
-    tables, peak = jax.tree.map(lambda x: x[None], tabulate(model)), model.at_capacity(shares)
+    tables = jax.tree.map(lambda x: x[None], tabulate(model))
+    peak = at_capacity(tables, model.lengths, shares)
     return Lane(model, tables, shares, peak.flux, peak.density, 1000 / dot(shares, model.lengths))
 
 

@@ -161,7 +161,7 @@ def _starting_values(
     flowing = pd.DataFrame(measured.speed).mask(measured.queued)
     # Each station's speed over the diagram's, in the rows that are clearly below capacity.
     load = measured.density / measured.lanes / (lane.density * capacity / lane.capacity)
-    on_diagram = np.interp(load, [0, 1], [typical, lane.capacity / lane.density])
+    on_diagram = np.interp(load, [0, 1], [typical, float(lane.capacity / lane.density)])
     ratios = (flowing / on_diagram).where(load < 0.9)
     speed_factor = ratios.median().fillna(1).clip(0.5, 1.5).to_numpy()
     # An end that is mostly queued hardly shows its free speed, so the diagram's counts too.

@@ -106,7 +106,7 @@ def training_windows(measured: Measurements) -> list[slice]:
     length = min(measured.intervals_in(_WINDOW_S), longest)
     lead = min(measured.intervals_in(_LEAD_S), length // 2)
     runs = [run for run in runs if run.stop - run.start >= length]
-    wanted = measured.queued.any(axis=1)
+    wanted = np.asarray(measured.queued.any(axis=1))
     if not any(wanted[run].any() for run in runs):
         busy = np.nan_to_num(measured.smoothed(measured.flow[:, 0], FLOW_MEAN_S))
         wanted = busy >= 0.9 * max(busy[run].max() for run in runs)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.kinetic.checks import dot, known, nan_unless, require, unit_interval
-from jaxtraffic.kinetic.diagram import SpeedModel
+from jaxtraffic.kinetic.diagram import Diagram, SpeedModel
 from jaxtraffic.kinetic.interactions import require_probabilities
 from jaxtraffic.kinetic.model import Model, check_model
 from jaxtraffic.kinetic.parameters import with_dtype
@@ -24,7 +24,7 @@ from jaxtraffic.macroscopic.solver import travel
 from jaxtraffic.macroscopic.solver.conditions import check_ramps_fit
 from jaxtraffic.macroscopic.solver.frames import run_frames
 from jaxtraffic.macroscopic.solver.scheme import COURANT, Scheme
-from jaxtraffic.macroscopic.solver.tabulation import FluxTable, fastest_wave, tabulate
+from jaxtraffic.macroscopic.solver.tabulation import FluxTable, at_capacity, fastest_wave, tabulate
 
 _MOST_STEPS = 5_000_000
 """A day in cells of 50 m takes 60,000. Far more than that would seem to hang."""
@@ -163,6 +163,11 @@ def simulate(
     if known(result.converged) is not None and not result.converged:
         raise SolveError("The simulation overflowed. Check the units of the demand and the lanes.")
     return result
+
+
+def state_at_capacity(model: SpeedModel, shares: Any) -> Diagram:
+    """`capacity` for shares (M,) of the vehicles, read off the table that a run compiles anyway."""
+    return at_capacity(_tables(model, None), model.lengths, shares)
 
 
 def _check(model: SpeedModel, scenario: Scenario) -> None:

@@ -10,7 +10,7 @@ from jaxtraffic.report.blocks import as_page
 from jaxtraffic.report.corridor_plots import plot_replay
 from jaxtraffic.report.corridor_report import replay_blocks
 from jaxtraffic.report.fit_report import fit_blocks, fit_title
-from jaxtraffic.report.study_page import study_files
+from jaxtraffic.report.study_report import study_files
 from jaxtraffic.report.style import render
 from jaxtraffic.studies.study import Study
 

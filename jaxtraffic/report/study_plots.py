@@ -49,7 +49,7 @@ def road_figure(study: Study) -> Figure:
             road.add_patch(Rectangle((begin, near), end - begin, far - near, fill=False, ec="cyan"))
             keys = study.tables[f"[[event]] {number}"].items()
             effects = [f"{key} = {x}" for key, x in keys if not isinstance(x, list)]
-            _caption(road, event.name or ", ".join(effects), begin, far)
+            _caption(road, event.name or event.kind or ", ".join(effects), begin, far)
         for ramp in scenario.ramps:
             road.axhline(ramp.km / unit, color="white", linestyle=":", linewidth=0.8)
             name = "on-ramp" if isinstance(ramp, OnRamp) else "off-ramp"

@@ -15,8 +15,8 @@ from jaxtraffic.calibration.result import Fit
 from jaxtraffic.corridor.corridor import Corridor
 from jaxtraffic.corridor.diagram import flow_share
 from jaxtraffic.errors import InputError
-from jaxtraffic.kinetic.capacity import capacity
 from jaxtraffic.kinetic.diagram import SpeedModel
+from jaxtraffic.macroscopic.road import state_at_capacity
 from jaxtraffic.macroscopic.scenario import Scenario
 from jaxtraffic.macroscopic.shares import flow_shares, road_shares
 from jaxtraffic.studies.scenario_keys import CapacityTable
@@ -46,7 +46,7 @@ class FittedRoad:
 
     def _take(self, model: SpeedModel, shares: np.ndarray) -> None:
         self.model, self.shares = model, shares
-        peak = jax.device_get(capacity(model, shares))
+        peak = jax.device_get(state_at_capacity(model, shares))
         self._capacity, self._speeds = peak.flux, peak.population_speed
 
     def arrivals(self, share: float | np.ndarray | None) -> np.ndarray:

@@ -128,7 +128,8 @@ def run_study(
     if file.counts:
         summary["warnings"] += file.counts.warnings(file.notation.start or 0, file.minutes)
     try:
-        summary["ranges"] = variants.ranges(road, file, draws, progress) if draws else None
+        if draws:
+            summary["ranges"] = variants.ranges(road, file, summary, draws, progress)
     except (InputError, SolveError) as error:
         summary["warnings"].append(f"There are no ranges. {error}")
     return Study(summary, changed, *runs, road.source, file.path.stem, file.notation, file.tables)

@@ -6,6 +6,7 @@ Each takes the study's own cells and compiled program, so its figures compare wi
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -31,8 +32,14 @@ _MINUTES_TO_CLEAR = 360  # Longer than any peak.
 _MOST_THREADS = 8  # Python builds each draw's scenario, so more would only wait for it.
 
 
-def ranges(road: Road, file: ScenarioFile, count: int, progress: Progress) -> dict[str, Any]:
-    """The 5th and 95th percentiles of each figure, over `count` draws of a road."""
+def ranges(
+    road: Road, file: ScenarioFile, estimate: dict[str, Any], count: int, progress: Progress
+) -> dict[str, Any]:
+    """The 5th and 95th percentiles of each figure over `count` draws, widened to its `estimate`.
+
+    A figure can peak at the fitted road itself, as a closure's delay does where the open road is
+    just full. Then nearly every draw lies on one side of it.
+    """
 
     def figures(drawn: Road) -> dict[str, Any] | None:
         with suppress(InputError, SolveError):  # Such as a model with no capacity to rescale.
@@ -50,8 +57,9 @@ def ranges(road: Road, file: ScenarioFile, count: int, progress: Progress) -> di
 
     def ends(name: str) -> list:
         # None is the clearing time of a queue that outlasts the run, so it comes last.
-        ordered = sorted((x[name] for x in solved), key=lambda x: np.inf if x is None else x)
-        return [ordered[round(part * (len(ordered) - 1))] for part in (0.05, 0.95)]
+        in_order = partial(sorted, key=lambda x: np.inf if x is None else x)
+        drawn, tail = in_order(x[name] for x in solved), round(0.05 * (len(solved) - 1))
+        return in_order([drawn[tail], estimate[name], drawn[-1 - tail]])[::2]
 
     names = [x for x in _RANGED if file.value_of_time or not x.startswith("cost")]
     return {"draws": len(solved)} | {name: ends(name) for name in names}

@@ -104,7 +104,7 @@ def test_ranges_follow_the_draws(fitted, tmp_path, capsys):
 
     fitted.draws = draws
     (tmp_path / "full.toml").write_text(DEMAND.replace("3000", "6000") + "[[event]]\nlanes = 2")
-    assert simulate(tmp_path / "full.toml", tmp_path, "--draws", "21") == 0
+    assert simulate(tmp_path / "full.toml", tmp_path, "--draws", "21", "--truck-share", "0") == 0
     ranges = json.loads((tmp_path / "summary.json").read_text())["ranges"]
     # The second fastest and the second slowest of 21 roads.
     for end, speed in zip(ranges["delay_veh_h"], [104.5, 95.5], strict=True):

@@ -20,7 +20,7 @@ def fitted(monkeypatch):
     fit = SimpleNamespace(model=model, mixture=mixture, warnings=(), estimates={})
     fit.saw_congestion = fit.trucks_assumed = True
     monkeypatch.setattr("jaxtraffic.studies.study.load", lambda path: fit)
-    monkeypatch.setattr("jaxtraffic.report.study_text._model", lambda study: "A stand-in.")
+    monkeypatch.setattr("jaxtraffic.report.study_report._model", lambda study: "A stand-in.")
     return fit
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxtraffic as jt
-from jaxtraffic.report.study_text import answer
+from jaxtraffic.report.study_report import answer
 from jaxtraffic.studies.fitted_road import FittedRoad
 from jaxtraffic.studies.scenario_file import ScenarioFile
 from tests.macroscopic.conftest import _quick_compiles  # noqa: F401

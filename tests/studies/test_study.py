@@ -72,6 +72,17 @@ def test_a_model_that_saw_no_congestion_needs_a_capacity_which_then_holds(triang
     assert "exactly 1,800 veh/h a lane" in jt.html_report(stated)
 
 
+def test_a_range_holds_an_estimate_at_which_its_figure_peaks(triangular, study):
+    """The open road is just full. A wider one recovers, and a narrower one lets less in."""
+    road = partial(jt.ClassicalDiagram, "triangular", free_speed=100, wave_speed=20)
+    drawn = jax.vmap(lambda jam: road(jam_density=jam))(np.linspace(100, 140, 20))
+    triangular.draws = lambda n, **_: (drawn, np.ones((n, 1)))
+    summary = study(CLOSURE.replace("3000", "4000"), draws=20).summary
+    low, high = summary["ranges"]["delay_from_events_veh_h"]
+    assert 0 < low < 0.8 * summary["delay_from_events_veh_h"]
+    assert summary["delay_from_events_veh_h"] <= high
+
+
 def test_a_station_of_a_joint_fit_runs_on_its_own_road(triangular, study):
     narrow = jt.ClassicalDiagram("triangular", free_speed=100, wave_speed=20, jam_density=108)
     triangular.at = lambda station: SimpleNamespace(

@@ -16,12 +16,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxtraffic.kinetic.capacity import capacity
 from jaxtraffic.kinetic.checks import dot
-from jaxtraffic.kinetic.diagram import SpeedModel, diagram
+from jaxtraffic.kinetic.diagram import Diagram, SpeedModel, diagram, diagram_points
 
 _INTERVALS = 128
 """Of occupancy, on each side of the critical one."""
 
-_DIVISIONS, _MOST_MIXTURES = 48, 300
+_DIVISIONS, _MOST_MIXTURES = 24, 300
 """Steps in the space between two populations. More populations get fewer, to bound the work."""
 
 _MARGIN = 1e-3
@@ -149,6 +149,16 @@ def look_up(
         critical_speed=speed_factor * mean_of(tables.critical_speed),
         capacity=capacity_factor * mean_of(tables.capacity),
     )
+
+
+@jax.jit
+def at_capacity(tables: FluxTable, lengths: Array, shares: Float[Array, " M"]) -> Diagram:
+    """The peak of the one table in `tables`, for shares of the vehicles."""
+    space, one = shares * lengths / dot(shares, lengths), jnp.ones((), lengths.dtype)
+    corners, weights = simplex_corners(space, tables.critical.shape[1])
+    s = dot(weights, tables.critical[0, corners])
+    peak = look_up(tables, one[None], space, s, one, one)
+    return diagram_points(lengths, shares, s, peak.capacity / s * peak.relative_speed)
 
 
 def fastest_wave(tables: FluxTable, capacity_factor: Array, speed_factor: Array) -> Array:

@@ -1,23 +1,80 @@
-"""A study in words: its answer, its table of figures and its assumptions."""
+"""A study's report, as blocks, and the files that go with it."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxtraffic.corridor.corridor import Corridor
 from jaxtraffic.kinetic.model import Model
 from jaxtraffic.macroscopic.events import WORK_ZONE, WORK_ZONE_DROP, Event, capacity_factor_of
-from jaxtraffic.report.blocks import Table
+from jaxtraffic.output import csv_text
+from jaxtraffic.report.blocks import (
+    Block,
+    Details,
+    Heading,
+    Notes,
+    Paragraph,
+    Picture,
+    Table,
+    Topics,
+    Warnings,
+    as_page,
+)
+from jaxtraffic.report.study_plots import road_figure, start_time_figure, travel_figure
+from jaxtraffic.report.style import render
 from jaxtraffic.studies.notation import Notation
 from jaxtraffic.studies.study import Study
 from jaxtraffic.studies.summary import lanes_at
 
-NO_DIVERSION = (
+_ROAD, _TRAVEL, _STARTS = "space_time.png", "travel_times.png", "start_times.png"
+_NO_DIVERSION = (
     "Diversion is not modelled: nobody takes another route or travels at another time. Long "
     "queues, and their delay, are therefore overstated."
 )
+
+
+def study_blocks(study: Study, pictures: Mapping[str, bytes]) -> list[Block]:
+    """The report. `pictures` are by file name, and the terminal needs none."""
+
+    def picture(name: str, description: str) -> Picture:
+        return Picture(pictures.get(name, b""), description, whole=True)
+
+    blocks: list[Block] = [
+        Paragraph(" ".join(answer(study)), lead=True),
+        Warnings(study.summary["warnings"]),
+        picture(_ROAD, "Speed over space and time, and the queue"),
+        Heading("Delay"),
+        _population_table(study),
+        Notes(list(_notes(study))),
+        picture(_TRAVEL, "Travel time by time of departure"),
+    ]
+    if study.summary["start_times"]:
+        blocks += [
+            Heading("When to close"),
+            Paragraph(f"{_best_start(study)} {_NO_DIVERSION}"),
+            picture(_STARTS, "Delay and longest queue by the closure's start"),
+            _start_time_table(study),
+        ]
+    return [*blocks, Details([Heading("Assumptions"), Topics(_assumptions(study))])]
+
+
+def study_files(study: Study) -> dict[str, str | bytes]:
+    """By name: the report, the summary, the pictures and the tables."""
+    pictures = {_ROAD: render(road_figure(study)), _TRAVEL: render(travel_figure(study))}
+    tables = _run_tables(study)
+    if rows := study.summary["start_times"]:
+        delays = [sum(row["delay_veh_h"].values()) for row in rows]
+        tables["start_times.csv"] = _csv(pd.DataFrame(rows).assign(delay_veh_h=delays), study)
+        pictures[_STARTS] = render(start_time_figure(study))
+    return {
+        **pictures,
+        **tables,
+        "summary.json": json.dumps(study.summary, indent=2, allow_nan=False) + "\n",
+        "report.html": as_page(study.name, study_blocks(study, pictures)),
+    }
 
 
 def answer(study: Study) -> Iterator[str]:
@@ -84,7 +141,7 @@ def _queue_length(run: dict[str, Any], notation: Notation) -> str:
     return "at least " * run["queue_reached_entrance"] + notation.distance(run["longest_queue_km"])
 
 
-def population_table(study: Study) -> Table:
+def _population_table(study: Study) -> Table:
     """A row for each population, and one for their total."""
     figures = dict(study.summary["populations"])
     if len(figures) > 1:
@@ -108,15 +165,7 @@ def population_table(study: Study) -> Table:
     return Table([*header, "longest trip (min)", "min a vehicle"], rows)
 
 
-def totals(study: Study) -> Iterator[str]:
-    """The delay of all traffic and its cost, with or without events, and each ramp's queue."""
-    yield f"Beside an empty road, there are {_delay(study.summary)}."
-    for ramp in study.summary["on_ramps"]:
-        place = study.notation.place(ramp["km"])
-        yield f"On-ramp at {place}: up to {ramp['most_waiting']:,.0f} waiting."
-
-
-def start_time_table(study: Study) -> Table:
+def _start_time_table(study: Study) -> Table:
     notation, values = study.notation, study.summary["value_of_time"]
     rows = []
     for row in study.summary["start_times"]:
@@ -128,7 +177,7 @@ def start_time_table(study: Study) -> Table:
     return Table(["start", "delay (veh h)", "longest queue", f"cost {currency}".rstrip()], rows)
 
 
-def best_start(study: Study) -> str:
+def _best_start(study: Study) -> str:
     """A start whose queue outlasts the run has more delay to come, so it can't be the best."""
     rows = study.summary["start_times"]
     delays = {x["start_minute"]: sum(x["delay_veh_h"].values()) for x in rows if x["cleared"]}
@@ -145,8 +194,13 @@ def best_start(study: Study) -> str:
     )
 
 
-def fitted_values(summary: dict[str, Any]) -> Iterator[str]:
-    """What the run took from the fit or the corridor, beyond its diagram."""
+def _notes(study: Study) -> Iterator[str]:
+    """All traffic's delay, each ramp's queue, and what the run took from the fit or corridor."""
+    summary = study.summary
+    yield f"Beside an empty road, there are {_delay(summary)}."
+    for ramp in summary["on_ramps"]:
+        place = study.notation.place(ramp["km"])
+        yield f"On-ramp at {place}: up to {ramp['most_waiting']:,.0f} waiting."
     if day := summary.get("day"):
         yield f"The day is the corridor's, from {day}. Changes are beside that day as replayed."
     if flows := summary.get("fitted_flows"):
@@ -164,7 +218,7 @@ def fitted_values(summary: dict[str, Any]) -> Iterator[str]:
         yield "The trucks' length and speed are assumed: the fit had no counts of them."
 
 
-def assumptions(study: Study) -> list[tuple[str, str]]:
+def _assumptions(study: Study) -> list[tuple[str, str]]:
     """Each topic: the file's own tables, and all else that the study took for granted."""
     summary, scenario, notation = study.summary, study.scenario, study.notation
     topics = {"Model": _model(study)}
@@ -187,7 +241,7 @@ def assumptions(study: Study) -> list[tuple[str, str]]:
             "errors in the demand and in the events' factors, and changes in capacity from day "
             "to day."
         )
-    return [*topics.items(), ("Method", method), ("Ranges", ranges), ("Diversion", NO_DIVERSION)]
+    return [*topics.items(), ("Method", method), ("Ranges", ranges), ("Diversion", _NO_DIVERSION)]
 
 
 def _model(study: Study) -> str:
@@ -232,3 +286,26 @@ def _usual_effect(study: Study, event: Event) -> str:
 
 def _whole(value: float) -> str:
     return f"{round(value):,}"
+
+
+def _run_tables(study: Study) -> dict[str, str]:
+    """queue.csv has a row for each frame, and travel_times.csv one for each departure."""
+    run, names = study.simulation, study.summary["populations"]
+    fields = {name: getattr(run, name) for name in ("queued", "waiting", "left")}
+    if run.exited.any():
+        fields["exited"] = run.exited
+    for number, held in enumerate(run.ramp_waiting.swapaxes(0, 1), 1):
+        fields[f"on_ramp_{number}"] = held
+    queues = {"minute": run.minutes, "queue_km": run.queue_km}
+    for field, values in fields.items():
+        queues |= {f"{field}_{name}": values[:, p] for p, name in enumerate(names)}
+    trips = pd.DataFrame(np.asarray(run.travel_minutes), columns=[f"minutes_{n}" for n in names])
+    trips.insert(0, "departure_minute", run.minutes)
+    return {"queue.csv": _csv(pd.DataFrame(queues), study), "travel_times.csv": _csv(trips, study)}
+
+
+def _csv(table: pd.DataFrame, study: Study) -> str:
+    """The first column is in minutes. A study with a clock gets a last one with those times."""
+    if (notation := study.notation).start is not None:
+        table = table.assign(clock=[notation.time(x // 1) for x in table.iloc[:, 0] + 1e-6])
+    return csv_text(table.round(4))

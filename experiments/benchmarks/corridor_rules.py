@@ -1,0 +1,68 @@
+"""What four of a corridor's rules are worth, by switching each off.
+
+A saved corridor is replayed without each rule that acts in a replay. Two simulated roads, whose
+truth is known, are fitted without the rules that act in a fit.
+"""
+
+import argparse
+import runpy
+from dataclasses import replace
+from pathlib import Path
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxtraffic as jt
+from jaxtraffic.corridor import diagnostics
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+
+
+def moved_km_h(rows: Path, saved: Path) -> dict[str, float]:
+    """The mean change in a saved corridor's speeds."""
+    corridor, data, off = jt.load_corridor(saved), jt.read(rows), jnp.zeros(())
+    without = {
+        "excess demand": replace(corridor, values=replace(corridor.values, backlog=off)),
+        "the exit's speed": replace(corridor, values=replace(corridor.values, exit_by_speed=off)),
+        "incidents": replace(corridor, incidents=()),
+    }
+    usual = jt.replay(data, corridor=corridor).modelled.speed
+    speeds = {rule: jt.replay(data, corridor=x).modelled.speed for rule, x in without.items()}
+    return {rule: round(float(np.nanmean(abs(x - usual))), 2) for rule, x in speeds.items()}
+
+
+def with_a_crash() -> pd.DataFrame:
+    """The simulated example, with half of the lanes closed at km 2.5 on its third morning."""
+    morning = runpy.run_path(str(CHECKOUT / "experiments/corridors/simulated.py"))["morning"]
+    crash = jt.Event(km=(2.4, 2.6), minutes=(40, 85), lanes=1.5)
+    rows = pd.read_csv(CHECKOUT / "examples/simulated_corridor.csv", parse_dates=["time"])
+    bad_day = morning(2, 5200, np.random.default_rng(0), crash)
+    return pd.concat([rows[rows["time"].dt.day != 6], bad_day])
+
+
+def refit(rule: str, rows: pd.DataFrame | Path, **switched_off: object) -> None:
+    with mock.patch.multiple(diagnostics, **switched_off):
+        without = jt.replay(rows)
+    for title, result in [(f"With {rule}", jt.replay(rows)), ("Without", without)]:
+        print(title, result.scores.round(2), result.corridor.junctions.round(1), sep="\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", type=Path, help="pairs of rows and a corridor.json")
+    parser.add_argument("--refit", action="store_true", help="also fit the simulated roads")
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    for rows, saved in zip(args.files[::2], args.files[1::2], strict=True):
+        print(f"{saved.name} moves by, in km/h, without: {moved_km_h(rows, saved)}")
+    if args.refit:
+        sumo = CHECKOUT / "tests/corridor/fixtures/sumo_corridor.csv"
+        refit("a start at the discharge", sumo, is_frequent=lambda *_, **__: False)
+        refit("incidents", with_a_crash(), _INCIDENT_BELOW=0)
+
+
+if __name__ == "__main__":
+    main()
