@@ -18,9 +18,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, LEVEL, Estimate
+from jaxtraffic.data.frames import group_codes
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.data.quantities.times import as_seconds
-from jaxtraffic.data.samples import DENSITY, SPEED, STATION, TIME, group_codes
+from jaxtraffic.data.samples import DENSITY, SPEED, STATION, TIME
 from jaxtraffic.macroscopic.queue_rule import LEAST_DENSITY, is_queued
 
 PERIOD_S = 900.0

@@ -72,5 +72,5 @@ def run(args: argparse.Namespace) -> None:
             progress=show,
         )
     for gap in gaps:
-        print(printable(f"warning: {gap}"), file=sys.stderr)
+        print(printable(f"Note: {gap}"), file=sys.stderr)
     print(out)

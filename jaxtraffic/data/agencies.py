@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import TEXT, CellGrid, is_text
+from jaxtraffic.data.frames import group_codes
 from jaxtraffic.data.headers import Meaning, meaning
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.parsing import plain_numbers, text
 from jaxtraffic.data.quantities.tables import Dialect
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import Fault, Samples, group_codes, mark
+from jaxtraffic.data.samples import Fault, Samples, mark
 from jaxtraffic.data.units import COUNT, period_s, words
 
 # Of two names for one role, the first that a table has is used.

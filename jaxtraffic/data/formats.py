@@ -58,7 +58,7 @@ class FileReader:
         if dialect is exports.LIVE:
             config.place_detectors(samples, self.metro)
         elif self.metro:
-            config.place_table(samples, self.metro)
+            config.place_stations(samples, self.metro)
         return samples
 
     def _options_for(self, grid: CellGrid) -> ReadOptions:
@@ -98,21 +98,19 @@ class FileReader:
             self.metro = config.read_config(files.file_entry(named[0]))
         self._several = len(paths) > 1
         loose = [path for path in paths if bins.describe(path) and not path.is_dir()]
+        if binned := [*loose, *(path for path in paths if path.suffix.lower() == ".traffic")]:
+            self.metro = self.metro or config.config_beside(binned[0])
         if loose:
-            metro = self.metro or config.config_beside(loose[0])
-            yield from bins.read_bins(bins.with_companions(loose), metro, self.options)
-        for path in paths:
+            yield from bins.read_bins(bins.with_companions(loose), self.metro, self.options)
+        for path in (path for path in paths if path not in loose):
             if path.is_dir():
                 yield from self._read_collection(str(path), files.folder_entries(path), 0)
-            elif path not in loose:
-                if path.suffix.lower() == ".traffic":
-                    self.metro = self.metro or config.config_beside(path)
-                if not self.options.encoding and (text := files.map_plain_table(path)):
-                    grid = read_delimited(path.name, text, self.options.decimal)
-                    del text
-                    yield from self._read_table(path.absolute(), grid)
-                else:
-                    yield from self._read_entry(files.file_entry(path), 0)
+            elif not self.options.encoding and (text := files.map_plain_table(path)):
+                grid = read_delimited(path.name, text, self.options.decimal)
+                del text
+                yield from self._read_table(path.absolute(), grid)
+            else:
+                yield from self._read_entry(files.file_entry(path), 0)
         for pieces in self._pieces.values():
             body = pd.concat([piece.body for piece in pieces], ignore_index=True)
             files.check_rows(pieces[0].name, len(body))

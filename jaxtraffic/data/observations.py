@@ -11,14 +11,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.cleaning.occupancy import FIELD_ANSWERS
+from jaxtraffic.data.cleaning.occupancy import FIELD_ANSWERS, NO_OCCUPANCY
+from jaxtraffic.data.frames import KEPT, group_codes, kept_columns
 from jaxtraffic.data.quantities.parsing import spelled_out
 from jaxtraffic.data.samples import (
     CORRIDOR,
     DENSITY,
     FIELD,
     FLOW,
-    KEPT,
     LANES,
     MEASURED,
     OCCUPANCY,
@@ -29,8 +29,6 @@ from jaxtraffic.data.samples import (
     TIME,
     Fault,
     Samples,
-    group_codes,
-    kept_columns,
 )
 from jaxtraffic.errors import Answer, InputError, Remark
 
@@ -42,7 +40,7 @@ _CURES: dict[str, list[Answer]] = {
     Fault.BAD_NUMBER.value: [("decimal", "MARK"), ("columns", "NAMES")],
     Fault.MISSING.value: [("columns", "count=NAME", "or the like, if another column has them")],
     Fault.IMPOSSIBLE.value: [("units", "UNITS"), ("lanes", "N"), ("interval", "SECONDS")],
-    Fault.CONTRADICTION.value: [("columns", "_=NAME", "to do without the occupancy")],
+    Fault.CONTRADICTION.value: [NO_OCCUPANCY],
     Fault.GAPS.value: [("aggregate", "SECONDS", "for a shorter time")],
     Fault.NO_FIELD.value: [*FIELD_ANSWERS],
 }

@@ -4,7 +4,6 @@ Every reader returns `Samples`: a table in our units, and what is known about it
 faulty row. It marks the row with a `Fault`, so that the user can be told how many went, and why.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum
 from pathlib import PurePath
@@ -12,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.errors import Answer, Remark
@@ -46,7 +45,7 @@ QUANTITIES = {
     "truck_body": "truck_body_m",
 }
 MEASURED = ("density", "speed", "flow", "occupancy")
-KEPT = "+"  # before the name of a column of the user's own, which then clashes with none of ours
+
 
 # Above these a value is impossible. The flow is just under MnDOT's limit of 38 vehicles in 30 s.
 HIGHEST = {"flow": 4559, "density": 400, "speed": 300, "occupancy": 100}
@@ -54,8 +53,6 @@ HIGH_FLOW, HIGH_DENSITY = 3000, 200  # a headway of 1.2 s, and a spacing of 5 m:
 SPEED_MARKER = 255  # A byte with every bit set means that there is no speed.
 STRAY_SHARE = 0.02  # Of the busiest lane's traffic. A lane with less is no running lane.
 RARE = 0.02  # Short intervals throw up a few extremes on any road.
-ENOUGH_ROWS = 20_000  # to judge a table by
-_BLOCK_ROWS = 2**16
 
 
 class VehicleKind(IntEnum):
@@ -180,67 +177,7 @@ def mark(table: pd.DataFrame, rows: ArrayLike, fault: Fault, over: Fault | None 
         table["fault"] = np.where(rows & free, np.uint8(fault.code), codes)
 
 
-def mask_of(rows: np.ndarray, size: int) -> np.ndarray:
-    """A mask of `size` that is true at the indices `rows`."""
-    chosen = np.zeros(size, bool)
-    chosen[rows] = True
-    return chosen
-
-
 def not_observations(table: pd.DataFrame) -> np.ndarray:
     """The summaries and the repeats. Unlike a faulty row, they leave no gap when they go."""
     codes = table["fault"].to_numpy()
     return (codes == Fault.SUMMARY.code) | (codes == Fault.DUPLICATE.code)
-
-
-def kept_columns(table: pd.DataFrame) -> list[str]:
-    return [name for name in table if name.startswith(KEPT)]
-
-
-def time_kind(table: pd.DataFrame) -> str | None:
-    """NumPy's "M" for dates and times, "f" for seconds, and None for mere labels or no time."""
-    return kind if "time" in table and (kind := table["time"].dtype.kind) in "Mf" else None
-
-
-def group_codes(table: pd.DataFrame, *columns: str) -> np.ndarray:
-    """Number the distinct combinations of those `columns` that exist, in first-seen order."""
-    present = [column for column in columns if column in table]
-    if not present:
-        return np.zeros(len(table), np.int64)
-    if len(present) == 1:
-        return pd.factorize(table[present[0]], use_na_sentinel=False)[0]
-    return table.groupby(present, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-
-
-def turns(table: pd.DataFrame) -> pd.Series:
-    """Number a detector's rows of one time, as the hour that repeats in autumn has two."""
-    return table.groupby(group_codes(table, "station", "lane", "class", "time")).cumcount()
-
-
-def blockwise(compute: Callable[[slice], np.ndarray], size: int, dtype: DTypeLike) -> np.ndarray:
-    """`compute` for all of `size` rows. In blocks, its intermediate arrays stay in the cache."""
-    result = np.empty(max(size, 0), dtype)
-    for start in range(0, size, _BLOCK_ROWS):
-        block = slice(start, min(start + _BLOCK_ROWS, size))
-        result[block] = compute(block)
-    return result
-
-
-def between_neighbours(
-    values: np.ndarray, order: np.ndarray, compare: Callable[..., np.ndarray], dtype: DTypeLike
-) -> np.ndarray:
-    """`compare(next, this)` for each of `values` but the last, taken in `order`."""
-
-    def compute(block: slice) -> np.ndarray:
-        ordered = values[order[block.start : block.stop + 1]]
-        return compare(ordered[1:], ordered[:-1])
-
-    return blockwise(compute, len(order) - 1, dtype)
-
-
-def subsample(table: pd.DataFrame, size: int = ENOUGH_ROWS) -> pd.DataFrame:
-    """Enough rows to judge by. Random ones, since every nth might all be of one station."""
-    if len(table) <= size:
-        return table
-    drawn = np.sort(np.random.default_rng(0).integers(len(table) - size + 1, size=size))
-    return table.take(drawn + np.arange(size))  # So no row is drawn twice.

@@ -128,8 +128,6 @@ def sumo_dialect(grid: CellGrid) -> Dialect | None:
     if "station" in chosen and columns in (_EDGES, _TRACKS):
         in_junction = parsing.text(grid.body[chosen["station"][0]]).str.startswith(":", na=True)
         grid.body = grid.body[~in_junction].reset_index(drop=True)
-    for role in {"time", "end"} & set(chosen):
-        grid.body[chosen[role][0]] = _seconds(grid.body[chosen[role][0]])
     meanings = dict(chosen.values())
     if "density" in chosen:  # SUMO writes none for an empty edge.
         density = chosen["density"][0]
@@ -151,15 +149,6 @@ def sumo_dialect(grid: CellGrid) -> Dialect | None:
         single_vehicles=columns is _VEHICLES,
         notes=(f"Simulated. {note}",),
     )
-
-
-def _seconds(column: pd.Series) -> pd.Series:
-    """With --human-readable-time, SUMO writes 00:05:00, and 1:00:05:00 after the first day."""
-    cells = parsing.text(column)
-    if not cells.head(1).str.contains(":").any():
-        return column
-    parts = cells.str.extract(r"^(?:(\d+):)?(\d+):(\d\d):(\d\d(?:\.\d+)?)$").astype(float)
-    return parts.fillna({0: 0}) @ [86_400, 3600, 60, 1]
 
 
 def _split_types(grid: CellGrid, ids: int) -> int | None:

@@ -127,16 +127,14 @@ def test_dropped_rows(name, options, usable, reason, dropped):
     assert (len(found), reason in why, count) == (usable, True, dropped)
 
 
-@pytest.mark.parametrize(
-    ("name", "options", "advice"),
-    [
-        ("occupancy_tenths_with_speed.csv", {"lanes": 1}, "--units occupancy=permille"),
-        ("mixed_intervals_stations.csv", {"lanes": 1}, "--aggregate 900"),
-    ],
-)
-def test_notes(name, options, advice):
-    found = fault(name, **options)
-    assert (found.dropped, advice in " ".join(found.notes)) == ({}, True)
+def test_rows_of_several_lengths_are_noted():
+    found = fault("mixed_intervals_stations.csv", lanes=1)
+    assert (found.dropped, "--aggregate 900" in " ".join(found.notes)) == ({}, True)
+
+
+def test_an_occupancy_over_100_is_a_question():
+    with pytest.raises(InputError, match=r"above 100%.*--units occupancy=permille"):
+        fault("occupancy_tenths_with_speed.csv", lanes=1)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,8 @@ _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s[(\[][^)\]]*[)\]])?)')
 _SPACED_MOMENT = re.compile(rb"(\d[-/.]\d{1,4}) (\d\d?:\d\d)")
 _ISO_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d)?")
 _MAX_COLUMNS = 100_000
-_BLOCK = 2**22
+_BLOCK = 2**20
+_MEMORY = pa.system_memory_pool()  # What PyArrow frees, NumPy can then reuse.
 
 Text = bytes | mmap.mmap
 
@@ -48,9 +49,11 @@ def read_delimited(name: str, data: Text, decimal: str | None) -> CellGrid:
         files.check_rows(name, _count(data, b"\n") - HEAD_ROWS)
     if any(len(line) > 20 * _MAX_COLUMNS for line in lines):
         raise InputError(f"{name} has a line of over 2 MB, so it is not a table. Check the file.")
-    tries = {delimiter: _try_delimiter(lines, delimiter) for delimiter in _KINDS}
-    if any(tries[other][0].score[0] and tries[other][0].width > 1 for other in ",;\t|"):
-        del tries[" "]  # It would find the same names, and more, among the words of that header.
+    head = "".join(lines)
+    tries = {mark: _try_delimiter(lines, mark) for mark in ",;\t|" if mark in head + ","}
+    # Spaces would find the same names, and more, among the words of another delimiter's header.
+    if not any(layout.score[0] and layout.width > 1 for layout, _ in tries.values()):
+        tries[" "] = _try_delimiter(lines, " ")
     delimiter = max(tries, key=lambda delimiter: tries[delimiter][0].score)
     layout, skipped = tries[delimiter]
     if layout.width == 0:
@@ -141,10 +144,12 @@ def _regular_body(
                 strings_can_be_null=True,
                 check_utf8=False,
             ),
+            _MEMORY,
         )
     except pa.ArrowInvalid:
         return None
-    body = table.to_pandas(split_blocks=True, types_mapper={pa.large_string(): TEXT}.get)
+    as_text = {pa.large_string(): TEXT}.get
+    body = table.to_pandas(_MEMORY, split_blocks=True, self_destruct=True, types_mapper=as_text)
     body.columns = pd.RangeIndex(body.shape[1])
     return body
 

@@ -8,6 +8,7 @@ What is only doubtful is left to `suspects.py`, which asks.
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.frames import between_neighbours, mask_of, subsample, time_kind
 from jaxtraffic.data.quantities.intervals import timeline
 from jaxtraffic.data.samples import (
     HIGH_DENSITY,
@@ -18,11 +19,7 @@ from jaxtraffic.data.samples import (
     SPEED_MARKER,
     Fault,
     Samples,
-    between_neighbours,
     mark,
-    mask_of,
-    subsample,
-    time_kind,
 )
 
 _GAP_MARKERS = (-1, -9, -99, -999, -9999)  # In a column that a fit can do without, no fault.

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import TEXT
+from jaxtraffic.data.frames import group_codes, turns
 from jaxtraffic.data.headers import meaning
 from jaxtraffic.data.quantities.identity import mark_repeats, settle_clashes
 from jaxtraffic.data.quantities.parsing import names
-from jaxtraffic.data.samples import MEASURED, Samples, group_codes, turns
+from jaxtraffic.data.samples import MEASURED, Samples
 from jaxtraffic.errors import InputError
 
 

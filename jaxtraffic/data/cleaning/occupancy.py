@@ -8,8 +8,9 @@ is 10 × occupancy in percent / field length in metres.
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.frames import blockwise, group_codes, subsample
 from jaxtraffic.data.quantities.parsing import listing
-from jaxtraffic.data.samples import RARE, Fault, Samples, blockwise, group_codes, mark, subsample
+from jaxtraffic.data.samples import RARE, Fault, Samples, mark
 from jaxtraffic.errors import flag
 
 # Traffic this dense must show on the loop, and a loop this full is under slow traffic.
@@ -20,6 +21,8 @@ FIELD_ANSWERS = (
     ("field_length", "METRES", "(a vehicle plus the loop, usually 6 to 8)"),
     ("free_speed", "KMH", "to derive it"),
 )
+TENTHS = ("units", "occupancy=permille", "if it is in tenths of a percent")
+NO_OCCUPANCY = ("columns", "_=NAME", "to do without the occupancy")
 
 
 def check_scale(samples: Samples) -> None:
@@ -30,15 +33,9 @@ def check_scale(samples: Samples) -> None:
     rows = subsample(table[["occupancy", "fault"]])
     occupancy = rows["occupancy"][rows["fault"] == 0]
     above = occupancy[(occupancy > 100) & (occupancy != 255) & (occupancy % 1000 != 999)]
-    if len(above) <= RARE * len(occupancy) or above.nunique() < 3:
-        return
-    problem = f"The occupancy is above 100% in {len(above) / len(occupancy):.0%} of the rows"
-    tenths = ("units", "occupancy=permille", "if it is in tenths of a percent")
-    if sum(column in table for column in ("flow", "density", "speed")) >= 2:
-        del table["occupancy"]
-        samples.note(f"{problem}, and was left out.", tenths)
-    elif "occupancy" not in samples.options.unit_of:
-        samples.ask(f"{problem}.", tenths, ("units", "occupancy=percent", "to drop those rows"))
+    if len(above) > RARE * len(occupancy) and above.nunique() >= 3:
+        said = f"The occupancy is above 100% in {len(above) / len(occupancy):.0%} of the rows."
+        samples.suspect(said, TENTHS, NO_OCCUPANCY, rows=table["occupancy"] > 100)
 
 
 def find_single_loops(samples: Samples) -> None:

@@ -7,6 +7,7 @@ mean weighted by density, which is the harmonic mean weighted by flow (the space
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.frames import group_codes, kept_columns, time_kind, turns
 from jaxtraffic.data.quantities.times import WHICH_TIME, period_starts
 from jaxtraffic.data.samples import (
     MEASURED,
@@ -16,11 +17,7 @@ from jaxtraffic.data.samples import (
     Fault,
     Samples,
     VehicleKind,
-    group_codes,
-    kept_columns,
     mark,
-    time_kind,
-    turns,
 )
 from jaxtraffic.errors import InputError, flag
 

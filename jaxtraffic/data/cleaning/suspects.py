@@ -9,19 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cleaning.faults import TOO_HIGH, TOTALS, looks_like_totals
+from jaxtraffic.data.cleaning.occupancy import NO_OCCUPANCY, TENTHS
+from jaxtraffic.data.frames import group_codes, subsample, time_kind
 from jaxtraffic.data.quantities.parsing import listing
 from jaxtraffic.data.quantities.times import MOMENT
-from jaxtraffic.data.samples import (
-    HIGH_FLOW,
-    MEASURED,
-    RARE,
-    SPEED_MARKER,
-    Fault,
-    Samples,
-    group_codes,
-    subsample,
-    time_kind,
-)
+from jaxtraffic.data.samples import HIGH_FLOW, MEASURED, RARE, SPEED_MARKER, Fault, Samples
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import Answer
 
@@ -32,10 +24,10 @@ _PILE_SHARE, _PILE_HEIGHT = 0.05, 5
 nearest speeds on each side. Rounding makes neighbours equally common, so it makes no pile."""
 _PILE_ROWS = 100_000  # Enough to find those of a thousand stations.
 _NIGHT_HOURS = 5  # From midnight, when no road has a regular queue.
+_HOUR_US = 3_600_000_000
 _FEWEST_DAYS = 3  # Of two, neither is the usual one.
 _COUNTS = ("units", "flow=count", "if the flows are counts")
 _FRACTION = ("units", "occupancy=fraction", "if it runs from 0 to 1")
-_TENTHS = ("units", "occupancy=permille", "if it is in tenths of a percent")
 
 
 def check_values(samples: Samples) -> None:
@@ -75,7 +67,7 @@ def _check_units(samples: Samples, rows: pd.DataFrame, impossible: pd.Series) ->
         return
     if top_speed < _LOW_SPEED:
         cures = (
-            [_TENTHS, _COUNTS] if is_nominal else [("units", "speed=m/s"), ("units", "speed=mph")]
+            [TENTHS, _COUNTS] if is_nominal else [("units", "speed=m/s"), ("units", "speed=mph")]
         )
         samples.suspect(f"Hardly a speed reaches {_LOW_SPEED} km/h.", *cures)
     # A few slow vehicles at night are no congestion, which carries much of the highest flow.
@@ -94,9 +86,9 @@ def _check_units(samples: Samples, rows: pd.DataFrame, impossible: pd.Series) ->
         samples.suspect(seen, ("units", "QUANTITY=UNIT"), ("columns", "_=NAME", "to skip one"))
     length = (10 * occupancy[occupancy > 0] / density).dropna().quantile(0.5)
     if not is_nominal and (length <= 2.5 or length >= 15):
-        cures = [_FRACTION, TOTALS] if length <= 2.5 else [_TENTHS, _COUNTS]
+        cures = [_FRACTION, TOTALS] if length <= 2.5 else [TENTHS, _COUNTS]
         seen = f"Occupancy and density imply vehicles of {length:.2g} m."
-        samples.suspect(seen, *cures, ("columns", "_=NAME", "to do without the occupancy"))
+        samples.suspect(seen, *cures, NO_OCCUPANCY)
 
 
 def _check_stations(samples: Samples, rows: pd.DataFrame) -> None:
@@ -122,30 +114,32 @@ def _check_days(samples: Samples) -> None:
     table, signs = samples.table, []
     if time_kind(table) != "M":
         return
-    hour = table["time"].dt.tz_localize(None).to_numpy(MOMENT).view(np.int64) // 3_600_000_000
+    clock = table["time"].dt.tz_localize(None).to_numpy(MOMENT).view(np.int64)
+    date = clock // (24 * _HOUR_US)
     usable = (table["fault"] == 0).to_numpy() & table["time"].notna().to_numpy()
     if {"occupancy", "density"} <= set(table) and "field_length" not in table:
         lengths, covered = 10 * table["occupancy"] / table["density"], table["occupancy"] > 0
         signs.append(("Occupancy implies vehicles of", "{:.1f} m", lengths, covered, 1 / 2, 2.0))
     if "speed" in table and str(table["time"].dt.tz) != "UTC":  # Its night may be the rush hour.
-        speed, night = table["speed"], hour % 24 < _NIGHT_HOURS
+        speed, night = table["speed"], clock < date * (24 * _HOUR_US) + _NIGHT_HOURS * _HOUR_US
         signs.append(("Traffic at night runs at", "{:.0f} km/h", speed, night, 1 / 2, np.inf))
     if "truck_share" in table:
         cars = 1 - table["truck_share"]
         signs.append(("The cars' share is", "{:.0%}", cars, cars.notna(), 1 / 4, np.inf))
     for words, form, measure, applies, least, most in signs:
-        values = measure[usable & applies].dropna()
-        usual = subsample(values).quantile(0.5)
-        if not (breaks := ~values.between(least * usual, most * usual)).any():
+        values, judged = measure.to_numpy(), usable & np.asarray(applies)
+        usual = (some := subsample(measure))[judged[some.index]].quantile(0.5)
+        breaks = judged & ((values < least * usual) | (values > most * usual))
+        if breaks.sum() < _LEAST_ROWS / 2:
             continue
-        station = group_codes(table, "station")
-        days = station + (station.max() + 1) * (hour // 24)
-        day, distinct = pd.factorize(days[values.index])
+        station = pd.Categorical(table.get("station", [0]))
+        days = date * len(station.categories) + station.codes
+        day, distinct = pd.factorize(days[judged])
         enough = (size := np.bincount(day)) >= _LEAST_ROWS
-        odd = enough & (np.bincount(day, breaks) >= size / 2)
+        odd = enough & (np.bincount(day, breaks[judged]) >= size / 2)
         if odd.any() and enough.sum() >= _FEWEST_DAYS:
             rows = np.isin(days, distinct[odd])
-            seen, norm = map(form.format, (values[odd[day] & breaks].median(), usual))
+            seen, norm = map(form.format, (np.median(values[rows & breaks]), usual))
             said = f"{words} {seen}{_where(table[rows & usable])}, against the usual {norm}."
             samples.suspect(f"{said} The detector may have failed.", rows=rows)
 

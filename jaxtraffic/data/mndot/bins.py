@@ -6,13 +6,13 @@ name, `decode` the bytes, and `read_bins` joins the files. `config.py` then make
 
 import datetime
 import glob
-import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from urllib.parse import unquote
 
+import msgspec
 import numpy as np
 import pandas as pd
 
@@ -87,18 +87,12 @@ def day_of(path: PurePath) -> datetime.date | None:
 
 def decode(name: str, series: BinFile, data: bytes) -> np.ndarray:
     """The day's bins, with NaN for a gap."""
-    if series.dtype is None:
-        try:
-            values = parse_reply(data)
-        except ValueError as error:
-            raise InputError(f"{name} is not a day from Mayfly: {error}. Get it again.") from None
-    else:
-        size = BINS * np.dtype(series.dtype).itemsize
-        if len(data) != size:
-            raise InputError(
-                f"{name} has {len(data):,} bytes, but a day has {size:,}. Get it again."
-            )
-        values = np.frombuffer(data, series.dtype).astype(float)
+    try:
+        values = np.frombuffer(data, series.dtype) if series.dtype else parse_reply(data)
+        if len(values) != BINS:
+            raise ValueError(f"it has {len(data):,} bytes, which are not {BINS:,} bins")
+    except ValueError as error:
+        raise InputError(f"{name} is not a whole day: {error}. Get it again.") from None
     missing = values <= 0 if series.quantity == "speed" else values < 0
     return np.where(missing, np.nan, np.round(values * series.factor, 10))
 
@@ -106,17 +100,12 @@ def decode(name: str, series: BinFile, data: bytes) -> np.ndarray:
 def parse_reply(data: bytes) -> np.ndarray:
     """Mayfly's JSON array. Raises ValueError unless it is a whole day of numbers and nulls."""
     try:
-        values = json.loads(data) if len(data) < 100 * BINS else None
-    except (ValueError, RecursionError):
-        raise ValueError("it is cut short, or not JSON") from None
-    if not isinstance(values, list) or not {*map(type, values)} <= {int, float, type(None)}:
-        raise ValueError("it is not a list of numbers")
+        values = msgspec.json.decode(data, type=list[float | None])
+    except msgspec.DecodeError:
+        raise ValueError("it is cut short, or not a list of numbers") from None
     if len(values) != BINS:
         raise ValueError(f"it has {len(values):,} values, not {BINS:,}")
-    try:
-        return np.array(values, float)
-    except OverflowError:
-        raise ValueError("it has a number that is far too large") from None
+    return np.array(values, float)
 
 
 def with_companions(paths: Sequence[Path]) -> list[SourceFile]:

@@ -107,7 +107,10 @@ def read_matrix(
             "quantity": quantity[is_series].str.lower().repeat(len(ends)).array,
             "value": numbers,
         }
-    ).drop_duplicates(["station", "time", "quantity"])
+    ).drop_duplicates()
+    if (twice := long.duplicated(["station", "time", "quantity"])).any():
+        said = f"{grid.name} has two series of {long['station'][twice].iloc[0]} for one day"
+        raise InputError(f"{said}, and they differ. Remove one.")
     wide = long.pivot(index=["station", "time"], columns="quantity", values="value")
     table = _quantities(grid.name, wide, interval_s)
     samples = Samples(grid.name, table, "MnDOT DataExtract", options, interval_s, notes=grid.notes)
@@ -136,12 +139,11 @@ def _quantities(name: str, wide: pd.DataFrame, interval_s: float) -> pd.DataFram
 def _divide_stations(samples: Samples, metro: MetroConfig | None, lanes: int | None) -> None:
     """A station's volume is the sum of its detectors'."""
     table = samples.table
-    stations = metro.stations if metro else {}
-    names = table["station"].unique().tolist()
-    whole = [each for each in names if each in stations or _STATION_NAME.fullmatch(each)]
+    known = metro.stations["detectors"].map(len).to_dict() if metro else {}
+    whole = [x for x in table["station"].unique() if x in known or _STATION_NAME.fullmatch(x)]
+    counts = {name: lanes or known.get(name) for name in whole}
     if not whole or "flow" not in table:
         return
-    counts = {each: lanes or (each in stations and len(stations[each].detectors)) for each in whole}
     if not all(counts.values()):
         said = f"{samples.name} has the totals of stations, but not their lanes."
         samples.ask(said, ("config", "metro_config.xml"), ("lanes", "N"), kind="lanes")

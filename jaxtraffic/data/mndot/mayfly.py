@@ -9,14 +9,12 @@ import difflib
 import hashlib
 import io
 import math
-import os
 import re
 import time
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path, PurePath
 from typing import Any
@@ -26,14 +24,15 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-import urllib3
+from urllib3 import PoolManager, ProxyManager, Retry
+from urllib3.exceptions import HTTPError
 
 from jaxtraffic.data.cells import files
 from jaxtraffic.data.cells.files import SourceFile
 from jaxtraffic.data.mndot.bins import TRUCK_LENGTH_FT, parse_reply
 from jaxtraffic.data.mndot.config import TIME_ZONE, MetroConfig, read_config
 from jaxtraffic.errors import InputError, flag
-from jaxtraffic.output import require_own_download, write_files
+from jaxtraffic.output import FilePath, require_own_download, write_files
 
 BASE_URL = "https://data.dot.state.mn.us"
 MAX_DETECTOR_DAYS = 50_000
@@ -47,17 +46,6 @@ _SKIP = ("skip_failed", "", "if the same ones keep failing")
 _NOT_FOUND_KEPT_S = 7 * 86_400  # An archive may be filled in later.
 _LONGEST_WAIT_S = 60
 _WORTH_RETRYING = (408, 429, 500, 502, 503, 504)
-
-FilePath = str | os.PathLike[str]
-
-
-@dataclass
-class _Log:
-    """What a download found, and what it didn't."""
-
-    found: set[str] = field(default_factory=set)  # the detectors with any data
-    gaps: Counter[str] = field(default_factory=Counter)  # detector-days, by what they lack
-    failures: list[str] = field(default_factory=list)
 
 
 class Mayfly:
@@ -87,27 +75,20 @@ class Mayfly:
         retries: int = 3,
         rate: float = 4,
     ) -> None:
-        self._client = CachingClient(
-            base_url, Path(cache), timeout=timeout, retries=retries, rate=rate
-        )
+        self._client = CachingClient(base_url, Path(cache), timeout, retries, rate)
         self._config = config
 
     def stations(self, corridor: str | None = None) -> pd.DataFrame:
         """The stations with detectors, along each corridor, or one such as "I-35W NB" or "I-94"."""
-        table = pd.DataFrame(
-            [
-                (name, s.corridor, s.label, s.lanes, s.speed_limit_mph, " ".join(s.detectors))
-                for name, s in self._metro_config()[0].stations.items()
-                if s.detectors
-            ],
-            columns=["station", "corridor", "label", "lanes", "speed_limit_mph", "detectors"],
-        )
+        known = self._metro_config()[0].stations.rename_axis("station").reset_index()
+        table = known.assign(detectors=known["detectors"].map(" ".join)).query("detectors != ''")
+        table = table[["station", "corridor", "label", "lanes", "speed_limit_mph", "detectors"]]
         if not corridor:
-            return table
-        known = table["corridor"].unique().tolist()
-        chosen = [c for c in known if _plain(corridor) in (_plain(c), _plain(c.rpartition(" ")[0]))]
+            return table.reset_index(drop=True)
+        names = table["corridor"].unique().tolist()
+        chosen = [c for c in names if _plain(corridor) in (_plain(c), _plain(c.rpartition(" ")[0]))]
         if not chosen:
-            near = difflib.get_close_matches(corridor.upper(), known, n=6, cutoff=0)
+            near = difflib.get_close_matches(corridor.upper(), names, n=6, cutoff=0)
             raise InputError(f"There is no corridor {corridor}. The nearest: {', '.join(near)}.")
         return table[table["corridor"].isin(chosen)].reset_index(drop=True)
 
@@ -146,38 +127,42 @@ class Mayfly:
                 f"That is {len(wanted):,} detector-days, and the limit is {MAX_DETECTOR_DAYS:,}. "
                 "Ask for fewer stations or days at a time."
             )
-        packed, log, in_a_row = io.BytesIO(), _Log(), 0
+        packed, found, failures, in_a_row = io.BytesIO(), set(), [], 0
+        gaps: Counter[str] = Counter()  # detector-days, by what they lack
         with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr(_CONFIG, config_text)
             for done, (day, detector) in enumerate(wanted, 1):
                 try:
-                    for quantity, reply in self._detector_day(day, detector, trucks, log).items():
-                        name = f"{day:%Y%m%d}/{quote(detector, '')}.{quantity}.json"
-                        archive.writestr(name, reply)
+                    for quantity, reply in self._detector_day(day, detector, trucks, gaps).items():
+                        archive.writestr(
+                            f"{day:%Y%m%d}/{quote(detector, '')}.{quantity}.json", reply
+                        )
+                        found.add(detector)
                     in_a_row = 0
                 except RequestFailed as error:
-                    log.failures.append(str(error))
+                    failures.append(str(error))
                     in_a_row += not (skip_failed and error.status == _BAD_FILE)
                     if in_a_row == _FAILURES_IN_A_ROW:
                         said = f"The server seems to be down. {error} {_RESUME}"
                         raise InputError(said, *[_SKIP] * (error.status == _BAD_FILE)) from None
                 if progress:
                     progress(done, len(wanted))
-        if log.failures and not skip_failed:
-            said = f"{len(log.failures)} detector-day(s) failed. {log.failures[0]} {_RESUME}"
-            raise InputError(said, _SKIP)
-        if not log.found:
+        if failures and not skip_failed:
+            raise InputError(
+                f"{len(failures)} detector-day(s) failed. {failures[0]} {_RESUME}", _SKIP
+            )
+        if not found:
             said = f"Mayfly has no data for {', '.join(lanes)} then. Try other days."
-            raise InputError(" ".join([said, *log.failures[:1]]))
+            raise InputError(" ".join([said, *failures[:1]]))
         write_files({Path(out): packed.getvalue()})
         return [
-            *(f"{name} has no data." for name in lanes if not log.found & set(lanes[name])),
-            *(f"Mayfly {x} {n:,} of {len(wanted):,} detector-days." for x, n in log.gaps.items()),
-            *(f"Skipped: {failure}" for failure in log.failures),
+            *(f"{name} has no data." for name in lanes if not found & set(lanes[name])),
+            *(f"Mayfly {x} {n:,} of {len(wanted):,} detector-days." for x, n in gaps.items()),
+            *(f"Skipped: {failure}" for failure in failures),
         ]
 
     def _detector_day(
-        self, day: datetime.date, detector: str, trucks: bool, log: _Log
+        self, day: datetime.date, detector: str, trucks: bool, gaps: Counter[str]
     ) -> dict[str, bytes]:
         query = urlencode({"district": "metro", "date": f"{day:%Y%m%d}", "detector": detector})
         paths = {name: f"/mayfly/{name}?{query}" for name in ("counts", "occupancy", "speed")}
@@ -194,15 +179,14 @@ class Mayfly:
             except RequestFailed as error:
                 if quantity in ("counts", "occupancy") or error.status != _BAD_FILE:
                     raise
-                log.gaps[f"can't read the {quantity} of"] += 1  # The loop's own two are still good.
+                gaps[f"can't read the {quantity} of"] += 1  # The loop's own two are still good.
             if not replies:
-                log.gaps["has no data for"] += 1
+                gaps["has no data for"] += 1
                 return {}
-        log.found.add(detector)
         held = {name for name, reply in replies.items() if np.nansum(parse_reply(reply)) > 0}
         for quantity in ("occupancy", *["trucks"] * trucks):
             if "counts" in held and quantity not in held:
-                log.gaps[f"has counts but no {quantity} for"] += 1
+                gaps[f"has counts but no {quantity} for"] += 1
         return replies
 
     def _metro_config(self) -> tuple[MetroConfig, bytes]:
@@ -243,16 +227,15 @@ def _days(first: datetime.date | str, last: datetime.date | str) -> list[datetim
 
 
 def _detectors(metro: MetroConfig, stations: Sequence[str]) -> dict[str, list[str]]:
-    lanes = {}
+    known, lanes = metro.stations["detectors"], {}
     for asked in map(str, stations):
         spellings = (asked, asked.strip().upper(), f"S{asked.strip()}")
-        name = next((name for name in spellings if name in metro.stations), None)
-        if name is None or not metro.stations[name].detectors:
+        if not (name := next(filter(known.get, spellings), None)):
             raise InputError(
                 f"There is no station {asked} with mainline detectors. `jaxtraffic fetch mndot "
                 "--list CORRIDOR` lists them."
             )
-        lanes[name] = metro.stations[name].detectors
+        lanes[name] = known[name]
     if not lanes:
         raise InputError("Name at least one station.")
     return lanes
@@ -268,7 +251,7 @@ class RequestFailed(InputError):
 
 class CachingClient:
     def __init__(
-        self, base_url: str, cache: Path, *, timeout: float, retries: int, rate: float
+        self, base_url: str, cache: Path, timeout: float, retries: int, rate: float
     ) -> None:
         try:
             address = urlsplit(base_url)
@@ -283,7 +266,7 @@ class CachingClient:
         self.base_url = base_url.rstrip("/").removesuffix("/mayfly")
         self._cache = cache / hashlib.sha256(self.base_url.encode()).hexdigest()[:16]
         self._pause, self._next_request = 1 / rate, 0.0
-        retry = urllib3.Retry(
+        retry = Retry(
             retries,
             status_forcelist=_WORTH_RETRYING,
             backoff_factor=4 * self._pause,
@@ -293,9 +276,7 @@ class CachingClient:
         headers = {"User-Agent": f"jaxtraffic/{version('jaxtraffic')}"}
         settings: dict[str, Any] = {"retries": retry, "timeout": timeout, "headers": headers}
         proxy = None if proxy_bypass(address.netloc) else getproxies().get(address.scheme)
-        self._pool = (
-            urllib3.ProxyManager(proxy, **settings) if proxy else urllib3.PoolManager(**settings)
-        )
+        self._pool = ProxyManager(proxy, **settings) if proxy else PoolManager(**settings)
 
     def get(self, path: str, check: Callable[[bytes], object], *, kept_s: float) -> bytes | None:
         """The reply, or None for 404. `check` raises ValueError for a reply that is no good."""
@@ -326,7 +307,7 @@ class CachingClient:
         self._next_request = time.monotonic() + self._pause
         try:
             response = self._pool.request("GET", url)
-        except urllib3.exceptions.HTTPError as error:
+        except HTTPError as error:
             raise RequestFailed(f"{url} failed: {getattr(error, 'reason', error)}.") from None
         if response.status in _WORTH_RETRYING:
             raise RequestFailed(f"{url} keeps failing (HTTP {response.status}).", response.status)

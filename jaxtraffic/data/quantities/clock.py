@@ -5,6 +5,7 @@ number in one of them means.
 """
 
 import datetime
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,13 +100,12 @@ def _has_colons(cells: pd.Series) -> bool:
 
 def _are_number_ranges(cells: pd.Series) -> bool:
     """Periods such as 0-300 or 7-8, but not months such as 2024-03."""
-    bounds = parsing.text(cells.head(50)).dropna().str.extract(_NUMBER_RANGE).astype(float)
-    return bool((bounds[1] > bounds[0]).mean() > 0.5)
+    found = [re.match(_NUMBER_RANGE, str(cell)) for cell in cells.head(50).dropna()]
+    return 2 * sum(float(x[2]) > float(x[1]) for x in found if x) > len(found)
 
 
 def _unread(cells: pd.Series, parsed: pd.Series) -> pd.Series:
-    unread = parsed.isna() & cells.notna()
-    if unread.any():
+    if (unread := parsed.isna()).any():
         unread &= parsing.without_markers(parsing.text(cells)).notna()
     return unread
 

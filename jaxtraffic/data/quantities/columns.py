@@ -10,9 +10,10 @@ from dataclasses import replace
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import TEXT, CellGrid, full_match
+from jaxtraffic.data.frames import KEPT
 from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning, meaning
 from jaxtraffic.data.quantities import parsing
-from jaxtraffic.data.samples import KEPT, MEASURED, QUANTITIES, Samples
+from jaxtraffic.data.samples import MEASURED, QUANTITIES, Samples
 from jaxtraffic.data.units import COUNT, words
 from jaxtraffic.errors import InputError, flag
 

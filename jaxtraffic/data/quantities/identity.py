@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import CellGrid
+from jaxtraffic.data.frames import ENOUGH_ROWS, mask_of, time_kind
 from jaxtraffic.data.quantities import parsing
-from jaxtraffic.data.quantities.intervals import shared_times, timeline
-from jaxtraffic.data.samples import ENOUGH_ROWS, RARE, Fault, Samples, mark, mask_of, time_kind
+from jaxtraffic.data.quantities.intervals import shared_times
+from jaxtraffic.data.samples import RARE, Fault, Samples, mark
 from jaxtraffic.errors import Answer
 
 _MOST_SPEED_BINS = 40
@@ -27,11 +28,10 @@ def require_identity(
         spare: The grid's columns that have no role.
         values: The measurements, each of shape (rows,).
     """
-    _mark_second_versions(samples)
-    column = _telling_column(samples, grid, spare)
-    shared, moment = shared_times(samples)
-    if len(shared) == 0 or (column is None and _are_rounded(samples, moment)):
+    if len(shared_times(samples)[0]) == 0:
         return
+    _mark_second_versions(samples)
+    column, shared = _telling_column(samples, grid, spare), shared_times(samples)[0]
     is_skipped = _telling_column(samples, grid, grid.skipped) is not None
     clashing = mark_repeats(samples, values)
     if column is not None and (len(clashing) or 2 * len(shared) > len(grid.body)):
@@ -48,7 +48,6 @@ def require_identity(
             samples,
             grid.name,
             clashing,
-            ("interval", "SECONDS", "if the times are rounded"),
             *bins,
             ("columns", f"_={times or 'NAME'}", "to take each row as an observation with no time"),
         )
@@ -127,21 +126,12 @@ def _telling_column(samples: Samples, grid: CellGrid, columns: Iterable[int]) ->
     return max(merits, key=merits.__getitem__, default=None)
 
 
-def _are_rounded(samples: Samples, moment: np.ndarray) -> bool:
-    """Whether the rows of one time, at the user's interval each, fit before the next time."""
-    steps, interval_s = timeline(samples).steps, samples.options.interval_s
-    shortest = steps[steps > 0].min(initial=np.inf)
-    return interval_s is not None and np.median(np.bincount(moment)) * interval_s <= shortest
-
-
 def _mark_second_versions(samples: Samples) -> None:
     """A faulty row beside a sound one of the same time leaves no gap when it goes."""
     table, (rows, moment) = samples.table, shared_times(samples)
     faulty = table["fault"].to_numpy()[rows] > 0
-    if (
-        second := faulty & (np.bincount(moment, ~faulty)[moment] > _in_repeated_hour(table, rows))
-    ).any():
-        _mark_as_repeats(samples, rows[second])
+    enough = np.bincount(moment, ~faulty)[moment] > _in_repeated_hour(table, rows)
+    _mark_as_repeats(samples, rows[faulty & enough])
 
 
 def _in_repeated_hour(table: pd.DataFrame, rows: np.ndarray) -> np.ndarray:

@@ -6,17 +6,10 @@ Counts become flows only through this interval, so it is settled before the unit
 import numpy as np
 import pandas as pd
 
+from jaxtraffic.data.frames import between_neighbours, group_codes, time_kind
 from jaxtraffic.data.options import STEPS
 from jaxtraffic.data.quantities.times import MOMENT, as_seconds, duration
-from jaxtraffic.data.samples import (
-    RARE,
-    Samples,
-    Timeline,
-    between_neighbours,
-    group_codes,
-    not_observations,
-    time_kind,
-)
+from jaxtraffic.data.samples import RARE, Samples, Timeline, not_observations
 from jaxtraffic.errors import flag
 
 _ENOUGH_STEPS = 200_000

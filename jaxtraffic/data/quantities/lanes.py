@@ -12,19 +12,11 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import TEXT, CellGrid
+from jaxtraffic.data.frames import ENOUGH_ROWS, group_codes
 from jaxtraffic.data.options import MAX_LANES
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import (
-    ENOUGH_ROWS,
-    QUANTITIES,
-    Fault,
-    Samples,
-    VehicleKind,
-    group_codes,
-    mark,
-    not_observations,
-)
+from jaxtraffic.data.samples import QUANTITIES, Fault, Samples, VehicleKind, mark, not_observations
 from jaxtraffic.data.units import factor, words
 from jaxtraffic.errors import InputError, flag
 
@@ -98,6 +90,8 @@ def ask_about_parts(samples: Samples, grid: CellGrid, values: Values) -> None:
     The option `lanes`, if it is their number, says that all the lanes are real.
     """
     flows, lanes = values.by_lane("flow"), samples.options.lanes
+    if set(flows) <= {None} and not {"lane", "class"} & set(samples.table):
+        return
     rows = samples.table.head(ENOUGH_ROWS).filter(
         ["station", "lane", "class", "kind", "time", "fault"]
     )

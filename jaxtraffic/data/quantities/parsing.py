@@ -1,5 +1,6 @@
 """Numbers and names from a table's cells, however they are spelled."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -19,7 +20,8 @@ _MISSING = (
 _PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?"
 _SUFFIX = r" ?(?:%|[a-z][a-z/]*)$"
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
-_SUMMARY = (
+_PADDING = ' \t\r\n"\xa0\u202f\u200b\ufeff'
+_SUMMARY = re.compile(
     r"(?:(?:grand|daily|hourly|monthly|weekly|site|station) |sub[ -]?)?"
     r"(?:totals?|sum|summe|gesamt|average|avg|mean|median|min(?:imum)?|max(?:imum)?|overall|combined"
     r"|both|st(?:an)?d(?:ard)?[ ._]?(?:dev(?:iation)?)?|stdev|variance"
@@ -40,7 +42,7 @@ def text(column: pd.Series) -> pd.Series:
     """The cells as trimmed text. An empty one is missing."""
     if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
         column = column.map("{:.0f}".format, na_action="ignore")
-    cells = column.astype(TEXT).str.strip(' \t\r\n"\xa0\u202f\u200b\ufeff')
+    cells = column.astype(TEXT).str.strip(_PADDING)
     empty = cells == ""
     return cells.mask(empty) if empty.any() else cells
 
@@ -52,7 +54,9 @@ def without_markers(cells: pd.Series) -> pd.Series:
 def is_summary(column: pd.Series) -> np.ndarray:
     """The cells that say Total, Average or the like."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    return full_match(text(pd.Series(distinct)).str.lower(), _SUMMARY).to_numpy(bool)[codes]
+    return np.array([_SUMMARY.fullmatch(str(x).strip(_PADDING).lower()) for x in distinct], bool)[
+        codes
+    ]
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.cells.grid import TEXT, CellGrid, full_match, is_text
+from jaxtraffic.data.frames import ENOUGH_ROWS, kept_columns
 from jaxtraffic.data.headers import SIGNS_OF_TRAFFIC, Meaning
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.columns import locate
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import ENOUGH_ROWS, Fault, Samples, kept_columns, mark
+from jaxtraffic.data.samples import Fault, Samples, mark
 from jaxtraffic.data.units import words
 from jaxtraffic.errors import InputError, flag
 

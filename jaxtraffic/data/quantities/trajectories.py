@@ -12,11 +12,12 @@ import pandas as pd
 from jaxtraffic.data import units
 from jaxtraffic.data.cells.files import check_rows
 from jaxtraffic.data.cells.grid import TEXT, CellGrid
+from jaxtraffic.data.frames import group_codes
 from jaxtraffic.data.quantities import vehicles
 from jaxtraffic.data.quantities.identity import require_one_stream
 from jaxtraffic.data.quantities.times import as_seconds, duration, period_starts
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import HIGHEST, Fault, Samples, group_codes, mark
+from jaxtraffic.data.samples import HIGHEST, Fault, Samples, mark
 from jaxtraffic.errors import InputError, flag
 
 USUAL_SECTION_M = 100
@@ -164,7 +165,8 @@ def _cut(
         edges = edges.clip(*limits[steps["road"].cat.codes.to_numpy()[step]].T)
     start, change = start[step], change[step]
     with np.errstate(divide="ignore", invalid="ignore"):
-        entry, leave = np.sort(((edges - start) / change).clip(0, 1), axis=0)
+        crossings = ((edges - start) / change).clip(0, 1)
+    entry, leave = crossings.min(axis=0), crossings.max(axis=0)
     standing = change == 0
     entry[standing], leave[standing] = 0, ((edges[0] <= start) & (start < edges[1]))[standing]
     pieces = steps.take(step).assign(**{cell: number.astype(int)})

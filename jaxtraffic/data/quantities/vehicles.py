@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxtraffic.data import units
 from jaxtraffic.data.cells.grid import CellGrid
+from jaxtraffic.data.frames import group_codes, time_kind
 from jaxtraffic.data.headers import Meaning
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.classes import TRUCK_LENGTH_M, kind_of, kinds_of_rows
@@ -16,16 +17,7 @@ from jaxtraffic.data.quantities.identity import mark_repeats, require_one_stream
 from jaxtraffic.data.quantities.intervals import timeline, usual_step
 from jaxtraffic.data.quantities.times import WHICH_TIME, as_seconds, period_starts
 from jaxtraffic.data.quantities.values import Values
-from jaxtraffic.data.samples import (
-    STRAY_SHARE,
-    Fault,
-    Samples,
-    VehicleKind,
-    group_codes,
-    mark,
-    not_observations,
-    time_kind,
-)
+from jaxtraffic.data.samples import STRAY_SHARE, Fault, Samples, VehicleKind, mark, not_observations
 from jaxtraffic.errors import InputError, flag
 
 _USUAL_PERIOD_S = 60
