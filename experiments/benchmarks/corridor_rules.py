@@ -1,7 +1,7 @@
-"""What four of a corridor's rules are worth, by switching each off.
+"""What three of a corridor's rules are worth, by switching each off.
 
-A saved corridor is replayed without each rule that acts in a replay. Two simulated roads, whose
-truth is known, are fitted without the rules that act in a fit.
+A saved corridor is replayed without each. A simulated road with a crash, whose truth is known, is
+also fitted without the rule for incidents.
 """
 
 import argparse
@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 import jaxtraffic as jt
-from jaxtraffic.corridor import diagnostics
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -43,25 +42,20 @@ def with_a_crash() -> pd.DataFrame:
     return pd.concat([rows[rows["time"].dt.day != 6], bad_day])
 
 
-def refit(rule: str, rows: pd.DataFrame | Path, **switched_off: object) -> None:
-    with mock.patch.multiple(diagnostics, **switched_off):
-        without = jt.replay(rows)
-    for title, result in [(f"With {rule}", jt.replay(rows)), ("Without", without)]:
-        print(title, result.scores.round(2), result.corridor.junctions.round(1), sep="\n")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path, help="pairs of rows and a corridor.json")
-    parser.add_argument("--refit", action="store_true", help="also fit the simulated roads")
+    parser.add_argument("--refit", action="store_true", help="also fit the simulated road")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for rows, saved in zip(args.files[::2], args.files[1::2], strict=True):
         print(f"{saved.name} moves by, in km/h, without: {moved_km_h(rows, saved)}")
     if args.refit:
-        sumo = CHECKOUT / "tests/corridor/fixtures/sumo_corridor.csv"
-        refit("a start at the discharge", sumo, is_frequent=lambda *_, **__: False)
-        refit("incidents", with_a_crash(), _INCIDENT_BELOW=0)
+        rows = with_a_crash()
+        with mock.patch("jaxtraffic.corridor.diagnostics._INCIDENT_BELOW", 0):
+            without = jt.replay(rows)
+        for title, result in [("With incidents", jt.replay(rows)), ("Without", without)]:
+            print(title, result.scores["rmse"].round(2), result.corridor.junctions, sep="\n")
 
 
 if __name__ == "__main__":

@@ -170,7 +170,7 @@ def replay(
         table=_table(measured, modelled),
         scores=score_table(measured, modelled, fitted_stations, inner, fitted_times),
         notes=tuple(notes_on(road, measured, fitted_times)),
-        warnings=(*rows.warnings, *warnings_on(road, measured, found)),
+        warnings=tuple(warnings_on(road, measured, found)),
         incidents=found,
         measured=measured,
         modelled=modelled,

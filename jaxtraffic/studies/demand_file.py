@@ -214,7 +214,6 @@ def _times(clock: np.ndarray) -> str:
 
 
 def _doubts(data: Observations, rows: pd.DataFrame) -> Iterator[str]:
-    yield from data.warnings
     if lost := [
         f"{why}: {n:,}" for why, n in data.dropped.items() if why != Fault.EMPTY_ROAD.value
     ]:
