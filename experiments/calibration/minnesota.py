@@ -147,7 +147,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", default=every_model, help="those to compare")
     parser.add_argument("--out", type=Path, default=Path("results/minnesota"))
     reading = parser.add_argument_group("reading the files, as for `jaxtraffic fit`")
-    options = ["station", reading.add_argument("--keep-suspect", action="store_true").dest]
+    options = ["station"]
     for kind, names in READING_OPTIONS.items():
         options += [reading.add_argument("--" + x.replace("_", "-"), type=kind).dest for x in names]
     args = parser.parse_args()

@@ -61,7 +61,7 @@ class Observations:
         share_of: Whether `truck_share` is a share of the vehicles on the road or of the flow.
         dropped: How many rows were left out, by reason.
         notes: What was derived or left out. Each sentence has a `kind`, and any `flags`.
-        warnings: Always empty. Values that may be wrong stop the reading with a question.
+        warnings: Always empty: a doubt is a question, or a note of the kind "suspect".
         sources: The files' names, without their folders.
         format: The kind of file that was recognised.
         interval_s: The time that one row covers, where it is known.
@@ -300,13 +300,11 @@ def _stations(table: pd.DataFrame) -> pd.DataFrame:
     return stations
 
 
-def facts_of(source: object) -> dict[str, Any] | None:
-    """What was known of a source that is an `Observations.table`."""
-    text = source.attrs.get(_FACTS) if isinstance(source, pd.DataFrame) else None
-    return json.loads(text) if text else None
-
-
-def with_facts(found: Observations, facts: dict[str, Any]) -> Observations:
+def with_facts_of(frame: pd.DataFrame, found: Observations) -> Observations:
+    """`found`, read from `frame`, with what was known of it if it was an `Observations.table`."""
+    if _FACTS not in frame.attrs:
+        return found
+    facts = json.loads(frame.attrs[_FACTS])
     known = pd.DataFrame(facts["stations"]).reindex(found.stations.index)
     return replace(
         found,

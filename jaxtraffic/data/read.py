@@ -17,7 +17,7 @@ from jaxtraffic.data.cells.files import check_rows
 from jaxtraffic.data.cells.grid import frame_grid
 from jaxtraffic.data.cleaning import faults, merging, occupancy, pooling, suspects
 from jaxtraffic.data.formats import FileReader
-from jaxtraffic.data.observations import Observations, facts_of, to_observations, with_facts
+from jaxtraffic.data.observations import Observations, to_observations, with_facts_of
 from jaxtraffic.data.options import ReadOptions, with_options
 from jaxtraffic.data.quantities.parsing import listing
 from jaxtraffic.data.samples import Fault, Samples, not_observations
@@ -47,13 +47,11 @@ def read(source: Source, **options: Any) -> Observations:
         >>> jt.read(counts, lanes=3, interval=300).table["density_veh_km"].tolist()
         [12.0, 20.0]
     """
-    facts = facts_of(source)
-    # The values of an `Observations.table` have been asked about already.
-    observations, questions = survey(source, **{"keep_suspect": bool(facts)} | options)
+    observations, questions = survey(source, **options)
     if questions:
         raise InputError(needs(observations, questions))
     observations.require_rows()
-    return with_facts(observations, facts) if facts else observations
+    return with_facts_of(source, observations) if isinstance(source, pd.DataFrame) else observations
 
 
 def survey(source: Source, **options: Any) -> tuple[Observations, list[Remark]]:
@@ -88,8 +86,7 @@ def read_every_row(
     chosen.every_row = True
     samples, names = _read_samples(source, chosen, default_field_length)
     table, name = samples.table, ", ".join(names[:3]) or "The table"
-    # Without a flow, the densities may be any that the user wonders about.
-    if "flow" in table and not facts_of(source):
+    if "flow" in table:  # Without one, the densities may be any that the user wonders about.
         suspects.check_values(samples)
     if samples.questions:
         raise InputError(list(dict.fromkeys(samples.questions)))

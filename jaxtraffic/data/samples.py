@@ -52,6 +52,7 @@ HIGHEST = {"flow": 4559, "density": 400, "speed": 300, "occupancy": 100}
 HIGH_FLOW, HIGH_DENSITY = 3000, 200  # a headway of 1.2 s, and a spacing of 5 m: no lane holds more
 SPEED_MARKER = 255  # A byte with every bit set means that there is no speed.
 STRAY_SHARE = 0.02  # Of the busiest lane's traffic. A lane with less is no running lane.
+FEW = 0.05  # So many suspect rows stop a reading.
 RARE = 0.02  # Short intervals throw up a few extremes on any road.
 
 
@@ -156,16 +157,23 @@ class Samples:
         self.questions.append(Remark(text, *answers, kind=kind))
 
     def suspect(self, text: str, *cures: Answer, rows: ArrayLike | None = None) -> None:
-        """Ask whether values are real, unless the user has said. `rows` masks those that can go."""
+        """Ask about values that suggest a wrong reading. `rows` masks those that could be dropped.
+
+        It is a note where the reading is sure: our own columns hold whatever was simulated or
+        typed, and a few odd rows say nothing against the others.
+        """
+        answers = [cure for cure in cures if cure[1] not in self.read_as]
+        is_sure = self.trusted and (self.fixed_units or not self.simulated)
+        if rows is not None:
+            answers.append(("drop_suspect", "", "to leave out those rows"))
+            is_sure |= bool(np.mean(np.asarray(rows)) < FEW)
         if rows is not None and self.options.drop_suspect:
             mark(self.table, rows, Fault.SUSPECT)
             self.note(f"{text} Those rows were dropped.", kind="suspect")
-        elif self.options.keep_suspect:
-            self.note(f"{text} The values were confirmed as real.", kind="suspect")
+        elif is_sure or self.options.keep_suspect:
+            self.note(text, *answers, kind="suspect")
         else:
-            drop = [("drop_suspect", "", "to leave out those rows")] * (rows is not None)
-            untried = (cure for cure in cures if cure[1] not in self.read_as)
-            self.ask(text, *untried, *drop, ("keep_suspect", "", "if it is so"), kind="suspect")
+            self.ask(text, *answers, ("keep_suspect", "", "if it is so"), kind="suspect")
 
 
 def mark(table: pd.DataFrame, rows: ArrayLike, fault: Fault, over: Fault | None = None) -> None:

@@ -40,8 +40,7 @@ def test_the_papers_abrupt_drop_in_flow_is_congestion():
 
 
 def test_th_610_tells_daily_queues_from_free_flow_and_from_a_faulty_loop(real_data):
-    stations = ["S965", "S966", "S1961"]
-    data = jt.read(real_data / "mndot/th610_2019.csv.gz", station=stations, keep_suspect=True)
+    data = jt.read(real_data / "mndot/th610_2019.csv.gz", station=["S965", "S966", "S1961"])
     seen = {"S965": False, "S966": False, "S1961": True}
     assert {name: fit.saw_congestion for name, fit in jt.fit_stations(data)} == seen
     assert jt.fit(data).stations["saw_congestion"].to_dict() == seen

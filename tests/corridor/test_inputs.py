@@ -34,7 +34,7 @@ def free_road(flows=(1, 1, 1, 1, 1), minutes=600):
 
 
 def measured(table):
-    rows = jt.read(table, keep_suspect=True)
+    rows = jt.read(table)
     return measure(rows, stations_of(rows))
 
 

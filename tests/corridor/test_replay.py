@@ -311,7 +311,6 @@ def test_ramp_files_take_the_reading_flags(tmp_path, capsys):
         tmp_path / "ramp.csv",
         "--corridor",
         SAVED,
-        "--keep-suspect",
     ]
     assert main([*map(str, words), "--date-order", "dmy", "--out", str(tmp_path)]) == 2
     assert "has no on-ramp S2" in capsys.readouterr().err  # So its dates were read.

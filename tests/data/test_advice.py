@@ -163,8 +163,9 @@ def test_files_of_unequal_intervals(save):
 def test_one_station_in_another_unit():
     rows = [pd.DataFrame(RIGHT).assign(site=site) for site in range(30)]
     rows[7]["speed_km_h"] /= 10
+    assert "of station 7 " in " ".join(read(pd.concat(rows)).notes)
     with pytest.raises(InputError, match=r"of station 7 .*--drop-suspect"):
-        read(pd.concat(rows))
+        read(pd.concat(rows[:10]))
     found = read(pd.concat(rows), drop_suspect=True)
     assert [name for name, own in found.by_station().items() if own.dropped] == ["7"]
     assert len(found) == 29 * len(ROAD)

@@ -115,6 +115,7 @@ def test_sumo(save):
         ("webtris/m25_slip_2023.csv", {"lanes": 1}, 2_964),
         ("mndot/station_sample.xml", {}, 1_378),
         ("mndot/i94_excerpt.csv", {}, 276),
+        ("mndot/th610_2019.csv.gz", {}, 87069),
         ("sumo/e1.xml", {}, 106),
         ("ndw/a20.csv", {}, 6_981),
         ("corridors/i24.csv.gz", {}, 16 * 360),

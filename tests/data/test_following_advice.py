@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxtraffic import InputError
-from jaxtraffic.data.read import read
+from jaxtraffic.data.read import read, survey
 
 FOLDER = Path(__file__).parent / "faults"
 ONE, US = {"lanes": "1"}, {"units": "us"}
@@ -136,6 +136,11 @@ def test_a_message_carries_its_flags(name, options, flag):
     assert flag in [flag for message in reading(name, options)[1] for flag in message.flags]
 
 
+def remarks(name, lanes):
+    found, questions = survey(FOLDER / name, lanes=lanes)
+    return [*questions, *found.notes]
+
+
 @pytest.mark.parametrize(
     ("name", "lanes", "words", "dates"),
     [
@@ -147,10 +152,9 @@ def test_a_message_carries_its_flags(name, options, flag):
         ("slow_day_and_night.csv", 1, "km/h at B on", {18, 19}),
     ],
 )
-def test_values_that_nobody_measured_are_a_question(name, lanes, words, dates):
-    with pytest.raises(InputError, match=words) as caught:
-        read(FOLDER / name, lanes=lanes, units="metric")
-    assert {("drop_suspect", ""), ("keep_suspect", "")} <= set(caught.value.flags)
+def test_values_that_nobody_measured_are_named_and_can_be_dropped(name, lanes, words, dates):
+    (remark,) = (x for x in remarks(name, lanes) if x.kind == "suspect")
+    assert (words in remark, ("drop_suspect", "") in remark.flags) == (True, True)
     kept, left = (
         read(FOLDER / name, lanes=lanes, **{x: True}) for x in ("keep_suspect", "drop_suspect")
     )

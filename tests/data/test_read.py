@@ -52,14 +52,24 @@ def test_lanes_column_divides_flow_and_density():
         read(totals, lanes=2)
 
 
-def test_totals_in_our_own_columns_are_a_question_and_not_thinned():
-    totals = pd.DataFrame({"flow_veh_h": [2000, 5000, 7000], "speed_km_h": 90})
-    for options in ({}, {"lanes": 1}, {"units": "flow=veh/h"}, {"drop_suspect": True}):
+def test_high_flows_stand_in_our_own_columns_and_are_a_question_in_others():
+    high = pd.DataFrame({"flow_veh_h": [2000, 5000, 12_500], "speed_km_h": 90})
+    found = read(high)
+    assert (len(found), found.warnings) == (3, ())
+    assert ("lanes", "N") in [flag for note in found.notes for flag in note.flags]
+    high = high.rename(columns={"flow_veh_h": "Flow (veh/h)"})
+    for options in ({}, {"units": "flow=veh/h"}, {"drop_suspect": True}):
         for reader in (read, read_every_row):
             with pytest.raises(InputError, match=r"--lanes N.*--keep-suspect"):
-                reader(totals, **options)
-    found = read(totals, keep_suspect=True)
-    assert (len(found), len(read(found.table)), found.warnings) == (3, 3, ())
+                reader(high, lanes=1, **options)
+    assert len(read(high, lanes=1, keep_suspect=True)) == 3
+
+
+@pytest.mark.parametrize(("median", "spread", "unit"), [(71, 0.22, "mph"), (160, 0.06, "km/h")])
+def test_a_noisy_loop_and_a_fast_lane_raise_no_doubt(median, spread, unit):
+    speeds = np.random.default_rng(0).lognormal(np.log(median), spread, 2000)
+    found = read(pd.DataFrame({"flow_vphpl": 900, f"Speed ({unit})": speeds}))
+    assert "suspect" not in [note.kind for note in found.notes]
 
 
 def test_a_few_wild_values_are_faults_not_totals():
@@ -150,9 +160,9 @@ class TestCleaning:
     def test_every_row_is_usable_or_counted(self, rows):
         columns = ["density_veh_km", "speed_km_h", "flow_veh_h", "occupancy_pct"]
         frame = pd.DataFrame([(20, 90, 1800, 14), *rows], columns=columns)
-        found = read(frame, keep_suspect=True)
+        found = read(frame)
         found.require_diagram()
-        assert found.rows_read == len(read_every_row(frame, keep_suspect=True)) == len(frame)
+        assert found.rows_read == len(read_every_row(frame)) == len(frame)
         assert (found.table["density_veh_km"] > 0).all()
 
 

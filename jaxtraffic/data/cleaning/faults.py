@@ -26,7 +26,7 @@ _GAP_MARKERS = (-1, -9, -99, -999, -9999)  # In a column that a fit can do witho
 _FULL_BYTE = (255, 25_500)  # an occupancy's marker, in a column of percent or of fractions
 _STANDING_PCT = 50  # With no flow, only a vehicle at rest covers the loop for half of the time.
 _SHORTEST_INTERVAL_S = 10  # A lane at capacity passes five vehicles in that time.
-_MANY = 0.15  # Fewer high rows than this are faults, even if the user confirms the values.
+_MANY = 0.15  # Once the lanes are settled, fewer high rows than this are faults, not totals.
 TOTALS = ("lanes", "N", "if the flows are totals of N lanes")
 TOO_HIGH = (
     f"Over {HIGH_FLOW:,} veh/h or {HIGH_DENSITY} veh/km is common, and not of one lane.",
@@ -62,7 +62,8 @@ def mark_faults(samples: Samples) -> None:
 def _mark_out_of_range(samples: Samples, *, spare_occupancy: bool) -> None:
     table, highest_of = samples.table, limits(samples)
     too_high = any(np.any(table[x] > highest_of[x]) for x in ("flow", "density") if x in table)
-    if too_high and highest_of["density"] == HIGHEST["density"] and looks_like_totals(table):
+    are_cut = too_high and highest_of["density"] == HIGHEST["density"]
+    if are_cut and not samples.fixed_units and looks_like_totals(table):
         samples.suspect(*TOO_HIGH)  # Once the highest are dropped, the rest might pass for a lane.
     for column, highest in highest_of.items():
         if column in table:
@@ -83,7 +84,8 @@ def limits(samples: Samples) -> dict[str, float | np.ndarray]:
     table = samples.table
     highest: dict[str, float | np.ndarray] = {**HIGHEST, "truck_share": 1, "field_length": 100}
     is_open = any(question.kind != "suspect" for question in samples.questions)
-    if is_open or looks_like_totals(table, _MANY):
+    as_given = samples.trusted and not samples.options.lanes and "lanes" not in table
+    if is_open or looks_like_totals(table, RARE if as_given else _MANY):
         return highest | {"flow": 20 * HIGHEST["flow"], "density": 10 * HIGHEST["density"]}
     interval_s = table["interval"].to_numpy() if "interval" in table else samples.interval_s
     # Chance lifts a count above what a lane sustains by its square root. MnDOT's limit is for 30 s.

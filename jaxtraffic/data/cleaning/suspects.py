@@ -1,4 +1,4 @@
-"""Values that may be wrong, though no rule can prove it. Each is a question: see `Samples.suspect`.
+"""Values that may be wrong, though no rule can prove it. `Samples.suspect` asks about them.
 
 A wrong unit or number of lanes shows in the quantiles of the whole table, so that a few bad rows
 neither raise nor hide it. A failing detector shows as a station or a day that breaks from the rest,
@@ -13,14 +13,15 @@ from jaxtraffic.data.cleaning.occupancy import NO_OCCUPANCY, TENTHS
 from jaxtraffic.data.frames import group_codes, subsample, time_kind
 from jaxtraffic.data.quantities.parsing import listing
 from jaxtraffic.data.quantities.times import MOMENT
-from jaxtraffic.data.samples import HIGH_FLOW, MEASURED, RARE, SPEED_MARKER, Fault, Samples
+from jaxtraffic.data.samples import FEW, HIGH_FLOW, MEASURED, RARE, SPEED_MARKER, Fault, Samples
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import Answer
 
-_HIGH_SPEED, _LOW_SPEED, _LOW_FLOW = 160, 40, 200
+_FAST, _SLOW, _LOW_FLOW = 150, 40, 200
+_USUAL = 0.8  # a quantile that lies in free flow, and below the tail of a noisy loop
 _LEAST_ROWS = 10
-_PILE_SHARE, _PILE_HEIGHT = 0.05, 5
-"""A pile has this share of its station's rows, and this many times those of any of the three
+_PILE_HEIGHT = 5
+"""A pile has over a `FEW` of its station's rows, and this many times those of any of the three
 nearest speeds on each side. Rounding makes neighbours equally common, so it makes no pile."""
 _PILE_ROWS = 100_000  # Enough to find those of a thousand stations.
 _NIGHT_HOURS = 5  # From midnight, when no road has a regular queue.
@@ -55,21 +56,21 @@ def _check_units(samples: Samples, rows: pd.DataFrame, impossible: pd.Series) ->
     is_nominal = "field_length" in rows
     if len(rows) and looks_like_totals(rows):
         samples.suspect(*TOO_HIGH)
-    elif top_speed > _HIGH_SPEED:
+    elif speed.quantile(_USUAL) > _FAST and "speed=km/h" not in samples.read_as:
         kmh = ("units", "speed=km/h", "if they were so already")
         cures: list[Answer] = [TOTALS, _FRACTION] if is_nominal else [kmh]
-        samples.suspect(f"Speeds above {_HIGH_SPEED} km/h are common.", *cures)
+        samples.suspect(f"Speeds above {_FAST} km/h are common.", *cures)
     elif impossible.sum() > max(4, 0.2 * len(impossible)):
         # A wrong unit can put the busiest or the fastest rows out of range, and leave the rest.
         seen = f"{impossible.mean():.0%} of the rows were dropped as impossible."
         samples.suspect(seen, TOTALS, _FRACTION if is_nominal else ("units", "QUANTITY=UNIT"))
     if len(rows) < _LEAST_ROWS:
         return
-    if top_speed < _LOW_SPEED:
+    if top_speed < _SLOW:
         cures = (
             [TENTHS, _COUNTS] if is_nominal else [("units", "speed=m/s"), ("units", "speed=mph")]
         )
-        samples.suspect(f"Hardly a speed reaches {_LOW_SPEED} km/h.", *cures)
+        samples.suspect(f"Hardly a speed reaches {_SLOW} km/h.", *cures)
     # A few slow vehicles at night are no congestion, which carries much of the highest flow.
     congested = density[(speed < 0.6 * speed.quantile(0.9)) & (flow > 0.4 * top_flow)]
     # A quiet road is no wonder if its vehicles were counted, or if it may be a ramp.
@@ -95,8 +96,8 @@ def _check_stations(samples: Samples, rows: pd.DataFrame) -> None:
     if not {"station", "speed", "flow"} <= set(rows):
         return
     stations = rows.groupby("station", sort=False, observed=True)
-    top = stations[["speed", "flow"]].quantile(0.8)[stations.size() >= _LEAST_ROWS]
-    odd = top.index[~top["speed"].between(15, _HIGH_SPEED) | (top["flow"] > HIGH_FLOW)]
+    top = stations[["speed", "flow"]].quantile(_USUAL)[stations.size() >= _LEAST_ROWS]
+    odd = top.index[~top["speed"].between(15, 200) | (top["flow"] > HIGH_FLOW)]
     if len(odd):
         samples.suspect(
             f"The usual speeds or flows of station {listing(odd, 4)} are not those of one lane. "
@@ -129,7 +130,7 @@ def _check_days(samples: Samples) -> None:
     for words, form, measure, applies, least, most in signs:
         values, judged = measure.to_numpy(), usable & np.asarray(applies)
         usual = (some := subsample(measure))[judged[some.index]].quantile(0.5)
-        breaks = judged & ((values < least * usual) | (values > most * usual))
+        breaks = judged & ((values < least * usual) | (values > most * float(usual)))
         if breaks.sum() < _LEAST_ROWS / 2:
             continue
         station = pd.Categorical(table.get("station", [0]))
@@ -162,7 +163,7 @@ def check_speed_piles(samples: Samples) -> None:
     keys, counts = np.unique(key, return_counts=True)
     station = (keys // SPEED_MARKER).astype(int)
     piles: dict[tuple[float, str], list[str]] = {}  # the stations, by the speed and its meaning
-    least = np.maximum(_LEAST_ROWS, _PILE_SHARE * np.bincount(station, counts))
+    least = np.maximum(_LEAST_ROWS, FEW * np.bincount(station, counts))
     for i in np.flatnonzero(counts >= least[station]):
         near = np.r_[max(i - 3, 0) : i, i + 1 : min(i + 4, len(keys))]
         near = near[station[near] == station[i]]
