@@ -151,10 +151,8 @@ class Observations:
             raise InputError(f"assign needs a value for each of the rows: {error}.") from None
         if STATION not in columns:
             return replace(self, table=table)
-        unknown = pd.DataFrame()  # What was known of the old stations is not true of these.
-        return replace(
-            self, table=table, stations=unknown, dropped_by_station={}, empty_rows=unknown
-        )
+        none = pd.DataFrame()  # What was known of the old stations is not true of these.
+        return replace(self, table=table, stations=none, dropped_by_station={}, empty_rows=none)
 
     @property
     def rows_read(self) -> int:
@@ -245,13 +243,10 @@ def to_observations(samples: Samples, sources: tuple[str, ...]) -> Observations:
     names = {x: y for x, y in ({TIME: TIME, STATION: STATION} | QUANTITIES).items() if x in table}
     if "truck_share" in table and not samples.trusted and table["truck_share"].isna().all():
         del names["truck_share"]
-    names |= {
-        x: y for x in kept_columns(table) if (y := x.removeprefix(KEPT)) not in names.values()
-    }
-    good, faulty = (
-        codes == 0 if codes.any() else slice(None),
-        table.filter([TIME, STATION])[codes > 0],
-    )
+    kept = {name: name.removeprefix(KEPT) for name in kept_columns(table)}
+    names |= {old: new for old, new in kept.items() if new not in names.values()}
+    good = codes == 0 if codes.any() else slice(None)  # A slice copies nothing.
+    faulty = table.filter([TIME, STATION])[codes > 0]
     usable = pd.DataFrame({new: table[old].array[good] for old, new in names.items()}, copy=False)
     reasons = pd.Series(codes[codes > 0], faulty.index).map({x.code: x.value for x in Fault})
     if "truck_share" in names and samples.share_of == "flow":
@@ -260,9 +255,8 @@ def to_observations(samples: Samples, sources: tuple[str, ...]) -> Observations:
     stations = _stations(table)
     if STATION in table:
         by_station = {name: {} for name in stations.index}
-        for (name, why), count in (
-            reasons.groupby([faulty[STATION], reasons], observed=True).size().items()
-        ):
+        counts = reasons.groupby([faulty[STATION], reasons], observed=True).size()
+        for (name, why), count in counts.items():
             by_station[name][why] = int(count)
         for name, dropped in list(by_station.items()):
             if set(dropped) == {Fault.SUMMARY.value} and not (usable[STATION] == name).any():

@@ -108,9 +108,11 @@ def is_right(found, rows, flow, others):
 @pytest.mark.parametrize("name", FILES)
 def test_every_suggestion_leads_to_the_right_values(name):
     facts, truth = FILES[name]
-    waiting, ends = [{}], 0
+    waiting, seen, ends = [{}], [], 0
     while waiting:
-        options = waiting.pop()
+        if (options := waiting.pop()) in seen:  # The same answers, in another order.
+            continue
+        seen.append(options)
         found, messages = reading(name, options)
         said = " ".join(map(str, messages))
         named = {flag for message in messages for flag, _ in message.flags}

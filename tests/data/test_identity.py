@@ -2,6 +2,7 @@
 
 import pickle
 from contextvars import Context
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -37,13 +38,19 @@ def values(*readings):
     return sorted(x for found in readings for x in found.table["density_veh_km"].round(6))
 
 
+@cache
+def two_streams(layout, seed):
+    """Two tables, and the densities that they give when each is read alone."""
+    parts = [stream(layout, 2 * seed + i).reset_index(drop=True) for i in range(2)]
+    return parts, values(*(read(part, lanes=1) for part in parts))
+
+
 @pytest.mark.parametrize("seed", range(90))
 def test_a_further_column_sheet_or_block_is_right_or_a_question(seed, tmp_path):
     random = np.random.default_rng(seed)
     layout = ["plain", "own", "station", "lanes", "classes", "vehicles"][seed % 6]
     way = ["column", "column", "column", "sheet", "block"][seed // 6 % 5]
-    parts = [stream(layout, 2 * seed + i).reset_index(drop=True) for i in range(2)]
-    right = values(*(read(part, lanes=1) for part in parts))
+    parts, right = two_streams(layout, seed % 12)
     name = random.choice(NAMES)
     labels = (100, 600) if name == "position_m" else LABELS[random.integers(len(LABELS))]
     labelled = [part.assign(**{name: label}) for part, label in zip(parts, labels, strict=True)]

@@ -132,12 +132,8 @@ def _blank_class_speeds(table: pd.DataFrame) -> None:
 def ask_for_longer_intervals(samples: Samples) -> None:
     """Rows of a vehicle or two are no flow: without the empty ones, they are far too high."""
     table, interval_s = samples.table, samples.interval_s
-    if (
-        interval_s
-        and interval_s < _SHORTEST_INTERVAL_S
-        and "flow" in table
-        and "density" not in table
-    ):
+    is_counted = "flow" in table and "density" not in table
+    if is_counted and interval_s and interval_s < _SHORTEST_INTERVAL_S:
         said = f"Rows of {interval_s:g} s hold too few vehicles to measure a flow."
         samples.ask(said, ("aggregate", f"{interval_s * np.ceil(60 / interval_s):g}"))
 

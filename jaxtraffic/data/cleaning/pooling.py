@@ -21,6 +21,7 @@ from jaxtraffic.data.samples import (
 )
 from jaxtraffic.errors import InputError, flag
 
+_KINDS = (VehicleKind.CAR, VehicleKind.TRUCK, VehicleKind.ALL)
 _TIMED_SHARE = 0.8  # of the vehicles, for their mean speed to stand for all
 LEFT_OUT = np.uint8(255)  # in place of a fault, on the rows of a lane that never works
 _PATCHY = 0.8  # A lane with under this share of another's usable rows is named.
@@ -37,9 +38,7 @@ def pool_classes(samples: Samples) -> None:
         return
     are_single = "class" not in table
     group = group_codes(table, "station", "time") if are_single else _moments(table, "lane")
-    whole, cars, trucks = (
-        table["kind"].to_numpy() == VehicleKind[x] for x in ("ALL", "CAR", "TRUCK")
-    )
+    cars, trucks, whole = (table["kind"].to_numpy() == kind for kind in _KINDS)
     values = {x: table[x].where(table[x] >= 0).to_numpy() for x in MEASURED if x in table}
     ones, unknown = np.ones(len(table)), np.full(len(table), np.nan)
 
@@ -54,10 +53,9 @@ def pool_classes(samples: Samples) -> None:
 
     def mean_in_space(of: np.ndarray, rows: np.ndarray) -> np.ndarray:
         presence = amount / speed if by_flow else amount
+        mean = total(presence * of, rows & timed) / total(presence, rows & timed)
         enough = total(amount, rows & timed) >= _TIMED_SHARE * total(amount, rows)
-        return np.where(
-            enough, total(presence * of, rows & timed) / total(presence, rows & timed), np.nan
-        )
+        return np.where(enough, mean, np.nan)
 
     pooled = {name: total(values[name], counted) for name in values}
     if "occupancy" in values and _is_copied(values["occupancy"], group):
@@ -84,16 +82,14 @@ def pool_classes(samples: Samples) -> None:
             classifies = total((np.bincount(station, cars | trucks) > 0)[station], ones > 0) > 0
             share = pooled["truck_share"] = np.where(classifies, heavy / everyone, np.nan)
             samples.share_of = "flow" if by_flow else "road"
-            for name, own in (
-                (("car_speed", cars), ("truck_speed", trucks)) if "speed" in values else ()
-            ):
-                pooled[name] = mean_in_space(speed, own)
+            if "speed" in values:
+                pooled["car_speed"] = mean_in_space(speed, cars)
+                pooled["truck_speed"] = mean_in_space(speed, trucks)
             if "speed" in values and samples.simulated and not cars.any():  # Its means are exact.
-                power = -1 if by_flow else 1
-                rest = pooled["speed"] ** power - np.nan_to_num(
-                    share * pooled["truck_speed"] ** power
-                )
-                pooled["car_speed"] = (rest / (1 - share)) ** power
+                power = -1 if by_flow else 1  # Passing vehicles average in pace.
+                of_trucks = np.nan_to_num(share * pooled["truck_speed"] ** power)
+                of_cars = pooled["speed"] ** power - of_trucks
+                pooled["car_speed"] = (of_cars / (1 - share)) ** power
 
     faults = np.zeros(len(has_whole), np.uint8)
     if whole.any() and not cars.any():
@@ -302,12 +298,10 @@ def pool_lanes(samples: Samples) -> None:
         row = table.iloc[np.argmax(patchy.to_numpy()[detector])]
         lane = " of ".join(str(row[name]) for name in ("lane", "station") if name in table)
         samples.note(f"Lane {lane} often has no value, and its station then has no row.")
-    if (
-        "truck_share" in table
-    ):  # Trucks keep to the slow lanes, so some lanes can't stand for the others.
-        lacking = (
-            np.bincount(group, complete & kept & (amount > 0) & table["truck_share"].isna()) > 0
-        )
+    # Trucks keep to the slow lanes, so some lanes can't stand for the others.
+    if "truck_share" in table:
+        unknown = complete & kept & (amount > 0) & table["truck_share"].isna()
+        lacking = np.bincount(group, unknown) > 0
         if (lacking & pooled["truck_share"].notna()).any():
             pooled["truck_share"] = pooled["truck_share"].mask(lacking)
             samples.note("Where only some lanes count trucks, there is no truck share.")

@@ -28,6 +28,7 @@ _NIGHT_HOURS = 5  # From midnight, when no road has a regular queue.
 _HOUR_US = 3_600_000_000
 _FEWEST_DAYS = 3  # Of two, neither is the usual one.
 _COUNTS = ("units", "flow=count", "if the flows are counts")
+_OTHER_SPEEDS = ("units", "speed=m/s"), ("units", "speed=mph")
 _FRACTION = ("units", "occupancy=fraction", "if it runs from 0 to 1")
 
 
@@ -67,9 +68,7 @@ def _check_units(samples: Samples, rows: pd.DataFrame, impossible: pd.Series) ->
     if len(rows) < _LEAST_ROWS:
         return
     if top_speed < _SLOW:
-        cures = (
-            [TENTHS, _COUNTS] if is_nominal else [("units", "speed=m/s"), ("units", "speed=mph")]
-        )
+        cures = [TENTHS, _COUNTS] if is_nominal else [*_OTHER_SPEEDS]
         samples.suspect(f"Hardly a speed reaches {_SLOW} km/h.", *cures)
     # A few slow vehicles at night are no congestion, which carries much of the highest flow.
     congested = density[(speed < 0.6 * speed.quantile(0.9)) & (flow > 0.4 * top_flow)]

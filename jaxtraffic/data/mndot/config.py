@@ -77,9 +77,8 @@ def read_config(entry: SourceFile) -> MetroConfig:
 
 def _detectors(source: str, elements: list[dict[str, Any]]) -> pd.DataFrame:
     names = ["name", "station", "category", "abandoned", "field"]
-    table = (
-        pd.DataFrame(elements, columns=names).drop_duplicates("name", keep="last").set_index("name")
-    )
+    table = pd.DataFrame(elements, columns=names).set_index("name")
+    table = table[~table.index.duplicated("last")]
     lengths = pd.to_numeric(table["field"], errors="coerce") * METRES_PER_FOOT
     if lengths.hasnans:
         raise InputError(
@@ -146,10 +145,8 @@ def place_detectors(samples: Samples, metro: MetroConfig | None) -> None:
         ramps = known.index[~known["mainline"]].difference(asked)
         mark(table, table["station"].isin(ramps), Fault.NOT_MAINLINE)
         stations = {name: station_of(name, metro, asked) for name in names}
-        table["lane"], table["station"] = (
-            table["station"],
-            table["station"].map(stations).astype(TEXT),
-        )
+        table["lane"] = table["station"]
+        table["station"] = table["station"].map(stations).astype(TEXT)
         whole = {station for name, station in stations.items() if station != name}
         if not metro.detectors.index[metro.detectors["station"].isin(whole)].isin(names).all():
             samples.note("Not every lane has data. Its station is the mean of the others.")

@@ -82,11 +82,9 @@ def read_classes(samples: Samples, grid: CellGrid, column: int | None) -> None:
             said = f"{flag('truck_classes')} is given, but {grid.name} has no known classes."
             samples.ask(said, ("columns", "class=NAME"))
     elif "time" in table:
-        table["class"], samples.timeline = parsing.names(grid.body[column]), None
-        are_bins = grid.meanings[column].role == "speed"
-        table["kind"] = (
-            int(VehicleKind.OTHER) if are_bins else kinds_of_rows(samples, table["class"])
-        )
+        labels, are_bins = parsing.names(grid.body[column]), grid.meanings[column].role == "speed"
+        table["kind"] = int(VehicleKind.OTHER) if are_bins else kinds_of_rows(samples, labels)
+        table["class"], samples.timeline = labels, None
     elif grid.body[column].nunique() > 1:
         samples.ask(
             f"{grid.name} has a row for each class, but no time to add them up by.",

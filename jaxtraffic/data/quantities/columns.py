@@ -214,9 +214,7 @@ def account_for_columns(samples: Samples, grid: CellGrid, idle: set[str]) -> lis
         name, found = grid.header[i] if grid.header else "", grid.meanings.get(i)
         role = found.role.replace("_", " ") if found and found.role not in idle else UNUSED
         is_new = name and name not in samples.roles
-        lane = (
-            f" of lane {found.lane}" if found and found.lane is not None and found.per_lane else ""
-        )
+        lane = f" of lane {found.lane}" if found and found.per_lane and found.lane else ""
         samples.roles[name if is_new else f"{name} (column {i + 1})".strip()] = role + lane
         if role != UNUSED or i in grid.skipped:
             continue

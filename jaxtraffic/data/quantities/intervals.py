@@ -105,7 +105,7 @@ def usual_step(steps: np.ndarray) -> float | None:
 
 
 def set_intervals(samples: Samples, stated: np.ndarray | None, *, counts: bool) -> None:
-    """Set `interval_s`, or an "interval" column where stations or periods differ.
+    """Set `interval_s`, or the column `interval` where stations or periods differ.
 
     Args:
         stated: Each row's seconds, where the table has its end or its duration.
@@ -121,9 +121,8 @@ def set_intervals(samples: Samples, stated: np.ndarray | None, *, counts: bool) 
         short = (0 if lengths is None else lengths) - stated
         stated = stated + np.where((short == 1) | ((short == 60) & (stated >= 240)), short, 0)
         lengths = np.where(stated > 0, stated, np.median(stated[stated > 0]))
-        if (
-            not counts and "time" in table
-        ):  # A last interval that was cut short has a rate like the rest.
+        # A last interval that was cut short has a rate like the rest.
+        if not counts and "time" in table:
             last = line.order[np.r_[np.isinf(line.steps), True]]
             if np.ptp(rest := np.delete(lengths, last) if len(last) < len(table) else lengths) == 0:
                 lengths[last] = np.maximum(lengths[last], rest[0])

@@ -66,9 +66,8 @@ def read_table(grid: CellGrid, dialect: Dialect, options: ReadOptions) -> Sample
     are_tracks = "vehicle" in cells and are_trajectories(table, values)
     if not are_tracks:
         lanes.name_by_position(table, grid, values)
-    are_vehicles = (
-        are_tracks or dialect.single_vehicles or vehicles.are_single(samples, values, cells)
-    )
+    are_listed = are_tracks or dialect.single_vehicles
+    are_vehicles = are_listed or vehicles.are_single(samples, values, cells)
     by_class = classes.class_column(samples, grid)
     idle = {"status", "detail", *times.meanings} - times.used - {"end"}
     if not are_vehicles:

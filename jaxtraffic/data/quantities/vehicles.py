@@ -52,9 +52,8 @@ def are_single(samples: Samples, values: Values, cells: dict[str, pd.Series]) ->
 def _has_a_row_per_class(table: pd.DataFrame, cells: dict[str, pd.Series]) -> bool:
     """Vehicles of one class would often share a time, or else times would seldom be shared."""
     rows = table.assign(**{"class": cells["class"]})
-    moments, groups = (
-        group_codes(rows, "station", "lane", "time", *x).max() + 1 for x in ([], ["class"])
-    )
+    moments = group_codes(rows, "station", "lane", "time").max() + 1
+    groups = group_codes(rows, "station", "lane", "time", "class").max() + 1
     return groups > 0.95 * len(rows) and moments <= len(rows) / 2
 
 
