@@ -1,11 +1,12 @@
-"""What three of a corridor's rules are worth, by switching each off.
+"""What four of a corridor's rules are worth, by switching each off.
 
-A saved corridor is replayed without each. A simulated road with a crash, whose truth is known, is
-also fitted without the rule for incidents.
+A saved corridor is replayed without each rule that acts in a replay. A simulated road with a crash
+is fitted without the rule for incidents, and the real roads without their bottlenecks' starts.
 """
 
 import argparse
 import runpy
+import sys
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jaxtraffic as jt
+from jaxtraffic.corridor import diagnostics
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -45,17 +47,23 @@ def with_a_crash() -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path, help="pairs of rows and a corridor.json")
-    parser.add_argument("--refit", action="store_true", help="also fit the simulated road")
+    parser.add_argument("--crash", action="store_true", help="fit the simulated road")
+    parser.add_argument("--starts", nargs=argparse.REMAINDER, help="the arguments of real.py")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for rows, saved in zip(args.files[::2], args.files[1::2], strict=True):
         print(f"{saved.name} moves by, in km/h, without: {moved_km_h(rows, saved)}")
-    if args.refit:
+    if args.crash:
         rows = with_a_crash()
-        with mock.patch("jaxtraffic.corridor.diagnostics._INCIDENT_BELOW", 0):
+        with mock.patch.object(diagnostics, "_INCIDENT_BELOW", 0):
             without = jt.replay(rows)
         for title, result in [("With incidents", jt.replay(rows)), ("Without", without)]:
             print(title, result.scores["rmse"].round(2), result.corridor.junctions, sep="\n")
+    if args.starts:
+        never = mock.Mock(wraps=diagnostics, **{"is_frequent.return_value": False})
+        sys.argv[1:] = args.starts
+        with mock.patch("jaxtraffic.corridor.fitting.diagnostics", never):
+            runpy.run_path(str(CHECKOUT / "experiments/corridors/real.py"), run_name="__main__")
 
 
 if __name__ == "__main__":

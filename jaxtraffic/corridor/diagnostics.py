@@ -158,13 +158,19 @@ def queue_heads(measured: Measurements) -> list[QueueHead]:
     ]
 
 
+def is_frequent(heads: Sequence[QueueHead], measured: Measurements, least_days: int = 1) -> bool:
+    """Whether these heads are on `_RECURRENT` of the days that have a queue."""
+    days = {measured.days[head.during.start] for head in heads}
+    queued_days = set(measured.days[measured.queued.any(axis=1)])
+    return len(days) >= max(_RECURRENT * len(queued_days), least_days)
+
+
 def _recurs(head: QueueHead, heads: Sequence[QueueHead], measured: Measurements) -> bool:
     """Whether its junction heads a queue at the same time of day on other days, and often."""
     clock = measured.clock_seconds % DAY_S // FLOW_MEAN_S
     own = (other for other in heads if other.junction == head.junction)
     alike = [other for other in own if np.isin(clock[other.during], clock[head.during]).any()]
-    days = {measured.days[other.during.start] for other in alike}
-    return len(days) >= max(_RECURRENT * len(set(measured.days[measured.queued.any(axis=1)])), 2)
+    return is_frequent(alike, measured, least_days=2)
 
 
 def _z_score(earlier: np.ndarray, later: np.ndarray) -> float:

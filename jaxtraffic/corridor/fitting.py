@@ -38,6 +38,10 @@ _HELD_OUT_EVERY = 4
 _USUAL_DROP = 0.07
 """A motorway's usual capacity drop."""
 
+_HEADROOM = 1.08
+"""A bottleneck keeps the other stations from showing their capacity. With this factor on what they
+do show, the model's queue forms at the bottleneck first."""
+
 
 def fit_corridor(
     rows: Observations,
@@ -78,7 +82,8 @@ def fit_corridor(
     incidents = tuple(_incident(measured, head) for head in heads if head.is_incident)
     boundary = boundary_conditions(measured, lane, counted, incidents)
 
-    start = _starting_values(measured, joint, lane, profiles)
+    heads = [head for head in heads if not head.is_incident]
+    start = _starting_values(measured, joint, lane, heads, profiles)
     top_speed_factor = MOST_SPEED_GAIN * MOST_SPEEDING * float(start.speed_factor.max())
     road = MeasuredRoad(lane, geometry, measured.interval_s, top_speed_factor)
     values, parameters = optimise(road, start, measured, boundary, windows, progress)
@@ -86,7 +91,7 @@ def fit_corridor(
     added, counted = ramp_flows(measured, geometry.ramps, np.asarray(values.ramp_profiles), counts)
     active = np.zeros(len(geometry.junction_km))
     for head in heads:
-        active[head.junction] += 0 if head.is_incident else head.during.stop - head.during.start
+        active[head.junction] += head.during.stop - head.during.start
     spans = [(span.start, span.stop - 1) for span in measured.spans(~held_intervals)]
     return Corridor(
         model=diagram,
@@ -135,14 +140,23 @@ def _incident(measured: Measurements, head: QueueHead) -> Incident:
 
 
 def _starting_values(
-    measured: Measurements, joint: Fit, lane: Lane, profiles: np.ndarray
+    measured: Measurements, joint: Fit, lane: Lane, heads: list[QueueHead], profiles: np.ndarray
 ) -> RoadValues:
     """The road as the stations show it. The priors are centred here.
 
     It matters, since a gradient can move a queue that the model has, but can't find one it lacks.
     """
     wave_speed = joint.timed_wave_speed or joint.estimates["wave_speed"].value
+    discharges = np.full(len(measured.names) - 1, np.inf)
+    for junction in range(len(discharges)):
+        if diagnostics.is_frequent(own := [x for x in heads if x.junction == junction], measured):
+            discharges[junction] = np.median([head.discharge for head in own])
     capacity = capacities(measured, lane, wave_speed)
+    capacity *= _HEADROOM if discharges.min() < np.inf else 1
+    after_junctions = (capacity * measured.lanes)[1:]
+    # The next station's highest flow did pass a bottleneck, so that can't be far lower.
+    bottleneck = (discharges / (1 - _USUAL_DROP) / after_junctions).clip(0.85 / _HEADROOM, 1)
+
     typical = joint.estimates["free_speed"].value
     flowing = pd.DataFrame(measured.speed).mask(measured.queued)
     # Each station's speed over the diagram's, in the rows that are clearly below capacity.
@@ -156,10 +170,10 @@ def _starting_values(
         "speed_factor": speed_factor,
         "capacity_factor": capacity / lane.capacity,
         "wave_speed": np.full(len(capacity), wave_speed),
-        "bottleneck": np.ones(len(capacity) - 1),
+        "bottleneck": bottleneck,
         "bottleneck_drop": np.full(len(capacity) - 1, _USUAL_DROP),
         "capacity_drop": _USUAL_DROP,
-        "inner_gain": usual_heads(measured, (capacity * measured.lanes)[1:]),
+        "inner_gain": usual_heads(measured, after_junctions * bottleneck),
         "speed_power": 0.8,
         "entrance_speed": first,
         "backlog": 0.4,
