@@ -15,9 +15,9 @@ from scipy.linalg import block_diag
 
 from jaxtraffic.calibration.cells import ROW_WORTH, TARGET_WEIGHTS
 from jaxtraffic.calibration.figures import figures_at
-from jaxtraffic.calibration.parameters import Role, values_at
+from jaxtraffic.calibration.parameters import Role
 from jaxtraffic.calibration.search import Linear, Problem, linear_at, spread_of
-from jaxtraffic.calibration.valley import MATCHED, along_the_valley, root_of
+from jaxtraffic.calibration.valley import along_the_valley, first_order, root_of, shifted
 
 DRAWS = 192
 SPREADS = ("station_speed_sd", "station_headway_sd")
@@ -25,8 +25,10 @@ SPREADS = ("station_speed_sd", "station_headway_sd")
 _LIGHT_ERROR, _DENSE_ERROR = 0.01, 0.04
 """A detector's smooth, relative error of speed: in light traffic, and from the peak on."""
 _ERROR_CENTRES, _ERROR_WIDTH = np.linspace(np.log(4), np.log(110), 10), 0.45  # In log density.
-_ROUNDING = 0.09
+_ROUNDING = 0.08
 """By how much rows of five minutes may lower the peak, where they mix free and queued traffic."""
+_LATENESS = 0.06
+"""A smooth curve puts a corner late, by speeds this much too low before it and too high after."""
 _TOWARDS = 0.45
 """Of the way to another answer, as a standard deviation. Arithmetic mean speeds can double a
 diagram's slope without a sign, and a law of the wrong form can move a length."""
@@ -38,8 +40,8 @@ class Covariance(NamedTuple):
     Attributes:
         sampling, detector: What the rows' scatter with the priors leaves, and a detector's errors.
         fitted, prior: The inverse of the objective's curvature, and of the priors' part of it.
-        one_way: (3, P), shifts that go one way, in half of the draws: to undo a rounded peak,
-            towards a usual road's waves, and towards the lengths that a bent law would choose.
+        one_way: (4, P), shifts that go one way, in half of the draws: to a higher peak and an
+            earlier one, and towards a usual road's waves and the lengths of a bent law.
     """
 
     sampling: np.ndarray
@@ -89,8 +91,10 @@ def covariance_of(
     bumps /= np.sqrt(np.sum(bumps**2, axis=1, keepdims=True) + 1e-9)
     dense = 1 / (1 + (0.65 * critical / density) ** 6)
     shifts = response @ ((_LIGHT_ERROR + (_DENSE_ERROR - _LIGHT_ERROR) * dense) * bumps)
-    peak = np.exp(-((np.log(density[:, 0] / (1.1 * critical)) / _ERROR_WIDTH) ** 2))
+    past = np.log(density[:, 0] / critical)
+    peak = np.exp(-(((past - 0.1) / _ERROR_WIDTH) ** 2))
     rounding = _ROUNDING * ((interval_s or 300) / 300) ** 0.2 * response @ peak
+    earlier = -_LATENESS * response @ (4 * past * np.exp(0.5 - 8 * past**2))  # Greatest at ∓25%.
     whole, usual = sandwich + shifts @ shifts.T, 0 * rounding
     if problem.pool.options.knows_roads and problem.timed_wave:
         priors = priors[:-1]  # It is data, though it stands among the priors.
@@ -99,9 +103,8 @@ def covariance_of(
     varied = list(compress(problem.curve.parameters, varies))
     pull = slopes.T @ linear.table[:, 0] * [p.free and p.role is Role.LENGTH for p in varied]
     # These errors are the same under all conditions, so they move no effect.
-    one_way = np.array([rounding, usual, -_TOWARDS * inverse @ pull]) * [
-        p.role is not Role.EFFECT for p in varied
-    ]
+    one_way = np.array([rounding, earlier, usual, -_TOWARDS * inverse @ pull])
+    one_way *= [p.role is not Role.EFFECT for p in varied]
     return Covariance(
         sandwich, shifts @ shifts.T, inverse, np.linalg.inv(priors.T @ priors), one_way
     )
@@ -125,12 +128,11 @@ def draws_of(final: Problem, unbent: Problem | None, interval_s: float | None) -
     both = drawn_shifts(block_diag(covariance.sampling, covariance.detector), rng, count)
     by_chance, by_detector = np.split(both, 2, axis=1)
     shifts = (
-        by_chance + by_detector + drawn_shifts(np.eye(3), rng, count).clip(0) @ covariance.one_way
+        by_chance + by_detector + drawn_shifts(np.eye(4), rng, count).clip(0) @ covariance.one_way
     )
     terms = final.cells.points.terms
     furthest = np.unique(terms[np.argmax(terms, axis=0)], axis=0)
-    z, chosen, slopes = along_the_valley(final.curve, final.z, varies, shifts, furthest)
-    values = values_at(parameters, z)
+    values, chosen = along_the_valley(final.curve, final.z, shifts, furthest)
 
     # A station makes up for the chance part of a shift. The detector's moves all of them alike.
     stations = final.curve.factors[:, :2, None] + linear.factors[..., 1:] @ by_chance[chosen].T
@@ -140,16 +142,26 @@ def draws_of(final: Problem, unbent: Problem | None, interval_s: float | None) -
         spreads = spread * np.sqrt(freedom / rng.chisquare(freedom, (count, 2)))
         values |= dict(zip(SPREADS, spreads.clip(max=1).T, strict=True))
 
-    names = [*(p.name for p in parameters if not p.fixed), *MATCHED]
-    along = dict(zip(names, np.vstack([np.eye(len(slopes)), slopes.T]), strict=False))
-    if final.pool.options.knows_roads:
-        along["capacity"], along["wave_speed"] = linear.priors[-2:, 1:]
-    shares = {
+    shares = _prior_shares(final, linear, covariance)
+    return Draws(values, np.moveaxis(stations, -1, 0), shares)
+
+
+def _prior_shares(problem: Problem, linear: Linear, covariance: Covariance) -> dict[str, float]:
+    curve, figures = problem.curve, ("critical_density", "free_speed", "capacity", "wave_speed")
+
+    def of_shifts(shifts: np.ndarray) -> np.ndarray:
+        found = figures_at(curve, shifted(curve, problem.z, shifts))
+        return np.column_stack([found[name] for name in figures])
+
+    slopes = first_order(of_shifts, covariance.fitted)[1].T
+    if problem.pool.options.knows_roads:
+        slopes[-2:] = linear.priors[-2:, 1:]
+    names = [*(p.name for p in curve.parameters if not p.fixed), *figures]
+    return {
         name: min(float(x @ covariance.fitted @ x / (x @ covariance.prior @ x)), 1.0)
-        for name, x in along.items()
+        for name, x in zip(names, np.vstack([np.eye(slopes.shape[1]), slopes]), strict=True)
         if x.any()
     }
-    return Draws(values, np.moveaxis(stations, -1, 0), shares)
 
 
 def drawn_shifts(

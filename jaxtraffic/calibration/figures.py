@@ -6,7 +6,6 @@ docs/engineering.md defines each for an engineer.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from jaxtraffic.calibration.mean_speed import (
     MeanCurve,
 )
 from jaxtraffic.calibration.parameters import Role, Values
-from jaxtraffic.calibration.rows import Detector, Rows
+from jaxtraffic.calibration.rows import Rows
 from jaxtraffic.kinetic.capacity import peak_of
 from jaxtraffic.kinetic.checks import array_library
 from jaxtraffic.macroscopic.queue_rule import is_queued
@@ -62,19 +61,19 @@ def wave_speed_of(density: Any, speed: Any, capacity: Any, critical: Any) -> Any
 
 
 def figures_at(
-    curve: MeanCurve, draws: Values | None = None, share: float = USUAL, terms: Any = 0
+    curve: MeanCurve, draws: Values | None = None, share: float = USUAL
 ) -> dict[str, np.ndarray]:
     """The figures of one mixture's diagram, for the curve's values or for each of the `draws`.
 
     They are of real densities, whatever kind of detector the rows came from. One table spans the
     diagram and a second its peak, which finds a corner to 2% for a draw, and otherwise to 0.03%.
     """
-    curve, count = replace(curve, detector=Detector()), STRIP if draws else 8 * STRIP
+    count = STRIP if draws else 8 * STRIP
     # The points are evenly spaced in the square root of the density over the jam's.
     root, tables = np.full(np.shape((draws or curve.values)[curve.parameters[0].name]), 0.5), []
     for reach in (0.5, 1.5 / (count - 1)):
         roots = np.clip(root[..., None] + reach * np.linspace(-1, 1, count), 0, 1)
-        tables.append(table := curve.diagram(roots**2, draws, share, terms))
+        tables.append(table := curve.diagram(draws, fullness=roots**2, share=share))
         capacity, root = peak_of(roots, table[..., DENSITY] * table[..., MEAN])
     density, speed = tables[0][..., DENSITY], tables[0][..., MEAN]
     critical = np.maximum(root**2 * density[..., -1], 1e-9)

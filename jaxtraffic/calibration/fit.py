@@ -20,7 +20,6 @@ from jaxtraffic.calibration.breakdowns import breakdown_figures
 from jaxtraffic.calibration.cells import Pool
 from jaxtraffic.calibration.checks import estimate_warnings, misfit_warnings
 from jaxtraffic.calibration.conditions import columns_of
-from jaxtraffic.calibration.diagnosis import FitWarning
 from jaxtraffic.calibration.draws import SPREADS, draws_of
 from jaxtraffic.calibration.estimates import estimates_of, with_congestion
 from jaxtraffic.calibration.figures import UNITS, saw_congestion
@@ -144,7 +143,6 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
     congested |= any(station.saw_congestion for station in fitted.stations.values())
     estimates = with_congestion(estimates, curve.parameters, congested)
     warnings = (
-        *(FitWarning(text, "input") for text in data.warnings),
         *misfit_warnings(rows, scores, settings.objective == LIKELIHOOD),
         *estimate_warnings(estimates, curve.detector),
     )

@@ -7,7 +7,7 @@ one shape, so that each family is compiled once whatever the file.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -198,15 +198,24 @@ class MeanCurve:
         return Points(rows.density, zeros, share, parts, zeros, factors, rows.terms)
 
     def diagram(
-        self, fullness: np.ndarray, draws: Values | None, share: float, terms: Any
+        self,
+        draws: Values | None,
+        *,
+        fullness: Any = 0.0,
+        density: Any = 0.0,
+        share: float = USUAL,
+        terms: Any = 0.0,
     ) -> np.ndarray:
-        """The typical station at `fullness` (points,), or (draws, `STRIP`), then the columns."""
+        """The typical station at real densities, whatever the detector, or at parts of its jam.
+
+        Those are (points,), or (draws, `STRIP`). The result has the columns besides.
+        """
+        fullness, density = np.broadcast_arrays(fullness, density)
         effects = sum(p.role is Role.EFFECT for p in self.parameters)
         widths = (), (), (), (len(self.family.names) - 1,), (), (3,), (effects,)
-        blank = Points(*(np.zeros((0, *width)) for width in widths))
-        points = blank.typical(fullness.ravel(), share)
-        states = self.at(points._replace(terms=points.terms + terms), draws)
-        return states.reshape(*fullness.shape, -1)
+        points = Points(*(np.zeros((0, *x)) for x in widths)).typical(fullness.ravel(), share)
+        points = points._replace(density=density.ravel(), terms=points.terms + terms)
+        return replace(self, detector=Detector()).at(points, draws).reshape(*density.shape, -1)
 
     def on_the_road(self, rows: Rows) -> Rows:
         """The rows with shares of the road, if the detector's are of the flow.

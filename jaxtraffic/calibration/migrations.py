@@ -23,7 +23,6 @@ from jaxtraffic.calibration.parameters import (
     Parameter,
     Role,
     unconstrained,
-    values_at,
 )
 from jaxtraffic.calibration.settings import family_for
 from jaxtraffic.calibration.valley import along_the_valley
@@ -100,12 +99,10 @@ def _draws(fitted: Fitted, posterior: dict[str, Any], capacity: Estimate) -> dic
     if covariance.shape != (len(order),) * 2 or not np.isfinite(covariance).all():
         raise ValueError("its covariance has the wrong shape")
     parameters = curve.parameters
-    varies = np.array([not p.fixed for p in parameters])
     places = [order.index(p.name) for p in parameters if not p.fixed]
     shifts = drawn_shifts(covariance[np.ix_(places, places)], np.random.default_rng(0))
     z = unconstrained(parameters, curve.values)
-    z, *_ = along_the_valley(curve, z, varies, shifts, terms=np.zeros((0, 0)))
-    drawn = values_at(parameters, z)
+    drawn, _ = along_the_valley(curve, z, shifts, terms=np.zeros((0, 0)))
     reached = figures_at(curve, drawn)["capacity"]
     normal = ndtri((np.argsort(np.argsort(reached)) + 0.5) / len(reached))
     end = np.where(normal < 0, max(capacity.lower, 0), capacity.upper) / capacity.value

@@ -34,6 +34,8 @@ from jaxtraffic.kinetic.capacity import peak_of
 
 USUAL_CAPACITY, USUAL_WAVE_SPEED = (1900.0, 0.2), (17.0, 0.15)
 """What is known of roads: the median, in veh/h/lane and km/h, and the logarithm's spread."""
+_SECOND_PEAK = 0.02
+"""A queue's waves go upstream, so its flow rises again by only about this part of the capacity."""
 TIMED_WAVE_SD = 0.03
 """Of the logarithm of a wave speed that was timed between stations."""
 TARGETS, SCATTER = SPEED_SD + 2, SPEED_SD + 1
@@ -101,7 +103,10 @@ def residuals(
     priors = objective.priors.residuals(z, values)
     if road is not None:
         density, speed = diagram[:, DENSITY], diagram[:, MEAN]
-        capacity, critical = peak_of(density, density * speed)
+        capacity, critical = peak_of(density, flow := density * speed)
+        # The flow of a diagram with one peak goes up to it and down, and travels no further.
+        further = (jnp.abs(jnp.diff(flow)).sum() + flow[-1]) / (2 * flow.max() + 1e-9) - 1
+        priors = jnp.append(priors, further / _SECOND_PEAK)
         figures = jnp.stack([capacity, wave_speed_of(density, speed, capacity, critical)])
         priors = jnp.append(priors, jnp.log(figures.clip(0.1) / road[:, 0]) / road[:, 1])
     return misses, priors

@@ -23,7 +23,7 @@ from jaxtraffic.cli.terminal import print_report, progress
 from jaxtraffic.data.observations import Observations
 from jaxtraffic.errors import InputError, SolveError
 from jaxtraffic.output import Results, csv_text
-from jaxtraffic.report.blocks import Notes, Paragraph, Warnings, printable
+from jaxtraffic.report.blocks import Notes, Paragraph, printable
 from jaxtraffic.stations.folder import fit_into_folder
 
 _MOST_FAILURES_LISTED = 10  # The summary has them all.
@@ -61,8 +61,8 @@ def fit_by_station(data: Observations, out: Results, args: argparse.Namespace) -
             Paragraph(f"Fitted {len(summary) - len(failed):,} stations; {len(failed):,} failed."),
             Notes([f"{doubt} at {n:,} of them." for doubt, n in counts.items() if n]),
             Notes([f"Dropped {count:,} rows: {why}." for why, count in data.dropped.items()]),
+            Notes(list(map(str, data.notes))),
             Paragraph(f"Wrote summary.csv, overview.png and stations/ in {out.folder}."),
-            Warnings(data.warnings),
         ]
     )
 

@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 
 import jaxtraffic as jt
 from experiments.calibration import newell_roads
+from experiments.calibration.simulated_bottleneck import bottleneck
 from tests.calibration.roads import TRUTH, mixed_road, values
 
 PAPERS = ["alpha", "gamma", "car_length", "truck_length"]
@@ -135,3 +136,23 @@ def test_pragues_nights_give_a_usual_road_that_is_flagged(real_data):
     fit = jt.fit(rows.filter(~rows.table.time.dt.hour.between(6, 18)))
     assert not fit.saw_congestion
     assert 1500 < values(fit)["capacity"] < 2400 and 14 < values(fit)["wave_speed"] < 21
+
+
+def test_the_draws_keep_to_the_rows_in_queues_too(real_data):
+    fit = jt.fit(real_data / "roads/i405.csv")
+    density = np.linspace(25, 42, 6)  # Where its queues' rows are thick.
+
+    def flow(model, mixture):
+        return jt.equilibrium(model, density[:, None] * mixture[None]).flux
+
+    ratios = jax.vmap(flow)(*fit.draws(192)) / flow(fit.model, fit.mixture())[None]
+    # The detector's 4% and the rounded peak allow about a tenth either way.
+    assert np.quantile(abs(ratios - 1), 0.95) < 0.15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_queues_of_one_speed_give_no_second_peak(seed):
+    # At one speed, flow grows with density, and no row is denser to say that it falls again.
+    fit = jt.fit(bottleneck(10, seed))
+    assert fit.saw_congestion
+    assert values(fit)["critical_density"] < 30  # The queues are at 37.
