@@ -24,8 +24,8 @@ _PILE_HEIGHT = 5
 """A pile has over a `FEW` of its station's rows, and this many times those of any of the three
 nearest speeds on each side. Rounding makes neighbours equally common, so it makes no pile."""
 _PILE_ROWS = 100_000  # Enough to find those of a thousand stations.
-_NIGHT_HOURS = 5  # From midnight, when no road has a regular queue.
-_HOUR_US = 3_600_000_000
+_DAY_US = 86_400_000_000
+_NIGHT_US = _DAY_US * 5 // 24  # From midnight to five, no road has a regular queue.
 _FEWEST_DAYS = 3  # Of two, neither is the usual one.
 _COUNTS = ("units", "flow=count", "if the flows are counts")
 _OTHER_SPEEDS = ("units", "speed=m/s"), ("units", "speed=mph")
@@ -111,37 +111,41 @@ def _check_days(samples: Samples) -> None:
     Loops' own lengths differ by half, snow takes a third off the speed, and a weekday has at least
     half a Sunday's share of cars. The factors here lie beyond those.
     """
-    table, signs = samples.table, []
+    table = samples.table
     if time_kind(table) != "M":
         return
     clock = table["time"].dt.tz_localize(None).to_numpy(MOMENT).view(np.int64)
-    date = clock // (24 * _HOUR_US)
+    station = pd.Categorical(table["station"] if "station" in table else np.zeros(len(table), bool))
     usable = (table["fault"] == 0).to_numpy() & table["time"].notna().to_numpy()
-    if {"occupancy", "density"} <= set(table) and "field_length" not in table:
-        lengths, covered = 10 * table["occupancy"] / table["density"], table["occupancy"] > 0
-        signs.append(("Occupancy implies vehicles of", "{:.1f} m", lengths, covered, 1 / 2, 2.0))
-    if "speed" in table and str(table["time"].dt.tz) != "UTC":  # Its night may be the rush hour.
-        speed, night = table["speed"], clock < date * (24 * _HOUR_US) + _NIGHT_HOURS * _HOUR_US
-        signs.append(("Traffic at night runs at", "{:.0f} km/h", speed, night, 1 / 2, np.inf))
-    if "truck_share" in table:
-        cars = 1 - table["truck_share"]
-        signs.append(("The cars' share is", "{:.0%}", cars, cars.notna(), 1 / 4, np.inf))
-    for words, form, measure, applies, least, most in signs:
-        values, judged = measure.to_numpy(), usable & np.asarray(applies)
-        usual = (some := subsample(measure))[judged[some.index]].quantile(0.5)
-        breaks = judged & ((values < least * usual) | (values > most * float(usual)))
+
+    def day_of(rows: np.ndarray | slice) -> np.ndarray:
+        return clock[rows] // _DAY_US * len(station.categories) + station.codes[rows]
+
+    def check(words: str, form: str, values: np.ndarray, judged: np.ndarray, limits: tuple) -> None:
+        some = subsample(pd.DataFrame({"value": values, "judged": judged}, copy=False))
+        usual = float(some["value"][some["judged"]].quantile(0.5))
+        breaks = judged & ((values < limits[0] * usual) | (values > limits[1] * usual))
         if breaks.sum() < _LEAST_ROWS / 2:
-            continue
-        station = pd.Categorical(table.get("station", [0]))
-        days = date * len(station.categories) + station.codes
-        day, distinct = pd.factorize(days[judged])
+            return
+        day, distinct = pd.factorize(day_of(at := np.flatnonzero(judged)))
         enough = (size := np.bincount(day)) >= _LEAST_ROWS
-        odd = enough & (np.bincount(day, breaks[judged]) >= size / 2)
+        odd = enough & (np.bincount(day, breaks[at]) >= size / 2)
         if odd.any() and enough.sum() >= _FEWEST_DAYS:
-            rows = np.isin(days, distinct[odd])
+            rows = np.isin(day_of(slice(None)), distinct[odd])
             seen, norm = map(form.format, (np.median(values[rows & breaks]), usual))
             said = f"{words} {seen}{_where(table[rows & usable])}, against the usual {norm}."
             samples.suspect(f"{said} The detector may have failed.", rows=rows)
+
+    if {"occupancy", "density"} <= set(table) and "field_length" not in table:
+        with np.errstate(all="ignore"):
+            lengths = 10 * (table["occupancy"].to_numpy() / table["density"].to_numpy())
+        check("Vehicles seem to be", "{:.1f} m long", lengths, usable & (lengths > 0), (1 / 2, 2))
+    if "speed" in table and str(table["time"].dt.tz) != "UTC":  # Its night may be the rush hour.
+        speed, night = table["speed"].to_numpy(), clock // _DAY_US * _DAY_US + _NIGHT_US > clock
+        check("Traffic at night runs at", "{:.0f} km/h", speed, usable & night, (1 / 2, np.inf))
+    if "truck_share" in table:
+        cars = 1 - table["truck_share"].to_numpy()
+        check("The cars' share is", "{:.0%}", cars, usable & (cars >= 0), (1 / 4, np.inf))
 
 
 def check_speed_piles(samples: Samples) -> None:

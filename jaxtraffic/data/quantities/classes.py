@@ -143,7 +143,7 @@ def settle_share(samples: Samples, values: Values, share_of: pd.Series | None) -
     flows, has_share = values.by_lane("flow"), bool(values.of("truck_share"))
     for column in values.of("trucks"):
         if not has_share and (flow := flows.get(column.meaning.lane)) is not None:
-            share = column.numbers / np.where(flow > 0, flow, np.nan)
+            share = column.numbers / np.where((flow > 0) & np.isfinite(flow), flow, np.nan)
             share = np.where(column.numbers < 0, np.nan, share)
             values.add(Meaning("truck_share", lane=column.meaning.lane), "", share)
     for column in values.of("truck_share"):
