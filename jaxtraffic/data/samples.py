@@ -180,9 +180,9 @@ def mark(table: pd.DataFrame, rows: ArrayLike, fault: Fault, over: Fault | None 
     """Give `fault` to those of `rows` that have none yet, or only the fault `over`."""
     rows = np.asarray(rows, bool)
     if rows.any():
-        codes = table["fault"].to_numpy()
-        free = (codes == 0) | (codes == over.code) if over else codes == 0
-        table["fault"] = np.where(rows & free, np.uint8(fault.code), codes)
+        codes = table["fault"].to_numpy(copy=True)
+        codes[rows & ((codes == 0) | (codes == (over.code if over else 0)))] = fault.code
+        table["fault"] = codes
 
 
 def not_observations(table: pd.DataFrame) -> np.ndarray:

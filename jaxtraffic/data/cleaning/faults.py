@@ -8,7 +8,7 @@ What is only doubtful is left to `suspects.py`, which asks.
 import numpy as np
 import pandas as pd
 
-from jaxtraffic.data.frames import between_neighbours, mask_of, subsample, time_kind
+from jaxtraffic.data.frames import ENOUGH_ROWS, between_neighbours, mask_of, subsample, time_kind
 from jaxtraffic.data.quantities.intervals import timeline
 from jaxtraffic.data.samples import (
     HIGH_DENSITY,
@@ -95,7 +95,7 @@ def limits(samples: Samples) -> dict[str, float | np.ndarray]:
 
 def looks_like_totals(table: pd.DataFrame, least_share: float = RARE) -> bool:
     """Whether over `least_share` of the flows or densities are too high for one lane."""
-    rows = subsample(table.filter(["flow", "density", "speed"]))
+    rows = subsample(table.filter(["flow", "density", "speed"]), ENOUGH_ROWS // 4)
     density = rows.get("density", 0)
     flow = rows.get("flow", density * rows.get("speed", 0))
     for values, high in ((flow, HIGH_FLOW), (density, HIGH_DENSITY)):

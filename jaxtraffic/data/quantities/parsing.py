@@ -88,7 +88,7 @@ def coded_names(column: pd.Series) -> pd.Series:
     if full_match(cleaned.dropna(), r"\d+\.0").all():  # Numbers that passed through floats.
         cleaned = cleaned.str.removesuffix(".0")
     spellings = pd.Categorical(cleaned.fillna(UNNAMED))
-    return pd.Series(pd.Categorical.from_codes(spellings.codes[codes], dtype=spellings.dtype))
+    return pd.Series(spellings.take(codes))
 
 
 def plain_numbers(column: pd.Series) -> np.ndarray | None:

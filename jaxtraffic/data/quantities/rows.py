@@ -65,13 +65,12 @@ def mark_labelled_summaries(table: pd.DataFrame, grid: CellGrid) -> None:
     if untimed.any() and is_text(body[0]):
         summary = untimed & parsing.is_summary(body[0])
         mark(table, summary & ~summary.all(), Fault.SUMMARY)
-    for column in (body[i] for i in grid.with_role("station", "lane")):
-        labels = parsing.names(pd.Series(column.unique())).drop_duplicates()
+    for names in (parsing.coded_names(body[i]) for i in grid.with_role("station", "lane")):
+        labels = names.cat.categories
         summaries = labels[parsing.is_summary(labels)]
         # On its own, Median or Max may well be the name of a lane or a station.
-        lone_name = len(summaries) == 1 and words(summaries.iloc[0]) in ("median", "max", "min")
+        lone_name = len(summaries) == 1 and words(summaries[0]) in ("median", "max", "min")
         if 0 < len(summaries) < len(labels):
-            names = parsing.coded_names(column)
             mark(table, names.isin(summaries) & (untimed | (not lone_name)), Fault.SUMMARY)
 
 
