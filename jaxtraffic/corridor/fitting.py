@@ -2,11 +2,11 @@
 
 `replay.py` calls `fit_corridor` unless it was given a saved corridor. The stages are:
 
-1. Set aside the held-out stations and days, and the faulty stations.
-2. Lay out the road, and take the diagram, its waves and its uncertainty from `fit`.
-3. Find the ramps, the heads of queues and the incidents.
+1. Set aside the held-out stations and days, and the faulty stations (`diagnostics.py`).
+2. Lay out the cells (`geometry.py`), and take the diagram from `fit` (`diagram.py`).
+3. Find the ramps (`ramps.py`), and the heads of queues and the incidents (`diagnostics.py`).
 4. Stretch the diagram to each station, for starting values.
-5. Improve those values by gradients through the solver: `optimisation.py`.
+5. Improve those by gradients through the solver (`optimisation.py`).
 """
 
 from collections.abc import Callable, Sequence

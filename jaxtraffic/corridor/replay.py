@@ -165,12 +165,13 @@ def replay(
     inner = np.isin(geometry.names, [x for x in geometry.names[1:-1] if x not in road.ignored])
     fitted_stations = np.isin(geometry.names, geometry.fitted)
     found = incident_table(inputs, boundary.incident_flow, fitted_times)
+    suspects = [str(note) for note in rows.notes if note.kind == "suspect"]
     return Replay(
         corridor=road,
         table=_table(measured, modelled),
         scores=score_table(measured, modelled, fitted_stations, inner, fitted_times),
         notes=tuple(notes_on(road, measured, fitted_times)),
-        warnings=tuple(warnings_on(road, measured, found)),
+        warnings=(*suspects, *warnings_on(road, measured, found)),
         incidents=found,
         measured=measured,
         modelled=modelled,

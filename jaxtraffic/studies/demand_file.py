@@ -214,6 +214,7 @@ def _times(clock: np.ndarray) -> str:
 
 
 def _doubts(data: Observations, rows: pd.DataFrame) -> Iterator[str]:
+    yield from (str(note) for note in data.notes if note.kind == "suspect")
     if lost := [
         f"{why}: {n:,}" for why, n in data.dropped.items() if why != Fault.EMPTY_ROAD.value
     ]:

@@ -49,5 +49,5 @@ def test_more_traffic_costs_most_on_the_morning_that_it_does_in_sumo(added_delay
 
 
 def test_the_delay_of_more_traffic_is_no_further_out_than_the_docs_say(added_delays):
-    """It is 32% too high, from a discharge that is 1.3% too low."""
+    """It is 30% too high, from a discharge that is 1.2% too low."""
     assert added_delays.mean() == pytest.approx(np.mean(ADDED_DELAYS), rel=0.35)
