@@ -27,7 +27,7 @@ _LIGHT_ERROR, _DENSE_ERROR = 0.01, 0.04
 _ERROR_CENTRES, _ERROR_WIDTH = np.linspace(np.log(4), np.log(110), 10), 0.45  # In log density.
 _ROUNDING = 0.08
 """By how much rows of five minutes may lower the peak, where they mix free and queued traffic."""
-_LATENESS = 0.06
+_LATENESS = 0.09
 """A smooth curve puts a corner late, by speeds this much too low before it and too high after."""
 _TOWARDS = 0.45
 """Of the way to another answer, as a standard deviation. Arithmetic mean speeds can double a
