@@ -60,15 +60,15 @@ def read_corridor(path: Path, kind: type[Saved]) -> Saved:
     """The file as a `Corridor`, which is `kind`."""
 
     def build(document: dict[str, Any]) -> Saved:
-        for migrate in (_from_version_1, _from_version_2)[document["format_version"] - 1 :]:
+        for migrate in (_from_version_1, _from_version_2)[int(document["format_version"]) - 1 :]:
             migrate(document)
-        geometry = msgspec.convert(document["geometry"], Geometry)
+        geometry = msgspec.convert(document["geometry"], Geometry, strict=False)
         sizes = len(geometry.fitted), len(geometry.junction_km), len(geometry.ramps), geometry.cells
         axes: Any = Float[np.ndarray, "sections junctions ramps cells"]
         with jaxtyped("context"):
             # From this check on, each of those names stands for its size in every array.
             isinstance(np.broadcast_to(0.0, sizes), axes)
-            corridor = msgspec.convert(document, kind, dec_hook=_array)
+            corridor = msgspec.convert(document, kind, strict=False, dec_hook=_array)
         _check_ranges(vars(corridor))
         return corridor
 

@@ -59,7 +59,8 @@ class DailyDemand(NamedTuple):
         gaps = (self.minutes - np.roll(self.minutes, 1) - self.interval / 2) % DAY_MINUTES
         first = gaps.argmax() if gaps.max() > _LONGEST_GAP + self.interval else 0
         start, end = self.minutes[first], (self.minutes[first - 1] + self.interval) % DAY_MINUTES
-        return float(start), float(end if gaps[first] > self.interval else start)
+        is_whole_day = self._steps(start, DAY_MINUTES)[2].max() <= _LONGEST_GAP / 2
+        return float(start), float(start if is_whole_day else end)
 
     def periods(
         self, start: float, duration: float

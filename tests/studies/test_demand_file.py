@@ -96,6 +96,14 @@ def test_a_missing_count_is_filled_in_and_named(scenario_file, triangular):
     assert "no count at 06:00, so it was interpolated" in " ".join(study.summary["warnings"])
 
 
+def test_a_day_that_lacks_its_first_count_is_still_a_whole_day(scenario):
+    times = pd.date_range("2024-03-05 00:15", periods=95, freq="15min")
+    assert (
+        scenario({"time": times, "count": 300 + times.hour}, '[run]\nstart = "12:00"').minutes
+        == 1440
+    )
+
+
 @pytest.mark.parametrize("dated", [False, True])
 def test_a_night_s_counts_give_a_night_s_run(scenario, dated):
     times, counts = pd.date_range("2024-03-08 20:00", periods=10, freq="h"), range(2000, 1000, -100)
