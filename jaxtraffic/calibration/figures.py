@@ -52,7 +52,8 @@ def wave_speed_of(density: Any, speed: Any, capacity: Any, critical: Any) -> Any
     xp = array_library(speed)
     queued = xp.where(density > critical[..., None], speed, np.inf)
     wanted = np.array(_QUEUE_SPEEDS, ndmin=speed.ndim) * (capacity / critical)[..., None]
-    wanted = xp.maximum(wanted, queued.min(axis=-1, keepdims=True))  # It may never get so slow.
+    slowest = xp.minimum(queued.min(axis=-1, keepdims=True), speed[..., -1:])
+    wanted = xp.maximum(wanted, slowest)  # It may never get so slow.
     after = xp.argmax(queued[..., None, :] <= wanted[..., None], axis=-1).clip(1)
     (k0, k1), (v0, v1) = ([_pick(x, after - 1), _pick(x, after)] for x in (density, speed))
     above, below = k0 * (v0 - wanted), k1 * (wanted - v1)  # It is the flow that is nearly straight.
