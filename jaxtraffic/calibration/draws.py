@@ -28,7 +28,7 @@ _ERROR_CENTRES, _ERROR_WIDTH = np.linspace(np.log(4), np.log(110), 10), 0.45  # 
 _ROUNDING = 0.08
 """By how much rows of five minutes may lower the peak, where they mix free and queued traffic."""
 _LATENESS = 0.09
-"""A smooth curve puts a corner late, by speeds this much too low before it and too high after."""
+"""A bent law puts a corner late, by speeds this much too low before it and too high after."""
 _TOWARDS = 0.45
 """Of the way to another answer, as a standard deviation. Arithmetic mean speeds can double a
 diagram's slope without a sign, and a law of the wrong form can move a length."""
@@ -102,6 +102,7 @@ def covariance_of(
         usual = -_TOWARDS * linear.priors[-1, 0] * whole @ wave / (wave @ whole @ wave)
     varied = list(compress(problem.curve.parameters, varies))
     pull = slopes.T @ linear.table[:, 0] * [p.free and p.role is Role.LENGTH for p in varied]
+    earlier *= any(p.role is Role.BEND for p in varied)  # Unbent, it would all be put down to α.
     # These errors are the same under all conditions, so they move no effect.
     one_way = np.array([rounding, earlier, usual, -_TOWARDS * inverse @ pull])
     one_way *= [p.role is not Role.EFFECT for p in varied]
