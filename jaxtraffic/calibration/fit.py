@@ -20,6 +20,7 @@ from jaxtraffic.calibration.breakdowns import breakdown_figures
 from jaxtraffic.calibration.cells import Pool
 from jaxtraffic.calibration.checks import estimate_warnings, misfit_warnings
 from jaxtraffic.calibration.conditions import columns_of
+from jaxtraffic.calibration.diagnosis import FitWarning
 from jaxtraffic.calibration.draws import SPREADS, draws_of
 from jaxtraffic.calibration.estimates import estimates_of, with_congestion
 from jaxtraffic.calibration.figures import UNITS, saw_congestion
@@ -143,6 +144,7 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
     congested |= any(station.saw_congestion for station in fitted.stations.values())
     estimates = with_congestion(estimates, curve.parameters, congested)
     warnings = (
+        *(FitWarning(note, "input") for note in data.notes if note.kind == "suspect"),
         *misfit_warnings(rows, scores, settings.objective == LIKELIHOOD),
         *estimate_warnings(estimates, curve.detector),
     )
@@ -152,7 +154,7 @@ def fit_road(data: Observations, settings: Settings, progress: Progress) -> Fit:
         "format": data.format,
         "rows": len(data),
         "dropped": dict(data.dropped),
-        "notes": list(map(str, data.notes)),
+        "notes": [str(note) for note in data.notes if note.kind != "suspect"],
         "stations": [name for name in sizes if name or names],
         "breakdowns": breakdowns.record,
     }

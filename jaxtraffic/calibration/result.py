@@ -52,7 +52,7 @@ class Fit:
             are the typical one's. With conditions, they are at each baseline level or mean.
         scores: How well it matches the rows that it was fitted to.
         warnings: Sentences on what the data did not identify or what looked wrong, each with a
-            `kind`. "no congestion" and "poor fit" concern the capacity, so `simulate`
+            `kind`. "input", "no congestion" and "poor fit" concern the capacity, so `simulate`
             repeats them. The others are "band" (it holds too many or too few rows), "at a bound"
             and "long vehicles".
         source: The files' names, the rows that were used and dropped, the stations, and under

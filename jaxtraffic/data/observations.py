@@ -201,6 +201,8 @@ class Observations:
         rows = self.table.groupby(STATION, sort=False).indices
         empty = self.empty_rows
         empty = empty.groupby(STATION, observed=True).indices if len(empty) else {}
+        # A doubt about some rows may be another station's, so for each it is only a plain note.
+        notes = tuple(Remark(x) if "drop_suspect" in dict(x.flags) else x for x in self.notes)
         stations = {}
         for name in dict.fromkeys([*self.dropped_by_station, *rows]):
             dropped = self.dropped_by_station.get(name, {})
@@ -211,6 +213,7 @@ class Observations:
                 self,
                 table=table,
                 dropped=dropped,
+                notes=notes,
                 empty_rows=self.empty_rows.take(empty.get(name, [])),
                 dropped_by_station={name: dropped},
                 stations=self.stations.reindex([name]),

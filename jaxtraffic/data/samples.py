@@ -169,7 +169,7 @@ class Samples:
             is_sure |= bool(np.mean(np.asarray(rows)) < FEW)
         if rows is not None and self.options.drop_suspect:
             mark(self.table, rows, Fault.SUSPECT)
-            self.note(f"{text} Those rows were dropped.", kind="suspect")
+            self.note(f"{text} Those rows were dropped.")
         elif is_sure or self.options.keep_suspect:
             self.note(text, *answers, kind="suspect")
         else:

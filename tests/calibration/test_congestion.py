@@ -42,8 +42,11 @@ def test_the_papers_abrupt_drop_in_flow_is_congestion():
 def test_th_610_tells_daily_queues_from_free_flow_and_from_a_faulty_loop(real_data):
     data = jt.read(real_data / "mndot/th610_2019.csv.gz", station=["S965", "S966", "S1961"])
     seen = {"S965": False, "S966": False, "S1961": True}
-    assert {name: fit.saw_congestion for name, fit in jt.fit_stations(data)} == seen
-    assert jt.fit(data).stations["saw_congestion"].to_dict() == seen
+    alone, joint = dict(jt.fit_stations(data)), jt.fit(data)
+    assert {name: fit.saw_congestion for name, fit in alone.items()} == seen
+    assert joint.stations["saw_congestion"].to_dict() == seen
+    assert "S966" in "".join(joint.warnings)
+    assert "S966" not in "".join(alone["S1961"].warnings)
 
 
 def test_a_few_queued_rows_outweigh_the_priors_beside_many_noisy_nights(real_data):

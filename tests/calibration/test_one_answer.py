@@ -156,3 +156,9 @@ def test_queues_of_one_speed_give_no_second_peak(seed):
     fit = jt.fit(bottleneck(10, seed))
     assert fit.saw_congestion
     assert values(fit)["critical_density"] < 30  # The queues are at 37.
+
+
+def test_a_fit_of_totals_in_our_own_columns_warns_of_its_capacity(data):
+    totals = data.table.filter(["density_veh_km", "speed_km_h"]) * [2.5, 1]
+    (warning,) = (x for x in jt.fit(totals).warnings if x.kind == "input")
+    assert warning.concerns_capacity and "lanes=N" in warning
