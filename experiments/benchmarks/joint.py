@@ -21,7 +21,7 @@ SIZES, ROWS = (1, 10, 30, 100, 1000), 288
 SPEED_SD, SPACING_SD = 0.06, 0.12
 
 
-def network(stations: int) -> jt.Observations:
+def district(stations: int) -> jt.Observations:
     """One road with its trucks uncounted, and each station's own factors on speed and spacing."""
     rng, vehicles = np.random.default_rng(0), [jt.Vehicle("car", 7, 4), jt.Vehicle("truck", 16, 3)]
     model, days = jt.Model([0, 35, 90, 115], vehicles, 0.7, 0.75), []
@@ -38,9 +38,9 @@ def network(stations: int) -> jt.Observations:
 def main() -> None:
     out, records = start(__doc__), []
     for stations in (1, 2):
-        jt.fit(network(stations))
+        jt.fit(district(stations))
     for stations in SIZES:
-        seconds, _ = clock(jt.fit, network(stations), repeats=3 if stations <= 30 else 1)
+        seconds, _ = clock(jt.fit, district(stations), repeats=3 if stations <= 30 else 1)
         peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         records.append({"stations": stations, "seconds": seconds, "gb": peak_gb})
         records[-1]["over_one_station"] = seconds / records[0]["seconds"]

@@ -1,16 +1,12 @@
 """`jaxtraffic simulate`: its time and memory, what finer cells change, and a closure in UXsim."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import jax
 import uxsim
-from timing import clock, publish
+from timing import clock, command, publish
 
 import jaxtraffic as jt
 
@@ -31,28 +27,18 @@ lanes = 2
 """
 
 
-def command(scratch: Path, *words: object) -> dict[str, float]:
-    """The seconds and the peak memory of one command."""
-    environment = os.environ | {"JAXTRAFFIC_CACHE": str(scratch / "cache")}
-    call, began = [sys.executable, "-P", "-m", "jaxtraffic", *map(str, words)], time.perf_counter()
-    process = subprocess.Popen(call, env=environment, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(call)} failed.")
-    return {"seconds": time.perf_counter() - began, "gb": usage.ru_maxrss / 1e6}
-
-
 def commands(scratch: Path) -> list[dict]:
     """The examples, on a fit of the demo."""
-    command(scratch, "demo", "--out", scratch / "road")
+    cache = scratch / "cache"
+    command(cache, "demo", "--out", scratch / "road")
     records, out = [], ("--out", scratch / "out")
     for example in EXAMPLES:
-        for cache in ("cold", "warm"):
+        for state in ("cold", "warm"):
             file = CHECKOUT / f"examples/{example}.toml"
-            costs = command(scratch, "simulate", scratch / "road", file, *out)
-            records.append({"work": f"{example}, {cache}"} | costs)
+            costs = command(cache, "simulate", scratch / "road", file, *out)
+            records.append({"work": f"{example}, {state}"} | costs)
     (day := scratch / "day.toml").write_text(WHOLE_DAY)
-    costs = command(scratch, "simulate", scratch / "road", day, *out)
+    costs = command(cache, "simulate", scratch / "road", day, *out)
     records.append({"work": "a day on 30 km"} | costs)
     return records
 

@@ -20,7 +20,7 @@ from scipy.special import stdtrit
 from jaxtraffic.calibration.diagnosis import EXTRAPOLATED, LEVEL, Estimate
 from jaxtraffic.data.frames import group_codes
 from jaxtraffic.data.observations import Observations
-from jaxtraffic.data.quantities.times import as_seconds
+from jaxtraffic.data.quantities.times import DAY_S, as_seconds
 from jaxtraffic.data.samples import DENSITY, SPEED, STATION, TIME
 from jaxtraffic.macroscopic.queue_rule import LEAST_DENSITY, is_queued
 
@@ -235,7 +235,7 @@ def observed_chances(trials: Trials, bins: int = 10) -> list[list[float]]:
 IN_ANOTHER_QUEUE, POOLED = "in another bottleneck's queue", "stations pooled"
 FEWEST_BREAKDOWNS = 5  # With fewer, the jackknife has three degrees of freedom at most.
 _FLOW_UNIT = "veh/h/lane"
-_DAY_S, _FEWEST_DAYS = 86_400, 3
+_FEWEST_DAYS = 3
 _LEAST_SHAPE = 2.0  # Roads have 10 to 20. Under 2, the risk for each vehicle hardly grows.
 _FURTHEST_EXTRAPOLATION = 1.15  # Of the highest fluent flow. Beyond, the curve's form decides.
 _WIDEST_INTERVAL = 1.3  # A factor either way, which spans the capacities of all motorways.
@@ -301,7 +301,7 @@ def _block_boundaries(ends: np.ndarray) -> np.ndarray:
     A block holds whole jams, whole days if there are a few, and more of them in a longer file,
     as the rows of one queue, the stations that it covers and a spell of rain all go together.
     """
-    last_of_day = ends[np.diff(ends // _DAY_S, append=np.inf) > 0]
+    last_of_day = ends[np.diff(ends // DAY_S, append=np.inf) > 0]
     ends = last_of_day if len(last_of_day) >= _FEWEST_DAYS else ends
     blocks = min(len(ends), math.ceil(2 * math.sqrt(len(ends))))
     return ends[np.arange(1, blocks) * len(ends) // blocks - 1]

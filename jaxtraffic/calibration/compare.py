@@ -20,13 +20,13 @@ from jaxtraffic.calibration.settings import (
     require_fittable,
 )
 from jaxtraffic.data.observations import Observations
+from jaxtraffic.data.quantities.times import DAY_S
 from jaxtraffic.errors import InputError, SolveError
 
 COLUMNS = ("rmse", "rmse_congested", "nll", "pinball", "coverage", "coverage_congested")
 CLASS_COLUMNS = ("rmse_car", "rmse_truck", "rmse_speed_sd")
 MODELS = (*CURVE_NAMES, LEARNED)
 _CHANGES = ("fix", "bounds", "priors", "vary")
-_SECONDS_A_DAY = 86_400
 
 
 def hold_out(data: Observations, block: int | None = None) -> tuple[Observations, Observations]:
@@ -36,7 +36,7 @@ def hold_out(data: Observations, block: int | None = None) -> tuple[Observations
     by default a day of rows, or 288 where the interval is unknown, but at most a twelfth of them.
     """
     if block is None:
-        day = round(_SECONDS_A_DAY / data.interval_s) if data.interval_s else 288
+        day = round(DAY_S / data.interval_s) if data.interval_s else 288
         block = max(min(day, len(data) // 12), 1)
     if not isinstance(block, Integral) or not 1 <= block <= len(data) // 3:
         raise InputError(f"block must be from 1 to {len(data) // 3} rows, a third of the data.")

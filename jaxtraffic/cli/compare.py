@@ -92,7 +92,7 @@ def _compare(args: argparse.Namespace, out: Results | None) -> None:
     key += " Cars and trucks are the RMSE of each class's own speed." * ("rmse_truck" in scores)
     key += " Spread is that of the spread of speeds." * ("rmse_speed_sd" in scores)
     header = ["held out", *(title for title, _ in shown.values())]
-    findings = Notes(verdicts(scores)), Notes(list(map(str, data.notes)))
+    findings = Notes(verdicts(scores)), Notes(data.notes)
     print_report([Table(header, rows), Paragraph(key), *findings])
     if out:
         picture, table = render(plot_comparison(scores)), csv_text(scores.reset_index(), digits=6)

@@ -61,7 +61,7 @@ def fit_by_station(data: Observations, out: Results, args: argparse.Namespace) -
             Paragraph(f"Fitted {len(summary) - len(failed):,} stations; {len(failed):,} failed."),
             Notes([f"{doubt} at {n:,} of them." for doubt, n in counts.items() if n]),
             Notes([f"Dropped {count:,} rows: {why}." for why, count in data.dropped.items()]),
-            Notes(list(map(str, data.notes))),
+            Notes(data.notes),
             Paragraph(f"Wrote summary.csv, overview.png and stations/ in {out.folder}."),
         ]
     )

@@ -18,7 +18,8 @@ from msgspec import Meta
 
 from jaxtraffic.corridor.diagram import Lane, flow_share
 from jaxtraffic.corridor.geometry import Geometry
-from jaxtraffic.corridor.measurements import DAY_S, QUEUED_BELOW, SPEED_MEAN_S, Measurements, filled
+from jaxtraffic.corridor.measurements import QUEUED_BELOW, SPEED_MEAN_S, Measurements, filled
+from jaxtraffic.data.quantities.times import DAY_S
 from jaxtraffic.macroscopic.queue_rule import is_queued
 
 _OPEN_EXIT_SPEED = 200.0

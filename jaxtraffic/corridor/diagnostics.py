@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtraffic.corridor.measurements import (
-    DAY_S,
     FLOW_MEAN_S,
     LONGEST_BRIDGED_S,
     Measurements,
 )
+from jaxtraffic.data.quantities.times import DAY_S
 from jaxtraffic.errors import InputError
 
 _LEAST_COVERAGE = 0.1

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtraffic.data.observations import Observations
-from jaxtraffic.data.quantities.times import as_seconds
+from jaxtraffic.data.quantities.times import DAY_S, as_seconds
 from jaxtraffic.data.samples import (
     CORRIDOR,
     DENSITY,
@@ -30,8 +30,6 @@ from jaxtraffic.data.samples import (
 )
 from jaxtraffic.errors import InputError
 from jaxtraffic.macroscopic.queue_rule import is_queued
-
-DAY_S = 86_400
 
 SPEED_MEAN_S = 300
 """A speed is averaged over this long before it is judged. Less would show single platoons."""

@@ -52,7 +52,7 @@ def with_road_shares(rows=2500, noise=0.3):
     )
 
 
-def network(sizes, seed=0):
+def district(sizes, seed=0):
     """One population on two speeds, with a top speed of 90, 95, 100... by station."""
     rng, parts = np.random.default_rng(seed), []
     for k, rows in enumerate(sizes):

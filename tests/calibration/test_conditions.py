@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxtraffic as jt
-from tests.calibration.networks import (
+from tests.calibration.districts import (
     ALPHA,
     GAMMA,
     QUICK,

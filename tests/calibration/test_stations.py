@@ -7,7 +7,7 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.calibration.waves import timed_wave_speed
-from tests.calibration.networks import QUICK, holds, station, together, true_capacity, true_speed
+from tests.calibration.districts import QUICK, holds, station, together, true_capacity, true_speed
 
 # Each station's factors on its speeds and on its headways.
 FACTORS = {

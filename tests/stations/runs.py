@@ -10,7 +10,7 @@ import pytest
 
 import jaxtraffic as jt
 from jaxtraffic.stations.folder import model_path
-from tests.calibration.roads import TINY_FIT, network, values
+from tests.calibration.roads import TINY_FIT, district, values
 
 SIZES = [60, 1000, 5, 90, *[100] * 12]
 GOOD = [f"S{k}" for k, size in enumerate(SIZES) if size >= 20]
@@ -18,7 +18,7 @@ GOOD = [f"S{k}" for k, size in enumerate(SIZES) if size >= 20]
 
 @cache
 def rows():
-    return network(SIZES).round(6)  # So that a CSV holds them exactly.
+    return district(SIZES).round(6)  # So that a CSV holds them exactly.
 
 
 @cache

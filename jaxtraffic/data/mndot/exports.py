@@ -22,7 +22,7 @@ from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing
 from jaxtraffic.data.quantities.intervals import usual_step
 from jaxtraffic.data.quantities.tables import Dialect
-from jaxtraffic.data.quantities.times import duration, parse_times
+from jaxtraffic.data.quantities.times import DAY_S, duration, parse_times
 from jaxtraffic.data.samples import Samples
 from jaxtraffic.data.units import KM_PER_MILE
 from jaxtraffic.errors import InputError
@@ -31,7 +31,6 @@ _FACTORS = {"flow": 1, "occupancy": 1, "speed": KM_PER_MILE, "density": 1 / KM_P
 _QUANTITIES = {"volume", *_FACTORS, "headway", "capacity", "sample"}
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ,]+\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4}")
 _STATION_NAME = re.compile(r"(?i)S[A-Z]?\d+|\d+[NSEW]\d+")  # S123, ST123, 35N470
-_DAY_S = 86_400
 
 
 _LIVE_CELLS = ["sensor", "flow", "speed", "occ"]
@@ -99,7 +98,7 @@ def read_matrix(
     )
     numbers = parsing.parse_numbers(grid, {0: block}, options.decimal)[0].values
     # DataExtract labels an interval with its end, so midnight closes the day.
-    starts = duration(ends.where(ends > 0, _DAY_S) - interval_s).to_numpy()
+    starts = duration(ends.where(ends > 0, DAY_S) - interval_s).to_numpy()
     long = pd.DataFrame(
         {
             "station": parsing.names(detector[is_series]).repeat(len(ends)).array,

@@ -14,12 +14,12 @@ import pandas as pd
 from jaxtraffic.data.cells.grid import CellGrid, full_match, is_text
 from jaxtraffic.data.options import ReadOptions
 from jaxtraffic.data.quantities import parsing, times
+from jaxtraffic.data.quantities.times import DAY_S
 from jaxtraffic.data.samples import Fault, Samples, mark
 from jaxtraffic.errors import InputError, flag
 
 DATE_ROLES = ("date", "year", "month", "day")
 CLOCK_ROLES = ("time", "hour", "minute", "second", "end", "slot")
-_DAY_S = 86_400
 _NUMBER_RANGE = r"^\s*(\d+(?:\.\d+)?) ?[-–] ?(\d+(?:\.\d+)?)\s*$"
 
 
@@ -90,7 +90,7 @@ def stated_lengths(columns: TimeColumns) -> np.ndarray | None:
     if start.dtype.kind == end.dtype.kind == "M":
         return times.as_seconds(end) - times.as_seconds(start)  # type: ignore[operator]
     if start.dtype.kind == end.dtype.kind and (unit or _has_colons(cells)):
-        return ((end - start) * (1 if _has_colons(cells) else unit) % _DAY_S).round(6).to_numpy()
+        return ((end - start) * (1 if _has_colons(cells) else unit) % DAY_S).round(6).to_numpy()
     return None
 
 
@@ -131,7 +131,7 @@ def _dates(columns: TimeColumns) -> pd.Series | None:
         known &= frame["year"].between(1900, 2200)
         dates = pd.to_datetime(frame[known].astype(int), errors="coerce").reindex(frame.index)
         later = 0 * days if "month" in columns.cells else days.where(days.between(1, 366)) - 1
-        return dates.astype(times.MOMENT) + times.duration(later * _DAY_S)
+        return dates.astype(times.MOMENT) + times.duration(later * DAY_S)
     if day and whole[day].dtype.kind == "f" and whole[day].max() < 1000:
         if whole[day].nunique() == 1 and not columns.meanings[day].asked:
             return None
@@ -139,7 +139,7 @@ def _dates(columns: TimeColumns) -> pd.Series | None:
         if "month" in columns.cells:  # With no year, a leap year has room for every date.
             parts = {"year": 2000, "month": columns.numbers("month"), "day": days}
             days = pd.to_datetime(pd.DataFrame(parts), errors="coerce").dt.day_of_year
-        return days * float(_DAY_S)
+        return days * float(DAY_S)
     if day and columns.meanings[day].asked and {"time", "hour"} & set(columns.cells):
         raise InputError(
             f"{columns.grid.name}: {columns.meanings[day].asked} has no dates, but such as "
@@ -172,7 +172,7 @@ def _add_time(samples: Samples, columns: TimeColumns, role: str, dates: pd.Serie
             return
         unread, time = unread | (seconds.isna() & time.notna()), seconds
     if dates is not None and time.dtype.kind == "f":
-        clock = time.where(time.abs() <= _DAY_S)
+        clock = time.where(time.abs() <= DAY_S)
         moments = dates.dtype.kind == "M"
         joined = dates.dt.normalize() + times.duration(clock) if moments else dates + clock
         unread, time = unread | (joined.isna() & (time.notna() | dates.notna())), joined
@@ -184,7 +184,7 @@ def _labels(cells: pd.Series, dates: pd.Series | None) -> pd.Series:
     labels = parsing.names(cells)
     if dates is None:
         return labels
-    days = dates.dt.strftime("%Y-%m-%d") if dates.dtype.kind == "M" else dates / _DAY_S
+    days = dates.dt.strftime("%Y-%m-%d") if dates.dtype.kind == "M" else dates / DAY_S
     return parsing.names(days) + " " + labels
 
 
@@ -210,9 +210,9 @@ def _clock_seconds(
     if not dated:  # Only our own CSV says that a plain number is seconds.
         return numbers if samples.trusted else None
     if not numbers.max() >= 1:  # a spreadsheet's fraction of a day
-        return (_DAY_S * numbers).round()
-    if role == "slot" and (step := columns.options.interval_s) and numbers.max() * step <= _DAY_S:
-        return (numbers - (numbers.min() >= 1 and numbers.max() * step == _DAY_S)) * step
+        return (DAY_S * numbers).round()
+    if role == "slot" and (step := columns.options.interval_s) and numbers.max() * step <= DAY_S:
+        return (numbers - (numbers.min() >= 1 and numbers.max() * step == DAY_S)) * step
     name = columns.grid.place(columns.grid.with_role(role)[0])
     samples.ask(
         f"In {columns.grid.name}, times of day such as {numbers.max():g} have no clear unit.",

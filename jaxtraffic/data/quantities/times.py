@@ -23,6 +23,7 @@ _RANGE = r"(\d\d?):(\d\d)(?::00)? ?[-–] ?(\d\d?):(\d\d)(?::\d\d)?$"
 _NUMERIC_DATE = re.compile(r"(\d{1,4})[-/. ] ?(\d\d?)[-/. ] ?(\d{1,4})\.?")
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _EXCEL_DAYS = (30_000, 60_000)  # a spreadsheet's numbers for 1982 to 2064
+DAY_S = 86_400
 MOMENT = "datetime64[us]"
 WHICH_TIME = ("columns", "time=NAME"), ("columns", "time_s=NAME", "for a number of seconds")
 
